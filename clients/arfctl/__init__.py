@@ -1,0 +1,1 @@
+"""Control arfd from Python."""

@@ -1,0 +1,1 @@
+"""A recording daemon for neuroscience and bioacoustics labs."""

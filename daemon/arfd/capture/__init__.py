@@ -1,0 +1,1 @@
+"""Devices, and the process that copies one of them into its ring."""

@@ -1,0 +1,1 @@
+"""The supervisor: child processes, requests, health and saved state."""

@@ -1,0 +1,1 @@
+"""Detectors, which turn samples into events, live or from stored files."""

@@ -1,0 +1,26 @@
+"""Errors that a user reads: one or two lines with the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ArfdError(Exception):
+    """The work failed."""
+
+    exit_status = 1
+
+
+class UsageError(ArfdError):
+    """The command line or the configuration is wrong."""
+
+    exit_status = 2
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or the choices when none is near."""
+    choices = list(known)
+    if near := difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5):
+        return f'Did you mean "{near[0]}"?'
+    if not choices:
+        return "There are none."
+    return f"Choose from: {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}."

@@ -1,0 +1,1 @@
+"""Recorders, and the writer process that runs them."""

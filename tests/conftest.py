@@ -1,0 +1,27 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real recordings and other people's files."""
+    folder = os.environ.get("ARFD_TEST_DATA")
+    if not folder:
+        pytest.skip("ARFD_TEST_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def need():
+    """need("h5dump") gives a program's path, or a file's. Its absence is a failure in CI."""
+
+    def find(tool):
+        found = tool if Path(tool).is_absolute() and Path(tool).exists() else shutil.which(tool)
+        if found is None:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+        return found
+
+    return find
