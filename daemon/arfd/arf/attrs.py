@@ -1,0 +1,62 @@
+"""HDF5 attributes as plain Python values."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import h5py
+import numpy as np
+
+from arfd.arf.tables import TEXT
+
+_SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
+
+
+@cache
+def _types(dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    return h5py.h5t.py_create(dtype, logical=True), h5py.h5t.py_create(dtype)
+
+
+def write_attrs(target: Any, attrs: Mapping[str, Any]) -> None:
+    """Add attributes to an HDF5 identifier, several times faster than h5py's `attrs` does."""
+    for name, value in attrs.items():
+        array = np.asarray(value)
+        if array.dtype.kind == "U":
+            array = np.asarray(value, TEXT)
+        elif array.dtype.kind == "b":
+            array = array.astype(np.uint8)
+        stored, memory = _types(array.dtype)
+        space = h5py.h5s.create_simple(array.shape) if array.ndim else _SCALAR
+        h5py.h5a.create(target, name.encode(), stored, space).write(array, mtype=memory)
+
+
+def plain(value: Any) -> Any:
+    """Strings of any kind as str, numbers as int or float, and arrays as lists."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, str):
+        return value.encode(errors="surrogateescape").decode(errors="replace")
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value if isinstance(value, int | float) else None
+
+
+def read_attrs(node: Any) -> dict[str, Any]:
+    return {plain(name): _read_attr(node, name) for name in node.attrs}
+
+
+def _read_attr(node: Any, name: str) -> Any:
+    try:
+        return plain(node.attrs[name])
+    except (TypeError, ValueError):
+        # numpy has no 128-bit integer, which ARF allows for a UUID.
+        attr = node.attrs.get_id(name)
+        stored = attr.get_type()
+        if not isinstance(stored, h5py.h5t.TypeIntegerID) or attr.shape not in ((), (1,)):
+            return None
+        raw = np.zeros(attr.shape, f"V{stored.get_size()}")
+        attr.read(raw, mtype=stored)
+        little = stored.get_order() == h5py.h5t.ORDER_LE
+        return int.from_bytes(raw.tobytes(), "little" if little else "big")

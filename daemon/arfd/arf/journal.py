@@ -1,0 +1,85 @@
+"""The journal beside a file: the bytes that one commit changes, before and after.
+
+A journal is applied only if its checksum holds and it fits the file: every byte that it would
+touch is still the old one or already the new one. That rules out a journal of another file, or of
+a state that the file has left behind.
+"""
+
+import os
+import struct
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from arfd.errors import ArfdError
+
+_MAGIC = b"arfdjnl1"
+_HEADER = struct.Struct("<8s8sQI")  # magic, a random stamp, the body's length, its CRC-32
+_FILE = struct.Struct("<QII")  # the file's size, then the length and CRC-32 of its new tail
+_PATCH = struct.Struct("<QQ")  # offset, length; then the old bytes and the new
+HEADER_BYTES = _HEADER.size
+TAIL_BYTES = 4096
+
+
+@dataclass(frozen=True, slots=True)
+class Patch:
+    offset: int
+    old: bytes
+    new: bytes
+
+
+def journal_path(path: Path) -> Path:
+    real = path.resolve()
+    return real.with_name(real.name + ".journal")
+
+
+def encode(size: int, tail: bytes, patches: list[Patch]) -> tuple[bytes, bytes]:
+    """The header and body for a file that is `size` long and ends in the newly written `tail`."""
+    parts = [_FILE.pack(size, len(tail), zlib.crc32(tail))]
+    for patch in patches:
+        parts += (_PATCH.pack(patch.offset, len(patch.new)), patch.old, patch.new)
+    body = b"".join(parts)
+    return _HEADER.pack(_MAGIC, os.urandom(8), len(body), zlib.crc32(body)), body
+
+
+def pending(journal: bytes, fd: int) -> list[Patch]:
+    """The patches that bring the open file to its last commit; none if the journal is void."""
+    if len(journal) < HEADER_BYTES:
+        return []
+    magic, _, length, checksum = _HEADER.unpack_from(journal)
+    body = journal[HEADER_BYTES : HEADER_BYTES + length]
+    if zlib.crc32(body) != checksum or not _FILE.size <= len(body) == length:
+        return []
+    if magic != _MAGIC:
+        if magic[:-1] == _MAGIC[:-1]:
+            raise ArfdError("A journal was written by a newer arfd. Upgrade to recover its file.")
+        return []
+    size, tail_bytes, tail_checksum = _FILE.unpack_from(body)
+    if not tail_bytes <= size <= os.fstat(fd).st_size or tail_bytes > TAIL_BYTES:
+        return []
+    if zlib.crc32(os.pread(fd, tail_bytes, size - tail_bytes)) != tail_checksum:
+        return []
+    patches = []
+    at = _FILE.size
+    while at < length:
+        if at + _PATCH.size > length:
+            return []
+        offset, count = _PATCH.unpack_from(body, at)
+        old = at + _PATCH.size
+        at = old + 2 * count
+        if at > length or offset + count > size:
+            return []
+        patch = Patch(offset, body[old : old + count], body[old + count : at])
+        if not _fits(patch, os.pread(fd, count, offset)):
+            return []
+        patches.append(patch)
+    return patches
+
+
+def _fits(patch: Patch, found: bytes) -> bool:
+    if found in (patch.old, patch.new):
+        return True
+    now, old, new = (np.frombuffer(data, np.uint8) for data in (found, patch.old, patch.new))
+    return len(now) == len(new) and bool(((now == old) | (now == new)).all())

@@ -1,0 +1,65 @@
+"""A file object for h5py that shows a file with some of its bytes replaced."""
+
+import os
+from bisect import bisect_left, bisect_right
+
+
+class Overlay:
+    """Reads see the held extents in place of what is on disk. Extents never overlap."""
+
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+        self.size = os.fstat(fd).st_size
+        self.error: OSError | None = None
+        self._position = 0
+        self._starts: list[int] = []
+        self._held: list[bytes] = []
+
+    def hold(self, offset: int, data: bytes) -> None:
+        first, last = self._touching(offset, offset + len(data))
+        if first < last:
+            start = self._starts[first]
+            tail = self._held[last - 1][offset + len(data) - self._starts[last - 1] :]
+            data = self._held[first][: max(offset - start, 0)] + data + tail
+            offset = min(offset, start)
+        self._starts[first:last] = [offset]
+        self._held[first:last] = [data]
+
+    def release(self) -> list[tuple[int, bytes]]:
+        """Hand over the held extents, in order."""
+        extents = list(zip(self._starts, self._held, strict=True))
+        self._starts, self._held = [], []
+        return extents
+
+    def _touching(self, start: int, stop: int) -> tuple[int, int]:
+        first = bisect_right(self._starts, start)
+        if first and self._starts[first - 1] + len(self._held[first - 1]) > start:
+            first -= 1
+        return first, bisect_left(self._starts, stop)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + self.size if whence == os.SEEK_END else offset
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def readinto(self, buffer: memoryview) -> int:
+        view = memoryview(buffer).cast("B")
+        start, stop = self._position, self._position + len(view)
+        try:
+            got = os.preadv(self.fd, [view], start)
+        except OSError as error:
+            self.error, got = self.error or error, 0
+        view[got:] = bytes(len(view) - got)
+        for index in range(*self._touching(start, stop)):
+            offset, data = self._starts[index], self._held[index]
+            low, high = max(start, offset), min(stop, offset + len(data))
+            view[low - start : high - start] = data[low - offset : high - offset]
+        self._position = stop
+        return len(view)
+
+    def read(self, count: int) -> bytes:
+        buffer = memoryview(bytearray(count))
+        self.readinto(buffer)
+        return bytes(buffer)

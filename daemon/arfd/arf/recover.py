@@ -1,0 +1,42 @@
+"""Finishing a file whose recording was cut off, when its rings are gone."""
+
+import time
+from pathlib import Path
+
+from arfd.arf import spec
+from arfd.arf.disk import DISK, Disk
+from arfd.arf.journal import journal_path
+from arfd.arf.reader import ArfReader, Entry
+from arfd.arf.store import ArfFile
+
+
+def recover_file(path: Path, disk: Disk = DISK) -> bool:
+    """Apply the journal and close the entries that were open. False if nothing was amiss."""
+    if not journal_path(path).exists():
+        return False
+    if not path.exists():  # the crash came before the file's first commit
+        ArfFile(path, create=True, disk=disk).abort()
+        return True
+    with ArfReader(path) as reader:
+        entries = [reader.entry(name, allow_open=True) for name in reader.open_entries]
+    arf = ArfFile(path, disk=disk)
+    try:
+        for entry in entries:
+            close_interrupted(arf, entry)
+    except BaseException:
+        arf.abort(keep_journal=True)
+        raise
+    arf.close()
+    return True
+
+
+def close_interrupted(arf: ArfFile, entry: Entry) -> None:
+    """Nobody knows how many frames followed the last commit, so the gap is inexact."""
+    arf.entry(entry.name).finish()
+    channels = {d.attrs["arfd_device"]: d for d in entry.datasets.values() if d.is_sampled}
+    end_ns = round(((entry.timestamp or 0) + entry.duration) * 1e9)
+    for device, channel in channels.items():
+        end = channel.attrs["arfd_frame"] + channel.length
+        run = entry.attrs["arfd_run"]
+        arf.add_gap(run, device, range(end, end), False, spec.INTERRUPTED, end_ns)
+    arf.log(time.time_ns(), f"Recovered {entry.name}, whose recording was interrupted.")

@@ -1,0 +1,282 @@
+"""Changing an ARF file. Everything goes through the journal."""
+
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+from uuid import UUID, uuid4
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.arf import spec
+from arfd.arf.attrs import write_attrs
+from arfd.arf.disk import DISK, Disk
+from arfd.arf.reader import HDF5_ERRORS, NotArf, explain, require_arf
+from arfd.arf.tables import GAP_ROW, LOG_ROW, Layout
+from arfd.arf.transaction import JournalledFile
+from arfd.errors import ArfdError
+
+_ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
+_COMPACT_ATTRS = 24  # past this many, HDF5 spends some 2 kB on an index of them
+_CACHE_BYTES = 4 << 20
+_UTF8_NAMES = h5py.h5p.create(h5py.h5p.LINK_CREATE)
+_UTF8_NAMES.set_char_encoding(h5py.h5t.CSET_UTF8)
+
+
+def uuid_attr(value: UUID) -> np.bytes_:
+    return np.bytes_(str(value))
+
+
+def rate_attr(rate: float) -> float:
+    """Whole rates are stored as integers, which programs that write WAV files expect."""
+    return int(rate) if rate == int(rate) else rate
+
+
+def timestamp(time_ns: int) -> tuple[int, int]:
+    return divmod((time_ns + 500) // 1000, 1_000_000)
+
+
+class Column:
+    """A growing 1-D dataset, of samples or of events."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.id = dataset
+        self.length: int = dataset.shape[0]
+        self._memory_type: Any = None
+
+    @classmethod
+    def create(
+        cls, parent: Any, name: str, dtype: np.dtype[Any], chunk: int, attrs: Mapping[str, Any]
+    ) -> Self:
+        plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        plist.set_chunk((chunk,))
+        plist.set_obj_track_times(False)
+        plist.set_attr_phase_change(_COMPACT_ATTRS, _COMPACT_ATTRS)
+        if not dtype.hasobject:  # HDF5 refuses a checksum on variable-length text
+            plist.set_fletcher32()
+        space = h5py.h5s.create_simple((0,), (h5py.h5s.UNLIMITED,))
+        stored = h5py.h5t.py_create(dtype, logical=True)
+        dataset = h5py.h5d.create(
+            parent, name.encode(), stored, space, dcpl=plist, lcpl=_UTF8_NAMES
+        )
+        write_attrs(dataset, attrs)
+        return cls(dataset)
+
+    def put(self, index: int, rows: NDArray[Any]) -> None:
+        if not len(rows):
+            return
+        if index + len(rows) > self.length:
+            self.length = index + len(rows)
+            self.id.set_extent((self.length,))
+        if self._memory_type is None:
+            self._memory_type = h5py.h5t.py_create(rows.dtype)
+        space = self.id.get_space()
+        space.select_hyperslab((index,), rows.shape)
+        memory = h5py.h5s.create_simple(rows.shape)
+        self.id.write(memory, space, np.ascontiguousarray(rows), self._memory_type)
+
+    def append(self, rows: NDArray[Any]) -> None:
+        self.put(self.length, rows)
+
+    def read(self, start: int = 0) -> NDArray[Any]:
+        rows: NDArray[Any] = h5py.Dataset(self.id)[start:]
+        return rows
+
+    def append_chunk(self, chunk: NDArray[np.uint8], frames: int) -> None:
+        """Add a chunk as `Packer` lays it out. Only the last one may be short."""
+        self.id.set_extent((self.length + frames,))
+        self.id.write_direct_chunk((self.length,), chunk)
+        self.length += frames
+
+    def set_attr(self, name: str, value: float) -> None:
+        h5py.h5a.open(self.id, name.encode()).write(np.asarray(value))
+
+
+class EntryGroup:
+    def __init__(self, group: Any) -> None:
+        self._id = group
+        self._columns: dict[str, Column] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns or bool(self._id.links.exists(name.encode()))
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = Column(h5py.h5d.open(self._id, name.encode()))
+        return self._columns[name]
+
+    def create_channel(
+        self, name: str, dtype: np.dtype[Any], chunk: int, attrs: Mapping[str, Any]
+    ) -> Column:
+        self._columns[name] = Column.create(self._id, name, dtype, chunk, attrs)
+        return self._columns[name]
+
+    def events(self, name: str, layout: Layout) -> Column:
+        """The event dataset of that name, which is made if it is not there."""
+        if name in self:
+            return self.column(name)
+        attrs = {
+            "units": layout.units,
+            "datatype": int(layout.datatype),
+            "sampling_rate": rate_attr(layout.rate),
+            **layout.attrs,
+        }
+        rows = 32 if layout.dtype.itemsize < 64 else 16
+        return self.create_channel(name, layout.dtype, rows, attrs)
+
+    def delete(self, name: str) -> None:
+        self._columns.pop(name, None)
+        self._id.unlink(name.encode())
+
+    @property
+    def is_open(self) -> bool:
+        return bool(h5py.h5a.exists(self._id, spec.OPEN.encode()))
+
+    def finish(self) -> None:
+        h5py.h5a.delete(self._id, spec.OPEN.encode())
+
+
+class ArfFile:
+    """An ARF file, locked for writing, and made if `create` allows.
+
+    As a context manager it is one transaction: an exception leaves the file as it was at the last
+    `commit`.
+    """
+
+    def __init__(self, path: Path, create: bool = False, disk: Disk = DISK) -> None:
+        if not create and not (path.is_file() and path.stat().st_size):
+            raise ArfdError(f"{path} does not exist, or is empty.")
+        if path.exists() and not path.is_file():
+            raise NotArf(f"{path} is not a file. Choose another name.")
+        self.path = path
+        self._file: Any = None
+        self._tables: dict[str, Column] = {}
+        self._raw = JournalledFile(path, disk)
+        try:
+            self._open()
+        except BaseException as error:
+            head = os.pread(self._raw.fd, 4096, 0)
+            self.abort()
+            if self._raw.error:
+                raise self._raw.error from None
+            if isinstance(error, HDF5_ERRORS):
+                raise explain(path, head, error) from None
+            raise
+
+    def _open(self) -> None:
+        options = {"libver": ("v108", "v108"), "rdcc_nbytes": 1 << 16, "rdcc_nslots": 11}
+        if self._raw.is_new:
+            self._file = h5py.File(self._raw, "w", track_order=True, **options)
+            attrs = {"arf_version": spec.ARF_VERSION, "arfd_format": spec.FORMAT, spec.COMMIT: 0}
+            write_attrs(self._file["/"].id, attrs)
+            self._table(spec.GAPS, GAP_ROW)
+            self._table(spec.LOG, LOG_ROW)
+        else:
+            if self.has_write_flag:
+                options["libver"] = "latest"
+            self._file = h5py.File(self._raw, "r+", **options)
+            require_arf(self.path, self._file)
+            if self._file.attrs.get("arfd_format", 0) > spec.FORMAT:
+                raise NotArf(f"{self.path} was written by a newer arfd. Upgrade to change it.")
+        self._root = self._file["/"].id
+        # A flush visits the whole metadata cache, so a cache that grew with the file would make
+        # each commit dearer than the last.
+        cache = self._file.id.get_mdc_config()
+        cache.max_size = _CACHE_BYTES
+        self._file.id.set_mdc_config(cache)
+
+    @property
+    def has_write_flag(self) -> bool:
+        """HDF5's 1.10 format marks a file as open, so a crash after `commit` would lock it."""
+        return os.pread(self._raw.fd, 9, 0)[8:] == b"\x03"
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._root.links.exists(name.encode()))
+
+    def last_number(self, prefix: str) -> int:
+        """The highest N among the entries `<prefix>_N`, or 0."""
+        pattern = re.compile(re.escape(prefix.encode()) + rb"_(\d+)")
+        names: list[bytes] = []
+        self._root.links.iterate(names.append)
+        return max((int(m[1]) for name in names if (m := pattern.fullmatch(name))), default=0)
+
+    def entry(self, name: str) -> EntryGroup:
+        return EntryGroup(h5py.h5g.open(self._root, name.encode()))
+
+    def create_entry(self, name: str, time_ns: int, attrs: Mapping[str, Any]) -> EntryGroup:
+        plist = h5py.h5p.create(h5py.h5p.GROUP_CREATE)
+        plist.set_link_creation_order(_ORDER)
+        plist.set_obj_track_times(False)
+        plist.set_attr_phase_change(_COMPACT_ATTRS, _COMPACT_ATTRS)
+        group = h5py.h5g.create(self._root, name.encode(), lcpl=_UTF8_NAMES, gcpl=plist)
+        write_attrs(group, {"timestamp": timestamp(time_ns), "uuid": uuid_attr(uuid4()), **attrs})
+        return EntryGroup(group)
+
+    def _table(self, name: str, dtype: np.dtype[Any]) -> Column:
+        if name not in self._tables:
+            root = self._file["/"].id
+            if root.links.exists(name.encode()):
+                self._tables[name] = Column(h5py.h5d.open(root, name.encode()))
+            else:
+                self._tables[name] = Column.create(root, name, dtype, 32, {})
+        return self._tables[name]
+
+    def log(self, time_ns: int, message: str) -> None:
+        message = message.replace("\0", "").encode(errors="replace").decode()
+        self._table(spec.LOG, LOG_ROW).append(np.array([(*timestamp(time_ns), message)], LOG_ROW))
+
+    def add_gap(
+        self, run: str, device: str, frames: range, exact: bool, cause: str, time_ns: int
+    ) -> None:
+        """Count lost frames. A gap that goes on from its device's last one lengthens that row."""
+        table = self._table(spec.GAPS, GAP_ROW)
+        row = (run, device, frames.start, len(frames), exact, cause, *timestamp(time_ns))
+        first = max(table.length - 64, 0)
+        recent = table.read(first)
+        same = (recent["run"] == run.encode()) & (recent["device"] == device.encode())
+        for index in np.flatnonzero(same)[-1:]:
+            last = recent[index]
+            end = last["frame"] + last["lost_frames"]
+            if (end, last["exact"], last["cause"]) == (frames.start, exact, cause.encode()):
+                last["lost_frames"] += len(frames)
+                return table.put(first + int(index), np.array([last.item()], GAP_ROW))
+        table.append(np.array([row], GAP_ROW))
+
+    def check_disk(self) -> None:
+        """Raise the I/O error that the next commit would, before more piles up in memory."""
+        if self._raw.error:
+            raise self._raw.error
+
+    def commit(self, token: int | None = None) -> None:
+        """Make everything so far durable, together with `token` if there is one."""
+        if token is not None:
+            if not h5py.h5a.exists(self._root, spec.COMMIT.encode()):
+                write_attrs(self._root, {spec.COMMIT: 0})
+            if not h5py.h5a.exists(self._root, b"arfd_format"):
+                write_attrs(self._root, {"arfd_format": spec.FORMAT})
+            h5py.h5a.open(self._root, spec.COMMIT.encode()).write(np.asarray(token))
+        self._file.flush()
+        self._raw.commit()
+
+    def close(self) -> None:
+        self._file.close()
+        self._raw.close()
+
+    def abort(self, keep_journal: bool = False) -> None:
+        if self._file is not None:
+            with suppress(*HDF5_ERRORS):
+                self._file.close()
+        self._raw.abort(keep_journal)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self.abort()

@@ -1,0 +1,111 @@
+"""What a file holds, for people and as JSON."""
+
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from arfd.arf import spec
+from arfd.arf.reader import ArfReader, Dataset, Entry
+
+UNFINISHED = (
+    "It is being recorded, or needs `arfd recover` after a crash; only closed entries were read."
+)
+
+
+def count(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def summarise(path: Path) -> dict[str, Any]:
+    with ArfReader(path) as arf:
+        return {
+            "file": str(path),
+            "arf_version": arf.attrs["arf_version"],
+            "unfinished": arf.unfinished,
+            "entries": [_entry(arf.entry(name)) for name in arf.entry_names],
+            "gaps": arf.table(spec.GAPS),
+        }
+
+
+def _entry(entry: Entry) -> dict[str, Any]:
+    datasets = entry.datasets.values()
+    return {
+        "name": entry.name,
+        "timestamp": entry.timestamp,
+        "uuid": entry.uuid,
+        "duration": entry.duration,
+        "metadata": {key: _finite(value) for key, value in entry.metadata.items()},
+        "channels": [_dataset(d) | {"frames": d.length} for d in datasets if not d.is_events],
+        "events": [_dataset(d) | {"count": d.length} for d in datasets if d.is_events],
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _dataset(dataset: Dataset) -> dict[str, Any]:
+    return {
+        "name": dataset.name,
+        "datatype": spec.datatype_name(dataset.datatype),
+        "rate": dataset.rate,
+        "units": dataset.units,
+        "offset": dataset.offset,
+        "format": "compound" if dataset.dtype.names else dataset.dtype.name,
+    }
+
+
+def _local(seconds: float | None) -> str:
+    if seconds is None or seconds < 0:
+        return "no valid timestamp"
+    return datetime.fromtimestamp(seconds, UTC).astimezone().isoformat(" ", "milliseconds")
+
+
+def lines(summary: dict[str, Any]) -> Iterator[str]:
+    """Control characters in a file's own text are shown, not sent to the terminal."""
+    for line in _lines(summary):
+        yield "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+
+
+def _lines(summary: dict[str, Any]) -> Iterator[str]:
+    entries, gaps = summary["entries"], summary["gaps"]
+    seconds = sum(entry["duration"] for entry in entries)
+    yield (
+        f"{summary['file']}: ARF {summary['arf_version']}, "
+        f"{count(len(entries), 'entry', 'entries')}, {seconds:,.1f} s, {count(len(gaps), 'gap')}"
+    )
+    if summary["unfinished"]:
+        yield UNFINISHED
+    for entry in entries:
+        metadata = "".join(f"  {key}={value}" for key, value in entry["metadata"].items())
+        yield f"{entry['name']}  {_local(entry['timestamp'])}  {entry['duration']:.3f} s{metadata}"
+        for text, same in groupby(entry["channels"], _channel_text):
+            yield f"    {_names(list(same))}: {text}"
+        for kind, group in groupby(entry["events"], lambda events: events["datatype"]):
+            sets = list(group)
+            for part in [sets] if len(sets) > 8 else [[events] for events in sets]:
+                total = count(sum(events["count"] for events in part), "event")
+                yield f"    {_names(part)}: {total}, {kind}"
+    for gap in gaps:
+        size = f"{'' if gap['exact'] else 'about '}{count(gap['lost_frames'], 'frame')}"
+        yield (
+            f"gap  {_local(gap['sec'] + gap['usec'] / 1e6)}  {gap['device']} lost "
+            f"{size if gap['lost_frames'] else 'an unknown number of frames'} "
+            f"from frame {gap['frame']}: {gap['cause']}"
+        )
+
+
+def _channel_text(channel: dict[str, Any]) -> str:
+    rate = f" at {channel['rate']:g} Hz" if channel["rate"] else ""
+    return f"{channel['frames']:,} {channel['format']} samples{rate}, {channel['datatype']}"
+
+
+def _names(datasets: list[dict[str, Any]]) -> str:
+    names = [dataset["name"] for dataset in datasets]
+    return ", ".join(names) if len(names) <= 8 else f"{names[0]} ... {names[-1]} ({len(names)})"

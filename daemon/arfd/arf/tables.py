@@ -1,0 +1,52 @@
+"""The layouts of the compound datasets that arfd writes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from arfd.arf.spec import Datatype
+
+# What h5py.string_dtype() gives, without loading h5py.
+TEXT = np.dtype("O", metadata={"vlen": str})
+
+GAP_ROW = np.dtype(
+    [
+        ("run", "S36"),
+        ("device", TEXT),
+        ("frame", "<i8"),
+        ("lost_frames", "<i8"),
+        ("exact", "u1"),
+        ("cause", TEXT),
+        ("sec", "<i8"),
+        ("usec", "<i8"),
+    ]
+)
+LOG_ROW = np.dtype([("sec", "<i8"), ("usec", "<i8"), ("message", TEXT)])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An event dataset: its fields, the unit of each, and its attributes."""
+
+    dtype: np.dtype[Any]
+    units: tuple[str, ...]
+    datatype: int
+    rate: float
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+def marks_layout(rate: float) -> Layout:
+    dtype = np.dtype([("start", "<i8"), ("name", TEXT)])
+    return Layout(dtype, ("samples", ""), Datatype.EVENT, rate)
+
+
+def stimuli_layout(rate: float) -> Layout:
+    dtype = np.dtype([("start", "<i8"), ("stop", "<i8"), ("name", TEXT), ("cut", "u1")])
+    return Layout(dtype, ("samples", "samples", "", ""), Datatype.STIMI, rate)
+
+
+def labels_layout(rate: float) -> Layout:
+    dtype = np.dtype([("start", "<i8"), ("stop", "<i8"), ("name", TEXT)])
+    return Layout(dtype, ("samples", "samples", ""), Datatype.COMPONENTL, rate)

@@ -1,0 +1,71 @@
+"""`arfd info`, `check` and `import`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from arfd.cli.options import Json, Meta, metadata
+from arfd.errors import ArfdError
+
+_MOST_PROBLEMS = 50
+
+
+def info(file: Path, as_json: Json = False) -> None:
+    """List a file's entries, channels, events and gaps."""
+    from arfd.arf.summary import lines, summarise
+
+    summary = summarise(file)
+    print(json.dumps(summary, indent=2) if as_json else "\n".join(lines(summary)))
+
+
+def check(files: list[Path]) -> None:
+    """Check ARF files (specification and checksums), and ARFF or HARFF tables."""
+    failed = False
+    for file in files:
+        try:
+            problems, summary = _check(file)
+        except ArfdError as error:
+            typer.echo(error, err=True)
+            failed = True
+            continue
+        for problem in problems[:_MOST_PROBLEMS]:
+            print(f"{file}: {problem}")
+        if len(problems) > _MOST_PROBLEMS:
+            print(f"{file}: and {len(problems) - _MOST_PROBLEMS} more problems")
+        if not problems:
+            print(f"{file}: ok, {summary}")
+        failed |= bool(problems)
+    if failed:
+        raise typer.Exit(1)
+
+
+def _check(file: Path) -> tuple[list[str], str]:
+    if file.name.lower().endswith((".arff", ".harff", ".zip")):
+        from arfd.export.check import check_table
+
+        return check_table(file)
+
+    from arfd.arf.check import problems
+    from arfd.arf.reader import ArfReader
+    from arfd.arf.summary import UNFINISHED, count
+
+    with ArfReader(file) as arf:
+        note = f". {UNFINISHED}" if arf.unfinished else ""
+        return list(problems(arf)), count(len(arf.entry_names), "entry", "entries") + note
+
+
+def import_(
+    audio: list[Path],
+    out: Annotated[Path, typer.Option("-o", "--out", help="The ARF file to make or add to.")],
+    datatype: Annotated[str, typer.Option(help="Such as acoustic or extrac_raw.")] = "acoustic",
+    meta: Meta = None,
+) -> None:
+    """Add audio files to an ARF file, one entry each."""
+    from arfd.arf.importer import import_audio
+    from arfd.arf.spec import sampled_datatype
+    from arfd.arf.summary import count
+
+    import_audio(audio, out, sampled_datatype(datatype), metadata(meta))
+    print(f"{out}: added {count(len(audio), 'entry', 'entries')}")

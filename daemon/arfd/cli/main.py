@@ -1,0 +1,54 @@
+"""The table of commands, and the one place where an error becomes a message."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from arfd.cli import files
+from arfd.errors import ArfdError
+
+app = typer.Typer(
+    help="Record sound and electrophysiology to ARF files. Start with `arfd demo`.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+app.command()(files.info)
+app.command()(files.check)
+app.command("import")(files.import_)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"arfd {version('arfd')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # Nothing here gains from a pool of BLAS threads, and each process would pay for one.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="arfd")
+    except ArfdError as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"{where}{error.strerror or error}.", file=sys.stderr)
+        sys.exit(1)
