@@ -5,14 +5,12 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.spec import Datatype
 from arfd.arf.tables import Layout
 from arfd.detect.settings import Settings, SpikeSettings, kind_of, with_defaults
 
 Found = NDArray[np.void]
 Block = NDArray[Any]
-
-_SPIKET = 1001
-_INTERVAL = 2000
 
 
 class Detector(Protocol):
@@ -61,14 +59,15 @@ def found_dtype(settings: Settings, rate: float) -> np.dtype[np.void]:
 
 def table_layout(settings: Settings, rate: float, channel_name: str) -> Layout:
     """How one channel's events are stored."""
-    attrs = {"arfd_channel": channel_name, "arfd_detector": kind_of(settings)}
+    attrs: dict[str, Any] = {"arfd_channel": channel_name, "arfd_detector": kind_of(settings)}
     attrs |= {f"arfd_{key}": value for key, value in with_defaults(settings, rate).items()}
     if isinstance(settings, SpikeSettings):
         before, length = waveform_frames(rate)
         dtype = np.dtype([("start", "<i8"), ("waveform", "<f4", (length,))])
-        return Layout(dtype, ("samples", ""), _SPIKET, rate, attrs | {"arfd_peak_index": before})
+        attrs["arfd_peak_index"] = before
+        return Layout(dtype, ("samples", ""), Datatype.SPIKET, rate, attrs)
     dtype = np.dtype([("start", "<i8"), ("stop", "<i8"), ("cut", "u1")])
-    return Layout(dtype, ("samples", "samples", ""), _INTERVAL, rate, attrs)
+    return Layout(dtype, ("samples", "samples", ""), Datatype.INTERVAL, rate, attrs)
 
 
 def table_rows(found: Found, layout: Layout, first_frame: int, stop_frame: int) -> Found:

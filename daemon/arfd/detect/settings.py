@@ -52,6 +52,7 @@ KINDS: Mapping[str, type[Settings]] = {
 }
 
 _LOWEST_RATE = {"sound": 1000.0, "spikes": 2000.0, "edges": 0.0}
+_LOWEST_EDGE = {"sound": 10.0, "spikes": 30.0}
 _RANGES = {
     "threshold": (1.0, 1e6, "times the noise level"),
     "level": (-1e30, 1e30, "in the channel's units"),
@@ -89,7 +90,7 @@ def parse_settings(kind: str, values: Mapping[str, object], rate: float) -> Sett
         if value is None:
             continue
         if key == "band":
-            checked[key] = _band(value, rate)
+            checked[key] = _band(value, _LOWEST_EDGE[kind], rate)
         elif key == "polarity":
             checked[key] = _polarity(value, kind)
         else:
@@ -113,16 +114,20 @@ def with_defaults(settings: Settings, rate: float) -> dict[str, Any]:
     fixed = settings.level is not None
     defaults: dict[str, Any]
     if isinstance(settings, SoundSettings):
-        top = _TOP * rate if rate > _FASTEST_AUDIO_RATE else min(10_000.0, _TOP * rate)
-        defaults = {"band": (min(500.0, top / 4), top), "min_duration": 0.01, "min_gap": 0.005}
+        ultrasound = rate > _FASTEST_AUDIO_RATE
+        top = _TOP * rate if ultrasound else min(10_000.0, _TOP * rate)
+        defaults = {"band": (min(500.0, top / 4), top), "min_gap": 0.004}
+        defaults["min_duration"] = 0.008 if ultrasound else 0.02
         if not fixed:
-            defaults["threshold"] = 4.0
+            defaults["threshold"] = 3.0
     elif isinstance(settings, SpikeSettings):
         if fixed and settings.band is None:
             defaults = {"polarity": "positive", "dead_time": 0.001}
         else:
             band = (300.0, min(6000.0, _TOP * rate))
-            defaults = {"polarity": "negative", "band": band, "dead_time": 0.0005}
+            defaults = {"polarity": "negative", "band": band}
+            # A spike's second lobe is no second spike.
+            defaults["dead_time"] = 0.001 if settings.polarity == "both" else 0.0005
         if not fixed:
             defaults["threshold"] = 4.5
     else:
@@ -152,13 +157,15 @@ def _number(key: str, value: object) -> float:
     return number
 
 
-def _band(value: object, rate: float) -> Band:
+def _band(value: object, lowest: float, rate: float) -> Band:
     edges = [_finite(edge) for edge in value] if isinstance(value, list | tuple) else []
     if len(edges) != 2 or edges[0] is None or edges[1] is None:
         raise UsageError(f"band is {value!r}, but must be two frequencies, such as [500, 8000].")
     low, high = edges[0], edges[1]
-    if not 1 <= low < high:
-        raise UsageError(f"band is [{low:g}, {high:g}], but must rise, and start at 1 Hz or more.")
+    if not lowest <= low < high:
+        raise UsageError(
+            f"band is [{low:g}, {high:g}], but must rise, and start at {lowest:g} Hz or more."
+        )
     if high >= rate / 2:
         raise UsageError(
             f"band ends at {high:g} Hz, but must end below {rate / 2:g} Hz, half the sampling rate."

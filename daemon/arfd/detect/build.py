@@ -1,0 +1,43 @@
+"""From settings to a detector that is ready to run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from arfd.detect.events import Detector
+from arfd.detect.settings import Settings, SoundSettings, SpikeSettings
+
+
+def build_detector(
+    settings: Settings,
+    rate: float,
+    dtype: DTypeLike,
+    columns: Sequence[int],
+    scales: Sequence[float],
+    full_scale: float,
+) -> Detector:
+    """A detector for those columns of a device's blocks, with its kernels compiled.
+
+    `scales` holds the size of one stored step of each column, in the units of `level`.
+    """
+    from arfd.detect.stream import Source
+
+    source = Source(
+        float(rate),
+        np.dtype(dtype),
+        np.array(columns, np.int64),
+        np.array(scales, np.float64),
+        float(full_scale),
+    )
+    if isinstance(settings, SoundSettings):
+        from arfd.detect.sound import SoundDetector
+
+        return SoundDetector(settings, source)
+    if isinstance(settings, SpikeSettings):
+        from arfd.detect.spikes import SpikeDetector
+
+        return SpikeDetector(settings, source)
+    from arfd.detect.edges import EdgeDetector
+
+    return EdgeDetector(settings, source)

@@ -1,0 +1,348 @@
+"""Syllables and calls: a band-passed envelope against thresholds that set themselves.
+
+The signal's power is summed into hops of about 1 ms, counted from the start of the stream, and
+everything after that works on hops, so the blocks in which samples came leave no trace. A hop
+belongs to a sound while the envelope stands above all three of:
+
+- the noise floor, a low percentile of the last ten seconds;
+- a share of the recent peak, which parts syllables from breaths where the floor is very low;
+- a share of what was heard just before, which parts them from their own echo.
+
+Digital silence says nothing about the room, so it never enters the floor. The exception is a
+source that has no floor at all, such as a synthesiser: it shows itself by short sounds between
+silences, and is called gated.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.detect.events import Block, Found, found_dtype
+from arfd.detect.settings import Settings, SoundSettings, with_defaults
+from arfd.detect.stream import Source, Stream
+from arfd.jit import kernel
+
+_HOP_S = 0.001
+_RING = 1024  # hops kept; a power of two above _WARM_HOPS + _BATCH + the widest smoothing
+_BATCH = 512  # hops filtered at a time
+_WARM_HOPS = 400
+
+_SLICE = 10  # hops in one observation of the floor
+_MEMORY = 1000  # observations kept
+_ONE_IN = 20  # the floor is the fifth percentile
+_TRUSTED = 100  # observations in a row that a gated source does not give
+_BINS, _BINS_PER_LOG = 2048, 16.0  # of the floor's histogram: 0.27 dB each
+
+_RELEASE = 0.6  # a sound lasts while its amplitude keeps this share of the threshold
+_PEAK_SHARE, _PEAK_DECAY = 10 ** (-35 / 10), 10 ** (-0.015 / 10)
+_ECHO_SHARE, _ECHO_DECAY, _ECHO_DELAY = 10 ** (-18 / 10), 10 ** (-0.35 / 10), 15
+_TAIL = 6  # hops that a fading sound may go on below those two shares
+_REACH = 50  # hops by which an onset may precede the reaching of the threshold
+
+_PLAN = np.dtype(
+    [("poles", "f8", (4, 2))]
+    + [(name, "f8") for name in ("gain", "least", "most", "bias", "high", "low")]
+    + [(name, "i8") for name in ("hop", "half", "duration", "gap", "origin", "end", "settled")]
+)
+_CHANNEL = np.dtype(
+    [
+        ("column", "i8"),
+        ("level", "f8"),  # a fixed threshold as a power, or 0
+        # The filter, and the hop that it is filling.
+        ("delays", "f8", (10,)),
+        ("primed", "i8"),
+        ("energy", "f8"),
+        ("filled", "i8"),
+        ("hops", "i8"),
+        ("motion", "f8"),  # 0 while the samples of this slice are all the same
+        ("live", "i8", (_RING // _SLICE + 1,)),
+        ("power", "f8", (_RING,)),
+        # The floor.
+        ("floor", "f8"),  # 0 while unknown
+        ("seen", "i8"),
+        ("bin", "i8"),
+        ("below", "i8"),
+        ("after_silence", "i8"),
+        ("gated", "i8"),
+        ("history", "i2", (_MEMORY,)),
+        ("counts", "i2", (_BINS,)),
+        # The decisions, in hops.
+        ("cursor", "i8"),
+        ("envelope", "f8", (16,)),
+        ("peak", "f8"),
+        ("echo", "f8"),
+        ("start", "i8"),  # or -1
+        ("last", "i8"),  # the latest hop above every threshold
+        ("stop", "i8"),
+        ("loud", "i8"),
+        ("confirmed", "i8"),
+    ],
+    align=True,
+)
+
+
+def butterworth_poles(frequency: float, rate: float) -> tuple[NDArray[np.float64], float, float]:
+    """Order 4: each section's (a1, a2), then the gain of the high-pass and of the low-pass."""
+    k = math.tan(math.pi * frequency / rate)
+    damping = 2 * k * np.cos(np.pi * np.array([1, 3]) / 8)
+    a0 = 1 + damping + k * k
+    poles = np.column_stack([2 * (k * k - 1) / a0, (1 - damping + k * k) / a0])
+    return poles, float(1 / a0.prod()), float(k**4 / a0.prod())
+
+
+@kernel
+def _filter(block: Block, at: int, stop: int, ch: Any, plan: Any) -> None:
+    """Turn block[at:stop] into hops of power."""
+    column, hop, p, z = np.uint64(ch["column"]), plan["hop"], plan["poles"], ch["delays"]
+    pa1, pa2, pb1, pb2 = p[0, 0], p[0, 1], p[1, 0], p[1, 1]
+    pc1, pc2, pd1, pd2 = p[2, 0], p[2, 1], p[3, 0], p[3, 1]
+    x1, x2, a1, a2, b1, b2 = z[0], z[1], z[2], z[3], z[4], z[5]
+    c1, c2, d1, d2 = z[6], z[7], z[8], z[9]
+    energy, filled, hops, motion = ch["energy"], ch["filled"], ch["hops"], ch["motion"]
+    if not ch["primed"]:  # Begin as if the first value had always been there, so DC makes no click.
+        for i in range(at, stop):
+            if math.isfinite(block[i, column]):
+                x1 = x2 = np.float64(block[i, column])
+                ch["primed"] = 1
+                break
+    while at < stop:
+        end = min(stop, at + hop - filled)
+        for i in range(at, end):
+            x = np.float64(block[np.uint64(i), column])
+            if not math.isfinite(block[np.uint64(i), column]):
+                x = x1
+            motion += abs(x - x1)
+            a = (x - x1) - (x1 - x2) - pa2 * a2 - pa1 * a1
+            b = a + (a2 - 2 * a1 - pb2 * b2) - pb1 * b1
+            c = b + (b2 + 2 * b1 - pc2 * c2) - pc1 * c1
+            d = c + (c2 + 2 * c1 - pd2 * d2) - pd1 * d1
+            energy += d * d
+            x1, x2, a1, a2, b1, b2, c1, c2, d1, d2 = x, x1, a, a1, b, b1, c, c1, d, d1
+        filled += end - at
+        at = end
+        if filled == hop:
+            if energy < 1e-80:  # Ringing would decay into denormal numbers, which are slow.
+                a1 = a2 = b1 = b2 = c1 = c2 = d1 = d2 = 0.0
+            ch["power"][hops & (_RING - 1)] = energy * plan["gain"]
+            energy, filled, hops = 0.0, 0, hops + 1
+            if hops % _SLICE == 0:
+                ch["live"][hops // _SLICE % len(ch["live"])] = motion > 0
+                motion = 0.0
+    z[0], z[1], z[2], z[3], z[4], z[5] = x1, x2, a1, a2, b1, b2
+    z[6], z[7], z[8], z[9] = c1, c2, d1, d2
+    ch["energy"], ch["filled"], ch["hops"], ch["motion"] = energy, filled, hops, motion
+
+
+@kernel
+def _observe(ch: Any, plan: Any, hops: int) -> None:
+    """Update the floor with the slice that ends at `hops`."""
+    counts = ch["counts"]
+    if not ch["live"][hops // _SLICE % len(ch["live"])]:
+        if ch["seen"] == 0:
+            ch["after_silence"] = 1
+        elif ch["after_silence"] and ch["seen"] < _TRUSTED:
+            for i in range(ch["seen"]):
+                counts[ch["history"][i]] = 0
+            ch["seen"] = ch["below"] = 0
+            ch["gated"], ch["floor"] = 1, plan["least"]
+        return
+    width = min(hops, max(_SLICE, 2 * plan["half"] + 1))
+    total = 0.0
+    for h in range(hops - width, hops):
+        total += ch["power"][h & (_RING - 1)]
+    ratio = max(1.0, total / (width * plan["bias"] * plan["least"]))
+    new = min(_BINS - 1, int(_BINS_PER_LOG * math.log(ratio) + 0.5))
+    slot, at, below = ch["seen"] % _MEMORY, ch["bin"], ch["below"]
+    if ch["seen"] >= _MEMORY:
+        counts[ch["history"][slot]] -= 1
+        below -= ch["history"][slot] < at
+    ch["history"][slot] = new
+    counts[new] += 1
+    below += new < at
+    ch["seen"] += 1
+    rank = min(ch["seen"], _MEMORY) // _ONE_IN
+    while below > rank:
+        at -= 1
+        below -= counts[at]
+    while below + counts[at] <= rank:
+        below += counts[at]
+        at += 1
+    ch["bin"], ch["below"] = at, below
+    if ch["seen"] >= _TRUSTED:
+        ch["gated"] = 0
+    if not ch["gated"]:
+        ch["floor"] = plan["least"] * math.exp(at / _BINS_PER_LOG)
+
+
+@kernel
+def _close(ch: Any, plan: Any, channel: int, stop: int, out: Found, count: int) -> int:
+    if ch["confirmed"]:
+        event = out[count]
+        event["channel"] = channel
+        event["start"] = plan["origin"] + ch["start"] * plan["hop"]
+        event["stop"] = min(plan["origin"] + stop * plan["hop"], plan["end"])
+        event["cut"] = ch["start"] == 0 or event["stop"] == plan["end"]
+        count += 1
+    ch["start"], ch["confirmed"], ch["loud"] = -1, 0, 0
+    return count
+
+
+@kernel
+def _decide(ch: Any, plan: Any, channel: int, until: int, out: Found, count: int) -> int:
+    """Judge the hops before `until` against the present floor."""
+    half, gap, duration = plan["half"], plan["gap"], plan["duration"]
+    floor = ch["floor"] if ch["floor"] else math.inf
+    high, low = floor * plan["high"], floor * plan["low"]
+    most = max(plan["most"], 1e9 * ch["floor"])  # so that one wild value cannot deafen us for long
+    if ch["level"]:
+        high, low, most = ch["level"], ch["level"] * _RELEASE**2, 0.0
+    peak, echo, share = ch["peak"], ch["echo"], 1 / (2 * half + 1)
+    for t in range(ch["cursor"], until):
+        now = 0.0
+        for h in range(t - half, t + half + 1):
+            now += ch["power"][h & (_RING - 1)]
+        now *= share
+        before = min(most, ch["envelope"][(t - _ECHO_DELAY) & 15])
+        ch["envelope"][t & 15] = now
+        # The smaller of the two, so that a click sets no peak; `least` keeps denormals out.
+        peak = max(peak * _PEAK_DECAY, max(min(now, before), plan["least"]))
+        echo = max(echo * _ECHO_DECAY, max(before, plan["least"]))
+        if now > low and now > peak * _PEAK_SHARE and now > echo * _ECHO_SHARE:
+            if ch["start"] >= 0 and t - ch["last"] > gap:
+                count = _close(ch, plan, channel, max(t - gap, ch["last"] + 1), out, count)
+            if ch["start"] < 0:
+                ch["start"] = t
+            ch["last"], ch["stop"] = t, t + 1
+            if not ch["confirmed"]:
+                ch["start"] = max(ch["start"], t - duration - _REACH)
+                ch["loud"] |= now > high
+                ch["confirmed"] = ch["loud"] and t + 1 - ch["start"] >= duration
+        elif ch["start"] >= 0:
+            if now > low and ch["stop"] == t and t - ch["last"] <= _TAIL:
+                ch["stop"] = t + 1
+            elif t + 1 - ch["stop"] >= gap:
+                count = _close(ch, plan, channel, ch["stop"], out, count)
+    ch["peak"], ch["echo"], ch["cursor"] = peak, echo, max(until, ch["cursor"])
+    return count
+
+
+@kernel
+def _decidable(ch: Any, plan: Any, hops: int) -> int:
+    """How many of the first `hops` can be judged: the early ones wait until there is a floor."""
+    if ch["level"] or ch["gated"] or ch["seen"] * _SLICE >= _WARM_HOPS:
+        return int(hops - plan["half"])
+    if ch["seen"] == 0 and ch["after_silence"]:
+        return int(hops - hops % _SLICE - plan["half"])
+    return hops - _WARM_HOPS
+
+
+@kernel
+def _advance(block: Block, frame: int, last: bool, state: Found, plans: Found, out: Found) -> int:
+    plan, count, frames = plans[0], 0, len(block)
+    if plan["origin"] < 0:
+        plan["origin"] = frame
+    plan["end"] = settled = frame + frames
+    for channel in range(len(state)):
+        ch = state[channel]
+        for at in range(0, frames, _BATCH * plan["hop"]):
+            hops = ch["hops"]
+            _filter(block, at, min(frames, at + _BATCH * plan["hop"]), ch, plan)
+            # Each hop meets the floor as it stood at that hop, however far the filter has run.
+            while hops < ch["hops"]:
+                edge = hops - hops % _SLICE + _SLICE
+                hops = min(edge, ch["hops"])
+                if hops == edge:
+                    count = _decide(ch, plan, channel, _decidable(ch, plan, hops - 1), out, count)
+                    _observe(ch, plan, hops)
+            count = _decide(ch, plan, channel, _decidable(ch, plan, hops), out, count)
+        if last:
+            for h in range(plan["half"] + 1):
+                ch["power"][(ch["hops"] + h) & (_RING - 1)] = ch["energy"] * plan["gain"]
+                ch["energy"] = 0.0
+            count = _decide(ch, plan, channel, ch["hops"] + (ch["filled"] > 0), out, count)
+            count = _close(ch, plan, channel, ch["stop"], out, count)
+        else:
+            hop = ch["last"] + 1 if ch["confirmed"] else ch["start"]
+            settled = min(
+                settled, plan["origin"] + plan["hop"] * (hop if hop >= 0 else ch["cursor"])
+            )
+    plan["settled"] = settled
+    return count
+
+
+class SoundDetector(Stream):
+    def __init__(self, settings: SoundSettings, source: Source) -> None:
+        super().__init__(source, found_dtype(settings, source.rate))
+        self._hop = int(source.rate * _HOP_S)
+        self._reserve((self._piece_frames // self._hop + _WARM_HOPS) // 2 + 2 * _SLICE)
+        self._state: Found = np.zeros(len(source.columns), _CHANNEL)
+        self._state["column"] = source.columns
+        self._plan: Found = np.zeros(1, _PLAN)
+        self._plan["hop"] = self._hop
+        self._plan["least"] = source.step**2 / 12  # the noise of rounding
+        self._plan["most"] = source.full_scale**2
+        self._settled, self._confirmed = self._plan["settled"], self._state["confirmed"]
+        self._nothing = source.blank(0)
+        self._nothing.setflags(write=False)
+        self._band = None
+        self.tune(settings)
+        self._restart()
+        self.finish()
+
+    @property
+    def settled(self) -> int:
+        return int(self._settled[0])
+
+    def tune(self, settings: Settings) -> None:
+        rate, plan = self._source.rate, self._plan
+        values = with_defaults(settings, rate)
+        if values["band"] != self._band:
+            self._set_band(*values["band"])
+            self._band = values["band"]
+        threshold = values.get("threshold", 0.0)
+        plan["high"], plan["low"] = threshold**2, max(threshold, (_RELEASE * threshold) ** 2)
+        plan["duration"] = math.ceil(round(values["min_duration"] * rate) / self._hop)
+        plan["gap"] = max(1, round(values["min_gap"] * rate / self._hop))
+        self._state["level"] = (values.get("level", 0.0) / self._source.scales) ** 2
+
+    def _set_band(self, low: float, high: float) -> None:
+        rate, plan = self._source.rate, self._plan
+        high_pass, high_gain, _ = butterworth_poles(low, rate)
+        low_pass, _, low_gain = butterworth_poles(high, rate)
+        plan["poles"] = np.vstack([high_pass, low_pass])
+        plan["gain"] = (high_gain * low_gain) ** 2 / self._hop
+        # Narrow-band noise flickers slowly, so it needs longer smoothing.
+        plan["half"] = half = min(15, max(2, round(2 / (high - low) / _HOP_S)))
+        # The fifth percentile of noise's power over its mean, by Wilson and Hilferty's formula.
+        spread = 1 / (9 * max(1.0, (high - low) * max(_SLICE, 2 * half + 1) * _HOP_S))
+        plan["bias"] = (1 - spread - 1.645 * math.sqrt(spread)) ** 3
+        for name in ("floor", "seen", "below", "counts", "after_silence", "gated"):
+            self._state[name] = 0
+
+    def _restart(self) -> None:
+        """Forget everything but the floor: the room is the same after a gap."""
+        for name in ("delays", "primed", "energy", "filled", "hops", "motion", "power"):
+            self._state[name] = 0
+        for name in ("cursor", "envelope", "peak", "echo"):
+            self._state[name] = 0
+        self._state["start"] = self._plan["origin"] = -1
+
+    def _run(self, block: Block, frame: int) -> int:
+        return _advance(block, frame, False, self._state, self._plan, self._out)
+
+    def finish(self) -> Found:
+        end = int(self._plan["end"][0])
+        count = _advance(self._nothing, end, True, self._state, self._plan, self._out)
+        self._restart()
+        return self._take(count)
+
+    def onsets(self) -> NDArray[np.int64]:
+        starts = self._plan["origin"] + self._state["start"] * self._hop
+        return np.where(self._confirmed, starts, -1)
+
+    def levels(self) -> NDArray[np.float64]:
+        state = self._state
+        masked = np.maximum(state["floor"] * self._plan["high"], state["peak"] * _PEAK_SHARE)
+        return np.sqrt(np.where(state["level"] > 0, state["level"], masked), dtype=np.float64)

@@ -1,0 +1,224 @@
+"""The spike detector's inner loops. Channels are innermost, so that each loop vectorises.
+
+The filter has linear phase, and so moves no peak. Its high-pass is the signal minus a triangular
+mean, which two running sums give at a cost that does not depend on the triangle's width. Its
+low-pass is a short symmetric FIR. Rings are indexed by the frames since the stream began.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.detect.events import Block, Found
+from arfd.jit import kernel
+
+Floats = NDArray[np.float32]
+
+PLAN = np.dtype(
+    [
+        (name, "i8")
+        for name in (
+            "width",  # half the triangle's base; 0 without a filter
+            "reach",  # the low-pass has 2 * reach + 1 taps
+            "wait",  # frames after a peak that are needed to judge it
+            "dead",
+            "before",
+            "window",  # frames between updates of the noise level
+            "flat",  # this many equal samples are no signal
+            "adjacent",  # whether the columns follow one another
+            "automatic",
+            "origin",  # the absolute frame of ring index 0
+            "index",
+            "first",  # spikes are reported from this absolute frame ...
+            "end",  # ... to before this one
+        )
+    ]
+    + [("least", "f8")]
+)
+
+# Rows of the per-channel float32 table. A spike is below LOW or above HIGH, which are the noise's
+# MEDIAN size times the two FACTORs unless the level is fixed.
+LOW, HIGH, LOW_FACTOR, HIGH_FACTOR, MEDIAN, UPDATES = range(6)
+ABOVE, TOTAL, RUN, LONGEST_RUN = range(6, 10)
+ROWS = 10
+# Rows of the per-channel int64 table.
+COLUMN, LAST_BEYOND, SPENT = range(3)
+
+MEDIAN_PER_SD = 0.6745
+_MEDIAN_PER_MEAN = 0.8453
+_SHARE_PER_LOG = 0.4287  # how the share of Gaussian noise above its median grows with its log size
+_SLOWEST_UPDATE = 1 / 32
+_LARGEST = np.float32(1e30)  # sums of larger values could overflow
+
+
+@kernel
+def learn(table: Floats, plan: Any, frames: int) -> None:
+    """Move each channel's median towards that of the frames just counted, and set the levels."""
+    for c in range(table.shape[1]):
+        if frames and table[LONGEST_RUN, c] < plan["flat"]:
+            excess = table[ABOVE, c] / frames - 0.5
+            if table[UPDATES, c] == 0 or abs(excess) > 0.4:
+                median = _MEDIAN_PER_MEAN * table[TOTAL, c] / frames
+                table[UPDATES, c] = 1
+            else:
+                pace = 0.5 if abs(excess) > 0.2 else _SLOWEST_UPDATE
+                pace = max(pace, 1 / table[UPDATES, c])
+                median = table[MEDIAN, c] * math.exp(pace * excess / _SHARE_PER_LOG)
+                table[UPDATES, c] += 1
+            table[MEDIAN, c] = max(median, plan["least"])
+        table[ABOVE, c] = table[TOTAL, c] = table[LONGEST_RUN, c] = 0
+        if plan["automatic"] and table[UPDATES, c]:
+            table[LOW, c] = table[LOW_FACTOR, c] * table[MEDIAN, c]
+            table[HIGH, c] = table[HIGH_FACTOR, c] * table[MEDIAN, c]
+
+
+@kernel
+def _resum(raw: Floats, sums: NDArray[np.float64], index: int, width: int) -> None:
+    """Compute the running sums afresh, so that rounding and wild values leave no trace."""
+    for c in range(raw.shape[1]):
+        sums[0, c] = sums[1, c] = 0
+    for age in range(2 * width):
+        row = (index - age) & (len(raw) - 1)
+        slope, weight = (1.0, age + 1.0) if age < width else (-1.0, 2.0 * width - 1 - age)
+        for c in range(raw.shape[1]):
+            sums[0, c] += slope * raw[row, c]
+            sums[1, c] += weight * raw[row, c]
+
+
+@kernel
+def _is_flat(raw: Floats, c: int, start: int, stop: int) -> bool:
+    mask = len(raw) - 1
+    for i in range(start + 1, stop):  # noqa: SIM110 (numba compiles no generator)
+        if raw[i & mask, c] != raw[start & mask, c]:
+            return False
+    return True
+
+
+@kernel
+def _is_spike(raw: Floats, y: Floats, table: Floats, plan: Any, c: int, at: int) -> bool:
+    """Whether this is the largest excursion within the dead time; of equal ones, the first."""
+    mask = len(y) - 1
+    down, up = table[LOW, c] > -np.inf, table[HIGH, c] < np.inf
+    size = y[at & mask, c] if y[at & mask, c] >= table[HIGH, c] else -y[at & mask, c]
+    for step in range(1, plan["dead"] + 1):
+        early, late = y[(at - step) & mask, c], y[(at + step) & mask, c]
+        if step > at:
+            early = np.float32(np.nan)  # before the stream began
+        if up and (early >= size or late > size):
+            return False
+        if down and (-early >= size or -late > size):
+            return False
+    if plan["automatic"]:  # The step into or out of a dropout or a railed stretch is no spike.
+        near, far = plan["width"] // 2, plan["width"] + plan["reach"] + plan["wait"] - 1
+        if at >= far and _is_flat(raw, c, at - far, at - near):
+            return False
+        if plan["origin"] + at + far < plan["end"] and _is_flat(raw, c, at + near, at + far):
+            return False
+    return True
+
+
+@kernel
+def advance(
+    block: Block,
+    plans: Found,
+    table: Floats,
+    marks: NDArray[np.int64],
+    sums: NDArray[np.float64],
+    taps: Floats,
+    raw: Floats,
+    passed: Floats,
+    y: Floats,
+    beyond: NDArray[np.uint8],
+    out: Found,
+) -> int:
+    """Take a block, and return the number of spikes put in `out`."""
+    plan, channels, count = plans[0], raw.shape[1], 0
+    width, reach = plan["width"], plan["reach"]
+    raw_mask, passed_mask, y_mask = len(raw) - 1, len(passed) - 1, len(y) - 1
+    offset, scale = np.uint64(marks[COLUMN, 0]), 1 / max(1, width * width)
+    delay = max(0, width - 1) + reach
+    words = beyond.view(np.uint64)
+    for t in range(len(block)):
+        index = plan["index"]
+        plan["index"] = index + 1
+        new, old, now = index & raw_mask, (index - 1) & raw_mask, (index - delay) & y_mask
+        if plan["adjacent"]:
+            for c in range(channels):
+                raw[new, c] = block[t, offset + np.uint64(c)]
+        else:
+            for c in range(channels):
+                raw[new, c] = block[t, marks[COLUMN, c]]
+        for c in range(channels):
+            x, held = raw[new, c], raw[old, c]
+            x = x if abs(x) < _LARGEST else held
+            raw[new, c] = x
+            run = table[RUN, c] + np.float32(1)
+            table[RUN, c] = run if x == held else np.float32(0)
+        if index == 0:  # Begin as if the first value had always been there.
+            for row in range(len(raw)):
+                for c in range(channels):
+                    raw[row, c] = raw[0, c]
+            _resum(raw, sums, -1, width)
+
+        if width == 0:
+            for c in range(channels):
+                y[now, c] = raw[new, c]
+        else:
+            middle, last = (index - width) & raw_mask, (index - 2 * width) & raw_mask
+            centre, row = (index - width + 1) & raw_mask, index & passed_mask
+            for c in range(channels):
+                slope = sums[0, c] + (np.float64(raw[new, c]) - 2.0 * raw[middle, c] + raw[last, c])
+                total = sums[1, c] + slope
+                sums[0, c], sums[1, c] = slope, total
+                passed[row, c] = raw[centre, c] - total * scale
+            row, tap = (index - reach) & passed_mask, taps[0]
+            for c in range(channels):
+                y[now, c] = tap * passed[row, c]
+            for k in range(1, reach + 1, 2):
+                a, b = (row - k) & passed_mask, (row + k) & passed_mask
+                d, e = (a - 1) & passed_mask, (b + 1) & passed_mask
+                inner, outer = taps[k], taps[k + 1]
+                for c in range(channels):
+                    near, far = passed[a, c] + passed[b, c], passed[d, c] + passed[e, c]
+                    y[now, c] += inner * near + outer * far
+            if plan["origin"] + index < plan["end"]:
+                for c in range(channels):
+                    size = abs(y[now, c])
+                    table[TOTAL, c] += size
+                    table[ABOVE, c] += np.float32(size > table[MEDIAN, c])
+                for c in range(channels):
+                    table[LONGEST_RUN, c] = max(table[LONGEST_RUN, c], table[RUN, c])
+                if (index + 1) % plan["window"] == 0:
+                    learn(table, plan, plan["window"])
+                    _resum(raw, sums, index, width)
+
+        at = index - delay - plan["wait"]
+        frame, row = plan["origin"] + at, at & y_mask
+        if at < 0 or frame >= plan["end"]:
+            continue
+        for c in range(channels):
+            beyond[c] = (y[row, c] <= table[LOW, c]) | (y[row, c] >= table[HIGH, c])
+        for word in range(len(words)):
+            if not words[word]:
+                continue
+            for c in range(8 * word, 8 * word + 8):
+                if not beyond[c]:
+                    continue
+                # One excursion beyond the level gives one spike, however long it lasts.
+                if marks[LAST_BEYOND, c] != at - 1:
+                    marks[SPENT, c] = 0
+                marks[LAST_BEYOND, c] = at
+                if marks[SPENT, c] or not _is_spike(raw, y, table, plan, c, at):
+                    continue
+                marks[SPENT, c] = 1
+                if frame >= plan["first"]:
+                    event = out[count]
+                    event["channel"], event["cut"] = c, 0
+                    event["start"], event["stop"] = frame, frame + 1
+                    for i in range(len(event["waveform"])):
+                        source = max(0, at - plan["before"] + i)
+                        event["waveform"][i] = y[source & y_mask, c]
+                    count += 1
+    return count

@@ -1,0 +1,179 @@
+"""Action potentials: peaks of the band-passed signal beyond a multiple of its noise.
+
+This file designs the filter and looks after warm-up, gaps and tuning. The loops are in
+`spike_kernels`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.detect import spike_kernels as k
+from arfd.detect.events import Block, Found, found_dtype, waveform_frames
+from arfd.detect.settings import Band, Settings, SpikeSettings, with_defaults
+from arfd.detect.stream import Source, Stream
+
+_WINDOW_S = 0.032
+_WARM_WINDOWS = 8
+_FLAT_S = 0.002
+_NEVER = 2**62
+
+
+def design(band: Band, rate: float) -> tuple[int, NDArray[np.float32]]:
+    """Half the base of the high-pass's triangle, and the low-pass's taps from the middle outwards.
+
+    Each passes about half the amplitude at its edge of the band.
+    """
+    width = max(2, round(0.443 * rate / band[0]))
+    reach = 2 * math.ceil(0.4 * rate / band[1])  # even, as the kernel takes two taps at a time
+    n = np.arange(reach + 1)
+    taps = np.sinc(2 * band[1] / rate * n) * np.cos(np.pi * n / (2 * reach + 2)) ** 2
+    return width, (taps / (2 * taps.sum() - taps[0])).astype(np.float32)
+
+
+def _ring(rows: int, channels: int) -> NDArray[np.float32]:
+    return np.zeros((1 << rows.bit_length(), channels), np.float32)
+
+
+class SpikeDetector(Stream):
+    """Holds the first frames back until it has measured their noise, then searches them too."""
+
+    def __init__(self, settings: SpikeSettings, source: Source) -> None:
+        super().__init__(source, found_dtype(settings, source.rate))
+        channels = len(source.columns)
+        self._plans: Found = np.zeros(1, k.PLAN)
+        self._plan: Any = self._plans[0]
+        self._plan["window"] = round(_WINDOW_S * source.rate)
+        self._plan["flat"] = max(16, round(_FLAT_S * source.rate))
+        self._plan["before"] = waveform_frames(source.rate)[0]
+        self._plan["adjacent"] = (np.diff(source.columns) == 1).all()
+        self._plan["least"] = k.MEDIAN_PER_SD * source.step / math.sqrt(12)
+        self._table = np.zeros((k.ROWS, channels), np.float32)
+        self._marks = np.zeros((3, channels), np.int64)
+        self._marks[k.COLUMN] = source.columns
+        self._held: list[Block] = []
+        self._held_frames = self._end = self.settled = 0
+        self._running = self._warm = False
+        self._shape: tuple[Band | None, int] | None = None
+        self.tune(settings)
+        super().feed(source.blank(0), 0)
+        k.learn(self._table, self._plan, 0)
+
+    def tune(self, settings: Settings) -> None:
+        values = with_defaults(settings, self._source.rate)
+        band, dead = values.get("band"), max(1, round(values["dead_time"] * self._source.rate))
+        if (band, dead) != self._shape:
+            if self._running:
+                self._hold(self._recent())
+                self._running = False
+            if self._shape is None or band != self._shape[0]:
+                self._table[k.UPDATES] = self._warm = False
+            self._shape = band, dead
+            self._allocate(band, dead)
+        self._set_levels(values)
+
+    def _allocate(self, band: Band | None, dead: int) -> None:
+        rate, channels, plan = self._source.rate, len(self._source.columns), self._plan
+        width, taps = design(band, rate) if band else (0, np.ones(1, np.float32))
+        before, length = waveform_frames(rate)
+        reach, wait = len(taps) - 1, max(dead, length - before)
+        plan["width"], plan["reach"], plan["dead"], plan["wait"] = width, reach, dead, wait
+        self._lag = max(0, width - 1) + reach + wait
+        self._raw = _ring(2 * self._lag + 2, channels)
+        self._filtered = _ring(2 * reach, channels), _ring(wait + max(dead, before), channels)
+        self._reserve((self._piece_frames + self._lag) // (dead + 1) + 1)
+        sums, beyond = np.zeros((2, channels)), np.zeros(-(-channels // 8) * 8, np.uint8)
+        tables = self._plans, self._table, self._marks, sums, taps
+        self._arguments = (*tables, self._raw, *self._filtered, beyond, self._out)
+
+    def _set_levels(self, values: dict[str, Any]) -> None:
+        table, scales, polarity = self._table, self._source.scales, values["polarity"]
+        # Polarity is the measured quantity's, which a negative scale turns over.
+        up = (polarity == "both") | ((polarity == "positive") == (scales > 0))
+        down = (polarity == "both") | ~up
+        self._plan["automatic"] = "level" not in values
+        if "level" not in values:
+            factor = values["threshold"] / k.MEDIAN_PER_SD
+            table[k.LOW_FACTOR] = np.where(down, -factor, -np.inf)
+            table[k.HIGH_FACTOR] = np.where(up, factor, np.inf)
+            median = np.where(table[k.UPDATES] > 0, table[k.MEDIAN], np.inf)
+            table[k.LOW], table[k.HIGH] = table[[k.LOW_FACTOR, k.HIGH_FACTOR]] * median
+            return
+        low = high = np.clip(values["level"] / scales, -1e38, 1e38)
+        if "band" in values or polarity == "both":
+            low, high = -np.abs(low), np.abs(high)
+        table[k.LOW], table[k.HIGH] = np.where(down, low, -np.inf), np.where(up, high, np.inf)
+
+    def _recent(self) -> Block:
+        """The frames that are still in the ring, as a block."""
+        index, source = int(self._plan["index"]), self._source
+        rows = self._raw[np.arange(max(0, index - len(self._raw)), index) % len(self._raw)]
+        block = source.blank(len(rows))
+        if source.dtype.kind == "i":  # float32 rounds the largest int32 upwards
+            block[:, source.columns] = np.minimum(rows.astype(float), np.iinfo(source.dtype).max)
+        else:
+            block[:, source.columns] = rows
+        return block
+
+    def _hold(self, block: Block) -> None:
+        self._held.append(block[:, : self._width].copy())
+        self._held_frames += len(block)
+
+    def _run(self, block: Block, frame: int) -> int:
+        return k.advance(block, *self._arguments)
+
+    def _rewind(self, first_reported: int) -> None:
+        plan = self._plan
+        plan["origin"], plan["index"] = self._end - self._held_frames, 0
+        plan["first"], plan["end"] = first_reported, _NEVER
+        self._table[k.ABOVE :] = self._marks[k.SPENT] = 0
+        for ring in (self._raw, *self._filtered):
+            ring.fill(0)
+
+    def _begin(self, warm_frames: int) -> Found:
+        """Search the frames held so far, having first measured the noise in the earliest."""
+        block = np.concatenate(self._held)
+        if warm_frames:
+            self._rewind(_NEVER)
+            super().feed(block[:warm_frames], 0)
+            if len(block) < self._plan["window"]:
+                k.learn(self._table, self._plan, len(block))
+            self._warm = len(block) >= warm_frames
+        self._rewind(self.settled)
+        self._held, self._held_frames, self._running = [], 0, True
+        return super().feed(block, 0)
+
+    def _warm_frames(self) -> int:
+        cold = self._plan["automatic"] and not self._warm
+        return _WARM_WINDOWS * int(self._plan["window"]) if cold else 0
+
+    def feed(self, block: Block, frame: int) -> Found:
+        self._end = frame + len(block)
+        if self._running:
+            found = super().feed(block, frame)
+        else:
+            if not self._held:
+                self.settled = frame
+            self._hold(block)
+            if self._held_frames < max(1, self._warm_frames()):
+                return self._none
+            found = self._begin(self._warm_frames())
+        self.settled = max(self.settled, self._end - self._lag)
+        return found
+
+    def finish(self) -> Found:
+        found = [self._begin(self._warm_frames()) if self._held_frames else self._none]
+        if self._running:
+            self._plan["end"] = self._end
+            found.append(super().feed(np.repeat(self._recent()[-1:], self._lag, axis=0), 0))
+        self._held, self._running, self.settled = [], False, self._end
+        return np.concatenate(found)
+
+    def onsets(self) -> NDArray[np.int64]:
+        return np.full(len(self._source.columns), -1, np.int64)
+
+    def levels(self) -> NDArray[np.float64]:
+        low, high = self._table[[k.LOW, k.HIGH]].astype(np.float64)
+        return np.where(np.isfinite(high), high, np.where(np.isfinite(low), low, 0.0))

@@ -1,0 +1,64 @@
+"""What the three detectors share: their input's description, and how a block meets a kernel."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.detect.events import Block, Found
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    rate: float
+    dtype: np.dtype[Any]
+    columns: NDArray[np.int64]
+    scales: NDArray[np.float64]
+    full_scale: float
+
+    def blank(self, frames: int) -> Block:
+        """Zeros that are just wide enough to be a block."""
+        return np.zeros((frames, int(self.columns.max()) + 1), self.dtype)
+
+    @property
+    def step(self) -> float:
+        """The finest difference that a converter can have recorded, in stored steps."""
+        return 1.0 if self.dtype.kind in "iu" else self.full_scale * 2.0**-24
+
+
+class Stream(ABC):
+    """Hands a kernel pieces so short that their events always fit in `_out`."""
+
+    def __init__(self, source: Source, dtype: np.dtype[np.void]) -> None:
+        self._source = source
+        self._width = int(source.columns.max()) + 1
+        self._piece_frames = max(256, 2**17 // len(source.columns))
+        self._none: Found = np.empty(0, dtype)
+        self._out = self._none
+
+    @abstractmethod
+    def _run(self, block: Block, frame: int) -> int:
+        """Take one piece, put its events in `_out`, and return their number."""
+
+    def _reserve(self, events_per_channel: int) -> None:
+        self._out = np.empty(events_per_channel * len(self._source.columns), self._none.dtype)
+
+    def _take(self, count: int) -> Found:
+        return self._out[:count].copy() if count else self._none
+
+    def feed(self, block: Block, frame: int) -> Found:
+        frames, width = block.shape
+        if width < self._width:  # The kernels check no bounds.
+            raise ValueError(f"The block has {width} columns; the detector reads {self._width}.")
+        if block.flags.writeable:  # To numba that is another type, which it would compile anew.
+            block = block.view()
+            block.setflags(write=False)
+        size = self._piece_frames
+        if frames <= size:
+            return self._take(self._run(block, frame))
+        pieces = range(0, frames, size)
+        return np.concatenate(
+            [self._take(self._run(block[i : i + size], frame + i)) for i in pieces]
+        )
