@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli import files
+from arfd.cli import detect, files, plot
 from arfd.errors import ArfdError
 
 app = typer.Typer(
@@ -21,6 +21,8 @@ app = typer.Typer(
 app.command()(files.info)
 app.command()(files.check)
 app.command("import")(files.import_)
+app.command()(detect.detect)
+app.command()(plot.plot)
 
 
 def _version(wanted: bool) -> None:

@@ -1,0 +1,58 @@
+"""`arfd detect`."""
+
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from arfd.cli.options import key_values
+from arfd.errors import UsageError, suggest
+
+
+def detect(
+    files: list[Path],
+    kind: Annotated[str, typer.Option(help="sound, spikes or edges.")],
+    name: Annotated[
+        str | None, typer.Option(help="Events are stored as CHANNEL_NAME. Default: the kind.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None, typer.Option(help="Repeatable. Default: every sampled channel.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Such as band=500,8000. Repeatable."),
+    ] = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Overwrite events of the same name.")
+    ] = False,
+) -> None:
+    """Find sounds, spikes or pulses in ARF files, and store them beside the samples."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    from arfd.arf.summary import count
+    from arfd.detect.settings import KINDS
+    from arfd.detect.stored import Request, detect_file, plan
+
+    if kind not in KINDS:
+        raise UsageError(f'--kind "{kind}" is no detector. {suggest(kind, KINDS)}')
+    values = {key: _value(text) for key, text in key_values("--set", settings).items()}
+    request = Request(kind, values, kind if name is None else name, channel or (), replace)
+    console = Console(stderr=True)
+    for path, jobs in plan(files, request).items():
+        with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+            task = bar.add_task(escape(path.name), total=sum(job.samples for job in jobs))
+            found = detect_file(path, jobs, request.name, partial(bar.advance, task))
+        entries = count(len({job.entry for job in jobs}), "entry", "entries")
+        print(f"{path}: {count(found, 'event', 'events')} in {entries}")
+
+
+def _value(text: str) -> object:
+    """A number, a list of numbers with or without brackets, or else the text."""
+    with suppress(ValueError):
+        numbers = [float(part) for part in text.strip(" []").split(",")]
+        return numbers if len(numbers) > 1 else numbers[0]
+    return text.strip(" \"'")

@@ -1,0 +1,18 @@
+"""`arfd plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def plot(
+    file: Path,
+    out: Annotated[Path, typer.Option("-o", "--out", help="The PNG file to write.")],
+    entry: Annotated[str | None, typer.Option(help="Default: the first one.")] = None,
+) -> None:
+    """Draw an entry with its events: spectrograms of sound, and traces of the rest."""
+    from arfd.plot import plot_entry
+
+    plot_entry(file, entry, out)
+    print(out)

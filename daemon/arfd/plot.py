@@ -1,0 +1,267 @@
+"""A picture of one entry. Samples are reduced block by block, so its length costs no memory."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.arf.reader import ArfReader, Dataset, Entry, text
+from arfd.arf.spec import Datatype
+from arfd.errors import ArfdError, UsageError
+
+Array = NDArray[Any]
+
+_PIXELS = 1500
+_BLOCK_SAMPLES = 1 << 19
+_MOST_PANELS = 16
+_MOST_LANES = 8
+_MOST_NAMES = 150
+_RANGE_DB = 65
+_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00")
+# Names come from users, so a dollar sign is no formula.
+_STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
+
+
+@dataclass(frozen=True)
+class Panel:
+    channel: Dataset
+    column: int
+    is_sound: bool
+
+    @property
+    def rate(self) -> float:
+        return self.channel.rate or 1.0
+
+    @property
+    def name(self) -> str:
+        several = math.prod(self.channel.shape[1:]) > 1
+        return f"{self.channel.name} {self.column + 1}" if several else self.channel.name
+
+    def seconds(self, frame: Any) -> Any:
+        return (frame + self.channel.offset) / self.rate
+
+    def owns(self, events: Dataset) -> bool:
+        source = events.attrs.get("arfd_channel"), events.attrs.get("arfd_column", 0)
+        return source == (self.channel.name, self.column)
+
+
+@dataclass(frozen=True)
+class Events:
+    """In seconds from the entry's start."""
+
+    name: str
+    count: int
+    starts: Array
+    stops: Array | None
+    names: list[str]
+
+
+def plot_entry(path: Path, entry: str | None, out: Path) -> None:
+    """Write a PNG of the entry, or of the file's first one."""
+    if out.suffix.lower() != ".png":
+        raise UsageError(f"{out} must end in .png.")
+    try:
+        import matplotlib.style
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ArfdError("Plotting needs matplotlib: pip install 'arfd[plot]'.") from None
+    picture = io.BytesIO()
+    with ArfReader(path) as arf, matplotlib.style.context(["default", _STYLE]):
+        if out.exists() and out.samefile(path):
+            raise UsageError(f"{out} is the recording itself. Choose another name.")
+        if entry is None and not arf.entry_names:
+            raise ArfdError(f"{path} has no closed entry to draw.")
+        figure = Figure(layout="constrained")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            _draw(figure, arf, arf.entry(arf.entry_names[0] if entry is None else entry))
+            figure.savefig(picture, format="png", dpi=110)
+    try:
+        out.write_bytes(picture.getvalue())
+    except OSError as error:
+        raise ArfdError(f"Cannot write {out}: {error.strerror}.") from None
+
+
+def _draw(figure: Any, arf: ArfReader, entry: Entry) -> None:
+    tables = [d for d in entry.datasets.values() if _has_times(d)]
+    panels = _panels(entry, tables)
+    lanes = [table for table in tables if not any(panel.owns(table) for panel in panels)]
+    if not panels and not lanes:
+        raise ArfdError(f'Entry "{entry.name}" has no samples or events. Choose another --entry.')
+    title = [arf.path.name, entry.name]
+    if entry.timestamp is not None and entry.timestamp > 0:
+        title.append(f"{datetime.fromtimestamp(entry.timestamp, UTC):%Y-%m-%d %H:%M:%S} UTC")
+    if len(panels) > _MOST_PANELS:
+        title.append(f"the first {_MOST_PANELS} of {len(panels)} channels")
+    if len(lanes) > _MOST_LANES:
+        title.append(f"the first {_MOST_LANES} of {len(lanes)} event lists")
+    panels, lanes = panels[:_MOST_PANELS], lanes[:_MOST_LANES]
+
+    heights = [0.35] * len(lanes) + [2.4 if panel.is_sound else 1.2 for panel in panels]
+    figure.set_size_inches(14, sum(heights) + 1.0)
+    figure.suptitle("   ".join(_printable(part, 70) for part in title))
+    rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    pixel_s = entry.duration / _PIXELS
+    for axes, table in zip(rows, lanes, strict=False):
+        _draw_lane(axes, _events(arf, entry, table, pixel_s))
+    for axes, panel in zip(rows[len(lanes) :], panels, strict=True):
+        (_draw_sound if panel.is_sound else _draw_trace)(axes, arf, entry, panel)
+        own = [_events(arf, entry, table, pixel_s) for table in tables if panel.owns(table)]
+        _draw_over(axes, own)
+    if panels:
+        first = min(panel.seconds(0) for panel in panels)
+        rows[-1].set_xlim(min(0, first), max(p.seconds(p.channel.length) for p in panels))
+    rows[-1].set_xlabel("seconds")
+    figure.align_ylabels()
+
+
+def _printable(name: str, most: int = 24) -> str:
+    name = "".join(letter if letter.isprintable() else "\ufffd" for letter in name)
+    return name if len(name) <= most else name[: most - 1] + "…"
+
+
+def _has_times(table: Dataset) -> bool:
+    fields = table.dtype.names
+    if not table.is_events or len(table.shape) != 1 or (fields and "start" not in fields):
+        return False
+    numbers = (table.dtype["start"] if fields else table.dtype).kind in "iuf"
+    return numbers and (table.units == "s" or table.rate is not None)
+
+
+def _panels(entry: Entry, tables: list[Dataset]) -> list[Panel]:
+    channels = [d for d in entry.datasets.values() if d.is_sampled and d.length]
+    panels = []
+    for channel in channels:
+        for column in range(math.prod(channel.shape[1:])):
+            trace, sound = Panel(channel, column, False), Panel(channel, column, True)
+            kinds = [table.attrs.get("arfd_detector") for table in tables if trace.owns(table)]
+            unknown = channel.datatype == Datatype.UNDEFINED
+            if "sound" in kinds or (channel.datatype == Datatype.ACOUSTIC and not kinds):
+                panels.append(sound)
+            elif unknown and not kinds and trace.rate >= 16_000 and len(channels) <= 2:
+                panels += [sound, trace]  # JILL marks nothing as sound, so this could be either.
+            else:
+                panels.append(trace)
+    return panels
+
+
+def _blocks(arf: ArfReader, entry: Entry, panel: Panel, step: int, extra: int = 0) -> Iterator[Any]:
+    """Each block's first frame and its samples: whole steps, and `extra` frames of the next."""
+    frames = max(1, _BLOCK_SAMPLES // math.prod(panel.channel.shape[1:]) // step) * step
+    for at in range(0, panel.channel.length, frames):
+        block = arf.read(entry.name, panel.channel.name, at, at + frames + extra)
+        samples = block.reshape(len(block), -1)[:, panel.column].astype(np.float64)
+        samples[~(np.abs(samples) < 1e100)] = np.nan
+        yield at, samples
+
+
+def _pool(ufunc: np.ufunc, into: Array, pixels: Array, values: Array) -> None:
+    """Fold values into their pixels, which ascend."""
+    firsts = np.flatnonzero(np.diff(pixels, prepend=-1))
+    into[pixels[firsts]] = ufunc(into[pixels[firsts]], ufunc.reduceat(values, firsts))
+
+
+def _draw_trace(axes: Any, arf: ArfReader, entry: Entry, panel: Panel) -> None:
+    """Each pixel's least and greatest sample, so that no spike falls between pixels."""
+    step = -(-panel.channel.length // (2 * _PIXELS))
+    low, high = np.full((2, -(-panel.channel.length // step)), np.nan)
+    for at, samples in _blocks(arf, entry, panel, 1):
+        pixels = (at + np.arange(len(samples))) // step
+        _pool(np.fmin, low, pixels, samples)
+        _pool(np.fmax, high, pixels, samples)
+    scale, units = panel.channel.attrs.get("arfd_scale"), panel.channel.units
+    if isinstance(scale, int | float) and 0 < abs(scale) < 1e100:
+        low, high = low * scale, high * scale
+        units = str(panel.channel.attrs.get("arfd_scale_units") or "")
+    times = panel.seconds(np.arange(len(low)) * step + (step - 1) / 2)
+    axes.plot(times.repeat(2), np.column_stack([low, high]).ravel(), color="0.15", linewidth=0.5)
+    axes.margins(y=0.15)
+    axes.set_ylabel(f"{_printable(panel.name)}\n{_printable(units)}".strip())
+
+
+def _draw_sound(axes: Any, arf: ArfReader, entry: Entry, panel: Panel) -> None:
+    """Each pixel's greatest power, so that a short call shows in a long entry."""
+    size, length = 512 if panel.rate > 24_000 else 256, panel.channel.length
+    hop = min(size // 2, max(1, length // _PIXELS))
+    step = hop * max(1, length // hop // _PIXELS)
+    power = np.zeros((-(-length // step), size // 2 + 1))
+    window = np.hanning(size)
+    for at, samples in _blocks(arf, entry, panel, hop, size - hop):
+        padded = np.pad(np.nan_to_num(samples), (0, max(0, size - len(samples))), "edge")
+        frames = np.lib.stride_tricks.sliding_window_view(padded, size)[::hop]
+        spectra = np.fft.rfft((frames - frames.mean(axis=1, keepdims=True)) * window)
+        _pool(np.maximum, power, (at + hop * np.arange(len(frames))) // step, np.abs(spectra) ** 2)
+    top = panel.rate / 2 if panel.rate > 100_000 else min(panel.rate / 2, 12_000)
+    decibels = 10 * np.log10(power[:, : round(top / panel.rate * size) + 1] + 1e-30)
+    loudest = max(decibels.max(), -200)
+    faintest = min(max(loudest - _RANGE_DB, np.median(decibels)), loudest - 20)
+    first = (size - hop) / 2  # a window belongs at its middle
+    extent = (panel.seconds(first), panel.seconds(first + len(power) * step), 0, top / 1000)
+    axes.imshow(
+        decibels.T, "gray_r", aspect="auto", origin="lower", extent=extent,
+        vmin=faintest, vmax=loudest,
+    )  # fmt: skip
+    axes.set_ylabel(f"{_printable(panel.name)}\nkHz")
+
+
+def _events(arf: ArfReader, entry: Entry, table: Dataset, pixel_s: float) -> Events:
+    fields = table.dtype.names or ()
+    has_stops = "stop" in fields and table.dtype["stop"].kind in "iuf"
+    label = next((field for field in ("name", "message") if field in fields), None)
+    per_second = 1.0 if table.units == "s" else table.rate or 1.0
+    spans, names = [np.empty((0, 2))], []
+    size = max(1, 8 * _BLOCK_SAMPLES // table.dtype.itemsize)
+    for at in range(0, table.length, size):
+        rows = arf.read(entry.name, table.name, at, at + size)
+        starts = rows["start"] if fields else rows
+        times = np.column_stack([starts, rows["stop"] if has_stops else starts]).astype(np.float64)
+        times = (times + table.offset) / per_second
+        valid = (np.abs(times) < 1e12).all(axis=1)
+        times = times[valid]
+        if table.length <= _MOST_NAMES and label:
+            names += [_printable(text(name)) for name in rows[label][valid]]
+        elif pixel_s > 0:  # Of the events that would look the same, keep one.
+            times = times[np.unique(np.floor(times / pixel_s), axis=0, return_index=True)[1]]
+        spans.append(times)
+    times = np.concatenate(spans)
+    stops = times[:, 1] if has_stops else None
+    return Events(_printable(table.name, 40), table.length, times[:, 0], stops, names)
+
+
+def _mark(axes: Any, events: Events, bottom: float, height: float, **style: Any) -> Any:
+    """Bars or ticks; the heights are shares of the panel."""
+    style["transform"] = axes.get_xaxis_transform()
+    if events.stops is None:
+        return axes.vlines(events.starts, bottom, bottom + height, linewidth=0.9, **style)
+    spans = np.column_stack([events.starts, events.stops - events.starts])
+    return axes.broken_barh(spans, (bottom, height), linewidth=0.4, **style)
+
+
+def _draw_over(axes: Any, lists: list[Events]) -> None:
+    limits, marks = axes.get_ylim(), []
+    for row, events in enumerate(lists):
+        colour = _COLOURS[row % len(_COLOURS)]
+        height = 0.1 if events.stops is None else 0.05
+        marks.append(_mark(axes, events, 1 - height * (row + 1), height, color=colour))
+        if events.stops is not None:
+            _mark(axes, events, 0, 1, color=colour, alpha=0.1)
+    axes.set_ylim(limits)
+    if lists:
+        labels = [f"{events.name} ({events.count})" for events in lists]
+        axes.legend(marks, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _draw_lane(axes: Any, events: Events) -> None:
+    _mark(axes, events, 0, 0.35, color=_COLOURS[1])
+    for start, name in zip(events.starts, events.names, strict=False):
+        axes.text(start, 0.42, name, fontsize=8, clip_on=True).set_in_layout(False)
+    axes.set(ylim=(0, 1), yticks=[])
+    axes.set_ylabel(_printable(events.name), rotation=0, ha="right", va="center")
+    axes.spines[["top", "left", "right"]].set_visible(False)
