@@ -125,11 +125,13 @@ def add_hum(samples: Array, rate: float, db: float) -> Array:
 
 def lower_floor(samples: Array, rate: float, db: float) -> Array:
     """Turn down the steady background alone, so that breaths and echoes stand out from it."""
-    _, _, spectrum = signal.stft(samples.astype(np.float32), nperseg=128)
-    # Smoothed, or chance peaks of the background would survive as loud blips.
+    # Rumble goes first: it would leak into the band in bursts as the gain varies.
+    rumble = signal.butter(2, 400, "high", fs=rate, output="sos")
+    _, _, spectrum = signal.stft(signal.sosfiltfilt(rumble, samples), nperseg=128)
+    # Spectral subtraction, smoothed so that chance peaks of the background leave few blips.
     power = ndimage.uniform_filter(np.abs(spectrum) ** 2, (3, 3))
     background = np.percentile(power, 10, axis=1, keepdims=True)
-    spectrum *= np.where(power > 10 * background, 1, 10 ** (db / 20))
+    spectrum *= np.sqrt(np.maximum(1 - 10 * background / power, 10 ** (db / 10)))
     return np.asarray(signal.istft(spectrum, nperseg=128)[1][: len(samples)], np.float32)
 
 

@@ -39,6 +39,7 @@ _RELEASE = 0.6  # a sound lasts while its amplitude keeps this share of the thre
 _PEAK_SHARE, _PEAK_DECAY = 10 ** (-35 / 10), 10 ** (-0.015 / 10)
 _ECHO_SHARE, _ECHO_DECAY, _ECHO_DELAY = 10 ** (-18 / 10), 10 ** (-0.35 / 10), 15
 _TAIL = 6  # hops that a fading sound may go on below those two shares
+_RINGING = 10 ** (-7 / 10)  # a tail that falls more in one hop is the filter's, not the sound's
 _REACH = 50  # hops by which an onset may precede the reaching of the threshold
 
 _PLAN = np.dtype(
@@ -196,6 +197,8 @@ def _decide(ch: Any, plan: Any, channel: int, until: int, out: Found, count: int
     floor = ch["floor"] if ch["floor"] else math.inf
     high, low = floor * plan["high"], floor * plan["low"]
     most = max(plan["most"], 1e9 * ch["floor"])  # so that one wild value cannot deafen us for long
+    if ch["gated"]:
+        most = math.inf
     if ch["level"]:
         high, low, most = ch["level"], ch["level"] * _RELEASE**2, 0.0
     peak, echo, share = ch["peak"], ch["echo"], 1 / (2 * half + 1)
@@ -220,7 +223,8 @@ def _decide(ch: Any, plan: Any, channel: int, until: int, out: Found, count: int
                 ch["loud"] |= now > high
                 ch["confirmed"] = ch["loud"] and t + 1 - ch["start"] >= duration
         elif ch["start"] >= 0:
-            if now > low and ch["stop"] == t and t - ch["last"] <= _TAIL:
+            fading = now > max(low, _RINGING * ch["envelope"][(t - 1) & 15])
+            if fading and ch["stop"] == t and t - ch["last"] <= _TAIL:
                 ch["stop"] = t + 1
             elif t + 1 - ch["stop"] >= gap:
                 count = _close(ch, plan, channel, ch["stop"], out, count)
