@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli import detect, files, plot
+from arfd.cli import detect, export, files, label, plot
 from arfd.errors import ArfdError
 
 app = typer.Typer(
@@ -22,6 +22,8 @@ app.command()(files.info)
 app.command()(files.check)
 app.command("import")(files.import_)
 app.command()(detect.detect)
+app.command()(label.label)
+app.command()(export.export)
 app.command()(plot.plot)
 
 

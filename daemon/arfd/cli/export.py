@@ -1,0 +1,84 @@
+"""`arfd export`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+class Per(StrEnum):
+    EVENT = "event"
+    ENTRY = "entry"
+
+
+def export(
+    files: list[Path],
+    out: Annotated[
+        Path, typer.Option("-o", "--out", help="Ends in .arff, .harff, .harff.zip or .csv.")
+    ],
+    events: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Default: labels, else the only detector's events."),
+    ] = None,
+    channel: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The channel to measure.")
+    ] = None,
+    per: Annotated[Per, typer.Option(case_sensitive=False, help="What a row is.")] = Per.EVENT,
+    classes: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FIELD,...",
+            help="Entry attributes and event fields. Default: name, or animal,name in HARFF.",
+        ),
+    ] = None,
+    context: Annotated[
+        bool, typer.Option("--context", help="Add the ID, the date and the metadata.")
+    ] = False,
+    sparse: Annotated[bool, typer.Option("--sparse", help="Write sparse ARFF.")] = False,
+    like: Annotated[
+        Path | None,
+        typer.Option(metavar="BASELINE", help="Write an unlabelled set with this table's header."),
+    ] = None,
+    jobs: Annotated[int, typer.Option(metavar="N", help="Measure in N processes.")] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Measure on this Dask cluster.")
+    ] = None,
+) -> None:
+    """Write a table of features, with one row for each event or entry."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from arfd.arf.summary import count
+    from arfd.export import run
+    from arfd.export.request import Request
+
+    request = Request(
+        files,
+        out,
+        events=events,
+        channel=channel,
+        per_entry=per is Per.ENTRY,
+        classes=None if classes is None else tuple(name.strip() for name in classes.split(",")),
+        context=context,
+        sparse=sparse,
+        like=like,
+        jobs=jobs,
+        scheduler=scheduler,
+    )
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Reading")
+        report = run.export(
+            request,
+            lambda stage, done, total: bar.update(
+                task, description=stage, completed=done, total=total
+            ),
+        )
+    typer.echo(f"{out}: {count(report.rows, 'row')}, {count(report.columns, 'column')}")
+    for line in (*report.omissions(), *report.notes):
+        typer.echo(line)
+    for line in report.failures:
+        typer.echo(line, err=True)
+    if report.failures:
+        raise typer.Exit(1)

@@ -1,0 +1,33 @@
+"""`arfd label`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def label(
+    file: Path,
+    labels: Annotated[
+        list[Path],
+        typer.Argument(help="Audacity or Raven exports, or tables of times or of row IDs."),
+    ],
+    entry: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Default: the entry named by a label file's stem."),
+    ] = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Overwrite existing labels.")] = False,
+) -> None:
+    """Add labels, or a learner's predictions, to an ARF file."""
+    from arfd.arf.summary import count
+    from arfd.labels.apply import apply_labels
+
+    stored = apply_labels(file, labels, entry, replace)
+    entries = count(stored.entries, "entry", "entries")
+    typer.echo(f"{file}: stored {count(stored.labels, 'label')} in {entries}")
+    if stored.elsewhere:
+        typer.echo(
+            f"Left out {count(stored.elsewhere, 'row')} of entries that are not in this file."
+        )
+    if stored.unlabelled:
+        typer.echo(f"Left out {count(stored.unlabelled, 'row')} with no label.")

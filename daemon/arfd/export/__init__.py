@@ -1,0 +1,1 @@
+"""From ARF files to a table of features that a learner accepts."""

@@ -1,0 +1,104 @@
+"""The events of an entry, whichever program stored them, and the IDs that lead back to them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote, unquote
+from uuid import NAMESPACE_OID, UUID, uuid5
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.arf.reader import ArfReader, Dataset, Entry
+from arfd.errors import ArfdError
+
+_BLOCK_ROWS = 16384
+_ID = re.compile(r"([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})(?::([\w.~+-]+):[\w.:+-]+)?")
+
+
+def entry_id(entry: Entry) -> str:
+    """The entry's UUID, or a stable stand-in where its writer left that out."""
+    try:
+        return str(UUID(entry.uuid or ""))
+    except ValueError:
+        return str(uuid5(NAMESPACE_OID, f"{entry.name} {entry.timestamp}"))
+
+
+def split_id(row_id: str) -> tuple[str, str | None] | None:
+    """The entry's ID and the dataset's name (None in an entry's own row), if this is an ID."""
+    match = _ID.fullmatch(row_id)
+    return match and (match[1], match[2] and unquote(match[2].replace("+", "%")))
+
+
+@dataclass(frozen=True)
+class Events:
+    """A dataset's events in the order of their times, which are in its own units."""
+
+    dataset: Dataset
+    rows: NDArray[np.intp]  # where each event is in the dataset
+    starts: NDArray[Any]
+    stops: NDArray[Any] | None
+    cut: NDArray[np.bool_]
+    unusable: int  # events left out here, since a time is not a number or runs backwards
+
+    def seconds(self, times: NDArray[Any]) -> NDArray[np.float64]:
+        """From the entry's start."""
+        per_second = 1.0 if self.dataset.units == "s" else self.dataset.rate
+        return np.asarray((times.astype(float) + self.dataset.offset) / per_second)
+
+    def ids(self, entry: Entry, part: slice = slice(None)) -> list[str]:
+        """`<entry>:<dataset>:<start>[:<stop>]`, which no other event's coming or going changes.
+
+        The second of two events with the very same times ends in `:n2`.
+        """
+        name = quote(self.dataset.name, safe="").replace("%", "+")  # % starts a HARFF comment
+        prefix = f"{entry_id(entry)}:{name}"
+        first, last, _ = part.indices(len(self.starts))
+        since = int(np.searchsorted(self.starts, self.starts[first])) if first < last else first
+        columns = [self.starts] if self.stops is None else [self.starts, self.stops]
+        seen: Counter[str] = Counter()
+        ids = []
+        for times in zip(*(column[since:last].tolist() for column in columns), strict=True):
+            key = ":".join([prefix, *map(str, times)])
+            seen[key] += 1
+            ids.append(key if seen[key] == 1 else f"{key}:n{seen[key]}")
+        return ids[first - since :]
+
+
+def read_events(arf: ArfReader, entry: Entry, dataset: Dataset) -> Events:
+    names = dataset.dtype.names
+    if dataset.units not in ("s", "samples") or (dataset.units != "s" and not dataset.rate):
+        raise ArfdError(f'"{dataset.name}" needs the units "s", or "samples" and a sampling_rate.')
+    fields = [name for name in ("start", "stop", "cut") if name in (names or ())]
+    types = [dataset.dtype[name] for name in fields] if names else [dataset.dtype]
+    if (
+        len(dataset.shape) != 1
+        or (names and "start" not in names)
+        or any(kind.kind not in "iufb" for kind in types)
+    ):
+        raise ArfdError(f'"{dataset.name}" is not a list of events with numbers for times.')
+
+    # Block by block, so that the waveforms beside the times are never all in memory.
+    parts: dict[str, list[NDArray[Any]]] = {name: [] for name in fields or ["start"]}
+    for first in range(0, max(dataset.length, 1), _BLOCK_ROWS):
+        block = arf.read(entry.name, dataset.name, first, first + _BLOCK_ROWS)
+        for name, found in parts.items():
+            found.append((block[name] if names else block).copy())
+    columns = {name: np.concatenate(found) for name, found in parts.items()}
+
+    starts, stops = columns["start"], columns.get("stop")
+    ends = starts if stops is None else stops
+    usable = np.flatnonzero(np.isfinite(starts) & np.isfinite(ends) & (ends >= starts))
+    rows = usable[np.lexsort((ends[usable], starts[usable]))]
+    cut = columns["cut"][rows] != 0 if "cut" in columns else np.zeros(len(rows), bool)
+    stops = None if stops is None else stops[rows]
+    return Events(dataset, rows, starts[rows], stops, cut, len(starts) - len(rows))
+
+
+def read_rows(arf: ArfReader, entry: str, dataset: str, rows: NDArray[np.intp]) -> NDArray[Any]:
+    """Whole rows in the order asked for. Those that lie near each other are read together."""
+    ordered = np.sort(rows)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered // _BLOCK_ROWS)) + 1)
+    found = [arf.read(entry, dataset, int(r[0]), int(r[-1]) + 1)[r - r[0]] for r in runs]
+    return np.concatenate(found)[np.searchsorted(ordered, rows)]

@@ -1,0 +1,1 @@
+"""Writing and reading ARFF, HARFF and CSV."""

@@ -1,0 +1,87 @@
+"""The lines of an ARFF or HARFF file, and what is wrong with them."""
+
+import codecs
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO
+
+from arfd.errors import ArfdError
+
+Lines = Iterator[tuple[int, str]]
+
+MAX_LINE = 16_000_000
+MAX_PROBLEMS = 1000
+NOT_UTF8 = "\ufffd"
+
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+
+
+class Invalid(Exception):
+    """What is wrong with the line in hand."""
+
+
+class GiveUp(Exception):
+    """Nothing after this point can be judged. The reason is among the problems."""
+
+
+class Problems:
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, line: int, message: object) -> None:
+        self.found.append(f"line {line}: {message}")
+        if len(self.found) >= MAX_PROBLEMS:
+            self.found.append(f"line {line}: too many problems, so the rest was not checked")
+            raise GiveUp
+
+    def fatal(self, line: int, message: object) -> GiveUp:
+        self.found.append(f"line {line}: {message}")
+        return GiveUp()
+
+
+def shown(text: str) -> str:
+    """A user's text, short and printable, for a message."""
+    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:60])
+    return f'"{printable}{"..." if len(text) > 60 else ""}"'
+
+
+def read_lines(path: Path, problems: Problems) -> Lines:
+    """Numbered lines without their ends. A zip gives those of its first member."""
+    if path.exists() and not path.is_file():
+        raise ArfdError(f"{path} is not a file.")
+    number = 0
+    try:
+        with ExitStack() as stack:
+            text = io.TextIOWrapper(_open(path, stack, problems), "utf-8", errors="replace")
+            while line := text.readline(MAX_LINE + 1):
+                number += 1
+                if len(line) > MAX_LINE:
+                    raise problems.fatal(number, f"longer than {MAX_LINE:,} characters")
+                yield number, line.removesuffix("\n")
+    except (OSError, *_ZIP_ERRORS) as error:
+        if isinstance(error, OSError) and error.filename:
+            raise ArfdError(f"Cannot read {path}: {error.strerror}.") from None
+        raise problems.fatal(number + 1, f"cannot be read ({error}); make the file again") from None
+
+
+def _open(path: Path, stack: ExitStack, problems: Problems) -> IO[bytes]:
+    file: IO[bytes] = stack.enter_context(path.open("rb"))
+    if path.name.lower().endswith(".zip"):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        members = archive.infolist()
+        if not members or members[0].filename.endswith("/"):
+            raise problems.fatal(1, "the zip's first member must be the data; zip the file alone")
+        file = stack.enter_context(archive.open(members[0]))
+    head = file.read(4)
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in head:
+        raise problems.fatal(1, "this is UTF-16 or not text, which learners refuse; save as UTF-8")
+    marked = head.startswith(codecs.BOM_UTF8)
+    if marked:
+        problems.add(1, "learners refuse a byte-order mark; save as UTF-8 without one")
+    file.seek(len(codecs.BOM_UTF8) if marked else 0)
+    return file

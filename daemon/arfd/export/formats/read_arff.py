@@ -1,0 +1,205 @@
+"""Reading ARFF as Weka does, and noting every fault with its line."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from arfd.export.formats.dates import DEFAULT_PATTERN, DatePattern
+from arfd.export.formats.lines import NOT_UTF8, Invalid, Lines, Problems, shown
+from arfd.export.formats.table import Column
+
+# Commas separate like spaces. Quotes open only at the start of a token.
+_TOKEN = re.compile(
+    r"""(?P<brace>[{}])|"(?P<double>(?:[^"\\]|\\.)*+)"|'(?P<single>(?:[^'\\]|\\.)*+)'"""
+    r"""|(?P<word>[^\x00-\x20,{}%"']+)|(?P<comment>%)|(?P<open>["'])"""
+)
+_ESCAPE = re.compile(r"\\([0-3][0-7]{2}|[0-7]{1,2}|.)")
+_LETTERS = dict(zip("abfnrtv", "\a\b\f\n\r\t\v", strict=True))
+_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?|Infinity)|NaN", re.ASCII)
+
+
+class Token(NamedTuple):
+    text: str
+    quoted: bool = False
+
+
+_OPEN, _CLOSE, _MISSING = Token("{"), Token("}"), Token("?")
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    values: dict[int, str | None]  # by column; a sparse row leaves some out, and None is missing
+    weight: float
+
+
+def tokens(line: str) -> list[Token]:
+    found = []
+    for match in _TOKEN.finditer(line):
+        if (kind := match.lastgroup) == "comment":
+            break
+        if kind == "open":
+            raise Invalid(f"the quote at column {match.start() + 1} is never closed")
+        if NOT_UTF8 in match[0]:
+            raise Invalid(f"{shown(match[0])} is not UTF-8; save the file as UTF-8")
+        if kind in ("double", "single"):
+            found.append(Token(_ESCAPE.sub(_unescape, match[kind]), quoted=True))
+        else:
+            found.append(Token(match[0]))
+    return found
+
+
+def _unescape(match: re.Match[str]) -> str:
+    code = match[1]
+    return chr(int(code, 8)) if code[0] in "01234567" else _LETTERS.get(code, code)
+
+
+class ArffReader:
+    """Reads the header at once, and the rows on demand. Raises GiveUp after a bad header."""
+
+    def __init__(self, lines: Lines, problems: Problems) -> None:
+        self.relation: str | None = None
+        self.columns: list[Column] = []
+        self._checks: list[Callable[[str], None]] = []
+        self._names: set[str] = set()
+        self._lines, self._problems = lines, problems
+        self._read_header()
+
+    def _read_header(self) -> None:
+        number, sound = 1, True
+        for number, line in self._lines:
+            try:
+                if not (words := tokens(line)):
+                    continue
+                keyword = words[0].text.lower()
+                if self.relation is None:
+                    self._read_relation(number, words)
+                elif keyword == "@attribute":
+                    self._read_attribute(number, words[1:])
+                elif keyword != "@data":
+                    found = shown(words[0].text)
+                    raise self._problems.fatal(number, f"expected @attribute or @data, not {found}")
+                elif not sound:
+                    raise self._problems.fatal(number, "mend the header; the rows were not checked")
+                elif not self.columns or len(words) > 1:
+                    raise self._problems.fatal(number, "@data stands alone, after the attributes")
+                else:
+                    return
+            except Invalid as fault:
+                self._problems.add(number, fault)
+                self.relation = self.relation or ""
+                sound = False
+        lacking = "@relation" if self.relation is None else "@data"
+        raise self._problems.fatal(number, f"the file ends without {lacking}")
+
+    def _read_relation(self, number: int, words: list[Token]) -> None:
+        if words[0].text.lower() != "@relation":
+            found = shown(words[0].text)
+            raise self._problems.fatal(number, f"expected @relation or a % comment, not {found}")
+        if len(words) != 2:
+            raise Invalid("@relation takes one name; quote a name that has spaces")
+        self.relation = words[1].text
+
+    def _read_attribute(self, number: int, words: list[Token]) -> None:
+        if len(words) < 2:
+            raise Invalid("@attribute takes a name and a type")
+        name, kind, rest = words[0].text, words[1].text.lower(), words[2:]
+        check: Callable[[str], None]
+        if kind == "relational":
+            raise self._problems.fatal(
+                number,
+                f"{shown(name)} is a relational attribute, which arfd does not support; "
+                "flatten it, for one with Weka's MultiInstanceToPropositional filter",
+            )
+        if name in self._names:
+            raise Invalid(f"the attribute {shown(name)} is declared twice")
+        self._names.add(name)
+        if words[1] == _OPEN:
+            column = Column(name, "nominal", _choices(rest))
+            check = _one_of(frozenset(column.values))
+        elif kind == "date" and len(rest) <= 1:
+            pattern = DatePattern(rest[0].text if rest else DEFAULT_PATTERN)
+            column, check = Column(name, "date", (pattern.pattern,)), pattern.check
+        elif kind in ("numeric", "real", "integer"):  # Weka skips a range that follows
+            column, check = Column(name), _check_number
+        elif kind == "string" and not rest:
+            column, check = Column(name, "string"), lambda text: None
+        else:
+            raise Invalid(
+                f"{shown(' '.join(word.text for word in words[1:]))} is no type; use numeric, "
+                "string, date or {values}, and quote a name or format that has spaces"
+            )
+        self.columns.append(column)
+        self._checks.append(check)
+
+    def rows(self) -> Iterator[Row]:
+        """The rows that are sound."""
+        for number, line in self._lines:
+            try:
+                if words := tokens(line):
+                    yield self._row(number, words)
+            except Invalid as fault:
+                self._problems.add(number, fault)
+
+    def _row(self, number: int, words: list[Token]) -> Row:
+        weight = 1.0
+        if len(words) > 3 and words[-3] == _OPEN and words[-1] == _CLOSE:
+            text = words[-2].text
+            if not _NUMBER.fullmatch(text) or not 0 <= (weight := float(text)) < math.inf:
+                raise Invalid(f"the weight {shown(text)} is not a number of 0 or more")
+            words = words[:-3]
+        if words[0] == _OPEN:
+            cells = self._sparse(words)
+        elif len(words) == len(self.columns):
+            cells = dict(enumerate(words))
+        else:
+            raise Invalid(
+                f"{len(words)} values for {len(self.columns)} attributes; separate them by commas, "
+                "quote one that has spaces, and write ? for a missing one"
+            )
+        for index, cell in cells.items():
+            try:
+                if cell in (_OPEN, _CLOSE):
+                    raise Invalid("a brace in a value needs quotes")
+                if cell != _MISSING:
+                    self._checks[index](cell.text)
+            except Invalid as fault:
+                raise Invalid(f"attribute {shown(self.columns[index].name)}: {fault}") from None
+        return Row(number, {i: None if c == _MISSING else c.text for i, c in cells.items()}, weight)
+
+    def _sparse(self, words: list[Token]) -> dict[int, Token]:
+        if words[-1] != _CLOSE or len(words) % 2:
+            raise Invalid("a sparse row is pairs of index and value, within braces")
+        cells, last = {}, -1
+        for key, value in zip(words[1:-1:2], words[2:-1:2], strict=True):
+            if not re.fullmatch(r"[0-9]{1,9}", key.text) or int(key.text) >= len(self.columns):
+                raise Invalid(f"{shown(key.text)} is no index from 0 to {len(self.columns) - 1}")
+            if int(key.text) <= last:
+                raise Invalid(f"index {key.text} follows {last}, but indices must ascend")
+            last = int(key.text)
+            cells[last] = value
+        return cells
+
+
+def _choices(words: list[Token]) -> tuple[str, ...]:
+    if words[-1:] != [_CLOSE] or _OPEN in words or _CLOSE in words[:-1]:
+        raise Invalid("nominal values go within one pair of braces, on one line")
+    values = tuple(word.text for word in words[:-1])
+    if len(set(values)) < len(values):
+        raise Invalid("a nominal value is listed twice; quote values that have spaces")
+    return values
+
+
+def _one_of(values: frozenset[str]) -> Callable[[str], None]:
+    def check(text: str) -> None:
+        if text not in values:
+            raise Invalid(f"{shown(text)} is not among its declared values")
+
+    return check
+
+
+def _check_number(text: str) -> None:
+    if not _NUMBER.fullmatch(text):
+        raise Invalid(f"{shown(text)} is not a number; write ? for a missing one")

@@ -1,0 +1,208 @@
+"""The columns of the output, and how a batch of rows fills them."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from arfd.errors import ArfdError, UsageError
+from arfd.export.check import open_table
+from arfd.export.formats import hierarchy
+from arfd.export.formats.lines import GiveUp, Problems
+from arfd.export.formats.read_harff import CLASS, MIN_PAIRS
+from arfd.export.formats.table import Block, Column
+from arfd.export.formats.write_arff import DATE_PATTERN
+from arfd.export.plan import Batch
+from arfd.export.request import Request
+
+Fill = Callable[[Batch], Sequence[Any]]
+
+MAX_CHOICES = 1000  # context with more different values than this is not nominal
+MAX_CLASSES = 100_000
+
+
+@dataclass
+class Seen:
+    """The values that the header must declare."""
+
+    classes: set[tuple[str | None, ...]] = field(default_factory=set)
+    place: dict[str, set[str]] = field(default_factory=dict)
+    metadata: dict[str, set[str]] = field(default_factory=dict)
+    has_stops: bool = False
+
+    def add(self, batch: Batch) -> None:
+        self.classes.update(batch.classes)
+        if len(self.classes) > MAX_CLASSES:
+            raise UsageError(f"There are over {MAX_CLASSES:,} classes. Choose other --classes.")
+        self.has_stops |= batch.stops is not None
+        for known, values in ((self.place, batch.place), (self.metadata, batch.metadata)):
+            for key, value in values.items():
+                if value and len(known.setdefault(key, set())) <= MAX_CHOICES:
+                    known[key].add(value)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    path: Path
+    relation: str
+    columns: Sequence[Column]
+
+
+def read_baseline(path: Path) -> Baseline:
+    problems = Problems()
+    try:
+        reader = open_table(path, problems)
+    except GiveUp:
+        raise UsageError(f"{path} is no usable baseline: {problems.found[0]}.") from None
+    return Baseline(path, reader.relation or "", reader.columns)
+
+
+class Layout:
+    def __init__(
+        self, request: Request, features: Sequence[str], classes: Sequence[str], seen: Seen
+    ) -> None:
+        self._harff = request.form == "harff"
+        self._fills: dict[str, Fill] = {}
+        self._features: dict[str, str] = {}  # by column
+        self._taken = {"id", "class"}
+        self.columns: list[Column] = []
+        names = [self._claim(name) for name in features]
+        if self._harff or request.has_context or request.like:
+            self._fills["id"] = lambda batch: batch.ids
+            self.columns.append(Column("id", "string"))
+        if request.has_context or request.like:
+            self._add_context(request, classes, seen)
+        self.columns += map(Column, names)
+        self._features = dict(zip(names, features, strict=True))
+        if not request.like:
+            self._add_class(classes, seen)
+
+    def _claim(self, name: str) -> str:
+        """A column's name that is legal, and no other's in any letter case."""
+        name = re.sub(r"[^A-Za-z0-9_.-]" if self._harff else r"[\x00-\x1f'\"\\]", "_", name)
+        if not name[:1].isalpha() or (self._harff and name.lower().startswith(("class", "xx"))):
+            name = f"meta_{name}"
+        while name.lower() in self._taken:
+            name = f"meta_{name}"
+        self._taken.add(name.lower())
+        return name
+
+    def _add(self, column: Column, fill: Fill) -> None:
+        column = dataclasses.replace(column, name=self._claim(column.name))
+        self.columns.append(column)
+        self._fills[column.name] = fill
+
+    def _add_context(self, request: Request, classes: Sequence[str], seen: Seen) -> None:
+        is_csv = request.form == "csv"
+        # To a learner, a column that the class is made of would give the answer away.
+        hidden = () if is_csv else (*classes, *(["label"] if request.per_entry else ()))
+        for key in ("file", "entry", "events", "channel"):
+            if key in seen.place and key not in hidden:
+                self._add_text(key, seen.place[key], lambda batch, key=key: batch.place[key])
+        time = Column("time", digits=16) if self._harff else Column("time", "date", (DATE_PATTERN,))
+        self._add(time, lambda batch: (batch.timestamp + batch.starts).tolist())
+        if not request.per_entry:
+            self._add(Column("start", digits=12), lambda batch: batch.starts.tolist())
+        if seen.has_stops:
+            self._add(Column("stop", digits=12), lambda batch: np.asarray(batch.stops).tolist())
+        if is_csv and tuple(classes) != ("name",):
+            self._add(Column("name", "string"), lambda batch: batch.names)
+        self._taken.add("name")
+        for key in sorted({*seen.metadata, *(["animal"] if is_csv else ())} - {*hidden}):
+            values = seen.metadata.get(key, set())
+            self._add_text(key, values, lambda batch, key=key: batch.metadata.get(key))
+
+    def _add_text(self, name: str, values: set[str], get: Callable[..., str | None]) -> None:
+        spell = hierarchy.encode_level if self._harff else str
+
+        def fill(batch: Batch) -> list[str | None]:
+            value = get(batch)
+            return [spell(value) if value else None] * len(batch.ids)
+
+        if len(values) <= MAX_CHOICES:
+            self._add(Column(name, "nominal", tuple(sorted(map(spell, values)))), fill)
+        elif not self._harff:
+            self._add(Column(name, "string"), fill)
+
+    def _add_class(self, classes: Sequence[str], seen: Seen) -> None:
+        paths = {path: [v for v in path if v is not None] for path in seen.classes if all(path)}
+        fields = ",".join(classes)
+        if not paths:
+            raise ArfdError(f"No row has all of {fields}. Choose other --classes.")
+        if self._harff:
+            taken = {CLASS, *(column.name for column in self.columns)}
+            labels = {key: hierarchy.encode(path, taken) for key, path in paths.items()}
+            column = Column(CLASS, "hierarchical", hierarchy.pairs(labels.values()))
+            if len(column.values) < MIN_PAIRS:
+                raise ArfdError(
+                    f"HARFF needs {MIN_PAIRS} parent/child pairs, but {fields} gives only "
+                    f"{', '.join(column.values)}. Name the events with `arfd label`, add files or "
+                    "--classes fields, or write .arff."
+                )
+            labels = {key: "@".join(hierarchy.lineage(label)) for key, label in labels.items()}
+        else:
+            labels = {k: p[0] if len(p) == 1 else hierarchy.encode(p) for k, p in paths.items()}
+            column = Column("class", "nominal", tuple(sorted(labels.values())))
+        self.columns.append(column)
+        self._fills[column.name] = lambda batch: [labels.get(path) for path in batch.classes]
+
+    def imitate(self, baseline: Baseline, optional: tuple[str, ...]) -> list[str]:
+        """Take the baseline's columns, and leave the class unknown.
+
+        Gives the columns that stay empty: metadata, and numbers whose names end in `optional`.
+        """
+        ours = {column.name: column for column in self.columns}
+        *columns, last = baseline.columns
+        if self._harff:
+            self._fills[columns[0].name] = self._fills["id"]
+            ours[columns[0].name] = ours["id"]
+        empty = []
+        for column in columns:
+            own = ours.get(column.name)
+            texts = {column.kind, own.kind if own else "string"} <= {"nominal", "string"}
+            spare = column.kind == "numeric" and column.name.endswith(optional)
+            if own is None and (texts or spare):
+                empty.append(column.name)
+                self._fills[column.name] = _constant(None if texts else np.nan)
+            elif own is None or not (
+                texts or (own.kind, own.values) == (column.kind, column.values)
+            ):
+                raise _unlike(baseline, column)
+            elif column.kind == "nominal":
+                self._fills[column.name] = _within(self._fills[column.name], column.values)
+        if not any(column.name in self._features for column in columns):
+            raise _unlike(baseline, (columns or [last])[-1])
+        self.columns = [
+            dataclasses.replace(column, digits=ours.get(column.name, column).digits)
+            for column in baseline.columns
+        ]
+        self._features.pop(last.name, None)
+        unknown = None if last.kind in ("nominal", "string") else np.nan
+        self._fills[last.name] = _constant(hierarchy.ROOT if self._harff else unknown)
+        return empty
+
+    def block(self, batch: Batch) -> Block:
+        values = dict(zip(batch.features, batch.values.T.tolist(), strict=True))
+        missing = [np.nan] * len(batch.ids)
+        block = {column: values.get(name, missing) for column, name in self._features.items()}
+        return block | {column: fill(batch) for column, fill in self._fills.items()}
+
+
+def _unlike(baseline: Baseline, column: Column) -> UsageError:
+    return UsageError(
+        f'{baseline.path} has the attribute "{column.name}", which this export has not. '
+        "Use the same --events and --per as for the baseline."
+    )
+
+
+def _constant(value: object) -> Fill:
+    return lambda batch: [value] * len(batch.ids)
+
+
+def _within(fill: Fill, choices: Iterable[str]) -> Fill:
+    allowed = frozenset(choices)
+    return lambda batch: [value if value in allowed else None for value in fill(batch)]

@@ -1,0 +1,195 @@
+"""The work that is spread over processes: samples in, features out."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.arf.reader import ArfReader
+from arfd.arf.spec import Datatype
+from arfd.errors import ArfdError
+from arfd.export.choose import Channel, Source
+from arfd.export.events import read_rows
+from arfd.export.features.level import levels
+from arfd.export.features.sound import SOUND_FEATURES, sound_features
+from arfd.export.features.spikes import SPIKE_FEATURES, noise_level, spike_features
+
+Doubles = NDArray[np.float64]
+
+_BLOCK_SAMPLES = 1 << 18
+_NOISE_STRETCHES, _NOISE_STRETCH_S = 16, 0.125
+_SEARCH_S = 0.0005  # how far from its time a spike's peak may lie
+_CUT_S, _INTRACELLULAR_CUT_S = 0.002, 0.008  # taken from a channel on each side of a spike
+_MAX_CUT = 4096
+
+
+class Samples:
+    """One channel of one entry, read as floats."""
+
+    def __init__(self, arf: ArfReader, entry: str, channel: Channel) -> None:
+        self._arf, self._entry, self._channel = arf, entry, channel
+        self.length = channel.dataset.length
+        self.block = max(_BLOCK_SAMPLES // int(np.prod(channel.dataset.shape[1:])), 1)
+
+    def read(self, start: int, stop: int) -> Doubles:
+        if stop - start > self.block:  # the other columns of 2-D data are read too
+            firsts = range(start, stop, self.block)
+            return np.concatenate([self.read(at, min(at + self.block, stop)) for at in firsts])
+        rows = self._arf.read(self._entry, self._channel.dataset.name, start, stop)
+        if rows.ndim > 1:
+            rows = rows.reshape(len(rows), -1)[:, self._channel.column]
+        return rows.astype(float)
+
+    def index(self, seconds: Doubles) -> NDArray[np.int64]:
+        """The samples at times from the entry's start. They may lie outside the channel."""
+        exact = seconds * self._channel.rate - self._channel.dataset.offset
+        return np.round(np.clip(exact, -(2.0**62), 2.0**62)).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Sounds:
+    entry: str
+    channel: Channel | None
+    starts: Doubles
+    stops: Doubles
+
+    def run(self, arf: ArfReader) -> Doubles:
+        if self.channel is None:
+            return np.full((len(self.starts), len(SOUND_FEATURES)), np.nan)
+        samples = Samples(arf, self.entry, self.channel)
+        spans = samples.index(np.column_stack([self.starts, self.stops])).clip(0, samples.length)
+        rows = sound_features(samples.read, spans.tolist(), self.channel.rate)
+        gain_db = 20 * np.log10(abs(self.channel.decibel_reference[0]))
+        for name in ("amplitude_mean", "amplitude_median"):
+            rows[:, SOUND_FEATURES.index(name)] += gain_db
+        return rows
+
+
+@dataclass(frozen=True)
+class Spikes:
+    entry: str
+    source: Source
+    rows: NDArray[np.intp]
+    times: Doubles
+
+    def run(self, arf: ArfReader) -> Doubles:
+        events, channel = self.source.events, self.source.channel
+        band: tuple[float, float] | None = None
+        match events.attrs.get("arfd_band"):
+            case [int() | float() as low, int() | float() as high]:
+                band = (low, high)
+        # Our detector's waveform is too short to show the baseline of an unfiltered channel.
+        too_short = "arfd_peak_index" in events.attrs and band is None and channel is not None
+        rate = events.rate or (channel.rate if channel else None)
+        if rate and self._has_waveforms() and not too_short:
+            waves, search = self._stored(arf, centred=band is not None)
+        elif channel is not None:
+            (waves, search), rate = (
+                self._cut(Samples(arf, self.entry, channel), channel),
+                channel.rate,
+            )
+        else:
+            return np.full((len(self.rows), len(SPIKE_FEATURES)), np.nan)
+        if channel is None:
+            return spike_features(waves, search, rate, np.nan)
+        noise = _noise(Samples(arf, self.entry, channel), channel.rate, band)
+        scale = channel.calibration[0]
+        return spike_features(waves * scale, search, rate, noise * abs(scale))
+
+    def _has_waveforms(self) -> bool:
+        dtype = self.source.events.dtype
+        field = dtype["waveform"] if "waveform" in (dtype.names or ()) else dtype
+        return field.base.kind in "iuf" and len(field.shape) in (1, 2) and max(field.shape) > 2
+
+    def _stored(self, arf: ArfReader, centred: bool) -> tuple[Doubles, slice]:
+        events = self.source.events
+        waves = read_rows(arf, self.entry, events.name, self.rows)["waveform"].astype(float)
+        if waves.ndim == 3:  # several wires: time is the longer axis, and the largest wire counts
+            waves = waves if waves.shape[2] >= waves.shape[1] else waves.swapaxes(1, 2)
+            waves = waves[np.arange(len(waves)), np.ptp(waves, axis=2).argmax(axis=1)]
+        if not centred:
+            waves -= np.median(waves[:, : max(waves.shape[1] // 8, 1)], axis=1, keepdims=True)
+        peak = events.attrs.get("arfd_peak_index")
+        known = isinstance(peak, int) and 0 < peak < waves.shape[1]
+        return waves, slice(peak - 1, peak + 2) if peak and known else slice(None)
+
+    def _cut(self, samples: Samples, channel: Channel) -> tuple[Doubles, slice]:
+        slow = channel.dataset.datatype in (Datatype.INTRAC_CC, Datatype.INTRAC_VC)
+        side = round((_INTRACELLULAR_CUT_S if slow else _CUT_S) * channel.rate)
+        side = min(max(side, 2), _MAX_CUT)
+        waves = np.full((len(self.times), 2 * side + 1), np.nan)
+        for wave, at in zip(waves, samples.index(self.times).tolist(), strict=True):
+            if side <= at < samples.length - side:
+                wave[:] = samples.read(at - side, at + side + 1)
+        waves -= np.median(waves[:, : side // 2], axis=1, keepdims=True)
+        reach = min(round(_SEARCH_S * channel.rate), side)
+        return waves, slice(side - reach, side + reach + 1)
+
+
+@dataclass(frozen=True)
+class Levels:
+    entry: str
+    channels: Sequence[Channel]
+
+    def run(self, arf: ArfReader) -> Doubles:
+        """One row: the level and the peak of each channel in turn."""
+        found: list[float] = []
+        for channel in self.channels:
+            samples = Samples(arf, self.entry, channel)
+            firsts = range(0, samples.length, samples.block)
+            raw = levels(samples.read(first, first + samples.block) for first in firsts)
+            found += (level + 20 * np.log10(abs(channel.decibel_reference[0])) for level in raw)
+        return np.array([found])
+
+
+def _noise(samples: Samples, rate: float, band: tuple[float, float] | None) -> float:
+    """From stretches spread over the entry, so that it is the same for all of its spikes."""
+    length = min(max(round(_NOISE_STRETCH_S * rate), 2), samples.length, _BLOCK_SAMPLES)
+    if length < 2:
+        return np.nan
+    count = min(_NOISE_STRETCHES, samples.length // length)
+    firsts = np.linspace(0, samples.length - length, count).astype(int).tolist()
+    return noise_level(np.array([samples.read(at, at + length) for at in firsts]), rate, band)
+
+
+Job = Sounds | Spikes | Levels
+
+
+@dataclass(frozen=True)
+class Task:
+    """Jobs on one file. `run` names the export, since a cluster's workers outlive it."""
+
+    run: str
+    path: Path
+    jobs: Sequence[Job | None]
+
+
+# Opening a file lists its entries, which costs too much to do for every task.
+_readers: dict[tuple[str, int], ArfReader] = {}
+
+
+def work(task: Task) -> list[Doubles | str | None]:
+    """Each job's features, or why it failed."""
+    return [None if job is None else _attempt(task, job) for job in task.jobs]
+
+
+def _attempt(task: Task, job: Job) -> Doubles | str:
+    key = (task.run, threading.get_ident())
+    try:
+        if key in _readers and _readers[key].path != task.path:
+            _readers.pop(key).close()
+        if key not in _readers:
+            _readers[key] = ArfReader(task.path)
+        return job.run(_readers[key])
+    except ArfdError as error:
+        return str(error)
+
+
+def release(run: str) -> None:
+    """Close what `work` has left open."""
+    for key in list(_readers):
+        if key[0] == run:
+            _readers.pop(key).close()

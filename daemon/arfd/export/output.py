@@ -1,0 +1,55 @@
+"""Putting a table on disk, whole or not at all."""
+
+import io
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, TextIO
+from uuid import uuid4
+
+from arfd.export.formats.table import Table
+from arfd.export.formats.write_arff import write_arff
+from arfd.export.formats.write_csv import write_csv
+from arfd.export.formats.write_harff import write_harff
+from arfd.export.request import Request
+
+
+def write_table(request: Request, table: Table) -> None:
+    with _replacing(request.out) as file, _text(file, request.out.name) as out:
+        if request.form == "arff":
+            write_arff(out, table, request.sparse)
+        elif request.form == "harff":
+            write_harff(out, table)
+        else:
+            write_csv(out, table)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    partial = path.with_name(f".arfd-{uuid4().hex[:12]}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _text(file: IO[bytes], name: str) -> Iterator[TextIO]:
+    with ExitStack() as stack:
+        if name.endswith(".zip"):
+            # A member's date is left at its default, so that the same rows give the same bytes.
+            member = zipfile.ZipInfo(name.removesuffix(".zip").encode(errors="replace").decode())
+            member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+            archive = stack.enter_context(zipfile.ZipFile(file, "w"))
+            file = stack.enter_context(archive.open(member, "w", force_zip64=True))
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        try:
+            yield text
+        finally:
+            text.detach()

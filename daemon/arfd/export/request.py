@@ -1,0 +1,92 @@
+"""What the user asks of an export, and what is reported back."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from arfd.arf.summary import count
+from arfd.errors import UsageError
+
+Form = Literal["arff", "harff", "csv"]
+
+MAX_JOBS = 256
+
+_FORMS: dict[str, Form] = {".arff": "arff", ".harff": "harff", ".harff.zip": "harff", ".csv": "csv"}
+
+
+def form_of(path: Path) -> Form | None:
+    return next((form for end, form in _FORMS.items() if path.name.lower().endswith(end)), None)
+
+
+@dataclass(frozen=True)
+class Request:
+    files: Sequence[Path]
+    out: Path
+    events: str | None = None
+    channel: str | None = None
+    per_entry: bool = False
+    classes: tuple[str, ...] | None = None
+    context: bool = False
+    sparse: bool = False
+    like: Path | None = None
+    jobs: int = 1
+    scheduler: str | None = None
+
+    @property
+    def form(self) -> Form:
+        if form := form_of(self.out):
+            return form
+        raise UsageError(f"{self.out} must end in .arff, .harff, .harff.zip or .csv.")
+
+    @property
+    def has_context(self) -> bool:
+        return self.context or self.form == "csv"
+
+    def validate(self) -> None:
+        name = self.out.name
+        if (
+            self.form == "harff"
+            and name.lower().endswith("zip")
+            and not name.endswith(".harff.zip")
+        ):
+            raise UsageError(f"End {self.out} in lower-case .harff.zip, as the pipeline needs.")
+        if self.out.is_dir() or not self.out.parent.is_dir():
+            raise UsageError(f"Cannot write {self.out}: it is a folder, or its folder is missing.")
+        inputs = [path for path in (*self.files, self.like) if path and path.exists()]
+        if self.out.exists() and any(map(self.out.samefile, inputs)):
+            raise UsageError(f"{self.out} is also an input. Choose another name for the output.")
+        if self.sparse and self.form != "arff":
+            raise UsageError("Only ARFF has a sparse form. Leave out --sparse, or write .arff.")
+        if not 1 <= self.jobs <= MAX_JOBS:
+            raise UsageError(f"--jobs must be from 1 to {MAX_JOBS}.")
+        if self.jobs > 1 and self.scheduler is not None:
+            raise UsageError("Give --jobs or --scheduler, not both.")
+        if self.like and (self.form == "csv" or form_of(self.like) != self.form):
+            raise UsageError(
+                "--like needs a baseline and an output both in HARFF, or both in ARFF."
+            )
+        if self.classes is not None and len(set(self.classes) - {""}) < max(len(self.classes), 1):
+            raise UsageError("--classes takes different fields between commas, as in animal,name.")
+
+
+@dataclass
+class Report:
+    rows: int = 0
+    columns: int = 0
+    left_out: Counter[str] = field(default_factory=Counter)  # events, by reason
+    notes: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # what could not be read
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def fail(self, text: str) -> None:
+        if text not in self.failures[-1:]:
+            self.failures.append(text)
+
+    def omissions(self) -> list[str]:
+        left_out = (+self.left_out).items()
+        return [f"Left out {count(number, 'event')} {reason}." for reason, number in left_out]

@@ -1,0 +1,165 @@
+"""An export from start to end: survey, plan, measure, and write.
+
+A header must list the classes, which are known only at the end. So the rows wait in a nameless
+file beside the output, and memory holds only the batches that are under way.
+"""
+
+import dataclasses
+import json
+import pickle
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import IO
+from uuid import uuid4
+
+import numpy as np
+
+from arfd.arf.summary import count
+from arfd.errors import ArfdError
+from arfd.export.formats.table import Block, Table
+from arfd.export.layout import Layout, Seen, read_baseline
+from arfd.export.measure import Task
+from arfd.export.output import write_table
+from arfd.export.plan import Batch, Planner, Step, unknown_class
+from arfd.export.request import Report, Request
+from arfd.export.survey import Progress, Survey, nothing_written, survey
+from arfd.export.workers import workers
+
+_TASK_COST = 20.0  # about a tenth of a CPU second
+_TASK_STEPS = 200
+_ENTRY_COLUMNS = ("_count", "_rate", "_level")  # which of these exist depends on the files
+
+
+def export_default(files: Sequence[Path], out: Path) -> Report:
+    """What `arfd export FILES -o OUT` does."""
+    return export(Request(files, out))
+
+
+def export(request: Request, progress: Progress = lambda stage, done, total: None) -> Report:
+    """Write the table. What could not be read is left out, and named in the report's failures."""
+    request.validate()
+    baseline = request.like and read_baseline(request.like)
+    report, seen = Report(), Seen()
+    found = survey(request, report, progress)
+    planner = Planner(request, found, report)
+    try:
+        with tempfile.TemporaryFile(dir=request.out.parent) as spool:
+            for batch in _measure(request, found, planner, report, progress):
+                if request.form == "harff":
+                    batch = _fit_for_harff(batch, planner.classes, report)
+                if batch.ids:
+                    seen.add(batch)
+                    report.rows += len(batch.ids)
+                    pickle.dump(batch, spool)
+            if not report.rows:
+                raise nothing_written(report, f'There are no events "{planner.events}" to export.')
+            if len(planner.units) > 1:
+                report.note(f"Amplitudes mix units: {', '.join(planner.units)}.")
+
+            layout = Layout(request, planner.features, planner.classes, seen)
+            optional = _ENTRY_COLUMNS if request.per_entry else ()
+            if baseline and (empty := layout.imitate(baseline, optional)):
+                report.note(f"These files have no {', '.join(empty)}: written as missing.")
+            report.columns = len(layout.columns)
+            relation = baseline.relation if baseline else f"arfd_{planner.what}"
+            comments = _comments(request, found, planner, report)
+            blocks = _blocks(spool, layout, report.rows, progress)
+            write_table(request, Table(relation, comments, layout.columns, blocks))
+    except OSError as error:
+        raise ArfdError(f"Cannot write {request.out}: {error.strerror or error}.") from None
+    return report
+
+
+def _measure(
+    request: Request, found: Survey, planner: Planner, report: Report, progress: Progress
+) -> Iterator[Batch]:
+    run = uuid4().hex
+    total = sum(map(len, found.entries.values()))
+    tasks = (
+        (steps, Task(run, steps[0].path.absolute(), [step.job for step in steps]))
+        for steps in _gather(planner.steps())
+    )
+    progress("Measuring", 0, total)
+    with workers(run, request.jobs, request.scheduler) as pool:
+        for steps, results in pool.map(tasks):
+            for step, result in zip(steps, results, strict=True):
+                if isinstance(result, str):
+                    rows, entry = count(len(step.batch.ids), "row"), step.batch.place["entry"]
+                    report.failures.append(f'Left out {rows} of entry "{entry}": {result}')
+                    continue
+                if result is not None:
+                    step.batch.values = np.hstack([step.batch.values, result])
+                yield step.batch
+            progress("Measuring", steps[-1].done, total)
+
+
+def _gather(steps: Iterable[Step]) -> Iterator[list[Step]]:
+    """Runs of steps on one file that are worth sending to another process."""
+    group: list[Step] = []
+    cost = 0.0
+    for step in steps:
+        if group and (
+            step.path != group[0].path or cost >= _TASK_COST or len(group) >= _TASK_STEPS
+        ):
+            yield group
+            group, cost = [], 0.0
+        group.append(step)
+        cost += step.cost
+    if group:
+        yield group
+
+
+def _fit_for_harff(batch: Batch, classes: Sequence[str], report: Report) -> Batch:
+    for path in batch.classes:
+        if None in path:
+            raise unknown_class(
+                batch.place["file"], batch.place["entry"], classes[path.index(None)]
+            )
+    kept = np.flatnonzero(np.isfinite(batch.values).any(axis=1)).tolist()
+    report.left_out["with no feature at all, which HARFF forbids"] += len(batch.ids) - len(kept)
+    return dataclasses.replace(
+        batch,
+        ids=[batch.ids[row] for row in kept],
+        starts=batch.starts[kept],
+        stops=None if batch.stops is None else batch.stops[kept],
+        names=[batch.names[row] for row in kept],
+        classes=[batch.classes[row] for row in kept],
+        values=batch.values[kept],
+    )
+
+
+def _blocks(spool: IO[bytes], layout: Layout, rows: int, progress: Progress) -> Iterator[Block]:
+    spool.seek(0)
+    done = 0
+    while done < rows:
+        progress("Writing", done, rows)
+        batch: Batch = pickle.load(spool)
+        done += len(batch.ids)
+        yield layout.block(batch)
+
+
+def _comments(request: Request, found: Survey, planner: Planner, report: Report) -> list[str]:
+    """Where the rows came from. Nothing here depends on when or where they were measured."""
+    settings = {
+        "events": planner.events,
+        "channel": request.channel,
+        "per": "entry" if request.per_entry else "event",
+        "classes": ",".join(planner.classes),
+        "context": request.context,
+        "sparse": request.sparse,
+        "like": request.like and str(request.like),
+    }
+    lines = [
+        f"Made by arfd {version('arfd')}. Its manual's page on export defines the features.",
+        f"Settings: {json.dumps({k: v for k, v in settings.items() if v}, ensure_ascii=False)}",
+        f"Units: {', '.join(['times in s', 'frequencies in Hz', *planner.units])}",
+        *(f"Detector: {settings}" for settings in planner.detectors),
+        *(f"Source: {path}" for path in found.entries),
+        *report.omissions(),
+        *sorted(report.notes),
+        *sorted(report.failures),
+    ]
+    # Escaped to ASCII, so that no name can end a comment or trouble a reader's locale.
+    return [line.encode("unicode_escape").decode() for line in lines]

@@ -1,0 +1,125 @@
+"""A first look through the files, so that a wrong request fails before the long work starts."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from arfd.arf.reader import ArfReader, Entry
+from arfd.arf.summary import count
+from arfd.errors import ArfdError, UsageError, suggest
+from arfd.export import choose
+from arfd.export.events import entry_id
+from arfd.export.request import Report, Request
+
+BUILT_IN_FIELDS = ("name", "entry", "channel")
+_MOST_EXAMPLES = 100
+
+Progress = Callable[[str, float, int], None]  # the stage, how much is done, and of how much
+
+
+@dataclass
+class Survey:
+    entries: dict[Path, list[str]] = field(default_factory=dict)
+    families: set[str] = field(default_factory=set)
+    detectors: set[str] = field(default_factory=set)
+    datasets: dict[str, str] = field(default_factory=dict)  # event datasets, with their families
+    channels: dict[str, None] = field(default_factory=dict)  # those that --channel allows
+    other_channels: set[str] = field(default_factory=set)
+    most_channels: int = 0
+    fields: set[str] = field(default_factory=set)
+    metadata: set[str] = field(default_factory=set)
+    examples: dict[object, tuple[Path, Entry]] = field(default_factory=dict)  # one of each layout
+
+    def add(self, path: Path, entry: Entry, wanted: str | None) -> None:
+        self.entries.setdefault(path, []).append(entry.name)
+        if len(self.examples) < _MOST_EXAMPLES:
+            datasets = ((d.name, d.datatype, d.length > 0) for d in entry.datasets.values())
+            keys = (key for key, value in entry.metadata.items() if value != "")
+            self.examples.setdefault((*datasets, *keys), (path, entry))
+        self.metadata.update(entry.metadata)
+        for events in choose.event_datasets(entry):
+            family = self.datasets[events.name] = choose.family(entry, events)
+            self.families.add(family)
+            self.fields.update(events.dtype.names or ())
+            if "arfd_channel" in events.attrs:
+                self.detectors.add(family)
+        available = choose.channels(entry)
+        chosen = [c.name for c in available if wanted is None or choose.is_named(c, wanted)]
+        self.channels |= dict.fromkeys(chosen)
+        self.other_channels.update(channel.name for channel in available)
+        self.most_channels = max(self.most_channels, len(chosen))
+
+
+def read_entries(
+    path: Path, names: Iterable[str] | None, report: Report
+) -> Iterator[tuple[ArfReader, Entry]]:
+    """The entries that can be read. The others, or the whole file, go into the report."""
+    try:
+        arf = ArfReader(path)
+    except ArfdError as error:
+        report.fail(str(error))
+        return
+    with arf:
+        if arf.open_entries:
+            left = count(len(arf.open_entries), "open entry", "open entries")
+            report.note(f"{path}: left out {left}. If it is not being recorded, `arfd recover` it.")
+        for name in arf.entry_names if names is None else names:
+            try:
+                yield arf, arf.entry(name)
+            except ArfdError as error:
+                report.fail(f'Left out entry "{name}": {error}')
+
+
+def survey(request: Request, report: Report, progress: Progress) -> Survey:
+    found = Survey()
+    files = list({os.path.realpath(path): path for path in request.files}.values())
+    for done, path in enumerate(files):
+        progress("Reading", done, len(files))
+        for _, entry in read_entries(path, None, report):
+            found.add(path, entry, request.channel)
+    if not found.entries:
+        raise nothing_written(report, "There are no finished entries to export.")
+    _check_names(request, found)
+    return found
+
+
+def nothing_written(report: Report, otherwise: str) -> ArfdError:
+    return ArfdError("\n".join(report.failures or [*report.notes, *report.omissions(), otherwise]))
+
+
+def _check_names(request: Request, found: Survey) -> None:
+    if request.channel is not None and not found.channels:
+        hint = suggest(request.channel, sorted(found.other_channels))
+        raise UsageError(f'No entry has the channel "{request.channel}". {hint}')
+    if request.events not in (None, *found.families, *found.datasets):
+        hint = f"Choose from: {', '.join(sorted(found.families))}."
+        none = "Add some with `arfd detect` or `arfd label`."
+        raise UsageError(
+            f'No entry has events "{request.events}". {hint if found.families else none}'
+        )
+    known = {*BUILT_IN_FIELDS, *found.metadata, *(() if request.per_entry else found.fields)}
+    for name in request.classes or ():
+        if name not in known:
+            hint = suggest(name, sorted(known))
+            raise UsageError(f'--classes: no entry attribute or event field is "{name}". {hint}')
+
+
+class Repeats:
+    """Finds entries that were met before, whose rows would have the same IDs again."""
+
+    def __init__(self, report: Report) -> None:
+        self._seen: dict[str, tuple[Path, str, float | None]] = {}
+        self._report = report
+
+    def is_new(self, path: Path, entry: Entry) -> bool:
+        this = (path, entry.name, entry.timestamp)
+        first = self._seen.setdefault(entry_id(entry), this)
+        if first is not this and first[1:] == this[1:]:
+            self._report.note(f"{path}: left out the entries that are also in {first[0]}.")
+        elif first is not this:
+            self._report.fail(
+                f'Left out entry "{entry.name}": {path} gives it the UUID of "{first[1]}" in '
+                f"{first[0]}. Export them apart."
+            )
+        return first is this

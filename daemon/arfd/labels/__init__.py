@@ -1,0 +1,1 @@
+"""From label files and predictions to events in an ARF file."""

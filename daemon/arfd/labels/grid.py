@@ -1,0 +1,113 @@
+"""Cutting a text into cells, and finding where its table starts."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal
+
+from arfd.export.events import split_id
+from arfd.export.formats.lines import shown
+from arfd.labels.header import Ids, TimeColumn, Times, read_header
+from arfd.labels.model import BadLine
+from arfd.labels.times import looks_like_time
+
+Row = tuple[int, list[str]]
+
+MAX_ROWS = 1_000_000
+MAX_COLUMNS = 5000
+
+_SEPARATORS = "\t;,| "  # on a tie the first wins, so that a decimal comma does not split
+_HEAD_ROWS = 50
+
+
+@dataclass(frozen=True)
+class Grid:
+    separator: str
+    meaning: Times | Ids
+    width: int | None  # of the header, if there is one
+    rows: list[Row]
+
+
+def read_grid(text: str) -> Grid | None:
+    """None if the text is blank."""
+    if not re.search(r'[^\s,;|"]', text):
+        return None
+    starts = []
+    faults = []
+    for separator in _SEPARATORS:
+        try:
+            if found := _find_start(list(islice(_rows(text, separator), _HEAD_ROWS))):
+                starts.append((found[0], separator, *found[1:]))
+        except BadLine as fault:
+            faults.append(fault)
+    if not starts or any(fault.line <= min(start[0] for start in starts) for fault in faults):
+        first = next(line for line in text.split("\n") if line.strip())
+        raise min(faults, key=lambda fault: fault.line, default=None) or BadLine(
+            text.split("\n").index(first) + 1,
+            f"no labels were found from {shown(first)} on. Give an Audacity or Raven export, "
+            "or a table with the columns onset, offset and label, or id and label.",
+        )
+    line, separator, meaning, width = min(starts, key=lambda start: start[0])
+    rows = [row for row in _rows(text, separator) if row[0] >= line]
+    if width is None:
+        return Grid(separator, meaning, None, rows)
+    return Grid(separator, meaning, width, [row for row in rows if row[1] != rows[0][1]])
+
+
+def _is_quoted(text: str) -> bool:
+    """Whether every cell that starts with a quote is quoted whole, as a spreadsheet does it."""
+    opened = re.findall(r'(?:^|\t)"', text, re.MULTILINE)
+    whole = re.findall(r'(?:^|\t)"(?:[^"\t\n]|"")*+"(?=\t|$)', text, re.MULTILINE)
+    return len(opened) == len(whole)
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    """The rows that hold anything, with their line numbers."""
+    # Audacity and Raven quote nothing, so a quote there is part of the label.
+    literal = separator == "\t" and not _is_quoted(text)
+    quoting: Literal[0, 3] = csv.QUOTE_NONE if literal else csv.QUOTE_MINIMAL
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, quoting=quoting, skipinitialspace=True
+    )
+    line, count = 1, 0
+    try:
+        for cells in reader:
+            if (count := count + 1) > MAX_ROWS or len(cells) > MAX_COLUMNS:
+                limits = f"{MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns"
+                raise BadLine(line, f"a label file has at most {limits}. Split it.")
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        raise BadLine(line, "a cell is too long, or a quote is never closed.") from None
+
+
+def _find_start(head: list[Row]) -> tuple[int, Times | Ids, int | None] | None:
+    """The line of the header or of the first row, what the columns mean, and the header's width."""
+    ids = (index for _, cells in head for index, cell in enumerate(cells) if split_id(cell))
+    id_column = next(ids, None)
+    above: Row | None = None
+    for line, cells in head:
+        if id_column is not None and any(map(split_id, cells)):
+            if len(cells) > 2 or id_column > 1:
+                raise BadLine(line, 'the label\'s column is unknown. Head it "label".')
+            return line, Ids(id_column, 1 - id_column), None
+        if len(cells) >= 2 and looks_like_time(cells[0]) and looks_like_time(cells[1]):
+            if above and len(above[1]) >= max(len(cells), 3):
+                raise BadLine(
+                    above[0],
+                    f"{shown(', '.join(above[1]))} is no label and no known header. "
+                    'Head the columns "onset", "offset" and "label"; add _ms for milliseconds.',
+                )
+            return line, Times(TimeColumn(0), TimeColumn(1), name=2), None
+        if meaning := read_header(line, cells, id_column):
+            return line, meaning, len(cells)
+        if len(cells) >= 2 and not cells[0].startswith("#"):
+            above = (line, cells)
+    return None

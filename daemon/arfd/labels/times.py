@@ -1,0 +1,72 @@
+"""Times as people and spreadsheets write them."""
+
+import math
+import re
+
+from arfd.export.formats.lines import shown
+from arfd.labels.header import TimeColumn
+from arfd.labels.model import BadLine
+
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d*)?)", re.ASCII)
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:([ ',.])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # a fraction, or thousands
+_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2019", "-  '")
+_LONGEST = 40
+
+
+def looks_like_time(cell: str) -> bool:
+    text = _tidy(cell)
+    forms = (_PLAIN.fullmatch(text.replace(",", ".")), _CLOCK.fullmatch(text))
+    return len(text) <= _LONGEST and any((*forms, _GROUPED.fullmatch(text)))
+
+
+def _tidy(cell: str) -> str:
+    return cell[: _LONGEST + 1].translate(_TYPOGRAPHY).strip()
+
+
+class TimeReader:
+    """Reads the times of one file. All of them together tell whether 1,234 is about 1 or 1000."""
+
+    def __init__(self, cells: list[str], comma_is_decimal: bool) -> None:
+        marks = {
+            text[max(text.rfind("."), text.rfind(","))]
+            for text in map(_tidy, cells)
+            if {".", ","} & set(text) and not _EITHER.fullmatch(text)
+            if text.count(".") == 1 or text.count(",") == 1
+        }
+        self._mark = marks.pop() if len(marks) == 1 else None
+        self._comma_is_decimal = comma_is_decimal and not marks
+
+    def read(self, line: int, cell: str, column: TimeColumn) -> float:
+        """Seconds, or samples if the column is in samples."""
+        text = _tidy(cell)
+        if not looks_like_time(text):
+            what = f"{shown(cell)} is not a time" if text else "a time is missing"
+            raise BadLine(line, f"{what}. Write a plain number, such as 1.25, or delete the line.")
+        if clock := _CLOCK.fullmatch(text):
+            if column.per_second != 1:
+                raise BadLine(line, f"{shown(cell)} is not in the unit that its heading gives.")
+            hours, minutes, seconds = clock.groups("0")
+            return int(hours) * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))
+        grouped = _GROUPED.fullmatch(text)
+        if grouped and (not _EITHER.fullmatch(text) or self._is_thousands(line, text, column)):
+            text = text.replace(grouped[1], "")
+        value = float(text.replace(",", ".")) / (column.per_second or 1)
+        if not math.isfinite(value):
+            raise BadLine(line, f"{shown(cell)} is too large for a time.")
+        return value
+
+    def _is_thousands(self, line: int, text: str, column: TimeColumn) -> bool:
+        mark = text[-4]
+        if column.per_second is None:  # samples are whole
+            return not (mark == "." and text.endswith("000") and self._mark == ".")
+        if self._mark == mark or (self._mark is None and mark == "."):
+            return False
+        if self._mark is None and self._comma_is_decimal and column.per_second == 1:
+            return False
+        raise BadLine(
+            line,
+            f"{shown(text)} may be a fraction or thousands. "
+            "Use one decimal mark throughout, and no thousands separator.",
+        )
