@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from harness import Lab
+
 
 @pytest.fixture(scope="session")
 def data():
@@ -25,3 +27,10 @@ def need():
         return found
 
     return find
+
+
+@pytest.fixture
+def lab(tmp_path):
+    lab = Lab(tmp_path)
+    yield lab
+    lab.close()

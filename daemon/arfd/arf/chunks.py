@@ -31,7 +31,7 @@ def _seal(words: NDArray[np.uint16]) -> None:
     """Put each row's checksum in its last two words."""
     count = words.shape[1] - 2
     for row in words:
-        total = weighted = 0
+        total = weighted = np.int64(0)
         for first in range(0, count, _SUM_WORDS):
             block = row[first : min(first + _SUM_WORDS, count)]
             plain = ramp = np.uint32(0)

@@ -33,6 +33,7 @@ def recover_file(path: Path, disk: Disk = DISK) -> bool:
 def close_interrupted(arf: ArfFile, entry: Entry) -> None:
     """Nobody knows how many frames followed the last commit, so the gap is inexact."""
     arf.entry(entry.name).finish()
+    arf.discard_if_empty(entry.name)
     channels = {d.attrs["arfd_device"]: d for d in entry.datasets.values() if d.is_sampled}
     end_ns = round(((entry.timestamp or 0) + entry.duration) * 1e9)
     for device, channel in channels.items():

@@ -216,6 +216,13 @@ class ArfFile:
         write_attrs(group, {"timestamp": timestamp(time_ns), "uuid": uuid_attr(uuid4()), **attrs})
         return EntryGroup(group)
 
+    def discard_if_empty(self, name: str) -> bool:
+        """Remove an entry that ended before its first sample or event was stored."""
+        empty = not any(len(dataset) for dataset in self._file[name].values())
+        if empty:
+            self._root.unlink(name.encode())
+        return empty
+
     def _table(self, name: str, dtype: np.dtype[Any]) -> Column:
         if name not in self._tables:
             root = self._file["/"].id
@@ -245,6 +252,14 @@ class ArfFile:
                 last["lost_frames"] += len(frames)
                 return table.put(first + int(index), np.array([last.item()], GAP_ROW))
         table.append(np.array([row], GAP_ROW))
+
+    @property
+    def is_in_place(self) -> bool:
+        """False once somebody has moved or deleted the file."""
+        try:
+            return self._raw.is_new or os.path.samestat(self.path.stat(), os.fstat(self._raw.fd))
+        except FileNotFoundError:
+            return False
 
     def check_disk(self) -> None:
         """Raise the I/O error that the next commit would, before more piles up in memory."""

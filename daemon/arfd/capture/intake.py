@@ -1,0 +1,62 @@
+"""From a sound card's blocks to its ring, each frame at its true place and time."""
+
+from arfd.capture.losses import Block, Break, LossFinder
+from arfd.clock import Anchor, ClockFit, utc_offset_ns
+from arfd.shared.ring import Cause, Ring
+from arfd.shared.run import Bell
+
+
+class Intake:
+    def __init__(self, ring: Ring, bell: Bell) -> None:
+        self._ring, self._bell = ring, bell
+        self._fit = ClockFit(ring.device.rate)
+        if ring.has_clock:
+            self._fit.rate = ring.anchor().rate
+        self._losses: LossFinder[bytes] = LossFinder(self._fit.rate, ring.capacity // 2)
+        self._frame = 0
+
+    def take(
+        self, data: memoryview, frames: int, arrived_ns: int, flagged: bool, counter: float | None
+    ) -> None:
+        """Runs in the device's callback, so it never waits."""
+        self._ring.beat()
+        if self._losses.passes(frames, arrived_ns / 1e9, flagged, counter):
+            self._store(data, frames, arrived_ns)
+        else:
+            block = Block(bytes(data), frames, arrived_ns / 1e9, flagged, counter)
+            self._place(self._losses.hold(block))
+
+    def flush(self) -> None:
+        self._place(self._losses.flush())
+
+    def _place(self, placed: list[Block[bytes] | Break]) -> None:
+        for item in placed:
+            if isinstance(item, Break):
+                self._resume(item)
+            else:
+                self._store(item.data, item.frames, round(item.arrived_s * 1e9))
+
+    def _resume(self, found: Break) -> None:
+        ring, at_ns = self._ring, round(found.at_s * 1e9)
+        if found.cause:
+            ring.skip(found.lost_frames, found.cause, found.exact)
+        elif ring.has_clock:  # another process had the device before
+            away = round(ring.anchor().frame_at(at_ns)) - ring.head
+            ring.skip(max(away, 1), Cause.DEVICE_LOST)
+        self._frame = ring.head
+        self._fit.restart(self._frame, at_ns)
+        self._publish_clock()
+
+    def _store(self, data: bytes | memoryview, frames: int, arrived_ns: int) -> None:
+        self._ring.write(data)
+        if self._ring.awaited:
+            self._bell.ring()
+        self._frame += frames
+        if self._fit.add(self._frame, arrived_ns):
+            self._losses.rate = self._fit.rate
+            self._publish_clock()
+
+    def _publish_clock(self) -> None:
+        if self._frame <= self._ring.limit:
+            at_ns = self._fit.steady_at(self._frame)
+            self._ring.add_anchor(Anchor(self._frame, at_ns, self._fit.rate, utc_offset_ns()))

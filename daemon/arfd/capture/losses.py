@@ -1,0 +1,131 @@
+"""Telling a late block from lost frames. Knows no clock, device or ring.
+
+PortAudio's overflow flag gives no count, is sometimes set when nothing was lost, and is sometimes
+missing. Time is the better witness, but only in hindsight: after a mere delay the blocks catch up,
+and after a loss they stay behind by just what was lost. So a late or flagged block is held, with
+those after it, until they have caught up or stopped gaining.
+
+JACK also counts its cycles, which gives the number of frames exactly. A card's own overrun does
+not move that count, so the time is watched there too.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Generic, NamedTuple, TypeVar
+
+from arfd.shared.ring import Cause
+
+T = TypeVar("T")
+
+_LATE_S = 0.010  # a smaller slip with no flag cannot be told from scheduling noise
+_SETTLE_S = 0.25
+_SETTLE_BLOCKS = 3
+_GAINING_S = 0.002
+_LEAK = 0.02  # how fast the expectation follows blocks that are a little late, a share of time
+
+
+@dataclass(frozen=True, slots=True)
+class Block(Generic[T]):
+    data: T
+    frames: int
+    arrived_s: float
+    flagged: bool = False
+    counter: float | None = None  # JACK's frame count, plus the time since its cycle began
+
+
+class Break(NamedTuple):
+    """The stream begins, or goes on after a loss, with a frame that was sampled at `at_s`."""
+
+    at_s: float
+    lost_frames: int = 0
+    cause: Cause | None = None
+    exact: bool = False
+
+
+class LossFinder(Generic[T]):
+    def __init__(self, rate: float, most_held_frames: int) -> None:
+        self.rate = rate
+        self._most_held = most_held_frames
+        self._held: list[Block[T]] = []
+        self._begun = False
+        self._due_s = 0.0  # when the last block that was let through could first have arrived
+        self._due_count = 0.0
+
+    def passes(self, frames: int, arrived_s: float, flagged: bool, counter: float | None) -> bool:
+        """Whether a block is on time. If not, hand it to `hold`."""
+        if self._held or flagged or not self._begun:
+            return False
+        late_s = arrived_s - self._due_s - frames / self.rate
+        slip = 0.0 if counter is None else counter - self._due_count - frames
+        if late_s >= _LATE_S or slip >= frames / 2:
+            return False
+        self._follow(frames, late_s, slip)
+        return True
+
+    def _follow(self, frames: int, late_s: float, slip: float) -> None:
+        self._due_s += frames / self.rate + min(late_s, _LEAK * frames / self.rate)
+        self._due_count += frames + min(slip, _LEAK * frames)
+
+    def hold(self, block: Block[T]) -> list[Block[T] | Break]:
+        """Whatever can be placed now, in order."""
+        self._held.append(block)
+        return self._place(force=sum(held.frames for held in self._held) >= self._most_held)
+
+    def flush(self) -> list[Block[T] | Break]:
+        """The stream ends: place the rest on the evidence so far."""
+        return self._place(force=True)
+
+    def _place(self, force: bool) -> list[Block[T] | Break]:
+        held = self._held
+        ends = list(accumulate(block.frames for block in held))
+        # When the first held frame was sampled, by each block's account and by the best from it on.
+        times = [block.arrived_s - end / self.rate for block, end in zip(held, ends, strict=True)]
+        counts = [(block.counter or 0) - end for block, end in zip(held, ends, strict=True)]
+        best_times = list(accumulate(reversed(times), min))[::-1]
+        best_counts = list(accumulate(reversed(counts), min))[::-1]
+        last_flag = max((index for index, block in enumerate(held) if block.flagged), default=-1)
+        placed: list[Block[T] | Break] = []
+        done = 0
+        for index, block in enumerate(held):
+            before = ends[index] - block.frames
+            at_s, count = best_times[index] + before / self.rate, best_counts[index] + before
+            slip = 0.0 if block.counter is None else count - self._due_count
+            found = self._judge(block, at_s, slip, index <= last_flag)
+            if found is None:
+                self._follow(block.frames, at_s - self._due_s, slip)
+            elif force or self._has_settled(times, index, best_times[index]):
+                placed.append(found)
+                self._begun = True
+                self._due_s, self._due_count = at_s, count
+                self._follow(block.frames, 0.0, 0.0)
+            else:
+                break
+            placed.append(block)
+            done += 1
+        del held[:done]
+        return placed
+
+    def _judge(self, block: Block[T], at_s: float, slip: float, flag_near: bool) -> Break | None:
+        """The break before a block, if the evidence so far stands."""
+        if not self._begun:
+            return Break(at_s)
+        late_s = at_s - self._due_s
+        late = round(late_s * self.rate)
+        if block.counter is not None:
+            if missed := max(round(slip / block.frames), 0) * block.frames:
+                return Break(at_s, missed, Cause.OVERFLOW, exact=abs(late - missed) < block.frames)
+            # JACK raises the flag for any client's xrun, so by itself it means nothing.
+            lost = late_s >= _LATE_S or (flag_near and late >= block.frames / 2)
+            return Break(at_s, late, Cause.OVERFLOW) if lost else None
+        if block.flagged:
+            sure = late_s >= _GAINING_S
+            return Break(at_s, max(late, 1), Cause.OVERFLOW if sure else Cause.SUSPECTED_OVERFLOW)
+        # Late blocks ahead of a flag were waiting in a buffer: the loss comes after them.
+        if late_s >= _LATE_S and not flag_near:
+            return Break(at_s, late, Cause.SUSPECTED_OVERFLOW)
+        return None
+
+    def _has_settled(self, times: list[float], index: int, best: float) -> bool:
+        level = next(n for n in range(index, len(times)) if times[n] <= best + _GAINING_S)
+        waited_s = self._held[-1].arrived_s - self._held[level].arrived_s
+        return waited_s >= _SETTLE_S and len(times) - level > _SETTLE_BLOCKS

@@ -1,0 +1,115 @@
+"""Finding a sound device by name, and knowing it again when it comes back."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+
+from arfd.errors import UsageError
+
+_ALSA_NUMBER = re.compile(r" ?\(hw:(\d+),(\d+)\)")
+
+
+class Absent(UsageError):
+    """The device may yet turn up."""
+
+
+class Input(msgspec.Struct, frozen=True):
+    index: int
+    name: str
+    host_api: str
+    channels: int
+    rate: float
+    is_default: bool = False
+    card_id: str = ""
+    usb_port: str = ""
+
+    @property
+    def is_jack(self) -> bool:
+        return self.host_api.startswith("JACK")
+
+    @property
+    def exact_format(self) -> str:
+        return "float32" if self.is_jack else "int16"
+
+    @property
+    def usual_channels(self) -> int:
+        """All of a card's. ALSA's "default" and its like claim dozens that they do not have."""
+        is_virtual = self.host_api == "ALSA" and not _ALSA_NUMBER.search(self.name)
+        return min(self.channels, 2) if is_virtual else self.channels
+
+    @property
+    def steady_name(self) -> str:
+        """Without ALSA's card number, which depends on the order in which cards appear."""
+        return _ALSA_NUMBER.sub(lambda hw: f" dev={hw[2]}" * (hw[2] != "0"), self.name)
+
+    @property
+    def tags(self) -> list[str]:
+        pairs = (("port", self.usb_port), ("card", self.card_id))
+        return [f"{key}={value}" for key, value in pairs if value]
+
+    @property
+    def identity(self) -> str:
+        """Twins swap card IDs when they are plugged in again, so the port comes first."""
+        return " ".join([self.steady_name, self.host_api.split()[0], *self.tags[:1]])
+
+
+def alsa_card(name: str, sysfs: Path = Path("/sys/class/sound")) -> tuple[str, str]:
+    """The card ID and USB port behind one of PortAudio's hardware names, where there are any."""
+    if not (number := _ALSA_NUMBER.search(name)):
+        return "", ""
+    card = sysfs / f"card{number[1]}"
+    try:
+        card_id = (card / "id").read_text().strip()
+    except OSError:
+        return "", ""
+    ports = [p for p in (card / "device").resolve().parts if re.fullmatch(r"\d+-[\d.]+", p)]
+    return card_id, ports[-1] if ports else ""
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"hw:\d+,\d+|[\w=.-]+", text.lower())
+
+
+def _matches(query: str, inputs: Sequence[Input]) -> list[Input]:
+    """Whole words only, so that "mic" is never taken for "mic2". A full name beats a part."""
+    wanted = set(_words(query))
+    found, full = [], []
+    for item in inputs:
+        known = _words(" ".join([item.name, item.steady_name, item.host_api, *item.tags]))
+        if wanted and wanted <= {*known, *_words(item.card_id), item.usb_port}:
+            found.append(item)
+            if set(_words(item.steady_name)) <= wanted:
+                full.append(item)
+    return full or found
+
+
+def config_name(item: Input, inputs: Sequence[Input]) -> str:
+    """The shortest name that picks this input and no other."""
+    for name in (item.steady_name, f"{item.steady_name} {item.host_api.split()[0]}", item.identity):
+        if _matches(name, inputs) == [item]:
+            return name
+    return f"{item.name} {item.host_api}"
+
+
+def _listed(items: Sequence[Input], inputs: Sequence[Input]) -> str:
+    return ", ".join(f'"{config_name(item, inputs)}"' for item in items) or "none"
+
+
+def choose(query: str, inputs: Sequence[Input], identity: str = "") -> Input:
+    """`identity` is that of the card which this run has used so far."""
+    if identity:
+        found = [item for item in inputs if item.identity == identity]
+        if not found:
+            raise Absent(f'"{identity}" is gone. Connect it as it was; recording then goes on.')
+    else:
+        found = _matches(query, inputs)
+    if not found:
+        raise Absent(
+            f'No sound device matches "{query}": it is unplugged, in use or misspelt. '
+            f"Inputs found: {_listed(inputs, inputs)}."
+        )
+    if len(found) > 1:
+        raise UsageError(f'"{query}" is ambiguous. Use one of: {_listed(found, inputs)}.')
+    return found[0]

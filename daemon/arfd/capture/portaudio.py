@@ -1,0 +1,179 @@
+"""The one module that knows PortAudio.
+
+Loading it freezes the list of devices, and a dead JACK server makes its calls hang. So it is only
+ever loaded in a process that can be replaced, and that process never closes it down.
+"""
+
+import os
+import resource
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from arfd.capture.naming import Absent, Input, alsa_card
+from arfd.clock import steady_ns
+from arfd.errors import ArfdError, UsageError
+from arfd.rig import Device
+
+Take = Callable[[memoryview, int, int, bool, float | None], None]
+
+_COMMON_RATES = (8000, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 192000, 250000, 384000)
+_INVALID_RATE, _INVALID_FORMAT, _INVALID_CHANNELS = -9997, -9994, -9998
+_JACK_CONNECT_BLOCKS = 2
+_PRIORITY = 50
+_NEVER_CLOSED: list[object] = []  # keeps each callback alive until the process exits
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """ALSA and JACK print a line for each thing that they try and do not find."""
+    sys.stderr.flush()
+    saved, null = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    os.dup2(null, 2)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+        os.close(null)
+
+
+@cache
+def _library() -> Any:
+    os.environ.setdefault("JACK_NO_START_SERVER", "1")
+    try:
+        with _hushed():
+            import sounddevice
+    except OSError:
+        raise ArfdError(
+            "The PortAudio library is missing. Install it: sudo apt install libportaudio2"
+        ) from None
+    except Exception as error:  # its own PortAudioError, which there is no way to import
+        raise Absent(f"PortAudio could not start: {error}.") from None
+    return sounddevice
+
+
+def inputs() -> list[Input]:
+    library = _library()
+    apis = library.query_hostapis()
+    return [
+        Input(
+            index,
+            found["name"],
+            apis[found["hostapi"]]["name"],
+            found["max_input_channels"],
+            found["default_samplerate"],
+            index == library.default.device[0],
+            *alsa_card(found["name"]),
+        )
+        for index, found in enumerate(library.query_devices())
+        if found["max_input_channels"] > 0
+    ]
+
+
+def _refusal(found: Input, device: Device, rate: float) -> Any:
+    library = _library()
+    try:
+        with _hushed():
+            library.check_input_settings(found.index, device.channels, device.format, None, rate)
+    except library.PortAudioError as error:
+        return error
+    return None
+
+
+def check(found: Input, device: Device) -> None:
+    """Raise if the card cannot do what the configuration asks."""
+    name = f'"{found.steady_name}"'
+    if device.channels > found.channels:
+        raise UsageError(f"channels is {device.channels}, but {name} has {found.channels}.")
+    if (error := _refusal(found, device, device.rate)) is None:
+        return
+    code = error.args[1] if len(error.args) > 1 else None
+    if code == _INVALID_RATE:
+        rates = sorted({*_COMMON_RATES, found.rate})
+        good = ", ".join(f"{r:g}" for r in rates if _refusal(found, device, r) is None)
+        raise UsageError(f"{name} refuses a rate of {device.rate:g} Hz. Use one of: {good}.")
+    if code in (_INVALID_FORMAT, _INVALID_CHANNELS):
+        raise UsageError(
+            f"{name} refuses {device.channels} channels of {device.format}. Try others."
+        )
+    raise Absent(f"{name} cannot be opened: {error.args[0]}. Is another program using it?")
+
+
+def widen_int24(data: memoryview) -> memoryview:
+    """Packed 24-bit samples, right-justified in 32 bits."""
+    wide = np.zeros((len(data) // 3, 4), np.uint8)
+    wide[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
+    return memoryview(wide.view("<i4") >> 8).cast("B")
+
+
+def _ask_for_real_time() -> None:
+    """JACK does this for its own thread; PortAudio leaves ALSA's at the normal priority."""
+    allowed = resource.getrlimit(resource.RLIMIT_RTPRIO)[0]
+    if allowed and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        priority = _PRIORITY if allowed < 0 else min(allowed, _PRIORITY)
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+
+
+class Stream:
+    """Calls `take` with each block. After an exception there, `error` holds it."""
+
+    def __init__(self, found: Input, device: Device, take: Take) -> None:
+        check(found, device)
+        library = _library()
+        self.error: BaseException | None = None
+        self._take, self._rate = take, device.rate
+        self._is_jack, self._is_packed = found.is_jack, device.format == "int24"
+        # JACK's ports are connected one by one, and until then they deliver zeros.
+        self._to_skip = _JACK_CONNECT_BLOCKS if found.is_jack else 0
+        self._first = True
+        with self._opening(found):
+            self._stream = library.RawInputStream(
+                device=found.index,
+                channels=device.channels,
+                samplerate=device.rate,
+                dtype=device.format,
+                latency=device.latency,
+                blocksize=0,
+                dither_off=True,
+                callback=self._callback,
+            )
+        self._found = found
+        _NEVER_CLOSED.append(self)
+        # PortAudio settles for a nearby rate without a word.
+        if abs(self._stream.samplerate / device.rate - 1) > 0.001:
+            raise UsageError(
+                f'"{found.name}" runs at {self._stream.samplerate:g} Hz. Set that rate.'
+            )
+
+    @contextmanager
+    def _opening(self, found: Input) -> Iterator[None]:
+        try:
+            with _hushed():
+                yield
+        except _library().PortAudioError as error:
+            raise Absent(f'"{found.steady_name}" cannot be opened: {error.args[0]}.') from None
+
+    def start(self) -> None:
+        with self._opening(self._found):
+            self._stream.start()
+
+    def _callback(self, buffer: Any, frames: int, times: Any, status: Any) -> None:
+        arrived_ns = steady_ns()
+        try:
+            if self._first:
+                self._first = False
+                _ask_for_real_time()
+            if self._to_skip:
+                self._to_skip -= 1
+            elif frames and self.error is None:
+                data = widen_int24(memoryview(buffer)) if self._is_packed else memoryview(buffer)
+                counter = times.inputBufferAdcTime * self._rate if self._is_jack else None
+                self._take(data, frames, arrived_ns, status.input_overflow, counter)
+        except BaseException as error:  # PortAudio would end the stream in silence
+            self.error = error

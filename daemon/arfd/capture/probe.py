@@ -1,0 +1,73 @@
+"""Asking PortAudio about devices from a process of its own, which may hang or crash."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+
+import msgspec
+
+from arfd.capture.naming import Absent, Input, choose
+from arfd.errors import ArfdError, UsageError
+from arfd.rig import Device
+
+_TIMEOUT_S = 20
+
+
+class Report(msgspec.Struct):
+    inputs: list[Input] = []
+    broken: str = ""  # PortAudio itself
+    chosen: dict[str, Input] = {}
+    absent: dict[str, str] = {}
+    refused: dict[str, str] = {}
+
+
+def probe(devices: Sequence[Device] = ()) -> Report:
+    """List the inputs, and try the devices on them. Raises for what waiting cannot mend."""
+    try:
+        output = subprocess.run(
+            [sys.executable, "-P", "-m", __name__],
+            input=msgspec.json.encode(devices),
+            capture_output=True,
+            timeout=_TIMEOUT_S,
+            check=True,
+        ).stdout
+        report = msgspec.json.decode(output.splitlines()[-1], type=Report)
+    except subprocess.SubprocessError:
+        message = "PortAudio hung or crashed while listing devices. Restart the sound server."
+        if not devices:
+            raise ArfdError(message) from None
+        return Report(absent={device.name: message for device in devices})
+    if report.broken:
+        raise ArfdError(report.broken)
+    for name, message in report.refused.items():
+        raise UsageError(f"devices.{name}: {message}")
+    return report
+
+
+def _examine(devices: list[Device]) -> Report:
+    from arfd.capture import portaudio
+
+    report = Report()
+    try:
+        report.inputs = portaudio.inputs()
+    except Absent:
+        pass
+    except ArfdError as error:
+        return Report(broken=str(error))
+    for device in devices:
+        try:
+            found = choose(device.device, report.inputs)
+            portaudio.check(found, device)
+            report.chosen[device.name] = found
+        except Absent as error:
+            report.absent[device.name] = str(error)
+        except UsageError as error:
+            report.refused[device.name] = str(error)
+    return report
+
+
+if __name__ == "__main__":
+    wanted = msgspec.json.decode(sys.stdin.buffer.read(), type=list[Device])
+    print("\n" + msgspec.json.encode(_examine(wanted)).decode(), flush=True)
+    os._exit(0)  # PortAudio's exit handler hangs or aborts if its server has gone

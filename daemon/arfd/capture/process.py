@@ -1,0 +1,99 @@
+"""The capture process: one device into its ring, and nothing else."""
+
+import gc
+import os
+import threading
+from typing import Any
+
+from arfd import child
+from arfd.capture.naming import Input, choose
+from arfd.errors import ArfdError
+from arfd.shared.messages import CaptureStatus
+from arfd.shared.ring import NEVER
+from arfd.shared.run import Run
+
+_LAST_BLOCK_TRIES = 30
+
+
+class _Capture:
+    def __init__(self, run: Run, name: str) -> None:
+        self._run, self._process = run, f"capture.{name}"
+        self.ring = run.ring(name)
+        last = run.status(self._process, CaptureStatus)
+        self._identity = last.identity if last else ""
+
+    def post(self, state: str, message: str = "") -> None:
+        self._run.post(self._process, CaptureStatus(os.getpid(), state, message, self._identity))
+
+    def _await_origin(self) -> int | None:
+        """The supervisor sets it when the readers are ready. None if it says stop instead."""
+        self.post("ready")
+        while (origin_ns := self._run.load("origin", int)) is None:
+            if child.wait(0.01):
+                return None
+        return origin_ns
+
+    def play(self) -> None:
+        from arfd.capture.playback import FileSource, Source, play
+        from arfd.capture.signals import Simulation
+
+        device = self.ring.device
+        source: Source = FileSource(device) if device.kind == "file" else Simulation(device)
+        if (origin_ns := self._await_origin()) is not None:
+            self.ring.claim()
+            self.post("running")
+            play(self.ring, self._run.bell, source, origin_ns)
+
+    def listen(self) -> None:
+        from arfd.capture import portaudio
+
+        found = choose(self.ring.device.device, portaudio.inputs(), self._identity)
+        self._identity = found.identity
+        if self._await_origin() is not None:
+            self._stream(found)
+
+    def _stream(self, found: Input) -> None:
+        from arfd.capture.intake import Intake
+        from arfd.capture.portaudio import Stream
+
+        ring = self.ring
+        intake = Intake(ring, self._run.bell)
+        taking = threading.Lock()  # closing the stream could hang, so this shuts it out instead
+
+        def take(*block: Any) -> None:
+            if taking.acquire(blocking=False):
+                try:
+                    intake.take(*block)
+                finally:
+                    taking.release()
+
+        stream = Stream(found, ring.device, take)
+        gc.freeze()  # a collection inside the callback then has little to visit
+        ring.claim()
+        self.post("running")
+        stream.start()
+        while not child.wait(1.0 if ring.limit == NEVER else 0.1) and ring.head < ring.limit:
+            if stream.error:
+                raise ArfdError(f"The device's callback failed: {stream.error!r}.")
+        # Let the block that is being sampled now arrive: it may hold the frame of a last mark.
+        pulse = ring.pulse
+        for _ in range(_LAST_BLOCK_TRIES):
+            if ring.pulse <= pulse + 1 and ring.head < ring.limit:
+                child.wait(0.01)
+        taking.acquire()
+        intake.flush()
+
+
+def capture(run: Run, name: str) -> None:
+    """Returns with the ring ended, or with the reason for the failure on the board."""
+    process = _Capture(run, name)
+    try:
+        if process.ring.device.kind == "sound":
+            process.listen()
+        else:
+            process.play()
+    except ArfdError as error:
+        process.post("failed", str(error))
+    else:
+        if process.ring.has_clock:  # otherwise the supervisor gives it one, and ends it
+            process.ring.end()

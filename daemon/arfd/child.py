@@ -1,0 +1,56 @@
+"""The entry point of every child: python -m arfd.child FOLDER NAME PARENT_PID.
+
+A child inherits a signal mask that blocks SIGINT, SIGTERM and SIGHUP, so a Ctrl-C that reaches the
+whole group leaves the order of the shutdown to the supervisor.
+"""
+
+import ctypes
+import fcntl
+import os
+import signal
+import sys
+from pathlib import Path
+
+WAKE = signal.SIGUSR1  # a capture process stops; the others look for work at once
+BLOCKED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, WAKE)
+_PR_SET_PDEATHSIG = 1
+
+
+def wait(timeout_s: float) -> bool:
+    """Sleep. True if the supervisor cut it short."""
+    found = signal.sigtimedwait([WAKE], max(timeout_s, 0))
+    # After SIGSTOP and SIGCONT, some Pythons return an unfilled result in place of None.
+    return found is not None and found.si_signo == WAKE and found.si_pid == os.getppid()
+
+
+def main(folder: str, name: str, parent: str) -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != int(parent):
+        return
+    # A predecessor that was killed inside a disk write may live on until that returns.
+    lock = os.open(f"{folder}/{name}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+    fcntl.flock(lock, fcntl.LOCK_EX)
+
+    from arfd import logs
+    from arfd.shared.run import Run
+
+    logs.start()
+    run = Run(Path(folder))
+    if name == "writer":
+        from arfd.record.process import write
+
+        write(run)
+    elif name == "detect":
+        from arfd.detect.process import detect
+
+        detect(run)
+    else:
+        from arfd.capture.process import capture
+
+        capture(run, name.removeprefix("capture."))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
+    # Skip the exit handlers: PortAudio's can hang, and the others only take time.
+    os._exit(0)

@@ -1,0 +1,116 @@
+"""`arfd devices`, `init` and `record`: the commands that start from a sound card."""
+
+import json
+import os
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from arfd.cli.daemon import Seconds
+from arfd.cli.options import Json, Meta, metadata
+from arfd.errors import ArfdError, UsageError
+
+if TYPE_CHECKING:
+    from arfd.capture.naming import Input
+
+_NONE_FOUND = "No sound inputs were found. Is the card plugged in, and are you in the audio group?"
+
+
+def devices(as_json: Json = False) -> None:
+    """List sound inputs, with the names that a configuration can use."""
+    from arfd.capture.naming import config_name
+    from arfd.capture.probe import probe
+
+    inputs = probe().inputs
+    rows: list[dict[str, Any]] = [
+        {
+            "name": config_name(item, inputs),
+            "host_api": item.host_api,
+            "channels": item.channels,
+            "rate": item.rate,
+            "default": item.is_default,
+            "card_id": item.card_id or None,
+            "usb_port": item.usb_port or None,
+        }
+        for item in inputs
+    ]
+    if as_json:
+        print(json.dumps(rows, indent=2))
+        return
+    for row, item in zip(rows, inputs, strict=True):
+        notes = [f"{item.channels} channels", f"{item.rate:g} Hz", item.host_api, *item.tags]
+        print(f'"{row["name"]}"  ({", ".join(notes + ["the default"] * item.is_default)})')
+    if not rows:
+        print(_NONE_FOUND)
+
+
+def init(config: Annotated[Path, typer.Argument()] = Path("rig.toml")) -> None:
+    """Write a commented configuration for the devices found."""
+    from arfd.capture.probe import probe
+    from arfd.config.template import template
+
+    if config.exists():
+        raise UsageError(f"{config} exists already. Choose another name, or edit that one.")
+    try:
+        inputs, trouble = probe().inputs, _NONE_FOUND
+    except ArfdError as error:
+        inputs, trouble = [], str(error)
+    with config.open("x", encoding="utf-8") as file:
+        file.write(template(inputs))
+    if not inputs:
+        print(f"{trouble}\nThe configuration uses a simulated device for now.")
+    print(f"Wrote {config}. Edit it, then start recording with: arfd run {config}")
+
+
+def record(
+    out: Annotated[Path, typer.Argument(metavar="OUT.arf")],
+    device: Annotated[str | None, typer.Option(help="A name from `arfd devices`.")] = None,
+    channels: Annotated[int | None, typer.Option(min=1, max=4096, help="Default: all.")] = None,
+    rate: Annotated[float | None, typer.Option(help="In Hz. Default: the card's.")] = None,
+    sample_format: Annotated[
+        str | None,
+        typer.Option("--format", help="int16, int24, int32 or float32. Default: exact for JACK."),
+    ] = None,
+    seconds: Seconds = None,
+    meta: Meta = None,
+) -> None:
+    """Record from a sound device until Ctrl-C. An existing ARF file is added to."""
+    from arfd import logs, pattern
+    from arfd.cli.meters import Meters
+    from arfd.config.load import resolve
+    from arfd.control.daemon import serve
+
+    values = metadata(meta)
+    found, name = _pick(device)
+    count = channels or found.usual_channels
+    out = out.absolute()
+    card = {
+        "device": name,
+        "rate": found.rate if rate is None else rate,
+        "channels": count,
+        "format": sample_format or found.exact_format,
+    }
+    inputs = {f"ch{n}": {"device": "card", "input": n} for n in range(1, count + 1)}
+    recorder = {"channels": list(inputs), "file": pattern.literal(out), "metadata": values}
+    tables = {"devices": {"card": card}, "channels": inputs, "recorders": {"rec": recorder}}
+    rig = resolve(tables, f"record-{os.getpid()}", out, f"arfd record, with {card}")
+    logs.start("WARNING")
+    with Meters(out) if sys.stderr.isatty() else nullcontext() as meters:
+        files = serve(rig, seconds, one_off=True, display=meters)
+    print(f"Recorded to {files['rec']}." if files["rec"] else "Nothing was recorded.")
+
+
+def _pick(query: str | None) -> tuple["Input", str]:
+    from arfd.capture.naming import choose, config_name
+    from arfd.capture.probe import probe
+
+    inputs = probe().inputs
+    if query is not None:
+        return choose(query, inputs), query
+    if not inputs:
+        raise ArfdError(f"{_NONE_FOUND} `arfd demo` needs none.")
+    found = next((item for item in inputs if item.is_default), inputs[0])
+    return found, config_name(found, inputs)

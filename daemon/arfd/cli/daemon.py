@@ -1,0 +1,64 @@
+"""`arfd run` and `recover`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from arfd.errors import ArfdError, UsageError
+
+
+def _positive(seconds: float | None) -> float | None:
+    if seconds is not None and not (seconds > 0 and math.isfinite(seconds)):
+        raise UsageError(f"--seconds is {seconds:g}, but must be above 0.")
+    return seconds
+
+
+Seconds = Annotated[
+    float | None, typer.Option(callback=_positive, help="Stop after this much recorded time.")
+]
+
+
+def run(
+    config: Path,
+    seconds: Seconds = None,
+    check: Annotated[bool, typer.Option("--check", help="Only validate.")] = False,
+) -> None:
+    """Run the daemon for a rig, in the foreground."""
+    from arfd import logs
+    from arfd.config.load import load
+    from arfd.control import daemon, preflight
+
+    rig = load(config)
+    if not check:
+        logs.start("INFO")
+        daemon.serve(rig, seconds)
+        return
+    metadata = {name: recorder.metadata for name, recorder in rig.recorders.items()}
+    for name, message in preflight.check(rig, metadata).absent.items():
+        raise UsageError(f"{config}: devices.{name}: {message}")
+    print(f"{config}: ok")
+    for name, recorder in rig.recorders.items():
+        print(
+            f"  {name}: {recorder.mode}, to {preflight.first_path(rig, recorder, metadata[name])}"
+        )
+
+
+def recover(target: Annotated[Path, typer.Argument(metavar="FILE.arf|CONFIG")]) -> None:
+    """Finish what a crash interrupted. `arfd run` does this by itself."""
+    from arfd import logs
+    from arfd.control.recovery import recover_arf, recover_rig
+
+    logs.start("INFO")
+    if not target.exists() and not target.with_name(f"{target.name}.journal").exists():
+        raise ArfdError(f"{target} does not exist.")
+    found = recover_arf(target) if _is_recording(target) else recover_rig(target)
+    print(f"{target}: {'recovered' if found else 'nothing to recover'}")
+
+
+def _is_recording(path: Path) -> bool:
+    if path.suffix.lower() in (".arf", ".toml") or not path.is_file():
+        return path.suffix.lower() != ".toml"
+    with path.open("rb") as file:
+        return file.read(4) == b"\x89HDF"

@@ -1,0 +1,110 @@
+"""When a device's frames happened.
+
+Frames are fitted against a steady clock, and that is mapped to UTC apart, so a step of the system
+clock moves the timestamps that follow and bends no rate.
+"""
+
+import math
+import time
+from collections import deque
+from typing import NamedTuple
+
+_BUCKET_S = 2.0
+_BUCKETS = 150
+_LEAST_BUCKETS_FOR_RATE = 5
+_WORST_RATE_ERROR = 0.02
+
+
+def steady_ns() -> int:
+    """Never steps, and unlike the monotonic clock it goes on while the computer sleeps."""
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+
+
+def utc_offset_ns() -> int:
+    """UTC less the steady clock, from the tightest of a few readings."""
+    readings = []
+    for _ in range(3):
+        before, utc, after = steady_ns(), time.time_ns(), steady_ns()
+        readings.append((after - before, utc - (before + after) // 2))
+    return min(readings)[1]
+
+
+class Anchor(NamedTuple):
+    """The clock from `frame` on, until the next anchor."""
+
+    frame: int
+    steady_ns: int
+    rate: float
+    utc_offset_ns: int
+
+    def steady_at(self, frame: int) -> int:
+        return self.steady_ns + round((frame - self.frame) * 1e9 / self.rate)
+
+    def utc_at(self, frame: int) -> int:
+        return self.steady_at(frame) + self.utc_offset_ns
+
+    def frame_at(self, steady_ns: int) -> float:
+        return self.frame + (steady_ns - self.steady_ns) * self.rate / 1e9
+
+    def first_frame_from(self, utc_ns: int) -> int:
+        # A nanosecond of slack keeps a frame that falls right on the time on the right side of it.
+        return self.frame + math.ceil(
+            (utc_ns - 1 - self.utc_offset_ns - self.steady_ns) * self.rate / 1e9
+        )
+
+
+class ClockFit:
+    """A line under the times at which blocks arrived.
+
+    A block can be late but never early, so the truth is the lower edge of the scatter, not its
+    middle. The fit keeps the earliest arrival of every two seconds for five minutes, and takes the
+    edge of their lower convex hull that lies under their middle. No late outlier can move that.
+    """
+
+    def __init__(self, nominal_rate: float) -> None:
+        self.rate = self._nominal = nominal_rate
+        self.restart(0, 0)
+
+    def restart(self, frame: int, at_ns: int) -> None:
+        """Go on after a gap, from a frame whose time is known. The rate is kept."""
+        self._frame, self._origin_ns = frame, at_ns
+        self._points: deque[tuple[float, float]] = deque(maxlen=_BUCKETS)
+        self._best = (0.0, math.inf)
+        self._bucket_end_s = _BUCKET_S
+        self._lead_s = 0.0
+
+    def add(self, frame: int, arrived_ns: int) -> bool:
+        """Note that all frames before `frame` had arrived by then. True if the line moved."""
+        x = (frame - self._frame) / self._nominal
+        y = (arrived_ns - self._origin_ns) / 1e9 - x
+        if y < self._best[1]:
+            self._best = (x, y)
+        if x < self._bucket_end_s:
+            return False
+        self._points.append(self._best)
+        self._best = (0.0, math.inf)
+        self._bucket_end_s = x + _BUCKET_S
+        self._refit()
+        return True
+
+    def _refit(self) -> None:
+        points = self._points
+        slope = self._nominal / self.rate - 1
+        if len(points) >= _LEAST_BUCKETS_FOR_RATE:
+            hull: list[tuple[float, float]] = []
+            for x, y in points:
+                while len(hull) > 1:
+                    (x0, y0), (x1, y1) = hull[-2], hull[-1]
+                    if (y1 - y0) * (x - x0) < (y - y0) * (x1 - x0):
+                        break
+                    hull.pop()
+                hull.append((x, y))
+            middle = (points[0][0] + points[-1][0]) / 2
+            right = next(index for index, (x, _) in enumerate(hull) if x > middle)
+            (x0, y0), (x1, y1) = hull[right - 1], hull[right]
+            slope = max(-_WORST_RATE_ERROR, min((y1 - y0) / (x1 - x0), _WORST_RATE_ERROR))
+            self.rate = self._nominal / (1 + slope)
+        self._lead_s = min(y - slope * x for x, y in points)
+
+    def steady_at(self, frame: int) -> int:
+        return self._origin_ns + round((self._lead_s + (frame - self._frame) / self.rate) * 1e9)

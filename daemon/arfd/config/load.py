@@ -1,0 +1,264 @@
+"""Reading a configuration, and checking that its parts fit together."""
+
+import math
+import re
+import socket
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+from uuid import NAMESPACE_URL, uuid5
+
+from msgspec.structs import asdict, replace
+
+from arfd import pattern
+from arfd.arf import spec
+from arfd.config import schema, sockets
+from arfd.detect.settings import parse_settings
+from arfd.errors import ArfdError, UsageError, suggest
+from arfd.rig import STIMULI, Channel, Detector, Device, Recorder, Rig
+from arfd.text import read_text
+
+T = TypeVar("T")
+
+_KINDS: dict[str, type[schema.Sound | schema.File | schema.Simulated]] = {
+    "sound": schema.Sound,
+    "file": schema.File,
+    "simulated": schema.Simulated,
+}
+_RESERVED = ("marks", "stimuli", "labels")
+_RING_SLACK_S = 2.0  # a chunk and a commit
+_DETECTOR_S = 2.0  # the least time for which a recorder can wait for events
+_OUTAGE_S = 6.0  # how long a dead device can keep a recorder from its other devices
+_FLAT_OUT_RING_BYTES = 4 << 20
+
+
+def load(path: Path) -> Rig:
+    text = read_text(path, max_bytes=1 << 20)
+    with _within(f"{path}: "):
+        return resolve(_toml(text), path.stem, path.absolute(), text)
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = ""
+        if re.search("[\u201c\u201d\u2018\u2019]", text):
+            hint = ' Use straight quotes ("), not curly ones.'
+        elif "escape" in str(error).lower() or "hex" in str(error):
+            hint = " Write paths with / between folders."
+        raise UsageError(f"not valid TOML: {error}.{hint}") from None
+    if found := re.search(r"[^'\"]*\ufffd[^'\"]*", repr(tables)):
+        raise UsageError(f'"{found[0]}" is in an unknown encoding. Save the file as UTF-8.')
+    return tables
+
+
+@contextmanager
+def _within(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except ArfdError as error:
+        raise UsageError(f"{prefix}{error}") from None
+
+
+def resolve(tables: Mapping[str, Any], name: str, source: Path, text: str) -> Rig:
+    source = source.parent.resolve() / source.name
+    top = schema.parse("", tables, schema.Top)
+    for section in ("devices", "channels", "detectors", "recorders"):
+        if not getattr(top, section) and section != "detectors":
+            raise UsageError(f"there are no [{section}.NAME] tables. `arfd init` writes a start.")
+        for key, table in getattr(top, section).items():
+            if not isinstance(table, dict):
+                raise UsageError(f"{section}.{key} needs a named table, such as [{section}.NAME].")
+            if not re.fullmatch(r"\w[\w-]{0,63}", key) or key.startswith("arfd_"):
+                raise UsageError(
+                    f'{section}."{key}" cannot be a name. Use up to 64 letters, digits, _ and -, '
+                    "and do not start with arfd_."
+                )
+
+    channels, groups = _channels(top, f"{socket.gethostname()}/{name}")
+    devices = {
+        key: _device(key, table, source.parent, channels) for key, table in top.devices.items()
+    }
+    for key, members in groups.items():
+        device = devices[channels[members[-1]].device]
+        if (highest := channels[members[-1]].column + 1) > device.channels:
+            raise UsageError(
+                f"channels.{key}.input is {highest}, "
+                f'but device "{device.name}" has {device.channels} channels.'
+            )
+    groups = {key: [key] for key in channels} | groups
+    detectors = {key: _detector(key, table, groups) for key, table in top.detectors.items()}
+    recorders = {
+        key: _recorder(key, table, groups, detectors) for key, table in top.recorders.items()
+    }
+    table = schema.parse("control", top.control, schema.Control)
+    control = sockets.resolve(table, name, source.parent, list(recorders))
+    rig = Rig(name, str(source), text, control, devices, channels, detectors, recorders)
+    _check_together(rig)
+    return replace(rig, devices={key: _sized(rig, device) for key, device in devices.items()})
+
+
+def _find(where: str, what: str, name: str, known: Mapping[str, T]) -> T:
+    if name not in known:
+        raise UsageError(f'{where}: there is no {what} "{name}". {suggest(name, known)}')
+    return known[name]
+
+
+def _channels(top: schema.Top, rig_id: str) -> tuple[dict[str, Channel], dict[str, list[str]]]:
+    channels: dict[str, Channel] = {}
+    groups: dict[str, list[str]] = {}
+    for key, raw in top.channels.items():
+        where = f"channels.{key}"
+        table = schema.parse(where, raw, schema.Channel)
+        _find(f"{where}.device", "device", table.device, top.devices)
+        with _within(f"{where}.datatype: "):
+            datatype = int(spec.sampled_datatype(table.datatype))
+        spec.check_text(f"{where}.units", table.units)
+        if table.scale == 0 or (table.scale is not None and not table.units):
+            raise UsageError(f'{where}.scale must not be 0, and needs units, such as "uV".')
+        if table.units and table.scale is None:
+            raise UsageError(f"{where}.units needs a scale: how many of them one stored step is.")
+        span = re.fullmatch(r"\s*(\d{1,4})\s*(?:[-\u2013]\s*(\d{1,4})\s*)?", str(table.input))
+        if not span or not 1 <= int(span[1]) <= int(span[2] or span[1]):
+            raise UsageError(
+                f'{where}.input is {table.input!r}, but must count from 1, as in 3 or "5-8".'
+            )
+        groups[key] = []
+        for index, number in enumerate(range(int(span[1]), int(span[2] or span[1]) + 1)):
+            name = f"{key}_{index + 1:03d}" if span[2] else key
+            if name in channels or name in _RESERVED or (span[2] and name in top.channels):
+                raise UsageError(f'{where}: the name "{name}" is taken. Choose another.')
+            uuid = str(uuid5(NAMESPACE_URL, f"arfd://{rig_id}/{table.device}/{number}/{name}"))
+            channels[name] = Channel(
+                name, table.device, number - 1, datatype, uuid, table.scale, table.units
+            )
+            groups[key].append(name)
+    return channels, groups
+
+
+def _device(name: str, raw: dict[str, Any], folder: Path, channels: dict[str, Channel]) -> Device:
+    where = f"devices.{name}"
+    kind = str(raw.get("kind", "sound")).lower()
+    values = asdict(schema.parse(where, raw, _find(f"{where}.kind", "kind", kind, _KINDS)))
+    if (start := values.pop("start", None)) is not None:
+        if not 1971 <= start.year <= 2200:
+            raise UsageError(f"{where}.start must lie between 1971 and 2200.")
+        values["start_ns"] = round(start.timestamp() * 1e6) * 1000
+    if kind == "file":
+        from arfd.audio import AudioFile
+
+        values["path"] = str(folder / Path(values["path"]).expanduser())
+        with _within(f"{where}.path: "), AudioFile(Path(values["path"])) as audio:
+            if not audio.frames or audio.format == "float64":
+                raise UsageError("the file is empty, or holds 64-bit floats. Save it as 32-bit.")
+            values |= {"rate": audio.rate, "channels": audio.channels, "format": audio.format}
+    elif values["channels"] is None:
+        used = [channel.column + 1 for channel in channels.values() if channel.device == name]
+        values["channels"] = max(used, default=1)
+    values["ring_frames"] = math.ceil(values.pop("buffer") * values["rate"])
+    values["kind"] = kind
+    return Device(name=name, **values)
+
+
+def _members(where: str, names: list[str] | str, groups: dict[str, list[str]]) -> list[str]:
+    members: list[str] = []
+    for name in [names] if isinstance(names, str) else names:
+        members += _find(f"{where}.channels", "channel", name, groups)
+    return list(dict.fromkeys(members))
+
+
+def _detector(name: str, raw: dict[str, Any], groups: dict[str, list[str]]) -> Detector:
+    where = f"detectors.{name}"
+    if name == STIMULI:
+        raise UsageError(f'{where}: the name "{STIMULI}" is taken. Choose another.')
+    fixed = schema.Detector.__struct_fields__
+    # Where a key is missing, an unknown one is more likely its misspelling than a setting.
+    own = {key: raw[key] for key in fixed} if all(key in raw for key in fixed) else None
+    near = {key: raw[key] for key in raw if key in fixed or "?" in suggest(key, fixed)}
+    table = schema.parse(where, own or near, schema.Detector)
+    settings = {key: value for key, value in raw.items() if key not in fixed}
+    return Detector(name, table.kind.lower(), _members(where, table.channels, groups), settings)
+
+
+def as_text(value: object) -> str:
+    """Metadata is stored as strings."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _recorder(
+    name: str, raw: dict[str, Any], groups: dict[str, list[str]], detectors: dict[str, Detector]
+) -> Recorder:
+    where = f"recorders.{name}"
+    table = schema.parse(where, raw, schema.Recorder)
+    triggered = table.mode == "triggered"
+    if triggered:
+        if table.trigger is None:
+            raise UsageError(f'{where}.trigger is missing. Name a detector, or "{STIMULI}".')
+        _find(f"{where}.trigger", "detector", table.trigger, {**detectors, STIMULI: None})
+    elif table.trigger is not None or table.expect_trigger is not None:
+        raise UsageError(f'{where} has a trigger, but is {table.mode}. Set mode = "triggered".')
+    if any(isinstance(value, dict | list) for value in table.metadata.values()):
+        raise UsageError(f"{where}.metadata can hold only text and numbers.")
+    metadata = {key: as_text(value) for key, value in table.metadata.items()}
+    with _within(f"{where}.metadata: "):
+        spec.check_metadata(metadata)
+    spec.check_text(f"{where}.file", table.file)
+    pre, post = (float(triggered) if span is None else span for span in (table.pre, table.post))
+    values: dict[str, Any] = asdict(table) | {
+        "channels": _members(where, table.channels, groups),
+        "file": str(Path(table.file).expanduser()),
+        "pre": 0.0 if table.mode == "continuous" else pre,
+        "post": 0.0 if table.mode == "continuous" else post,
+        "hours": None if table.hours is None else _hours(f"{where}.hours", table.hours),
+        "metadata": metadata,
+    }
+    return Recorder(name=name, **values)
+
+
+def _hours(where: str, text: str) -> tuple[int, int] | None:
+    clock = r"\s*(\d\d?):([0-5]\d)\s*"
+    if match := re.fullmatch(f"{clock}[-\u2013]{clock}", text):
+        start, stop = (int(match[n]) * 60 + int(match[n + 1]) for n in (1, 3))
+        if (start, stop) == (0, 1440):
+            return None
+        if start < 1440 and stop <= 1440 and start != stop:
+            return start, stop
+    raise UsageError(f'{where} is "{text}", but must be two different times, as in "06:00-20:00".')
+
+
+def _check_together(rig: Rig) -> None:
+    datasets = set(rig.channels)
+    for watch in rig.watches():
+        detector = watch.detector
+        with _within(f"detectors.{detector.name}."):
+            parse_settings(detector.kind, detector.settings, watch.device.rate)
+        for channel in watch.channels:
+            if (name := f"{channel.name}_{detector.name}") in datasets:
+                raise UsageError(f'detectors.{detector.name}: "{name}" is taken. Rename one.')
+            datasets.add(name)
+    for name, recorder in rig.recorders.items():
+        devices = [rig.devices[key] for key in rig.devices_of(recorder)]
+        if len({(device.speed, device.start_ns) for device in devices}) > 1:
+            raise UsageError(
+                f"recorders.{name} uses devices that differ in speed or start, so their samples "
+                "cannot be aligned. Give them the same."
+            )
+    pattern.check_distinct(rig, {name: r.metadata for name, r in rig.recorders.items()})
+
+
+def _sized(rig: Rig, device: Device) -> Device:
+    """Lengthen the ring to what its recorders need."""
+    frames = device.ring_frames
+    needed_s = _RING_SLACK_S
+    for recorder in rig.recorders.values():
+        devices = rig.devices_of(recorder)
+        if device.name in devices:
+            waits_s = _OUTAGE_S * (len(devices) > 1) + _DETECTOR_S * bool(rig.detectors)
+            needed_s = max(needed_s, recorder.look_back_s + waits_s + _RING_SLACK_S)
+    if not device.paced:
+        frames = max(frames, _FLAT_OUT_RING_BYTES // device.frame_bytes)
+        needed_s *= 2
+    return replace(device, ring_frames=max(frames, math.ceil(needed_s * device.rate)))

@@ -1,0 +1,147 @@
+"""The keys of a configuration file, their types and their limits."""
+
+import re
+from datetime import datetime
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from arfd.errors import UsageError, suggest
+from arfd.formats import Format
+
+Rate = Annotated[float, Meta(ge=1, le=10_000_000)]
+Count = Annotated[int, Meta(ge=1, le=4096)]
+Seconds = Annotated[float, Meta(ge=0, le=3600)]
+Long = Annotated[float, Meta(gt=0, le=100_000_000)]
+Names = Annotated[list[str], Meta(min_length=1)] | str
+
+
+class Top(msgspec.Struct):
+    control: dict[str, Any] = {}
+    devices: dict[str, Any] = {}
+    channels: dict[str, Any] = {}
+    detectors: dict[str, Any] = {}
+    recorders: dict[str, Any] = {}
+
+
+class Control(msgspec.Struct):
+    endpoint: str | None = None
+    publish: str | None = None
+    authorized_keys: list[str] | str = []
+    secret_key: str | None = None
+    open_ephys: str | None = None
+    open_ephys_recorders: list[str] = []
+    on_problem: list[str] = []
+
+
+class _Device(msgspec.Struct, kw_only=True):
+    kind: str = "sound"
+    buffer: Annotated[float, Meta(gt=0, le=3600)] = 10.0
+
+
+class Sound(_Device, kw_only=True):
+    device: Annotated[str, Meta(min_length=1)]
+    rate: Rate = 48000
+    channels: Count | None = None
+    format: Format = "int16"
+    latency: Annotated[float, Meta(ge=0.001, le=1)] = 0.1
+
+
+class _Generated(_Device, kw_only=True):
+    speed: Annotated[float, Meta(ge=0, le=10_000)] = 1.0
+    start: datetime | None = None
+
+
+class File(_Generated, kw_only=True):
+    path: str
+    loop: bool = False
+
+
+class Simulated(_Generated, kw_only=True):
+    signal: Literal["song", "spikes", "pulses", "noise", "counter"] = "song"
+    rate: Rate = 48000
+    channels: Count | None = None
+    format: Format = "int16"
+    seed: Annotated[int, Meta(ge=0)] = 0
+    drift_ppm: Annotated[float, Meta(ge=-10_000, le=10_000)] = 0.0
+    jitter: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
+
+
+class Channel(msgspec.Struct):
+    device: str
+    input: int | str
+    datatype: str = "undefined"
+    scale: Annotated[float, Meta(ge=-1e30, le=1e30)] | None = None
+    units: str = ""
+
+
+class Detector(msgspec.Struct):
+    kind: str
+    channels: Names
+
+
+class Recorder(msgspec.Struct):
+    channels: Names
+    file: Annotated[str, Meta(min_length=1)]
+    mode: Literal["continuous", "triggered", "manual"] = "continuous"
+    trigger: str | None = None
+    pre: Seconds | None = None
+    post: Seconds | None = None
+    min_events: Annotated[int, Meta(ge=1, le=10_000)] = 1
+    window: Seconds = 1.0
+    expect_trigger: Long | None = None
+    max_entry: Long = 3600.0
+    hours: str | None = None
+    metadata: dict[str, Any] = {}
+
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+_WORDS = {
+    "`int`": "a whole number",
+    "`float`": "a number",
+    "`str`": "text in quotes",
+    "`array`": "a list in [brackets]",
+    "`object`": "a table",
+    "`bool`": "true or false",
+    "`datetime`": "a time such as 2026-05-01T07:00:00Z",
+}
+
+
+def parse(where: str, table: object, schema: type[T]) -> T:
+    """Convert one table, with errors in the user's terms."""
+    if not isinstance(table, dict):
+        raise UsageError(f"{where} must be a table, with a header such as [{where}].")
+    prefix = f"{where}." if where else ""
+    fields = {field.name: field for field in msgspec.structs.fields(schema)}
+    for key in table:
+        if key not in fields:
+            raise UsageError(f"{prefix}{key} is not a known key. {suggest(key, fields)}")
+    values = {}
+    for key, field in fields.items():
+        if key in table:
+            values[key] = _convert(prefix + key, table[key], field.type)
+        elif field.required:
+            raise UsageError(f"{prefix}{key} is missing. Add it.")
+    return schema(**values)
+
+
+def _convert(where: str, value: object, kind: Any) -> Any:
+    info = msgspec.inspect.type_info(kind)
+    if isinstance(info, msgspec.inspect.LiteralType):
+        choices = [str(choice) for choice in info.values]
+        if str(value).lower() not in choices:
+            raise UsageError(f'{where} is "{value}", but must be one of: {", ".join(choices)}.')
+        return str(value).lower()
+    try:
+        return msgspec.convert(value, kind)
+    except msgspec.ValidationError as error:
+        wanted = re.sub(r", got .*| - at .*| \| null", "", str(error)).removeprefix("Expected ")
+        wanted = wanted.replace(" | ", "` or `")
+        for name, words in _WORDS.items():
+            wanted = wanted.replace(name, words)
+        if wanted.startswith("Invalid"):
+            wanted = _WORDS["`datetime`"]
+        shown = f'"{value}"' if isinstance(value, str) else str(value)
+        raise UsageError(f"{where} is {shown[:60]}, but must be {wanted}.") from None

@@ -1,0 +1,120 @@
+"""Starting a child process, noticing that it has died or hung, and replacing it."""
+
+import math
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+from arfd import child
+from arfd.logs import log
+from arfd.shared.messages import LINGER_S
+from arfd.shared.run import Run
+
+_RETRY_S = (0.0, 0.0, 0.2, 0.5, 1.0, 2.0)  # by the number of short lives in a row
+_SHORT_LIFE_S = 10.0
+_HUNG_S = 3.0
+_SPINNING_S = 8.0
+_COMPILING_S = 300.0
+
+
+class Child:
+    def __init__(self, run: Run, name: str) -> None:
+        self.run, self.name = run, name
+        self.restarts = -1
+        self.failures = 0  # short lives in a row
+        self.started_at = 0.0
+        self._process: subprocess.Popen[bytes] | None = None
+        self._retry_at = 0.0
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self._process else None
+
+    def start_if_due(self, now: float) -> None:
+        if self._process or now < self._retry_at:
+            return
+        # -P keeps the working folder, and any user's script in it, off the import path.
+        command = [sys.executable, "-P", "-m", "arfd.child", str(self.run.folder), self.name]
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, child.BLOCKED)
+        try:
+            self._process = subprocess.Popen([*command, str(os.getpid())], stdin=subprocess.DEVNULL)
+        except OSError as error:
+            log.error("Cannot start %s: %s.", self.name, error.strerror)
+            self._retry_at = now + _RETRY_S[-1]
+            return
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self.restarts += 1
+        self.started_at = now
+
+    def reap(self, now: float) -> int | None:
+        """The exit status, once, if it has just ended."""
+        if self._process is None or (status := self._process.poll()) is None:
+            return None
+        self._process = None
+        self.failures = self.failures + 1 if now - self.started_at < _SHORT_LIFE_S else 1
+        self._retry_at = now + _RETRY_S[min(self.failures, len(_RETRY_S) - 1)]
+        return status
+
+    def signal(self, number: int) -> None:
+        if self._process:
+            self._process.send_signal(number)
+
+    def kill(self) -> None:
+        """Never waits: a process inside a disk write dies only when that returns."""
+        self.signal(signal.SIGKILL)
+
+    def kernel_state(self) -> str:
+        """R running, S sleeping, D waiting for a disk, T stopped."""
+        try:
+            return Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[0]
+        except (OSError, IndexError):
+            return "?"
+
+
+def describe(status: int) -> str:
+    return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+
+
+class Worker(Child):
+    """The writer or the detect process, which show progress by a heartbeat."""
+
+    def __init__(self, run: Run, name: str) -> None:
+        super().__init__(run, name)
+        self._board = run.board(name)
+        self._beat = self._board.value
+        self.is_ready = False
+        self.beat_at = -math.inf
+        self._idle_s = 0.0
+        self._trouble = ("", 0.0)
+
+    def tend(self, now: float, elapsed_s: float) -> int | None:
+        """Kill it if it hangs. Returns its exit status, once, if it has just ended."""
+        if (beat := self._board.value) != self._beat:
+            self._beat, self.beat_at, self.is_ready, self._idle_s = beat, now, True, 0.0
+        elif self.pid:
+            self._idle_s += elapsed_s
+        if (status := self.reap(now)) is not None:
+            self.is_ready, self._idle_s = False, 0.0
+        elif self._idle_s > _HUNG_S:
+            state = self.kernel_state()
+            if state == "D" and self.is_ready:  # a new process would only wait for the same disk
+                self.complain(now, "is waiting for the disk")
+            elif self._idle_s > self._patience_s(state):
+                self.complain(now, "hung, and was replaced")
+                self.kill()
+        return status
+
+    def _patience_s(self, state: str) -> float:
+        if not self.is_ready:
+            return _HUNG_S if state in "Tt" else _COMPILING_S
+        return _SPINNING_S if state == "R" else _HUNG_S
+
+    def complain(self, now: float, what: str) -> None:
+        self._trouble = (f"The {self.name} process {what}.", now + LINGER_S)
+
+    def problem(self, now: float) -> str:
+        text, until = self._trouble
+        return text if now < until or (text and not self.is_ready) else ""

@@ -1,0 +1,127 @@
+"""The processes of one run, from its start to the last sample stored."""
+
+import time
+
+import msgspec
+
+from arfd import child
+from arfd.clock import steady_ns
+from arfd.control.children import Worker, describe
+from arfd.control.devices import DeviceWatch
+from arfd.shared.messages import Batch
+from arfd.shared.ring import NEVER
+from arfd.shared.run import Run
+
+_TICK_S = 0.5
+_BUSY_TICK_S = 0.02
+_LAST_TRIES = 3
+
+
+class Crew:
+    """Call `tend` until `is_over`. No call waits for anything."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.writer, self.detect = Worker(run, "writer"), Worker(run, "detect")
+        self.devices = {name: DeviceWatch(run, name) for name in run.rig.devices}
+        self.origin_ns: int | None = None
+        self.stopping = False
+        self._writer_done = self._detect_done = False
+        self._late_failures = {self.writer: 0, self.detect: 0}
+        self._tended_at = time.monotonic()
+
+    @property
+    def can_begin(self) -> bool:
+        """Samples wait for the readers, so that compiling a kernel never costs one."""
+        readers = all(w.is_ready or w.failures for w in (self.writer, self.detect))
+        return readers and all(device.is_ready for device in self.devices.values())
+
+    def begin(self) -> None:
+        self.origin_ns = steady_ns()
+        self.run.save("origin", self.origin_ns)
+
+    @property
+    def is_under_way(self) -> bool:
+        """Every device either delivers, or is known not to."""
+        return all(d.state != "starting" and d.ring.has_clock for d in self.devices.values())
+
+    @property
+    def has_ended(self) -> bool:
+        return all(ring.ended for ring in self.run.rings)
+
+    @property
+    def is_over(self) -> bool:
+        children = [self.writer, self.detect, *self.devices.values()]
+        return self._writer_done and all(process.pid is None for process in children)
+
+    @property
+    def is_stored(self) -> bool:
+        return self.run.load("written", bool) is not None
+
+    @property
+    def tick_s(self) -> float:
+        if self.stopping or not self.is_under_way:
+            return _BUSY_TICK_S
+        return _TICK_S / 5 if any(d.failure for d in self.devices.values()) else _TICK_S
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        # If this process was stopped too, the others' silence in that time means nothing.
+        elapsed_s, self._tended_at = min(now - self._tended_at, 2 * _TICK_S), now
+        for device in self.devices.values():
+            device.tend(now, elapsed_s, self.origin_ns, self.stopping)
+        ended = self.has_ended
+        if ended:
+            self.stopping = True
+            self.run.bell.ring()
+            self.writer.signal(child.WAKE)
+        if self._tend(self.writer, now, elapsed_s, self._writer_done):
+            self._writer_done = True
+            self.run.save("finished", True)
+        if self._tend(self.detect, now, elapsed_s, self._detect_done or self._writer_done):
+            self._detect_done = True
+            self._settle_for_detect()
+
+    def _tend(self, worker: Worker, now: float, elapsed_s: float, retired: bool) -> bool:
+        """True if it has just ended for good."""
+        status = worker.tend(now, elapsed_s)
+        if status is not None and self.has_ended:
+            self._late_failures[worker] += 1
+            if status == 0 or self._late_failures[worker] >= _LAST_TRIES:
+                return True
+        if status is not None and not worker.problem(now):
+            worker.complain(now, f"{describe(status)}, and was replaced")
+        if not retired:
+            worker.start_if_due(now)
+        return False
+
+    def _settle_for_detect(self) -> None:
+        """With the detectors gone, the writer must keep what they never examined."""
+        for watch in self.run.rig.watches():
+            tape, head = self.run.events(watch), self.run.ring(watch.device.name).head
+            if tape.value < NEVER:
+                batch = Batch(NEVER, [-1] * len(watch.channels), b"", (tape.value, head))
+                tape.append(msgspec.msgpack.encode(batch))
+
+    def kill(self) -> None:
+        for process in (self.writer, self.detect, *self.devices.values()):
+            process.kill()
+
+
+def drain(run: Run) -> bool:
+    """Store what the rings of a dead run still hold, and remove it. False if that failed."""
+    run.save("draining", True)
+    (run.folder / "finished").unlink(missing_ok=True)
+    crew = Crew(run)
+    for device in crew.devices.values():
+        device.ring.claim()  # its old process may still be dying
+        device.end(None)
+    try:
+        while not crew.is_over:
+            crew.tend()
+            time.sleep(_BUSY_TICK_S)
+    finally:
+        crew.kill()
+    if stored := crew.is_stored:
+        run.remove()
+    return stored

@@ -1,0 +1,213 @@
+"""Deciding requests. Each one that is accepted becomes one command on the tape."""
+
+import hashlib
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, get_args
+
+import msgspec
+from msgspec.structs import replace
+
+from arfd import protocol
+from arfd.arf.spec import check_metadata, check_text
+from arfd.capture.playback import due_frame
+from arfd.clock import steady_ns
+from arfd.config.load import as_text
+from arfd.control import changes as rules
+from arfd.control.changes import Changes
+from arfd.control.crew import Crew
+from arfd.errors import ArfdError, suggest
+from arfd.shared.messages import Command, Order, RecorderChanges, Reply, WriterStatus
+
+Body = dict[str, Any]
+
+_OPS = {kind.__name__.lower(): kind for kind in get_args(protocol.AnyRequest)}
+_PAST_S, _FUTURE_S = 3600.0, 60.0
+_MOST_OPEN_STIMULI = 100
+_EXCLUSIVE = {"level": "threshold", "threshold": "level"}
+
+
+class Refusal(Exception):
+    def __init__(self, code: str, message: str) -> None:
+        self.code, self.message = code, message
+
+    def encode(self) -> bytes:
+        error = {"code": self.code, "message": self.message[:1000]}
+        return msgspec.json.encode({"ok": False, "error": error})
+
+
+def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
+    """The request, and a digest of it if it has an ID."""
+    if len(data) > protocol.MAX_REQUEST_BYTES:
+        raise Refusal("too_large", f"A request can have {protocol.MAX_REQUEST_BYTES} bytes.")
+    try:
+        raw = msgspec.json.decode(data)
+        op = raw.get("op") if isinstance(raw, dict) else None
+        if not isinstance(op, str):
+            raise Refusal("bad_request", 'A request is a JSON object with an "op".')
+        if op not in _OPS:
+            raise Refusal("unknown_op", f'There is no op "{op[:50]}". {suggest(op[:50], _OPS)}')
+        fields = ("op", *_OPS[op].__struct_fields__)
+        for key in raw.keys() - fields:
+            hint = suggest(key[:50], fields)
+            raise Refusal("bad_request", f'"{op}" has no field "{key[:50]}". {hint}')
+        request: protocol.AnyRequest = msgspec.convert(raw, _OPS[op])
+        canonical = msgspec.json.encode(raw, order="sorted")
+    except (ValueError, RecursionError, OverflowError, msgspec.MsgspecError) as error:
+        raise Refusal("bad_request", f"{error}.") from None
+    return request, None if request.id is None else hashlib.sha256(canonical).digest()[:16]
+
+
+class Desk:
+    def __init__(self, crew: Crew, changes: Changes, status: Callable[[], Body]) -> None:
+        self._crew, self._run, self.rig = crew, crew.run, crew.run.rig
+        self.changes, self._status = changes, status
+        self.is_unsaved = False
+        self.open_stimuli: dict[str, Counter[str]] = {
+            name: Counter() for name in self.rig.recorders
+        }
+        self._least_frames = dict.fromkeys(self.rig.recorders, 0)
+        self._consumed = 0
+
+    def answer(self, data: bytes) -> bytes:
+        try:
+            return self.decide(*parse(data))
+        except Refusal as refusal:
+            return refusal.encode()
+
+    def decide(self, request: protocol.AnyRequest, digest: bytes | None = None) -> bytes:
+        if isinstance(request, protocol.Status):
+            return msgspec.json.encode({"ok": True, **self._status()})
+        if digest in self.changes.replies:
+            return self.changes.replies[digest or b""].body
+        if self._crew.stopping and not isinstance(request, protocol.Shutdown):
+            raise Refusal("stopping", "The daemon is shutting down.")
+        try:
+            command, body = self._plan(request)
+        except ArfdError as error:
+            raise Refusal("bad_value", str(error)) from None
+        reply = msgspec.json.encode({"ok": True, **body})
+        if digest:
+            command = replace(command, replies={digest: Reply(reply, time.time())})
+        if isinstance(request, protocol.Shutdown):
+            self._crew.stopping = True
+            self._accept(command, must_fit=False)
+        else:
+            self._accept(command, must_fit=True)
+        return reply
+
+    def _accept(self, command: Command, must_fit: bool) -> None:
+        tape, message = self._run.commands, msgspec.msgpack.encode(command)
+        needed = tape.end + len(message) + 8 - tape.capacity + must_fit * tape.capacity // 8
+        if needed > self._consumed and (status := self._run.status("writer", WriterStatus)):
+            self._consumed = min(recorder.commands for recorder in status.recorders.values())
+        if needed > self._consumed or len(message) > tape.capacity // 4:
+            raise Refusal("busy", "Too many requests are waiting for the writer. Try again later.")
+        tape.append(message)
+        self.changes.apply(command)
+        self.changes.offset, self.is_unsaved = tape.end, True
+        for name, order in command.orders.items():
+            if order.op in ("begin", "end"):
+                self.open_stimuli[name][order.name] += 1 if order.op == "begin" else -1
+                self.open_stimuli[name] = +self.open_stimuli[name]
+        if command.tuned:
+            self._run.bell.ring()
+
+    def _plan(self, request: protocol.AnyRequest) -> tuple[Command, Body]:
+        if isinstance(request, protocol.Shutdown):
+            return Command(), {}
+        if isinstance(request, protocol.Tune):
+            return self._tune(request)
+        names = self._recorders(request.recorder)
+        op, now_ns = type(request).__name__.lower(), steady_ns()
+        if isinstance(request, protocol.Timed):
+            self._check_note(request, names)
+            frames = {name: self._frame(name, now_ns, request.time) for name in names}
+            command = Command({name: Order(op, frames[name], request.name) for name in names})
+        else:
+            changed = {name: self._changed(name, request) for name in names}
+            rules.check_recorders(self.rig, self.changes.recorders | changed)
+            frames = {name: self._frame(name, now_ns, None) for name in names}
+            new_file = isinstance(request, protocol.Split) and request.new_file
+            orders = {}
+            for name in names:
+                metadata = rules.metadata_of(self.rig.recorders[name], changed[name])
+                # What was marked before this request belongs before it, and what follows after.
+                frames[name] = self._least_frames[name] = frames[name] + 1
+                orders[name] = Order(op, frames[name], "", metadata, new_file)
+            command = Command(orders, changed)
+        return command, {"frame": frames[names[0]], "frames": frames}
+
+    def _recorders(self, wanted: protocol.Recorders) -> list[str]:
+        known = list(self.rig.recorders)
+        if wanted is None and len(known) > 1:
+            raise Refusal(
+                "recorder_needed", f'Name a recorder, or "*" for all: {", ".join(known)}.'
+            )
+        names = [wanted] if isinstance(wanted, str) else wanted or known
+        for name in names:
+            if name != "*" and name not in known:
+                hint = suggest(name[:50], known)
+                raise Refusal("unknown_recorder", f'There is no recorder "{name[:50]}". {hint}')
+        return known if "*" in names else list(dict.fromkeys(names))
+
+    def _check_note(self, request: protocol.Timed, names: list[str]) -> None:
+        check_text("name", request.name)
+        for name in names:
+            stimuli = self.open_stimuli[name]
+            if isinstance(request, protocol.End) and not stimuli[request.name]:
+                raise Refusal("not_begun", f'"{request.name}" has not begun on recorder "{name}".')
+            if isinstance(request, protocol.Begin) and stimuli.total() >= _MOST_OPEN_STIMULI:
+                raise Refusal("bad_value", f"{stimuli.total()} stimuli have not ended. End some.")
+
+    def _frame(self, recorder: str, now_ns: int, unix_s: float | None) -> int:
+        """A moment on the recorder's primary device: the given one, or now."""
+        device = self.rig.primary(self.rig.recorders[recorder])
+        ring = self._run.ring(device.name)
+        if device.kind == "sound":
+            frame = round(ring.anchor().frame_at(now_ns))
+        else:
+            frame = due_frame(device, self._crew.origin_ns or now_ns, now_ns)
+        if not device.paced:
+            frame = ring.head
+        if unix_s is None:
+            self._least_frames[recorder] = max(frame, self._least_frames[recorder])
+            return self._least_frames[recorder]
+        ahead_s = unix_s - ring.utc_at(frame) / 1e9
+        if not -_PAST_S <= ahead_s <= _FUTURE_S:
+            raise Refusal(
+                "bad_value",
+                f"time is {ahead_s:+.0f} s from the rig's clock, but must be Unix seconds from an "
+                "hour ago to a minute ahead.",
+            )
+        return round(ring.frame_at(round(unix_s * 1e9) - ring.anchor().utc_offset_ns))
+
+    def _changed(self, name: str, request: protocol.Request) -> RecorderChanges:
+        old = self.changes.recorders[name]
+        if isinstance(request, protocol.Stop):
+            return replace(old, running=False, until_stop={})
+        if not isinstance(request, protocol.Start | protocol.Set):
+            return old
+        values = {k: None if v is None else as_text(v) for k, v in request.metadata.items()}
+        check_metadata({key: value or "" for key, value in values.items()})
+        if isinstance(request, protocol.Start):
+            return replace(old, running=True, until_stop=values or old.until_stop)
+        overrides = rules.with_values(self.rig.recorders[name].metadata, old.overrides, values)
+        kept = {key: value for key, value in old.until_stop.items() if key not in values}
+        return replace(old, overrides=overrides, until_stop=kept)
+
+    def _tune(self, request: protocol.Tune) -> tuple[Command, Body]:
+        name, known = request.detector, self.rig.detectors
+        if name not in known:
+            hint = suggest(name[:50], known)
+            raise Refusal("unknown_detector", f'There is no detector "{name[:50]}". {hint}')
+        configured, given = known[name].settings, request.settings
+        current = self.changes.tuned(self.rig)[name]
+        for key, other in _EXCLUSIVE.items():  # setting one unsets the other
+            if given.get(key) is not None and other in current:
+                given = {other: None} | given
+        rules.check_settings(self.rig, name, current | given)
+        overrides = rules.with_values(configured, self.changes.detectors[name], given)
+        settings = rules.overridden(configured, overrides)
+        return Command(detectors={name: overrides}, tuned={name: settings}), {"settings": settings}

@@ -1,0 +1,146 @@
+"""Watching one device from outside: replacing its process, and counting the frames it misses."""
+
+from arfd import child
+from arfd.capture.playback import due_frame, first_anchor
+from arfd.clock import Anchor, steady_ns, utc_offset_ns
+from arfd.control.children import Child, describe
+from arfd.logs import log
+from arfd.shared.messages import LINGER_S, CaptureStatus
+from arfd.shared.ring import Cause
+from arfd.shared.run import Run
+
+_STALLED_S = 1.5
+_DEAD_S = 3.0
+_FIRST_BLOCK_S = 5.0
+_OPENING_S = 20.0
+_LATE_START_S = 3.0  # a device that takes longer starts with a gap, so that others need not wait
+_STOPPING_S = 2.0
+_REPLAY_TRIES = 3
+_ANCHOR_S = 10.0
+
+
+class DeviceWatch(Child):
+    def __init__(self, run: Run, device: str) -> None:
+        super().__init__(run, f"capture.{device}")
+        self.ring = run.ring(device)
+        self.device = self.ring.device
+        self.failure = ""  # why it is down, until it delivers again
+        self.gave_up = False
+        self._status: CaptureStatus | None = None
+        self._pulse = self.ring.pulse
+        self._delivering = False
+        self._idle_s = self._stopping_s = 0.0
+        self._announced = 0
+        self._loss = ("", 0.0)
+
+    @property
+    def is_ready(self) -> bool:
+        """For the origin to be set. A card is not waited for: it keeps its own time."""
+        return self.device.kind == "sound" or self._status is not None or bool(self.failure)
+
+    @property
+    def state(self) -> str:
+        if self.ring.ended:
+            return "ended"
+        if self.failure:
+            return "lost"
+        if self._delivering:
+            return "stalled" if self._idle_s > _STALLED_S else "running"
+        return "starting"
+
+    def tend(self, now: float, elapsed_s: float, origin_ns: int | None, stopping: bool) -> None:
+        ring = self.ring
+        status = self.reap(now)
+        if not self._delivering or status is not None:
+            self._read_status(status)
+        if ring.pulse != self._pulse and self.pid:
+            self._delivering, self._idle_s, self.failure = True, 0.0, ""
+        elif self.pid and origin_ns is not None:
+            self._idle_s += elapsed_s
+        self._pulse = ring.pulse
+        self._announce_gaps(now)
+        if ring.ended:
+            return
+        if self.pid:
+            self._hurry(elapsed_s, stopping)
+        if origin_ns is not None and not self._delivering:
+            self._count_missed(origin_ns)
+        self.gave_up = not self.device.paced and self.failures >= _REPLAY_TRIES and status == 0
+        if self.pid is None and (stopping or self.gave_up or ring.head >= ring.limit):
+            self.end(origin_ns)
+        elif ring.head >= ring.limit and not self._delivering:
+            self.kill()
+        else:
+            self.start_if_due(now)
+
+    def _read_status(self, exit_status: int | None) -> None:
+        found = self.run.status(self.name, CaptureStatus)
+        if exit_status is None:
+            if found and found.pid == self.pid and found != self._status:
+                self._status, self._idle_s = found, 0.0
+            return
+        if exit_status == 0 and found and found.message:
+            self.failure = found.message
+        elif exit_status and not self.failure:
+            self.failure = f"its process {describe(exit_status)}. Starting another."
+        self._status, self._delivering, self._idle_s = None, False, 0.0
+
+    def _hurry(self, elapsed_s: float, stopping: bool) -> None:
+        running = self._status is not None and self._status.state == "running"
+        patience_s = _DEAD_S if self._delivering else _FIRST_BLOCK_S if running else _OPENING_S
+        if self._idle_s > patience_s:
+            self.failure = "it stopped delivering samples. Check its cable, or its sound server."
+            self.kill()
+        if stopping:
+            if not self._stopping_s:
+                self.signal(child.WAKE)
+            self._stopping_s += elapsed_s + 1e-6
+            if self._stopping_s > _STOPPING_S or (self.failure and not running):
+                self.kill()
+
+    def _count_missed(self, origin_ns: int) -> None:
+        """While no process has the ring, its frames go on by the clock, as a gap."""
+        ring, device, now_ns = self.ring, self.device, steady_ns()
+        late = (now_ns - origin_ns) / 1e9 > _LATE_START_S
+        if not (self.failure or late) or not ring.claim(wait=False):
+            return
+        try:
+            if not ring.has_clock:
+                ring.add_anchor(first_anchor(device, origin_ns))
+            anchor, is_card = ring.anchor(), device.kind == "sound"
+            if is_card and ring.head - anchor.frame > _ANCHOR_S * device.rate:
+                # The system clock may be stepped meanwhile, as it often is just after a boot.
+                at_ns = anchor.steady_at(ring.head)
+                ring.add_anchor(Anchor(ring.head, at_ns, anchor.rate, utc_offset_ns()))
+            if device.paced:
+                due = anchor.frame_at(now_ns) if is_card else due_frame(device, origin_ns, now_ns)
+                ring.skip(int(due) - ring.head, Cause.DEVICE_LOST, exact=not is_card)
+        finally:
+            ring.release()
+
+    def end(self, origin_ns: int | None) -> None:
+        """Only when no process has the ring. Readers need a clock even if there was no frame."""
+        if not self.ring.has_clock:
+            self.ring.add_anchor(first_anchor(self.device, origin_ns or steady_ns()))
+        self.ring.end()
+
+    def _announce_gaps(self, now: float) -> None:
+        ring, name = self.ring, self.device.name
+        head = ring.head
+        while self._announced < head and (stretch := ring.stretch(self._announced)):
+            start, self._announced = self._announced, stretch.stop
+            if stretch.cause and stretch.cause is not Cause.RING_OVERRUN:
+                lost, cause = stretch.stop - start, stretch.cause.text
+                gap = {"device": name, "frame": start, "lost_frames": lost, "cause": cause}
+                self.run.notify("supervisor", f"gap.{name}", gap | {"exact": stretch.exact})
+                if stretch.cause is not Cause.DEVICE_LOST:
+                    log.warning('Device "%s" lost %d frames: %s.', name, lost, cause)
+                    self._loss = (f"it lost frames ({cause}). Is the computer overloaded?", now)
+
+    def problem(self, now: float) -> str:
+        text = self.failure
+        if self.state == "stalled":
+            text = "it is not delivering samples. Check its cable, or its sound server."
+        if not text and now < self._loss[1] + LINGER_S:
+            text = self._loss[0]
+        return text and f'Device "{self.device.name}": {text}'

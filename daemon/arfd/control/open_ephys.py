@@ -1,0 +1,60 @@
+"""The text commands of Open Ephys's Network Events plugin, as requests of our own."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from arfd import protocol
+from arfd.control.desk import Desk, Refusal
+from arfd.logs import log
+
+_PAIR = re.compile(r"(?:^|\s)(\w+)=(.*?)(?=\s+\w+=|\s*$)", re.DOTALL)
+_TTL = re.compile(r"ttl\s+line=(\d{1,9})\s+state=(\d{1,9})", re.IGNORECASE)
+_NOT_HANDLED = "NotHandled"
+
+
+class OpenEphys:
+    def __init__(self, desk: Desk, folder_of: Callable[[str], Path]) -> None:
+        self._desk, self._folder_of = desk, folder_of
+        self._recorders = desk.rig.control.open_ephys_recorders
+
+    def answer(self, data: bytes) -> bytes:
+        text = data[:4096].decode(errors="replace").replace("\0", "").strip()
+        try:
+            return self._answer(text).encode(errors="replace") if text else _NOT_HANDLED.encode()
+        except Refusal as refusal:  # this protocol has no way to say why
+            log.warning("Open Ephys command %r was refused: %s", text[:80], refusal.message)
+            return _NOT_HANDLED.encode()
+
+    def _answer(self, text: str) -> str:
+        desk, names = self._desk, self._recorders
+        word, rest = [*text.split(None, 1), ""][:2]
+        recording = all(desk.changes.recorders[name].running for name in names)
+        match word.lower():
+            case "startacquisition":
+                return "StartedAcquisition"
+            case "stopacquisition":  # as in Open Ephys, this also ends a recording
+                desk.decide(protocol.Stop(recorder=names))
+                return "StoppedAcquisition"
+            case "isacquiring":
+                return "1"
+            case "isrecording":
+                return str(int(recording))
+            case "getrecordingpath":
+                return str(self._folder_of(names[0]))
+            case "startrecord" if recording:
+                return _NOT_HANDLED
+            case "startrecord":
+                desk.decide(protocol.Start(dict(_PAIR.findall(rest)), recorder=names))
+                return "StartedRecording"
+            case "stoprecord":
+                desk.decide(protocol.Stop(recorder=names))
+                return "StoppedRecording"
+        desk.decide(protocol.Mark(text, recorder=names))
+        if ttl := _TTL.fullmatch(text):
+            return f"TTLHandled: Line={ttl[1]} State={ttl[2]}"
+        if rest and word.lower() == "start":
+            desk.decide(protocol.Begin(rest, recorder=names))
+        elif rest and word.lower() == "stop":
+            desk.decide(protocol.End(rest, recorder=names))
+        return _NOT_HANDLED

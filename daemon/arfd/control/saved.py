@@ -1,0 +1,110 @@
+"""Keeping what requests changed on disk, without ever making a reply wait for it."""
+
+import os
+import threading
+from pathlib import Path
+
+import msgspec
+
+from arfd.arf.disk import DISK
+from arfd.control.changes import FORMAT, Changes
+from arfd.control.home import rig_key
+from arfd.errors import ArfdError
+from arfd.folders import state_folder
+from arfd.shared.mapped import Lapped
+from arfd.shared.messages import Command
+from arfd.shared.run import Run
+
+_RETRY_S = 5.0
+
+
+def state_path(source: str) -> Path:
+    return state_folder() / f"{rig_key(source)}.state"
+
+
+def load(path: Path, leftovers: list[Run]) -> Changes:
+    """What was saved, and then whatever a dead run had acknowledged since."""
+    try:
+        changes = msgspec.msgpack.decode(path.read_bytes(), type=Changes)
+    except (FileNotFoundError, NotADirectoryError):
+        changes = Changes()
+    except (OSError, msgspec.DecodeError) as error:
+        raise ArfdError(
+            f"Cannot read what `set`, `tune` and `stop` had changed, in {path}: {error}. "
+            "Remove that file to start from the configuration alone."
+        ) from None
+    if changes.format > FORMAT:
+        raise ArfdError(f"{path} was saved by a newer arfd. Upgrade, or remove that file.")
+    for run in leftovers:
+        if run.load("merged", bool) is None:
+            _replay(changes, run)
+    return changes
+
+
+def _replay(changes: Changes, run: Run) -> None:
+    tape = run.commands
+    offset = changes.offset if changes.run == run.plan.uuid else 0
+    try:
+        messages = list(tape.read(offset))
+    except Lapped:
+        messages = list(tape.read(tape.oldest(tape.capacity // 2)))
+    for _, message in messages:
+        changes.apply(msgspec.msgpack.decode(message, type=Command))
+
+
+def _write(path: Path, data: bytes) -> None:
+    DISK.make_folder(path.parent)
+    draft = path.with_suffix(".new")
+    fd = DISK.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+    try:
+        DISK.write(fd, data, 0)
+        DISK.sync(fd)
+    finally:
+        os.close(fd)
+    DISK.rename(draft, path)
+    DISK.sync_folder(path.parent)
+
+
+class Saver:
+    """Writes the newest snapshot from a thread of its own."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._data = b""
+        self._wake = threading.Event()
+        self._closing = False
+        self.problem = ""
+        self._thread = threading.Thread(target=self._loop, daemon=True)
+        self._thread.start()
+
+    def save(self, changes: Changes) -> None:
+        self._data = msgspec.msgpack.encode(changes)
+        self._wake.set()
+
+    def save_now(self, changes: Changes) -> None:
+        """For when no request can be waiting."""
+        self._data = msgspec.msgpack.encode(changes)
+        self._write()
+
+    def _loop(self) -> None:
+        while True:
+            self._wake.wait(_RETRY_S if self.problem else None)
+            self._wake.clear()
+            if self._closing:
+                return
+            self._write()
+
+    def _write(self) -> None:
+        try:
+            _write(self._path, self._data)
+            self.problem = ""
+        except OSError as error:
+            self.problem = (
+                f"Cannot save {self._path}: {error.strerror}. "
+                "What `set`, `tune` and `stop` changed would not survive a restart."
+            )
+
+    def close(self) -> None:
+        self._closing = True
+        self._wake.set()
+        self._thread.join()

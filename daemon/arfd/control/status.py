@@ -1,0 +1,109 @@
+"""The rig's problems, and the reply to `status`, from what the processes have posted."""
+
+import time
+from collections import Counter
+from typing import Any
+
+from arfd import protocol
+from arfd.control.changes import Changes
+from arfd.control.crew import Crew
+from arfd.detect.settings import with_defaults
+from arfd.rig import Watch
+from arfd.shared.messages import DetectStatus, RecorderStatus, WriterStatus
+from arfd.shared.run import Run, settings_of
+
+_SLOW_DETECTOR_S = 2.0
+
+
+def recorder_statuses(run: Run) -> dict[str, RecorderStatus]:
+    posted = run.status("writer", WriterStatus)
+    return posted.recorders if posted else dict.fromkeys(run.rig.recorders, RecorderStatus())
+
+
+def _detector_lag_s(run: Run, watch: Watch) -> float:
+    return max(run.ring(watch.device.name).head - run.events(watch).value, 0) / watch.device.rate
+
+
+def problems(crew: Crew) -> dict[str, str]:
+    """A key stays the same for as long as its problem lasts, even if the text changes."""
+    run, now = crew.run, time.monotonic()
+    found = {process.name: process.problem(now) for process in crew.devices.values()}
+    found |= {worker.name: worker.problem(now) for worker in (crew.writer, crew.detect)}
+    for name, status in recorder_statuses(run).items():
+        found |= {
+            f"{name}.{k}": f'Recorder "{name}": {text}' for k, text in status.problems.items()
+        }
+    found |= (run.status("detect", DetectStatus) or DetectStatus()).problems
+    for watch in run.watches:
+        device, lag_s = watch.device, _detector_lag_s(run, watch)
+        if device.paced and lag_s > _SLOW_DETECTOR_S * max(device.speed, 1):
+            found[f"lag.{watch.name}"] = (
+                f'Detector "{watch.detector.name}" is {lag_s:.0f} s behind.'
+            )
+    return {key: text for key, text in found.items() if text}
+
+
+def report(
+    crew: Crew, changes: Changes, open_stimuli: dict[str, Counter[str]], found: dict[str, str]
+) -> dict[str, Any]:
+    run, rig = crew.run, crew.run.rig
+    posted, metadata, tuned = recorder_statuses(run), changes.metadata(rig), changes.tuned(rig)
+    devices = {}
+    for name, watch in crew.devices.items():
+        ring = watch.ring
+        overrun = max(status.lost_frames.get(name, 0) for status in posted.values())
+        devices[name] = {
+            "state": watch.state,
+            "frame": ring.head,
+            "lost_frames": ring.lost_frames + overrun,
+            "measured_rate": round(ring.anchor().rate, 4),
+            "rate": ring.device.rate,
+            "format": ring.device.format,
+            "channels": [c.name for c in rig.channels.values() if c.device == name],
+        }
+    recorders = {}
+    for name, status in posted.items():
+        recorder, running = rig.recorders[name], changes.recorders[name].running
+        primary = run.ring(rig.primary(recorder).name)
+        lag_s = (primary.head - status.frame) / primary.device.rate
+        recorders[name] = {
+            "state": _state(status, running),
+            "mode": recorder.mode,
+            "file": status.file,
+            "entry": status.entry,
+            "lag": round(max(lag_s - (0 if status.entry else recorder.look_back_s), 0), 3),
+            "free_bytes": status.free_bytes,
+            "seconds_left": status.seconds_left and round(status.seconds_left),
+            "channels": recorder.channels,
+            "metadata": metadata[name],
+            "stimuli": list(open_stimuli[name]),
+        }
+    detectors: dict[str, dict[str, Any]] = {}
+    for part in run.watches:
+        detector = part.detector
+        before_s = detectors.get(detector.name, {}).get("lag", 0)
+        detectors[detector.name] = {
+            "kind": detector.kind,
+            "channels": detector.channels,
+            "settings": with_defaults(settings_of(part, tuned[detector.name]), part.device.rate),
+            "lag": max(round(_detector_lag_s(run, part), 3), before_s),
+        }
+    children = (crew.writer, crew.detect, *crew.devices.values())
+    return {
+        "protocol": protocol.PROTOCOL,
+        "rig": rig.name,
+        "run": run.plan.uuid,
+        "healthy": not found,
+        "problems": list(found.values()),
+        "publish": rig.control.publish,
+        "processes": {c.name: {"pid": c.pid, "restarts": max(c.restarts, 0)} for c in children},
+        "devices": devices,
+        "detectors": detectors,
+        "recorders": recorders,
+    }
+
+
+def _state(status: RecorderStatus, running: bool) -> str:
+    if status.state == "failed" or running:
+        return status.state
+    return "stopping" if status.entry else "stopped"

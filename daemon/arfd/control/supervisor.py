@@ -1,0 +1,150 @@
+"""The supervisor's loop: tend the children, answer requests, report health."""
+
+import os
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from arfd.control import preflight, status
+from arfd.control.alerts import Alerts
+from arfd.control.changes import Changes
+from arfd.control.crew import Crew
+from arfd.control.desk import Desk
+from arfd.control.open_ephys import OpenEphys
+from arfd.control.saved import Saver
+from arfd.control.server import Server
+from arfd.control.systemd import Notifier
+from arfd.logs import log
+from arfd.shared.messages import LINGER_S, Notice
+from arfd.shared.run import Run
+
+Display = Callable[[Run], None]
+
+_DISPLAY_S = 0.1
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class Signals:
+    """Turns the stop signals into a flag, and makes them and a child's exit wake the loop."""
+
+    def __init__(self) -> None:
+        self.stop = False
+        self.fd, self._write_fd = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+
+    def _on_stop(self, *_: object) -> None:
+        self.stop = True
+
+    def clear(self) -> None:
+        with suppress(BlockingIOError):
+            os.read(self.fd, 4096)
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        old = {signal.SIGCHLD: signal.signal(signal.SIGCHLD, lambda *_: None)}
+        for number in _STOP_SIGNALS:
+            # Under nohup, a closed terminal must not end the recording.
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                old[number] = signal.signal(number, self._on_stop)
+        signal.set_wakeup_fd(self._write_fd, warn_on_full_buffer=False)
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(-1)
+            for number, handler in old.items():
+                signal.signal(number, handler)
+            os.close(self.fd)
+            os.close(self._write_fd)
+
+
+class Supervisor:
+    def __init__(
+        self, crew: Crew, changes: Changes, saver: Saver | None, notifier: Notifier, alerts: Alerts
+    ) -> None:
+        self._crew, self._run, self._changes = crew, crew.run, changes
+        self._saver, self._notifier, self._alerts = saver, notifier, alerts
+        self._desk = Desk(crew, changes, self._status)
+        self._known: dict[str, str] | None = None
+        self._opened_at: float | None = None
+        self._watchdog_beat_at = 0.0
+        self._said_stopping = False
+        self.past_trouble = ""  # from before this run; a problem for its first moments
+        self.lasting_trouble = ""
+
+    def _problems(self) -> dict[str, str]:
+        found = status.problems(self._crew)
+        if self._saver and self._saver.problem and self._changes.offset:
+            found["state"] = self._saver.problem
+        if self.past_trouble and time.monotonic() < (self._opened_at or 0) + LINGER_S:
+            found["crash"] = self.past_trouble
+        if self.lasting_trouble:
+            found["unstored"] = self.lasting_trouble
+        return found
+
+    def _status(self) -> dict[str, object]:
+        return status.report(self._crew, self._changes, self._desk.open_stimuli, self._problems())
+
+    def _folder_of(self, recorder: str) -> Path:
+        rig = self._run.rig
+        metadata = self._changes.metadata(rig)[recorder]
+        return preflight.first_path(rig, rig.recorders[recorder], metadata).parent
+
+    def run(self, signals: Signals, display: Display | None) -> None:
+        crew = self._crew
+        with ExitStack() as stack:
+            stack.callback(crew.kill)
+            server = stack.enter_context(closing(Server(self._run.rig.control, signals.fd)))
+            while not crew.is_over:
+                crew.stopping |= signals.stop
+                crew.tend()
+                if crew.origin_ns is None and crew.can_begin and not crew.stopping:
+                    server.bind(self._desk.answer, OpenEphys(self._desk, self._folder_of).answer)
+                    crew.begin()
+                if self._opened_at is None and crew.origin_ns and crew.is_under_way:
+                    self._open(server)
+                if self._opened_at is not None:
+                    self._report()
+                    if display:
+                        display(self._run)
+                self._serve(server, signals, min(crew.tick_s, _DISPLAY_S if display else 1))
+
+    def _open(self, server: Server) -> None:
+        self._opened_at = time.monotonic()
+        server.open()
+        self._notifier.send("READY=1")
+        rig = self._run.rig
+        log.info('Rig "%s" is running. Control: %s', rig.name, rig.control.endpoint)
+
+    def _serve(self, server: Server, signals: Signals, seconds: float) -> None:
+        until, stopping = time.monotonic() + seconds, self._crew.stopping
+        while (left_s := until - time.monotonic()) > 0 and stopping == self._crew.stopping:
+            if server.serve(left_s):
+                return signals.clear()
+
+    def _report(self) -> None:
+        crew, found = self._crew, self._problems()
+        if self._known is None or found.keys() != self._known.keys():
+            for key in found.keys() - (self._known or {}).keys():
+                log.warning("%s", found[key])
+            if self._known and not found:
+                log.info("Healthy again.")
+            self._notifier.send(f"STATUS={' '.join(found.values()) or 'Healthy'}")
+        if found != self._known:
+            body = {"rig": self._run.rig.name, "healthy": not found, "problems": [*found.values()]}
+            self._run.post("supervisor", Notice("health", body))
+            self._run.bell.ring()
+        self._known = found
+        self._alerts.update(time.monotonic(), found)
+        if crew.stopping and not self._said_stopping:
+            self._said_stopping = True
+            self._notifier.send("STOPPING=1")
+        # An absent device is no reason to restart the service, but a writer that never works is.
+        if crew.writer.beat_at > self._watchdog_beat_at:
+            self._watchdog_beat_at = crew.writer.beat_at
+            self._notifier.send("WATCHDOG=1")
+        if self._desk.is_unsaved:
+            self._desk.is_unsaved = False
+            self._changes.forget_replies(time.time())
+            if self._saver:
+                self._saver.save(self._changes)

@@ -1,0 +1,149 @@
+"""The detect process: runs the detectors, checks the signals, and owns the publish socket."""
+
+import gc
+import select
+import time
+from typing import Any
+
+import msgspec
+
+from arfd.detect.live import Watcher
+from arfd.detect.publisher import Publisher
+from arfd.detect.streams import LEVEL_S, Streams
+from arfd.levels import SignalCheck
+from arfd.rig import Rig
+from arfd.shared.mapped import Lapped
+from arfd.shared.messages import Command, DetectStatus, Notice
+from arfd.shared.ring import NEVER
+from arfd.shared.run import Run
+
+_TICK_S = 0.25
+_FLAT_OUT_TICK_S = 0.005
+_CHECK_S = 1.0
+_TURN_BLOCKS = 16
+
+
+def _checked_channels(rig: Rig) -> list[str]:
+    """Those in use, but for TTL lines, which rest at one level and reach the rail by design."""
+    lines = {name for d in rig.detectors.values() if d.kind == "edges" for name in d.channels}
+    used = {name for recorder in rig.recorders.values() for name in recorder.channels}
+    used |= {name for detector in rig.detectors.values() for name in detector.channels}
+    return [name for name in rig.channels if name in used and name not in lines]
+
+
+class _Detect:
+    def __init__(self, run: Run) -> None:
+        self._run, rig = run, run.rig
+        self._publisher = Publisher(rig)
+        tuned = run.load("tuned", tuple[int, dict[str, dict[str, Any]]])
+        self._commands, self._tuned = tuned or (0, run.plan.tuned)
+        self._watchers = [
+            Watcher(run, watch, self._tuned[watch.detector.name], self._publisher)
+            for watch in rig.watches()
+        ]
+        self._streams = [
+            Streams(
+                run.ring(device),
+                channels,
+                [watcher for watcher in self._watchers if watcher.watch.device.name == device],
+                self._publisher,
+            )
+            for device, channels in rig.by_device(list(rig.channels)).items()
+        ]
+        groups = rig.by_device(_checked_channels(rig))
+        self._checks = [SignalCheck(run.ring(device), group) for device, group in groups.items()]
+        self._notices = {name: run.notices(name).end for name in ("writer", "supervisor")}
+        self._health_end = 0
+        self._checked_at = 0.0
+        self._poller = select.poll()
+        self._poller.register(run.bell, select.POLLIN)
+        self._tick_s = rig.tick_s(_TICK_S if self._watchers else _CHECK_S) or _FLAT_OUT_TICK_S
+        self._serves = run.load("draining", bool) is None
+
+    def loop(self) -> None:
+        run = self._run
+        self._resubscribe()
+        gc.freeze()
+        while True:
+            busy = False
+            for watcher in self._watchers:
+                busy |= watcher.run(_TURN_BLOCKS)
+            finished = all(ring.ended for ring in run.rings) and run.load("finished", bool)
+            self._housekeep()
+            if finished:
+                return self._publisher.close()
+            levels_wanted = any(streams.wants_levels for streams in self._streams)
+            wait_s = min(self._tick_s, LEVEL_S) if levels_wanted else self._tick_s
+            if self._poller.poll(0 if busy else wait_s * 1000):
+                run.bell.clear()
+
+    def _housekeep(self) -> None:
+        run = self._run
+        for streams in self._streams:
+            streams.publish()
+        if run.commands.end != self._commands:
+            self._read_commands()
+        for ring in run.rings:
+            if not ring.device.paced:
+                cursors = [watcher.needs for watcher in self._watchers if watcher.ring is ring]
+                ring.detect_needs(min(cursors, default=NEVER))
+        checking = (now := time.monotonic()) - self._checked_at >= 0.9 * _CHECK_S
+        if checking:
+            self._checked_at = now
+            self._check()
+        self._relay(repeat_health=checking)
+        # This comes last: sending can use up the edge by which the socket's descriptor wakes us.
+        if self._publisher.read_subscriptions():
+            self._resubscribe()
+            run.bell.ring()
+        run.beat("detect")
+
+    def _resubscribe(self) -> None:
+        for streams in self._streams:
+            streams.resubscribe()
+
+    def _read_commands(self) -> None:
+        tape = self._run.commands
+        try:
+            for after, message in tape.read(self._commands):
+                self._commands = after
+                for name, values in msgspec.msgpack.decode(message, type=Command).tuned.items():
+                    self._tuned[name] = values
+                    for watcher in self._watchers:
+                        if watcher.watch.detector.name == name:
+                            watcher.tune(values)
+        except Lapped:
+            self._commands = tape.oldest(tape.capacity // 2)
+        self._run.save("tuned", (self._commands, self._tuned))
+
+    def _check(self) -> None:
+        publisher = self._publisher
+        if self._serves and publisher.socket is None:
+            publisher.bind()
+            if publisher.socket is not None:
+                self._poller.register(publisher.socket, select.POLLIN)
+        problems = {"publish": publisher.problem} if publisher.problem else {}
+        for check in self._checks:
+            check.update()
+            problems |= check.problems()
+        self._run.post("detect", DetectStatus(problems))
+
+    def _relay(self, repeat_health: bool) -> None:
+        for process, offset in self._notices.items():
+            tape = self._run.notices(process)
+            try:
+                for self._notices[process], message in tape.read(offset):
+                    notice = msgspec.msgpack.decode(message, type=Notice)
+                    self._publisher.send(notice.topic, notice.body)
+            except Lapped:
+                self._notices[process] = tape.end
+        end = self._run.board("supervisor").end
+        if (repeat_health or end != self._health_end) and self._publisher.wants("health"):
+            self._health_end = end
+            if health := self._run.status("supervisor", Notice):
+                self._publisher.send(health.topic, health.body)
+
+
+def detect(run: Run) -> None:
+    """Until the supervisor says that the writer has finished."""
+    _Detect(run).loop()

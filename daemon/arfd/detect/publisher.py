@@ -1,0 +1,110 @@
+"""The publish socket. Nothing is encoded for a topic that nobody wants."""
+
+from typing import Any
+
+import msgspec
+import zmq
+
+from arfd.detect.events import Found
+from arfd.errors import ArfdError
+from arfd.rig import Rig, Watch
+from arfd.shared.ring import Ring
+from arfd.sockets import Binder, Socket
+
+_OPTIONS = {zmq.SNDHWM.value: 5000, zmq.MAXMSGSIZE.value: 1024}
+_MOST_CHANGES = 200  # in one go, so that a flooding subscriber cannot keep us from the rings
+_POLLIN, _MORE = int(zmq.POLLIN), int(zmq.SNDMORE)  # plain integers are much faster than flags
+_encode = msgspec.json.Encoder().encode
+
+
+class Publisher:
+    """A subscriber that falls behind loses messages; the socket never blocks."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._address = rig.control.publish
+        self._binder = Binder(rig.control)
+        self.socket: Socket | None = None
+        self.problem = ""
+        self._prefixes: set[bytes] = set()
+        self._wanted: dict[str, bool] = {}
+
+    def bind(self) -> None:
+        """Detection goes on without the socket, and this can be tried again."""
+        try:
+            self.socket = self._binder.bind(zmq.XPUB, self._address, _OPTIONS)
+            self.problem = ""
+        except ArfdError as error:
+            self.problem = str(error)
+
+    def read_subscriptions(self) -> bool:
+        """True if they changed."""
+        changed = False
+        for _ in range(_MOST_CHANGES):
+            if self.socket is None or not int(self.socket.get(zmq.EVENTS)) & _POLLIN:
+                break
+            message = self.socket.recv()
+            if message[:1] == b"\1":
+                self._prefixes.add(message[1:])
+            elif message[:1] == b"\0":
+                self._prefixes.discard(message[1:])
+            self._wanted, changed = {}, True
+        return changed
+
+    def wants(self, topic: str) -> bool:
+        if topic not in self._wanted:
+            name = topic.encode()
+            self._wanted[topic] = any(name[:n] in self._prefixes for n in range(len(name) + 1))
+        return self._wanted[topic]
+
+    def send(self, topic: str, body: dict[str, Any], samples: bytes | None = None) -> None:
+        if self.socket is not None and self.wants(topic):
+            self.socket.send(topic.encode(), _MORE)
+            self.socket.send(_encode(body), 0 if samples is None else _MORE)
+            if samples is not None:
+                self.socket.send(samples)
+
+    def events(
+        self, watch: Watch, ring: Ring, found: Found, announced: list[int], onsets: list[int]
+    ) -> None:
+        """An interval is published twice: at its onset, with no `stop`, and when it has ended."""
+        if not self._prefixes:
+            return
+        is_spike = watch.detector.kind == "spikes"
+        for channel, start, stop, cut, *_ in found.tolist():
+            if is_spike:
+                self._event(watch, ring, channel, "spike", start)
+                continue
+            if start != announced[channel]:
+                self._event(watch, ring, channel, "onset", start)
+            self._event(watch, ring, channel, "interval", start, stop, bool(cut))
+        if onsets != announced:
+            for channel, start in enumerate(onsets):
+                if start >= 0 and start != announced[channel]:
+                    self._event(watch, ring, channel, "onset", start)
+
+    def _event(
+        self,
+        watch: Watch,
+        ring: Ring,
+        channel: int,
+        kind: str,
+        start: int,
+        stop: int | None = None,
+        cut: bool = False,
+    ) -> None:
+        detector, name = watch.detector.name, watch.channels[channel].name
+        if self.wants(topic := f"event.{detector}.{name}"):
+            body = {
+                "kind": kind,
+                "detector": detector,
+                "channel": name,
+                "start": start,
+                "stop": stop,
+                "cut": cut,
+                "time": ring.utc_at(start) / 1e9,
+                "rate": watch.device.rate,
+            }
+            self.send(topic, body)
+
+    def close(self) -> None:
+        self._binder.close()

@@ -1,0 +1,53 @@
+"""Joining what a new detector finds to what its dead predecessor had reported."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.detect.events import Found
+
+
+class Splice:
+    """The new detector hears some seconds again, so it finds some events again.
+
+    Each channel has a *seam*: what lies before it was reported. An interval that was open there
+    keeps its onset if the new detector agrees that it goes on, and is cut at the seam if not.
+    """
+
+    def __init__(self, seams: NDArray[np.int64], onsets: list[int]) -> None:
+        self._seams = seams
+        self._inherited = {channel: start for channel, start in enumerate(onsets) if start >= 0}
+        self.is_done = False
+
+    def join(self, found: Found, onsets: list[int], settled: int) -> tuple[Found, list[int]]:
+        seams = self._seams[found["channel"]]
+        was_open = np.isin(found["channel"], list(self._inherited))
+        found = found[(found["stop"] > seams) | (was_open & (found["stop"] == seams))]
+        ended = []
+        for channel, onset in list(self._inherited.items()):
+            seam = max(int(self._seams[channel]), onset + 1)
+            own = np.flatnonzero(found["channel"] == channel)
+            if len(own) and found["start"][own[0]] < seam and found["stop"][own[0]] > onset:
+                found["start"][own[0]] = self._seams[channel] = onset
+            elif len(own) or (settled > seam and not 0 <= onsets[channel] < seam):
+                ended.append((channel, onset, seam, 1))
+                self._seams[channel] = seam
+            else:
+                continue
+            del self._inherited[channel]
+        seams = self._seams[found["channel"]]
+        found["cut"] |= found["start"] < seams
+        found["start"] = np.maximum(found["start"], seams)
+        found = found[found["start"] < found["stop"]]
+        if ended:
+            found = np.concatenate([np.array(ended, found.dtype), found])
+
+        joined = []
+        straddling = False
+        for channel, start in enumerate(onsets):
+            seam = int(self._seams[channel])
+            straddling |= 0 <= start < seam
+            if 0 <= start < seam:  # it is new only if it outlasts the seam
+                start = seam if settled > seam else -1
+            joined.append(self._inherited.get(channel, start))
+        self.is_done = not self._inherited and not straddling and settled > self._seams.max()
+        return found, joined

@@ -1,0 +1,35 @@
+"""One line a message on stderr, in the form that journald or a terminal wants."""
+
+import logging
+import os
+import sys
+
+LEVEL_VARIABLE = "ARFD_LOG_LEVEL"  # how the children learn the supervisor's level
+_SYSLOG = {logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
+
+log = logging.getLogger("arfd")
+
+
+class _Journald(logging.Formatter):
+    """journald adds the time itself, and takes the priority from a prefix."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = f"<{_SYSLOG.get(record.levelno, 6)}>"
+        return "\n".join(prefix + line for line in super().format(record).splitlines())
+
+
+def _under_journald() -> bool:
+    found = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{found.st_dev}:{found.st_ino}"
+
+
+def start(level: str | None = None) -> None:
+    if level:
+        os.environ[LEVEL_VARIABLE] = level
+    handler = logging.StreamHandler(sys.stderr)
+    plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    handler.setFormatter(_Journald() if _under_journald() else plain)
+    log.handlers = [handler]
+    log.setLevel(os.environ.get(LEVEL_VARIABLE, "INFO"))
+    log.propagate = False
+    logging.raiseExceptions = False  # a closed terminal or a full disk must not stop a recording

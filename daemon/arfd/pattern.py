@@ -1,0 +1,76 @@
+"""File patterns such as data/{animal}/{date}.arf."""
+
+import glob
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from arfd.errors import UsageError
+from arfd.rig import Recorder, Rig
+
+_FIELD = re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[{}]")
+_UNSAFE = re.compile(r"[/\\%\x00-\x1f\x7f]|^\.")
+_NAME_BYTES = 230  # the usual 255, less room for a sibling's number and the journal's suffix
+
+
+def _fill(pattern: str, values: Mapping[str, str], missing: str | None = None) -> str:
+    def replace(match: re.Match[str]) -> str:
+        if match[1] is None:
+            if len(match[0]) == 1:
+                raise UsageError(f'The file pattern "{pattern}" has an unmatched brace.')
+            return match[0][0]
+        if value := values.get(match[1]):
+            # Percent-encoded, so that a value stays one harmless name, and two stay two.
+            return _UNSAFE.sub(lambda unsafe: f"%{ord(unsafe[0]):02X}", value)
+        if missing is not None:
+            return missing
+        raise UsageError(
+            f'The file pattern "{pattern}" needs a value for {{{match[1]}}}. '
+            "Give it one in the recorder's metadata."
+        )
+
+    return _FIELD.sub(replace, pattern)
+
+
+def literal(path: Path) -> str:
+    """The pattern that names just this path."""
+    return str(path).replace("{", "{{").replace("}", "}}")
+
+
+def file_path(
+    rig: Rig, recorder: Recorder, metadata: Mapping[str, str], date: str, time: str
+) -> Path:
+    values = {**metadata, "rig": rig.name, "recorder": recorder.name, "date": date, "time": time}
+    path = Path(rig.source).parent / _fill(recorder.file, values)
+    if any(len(part.encode(errors="replace")) > _NAME_BYTES for part in path.parts):
+        raise UsageError(f'"{recorder.file}" gives a name of over {_NAME_BYTES} bytes. Shorten it.')
+    return path
+
+
+def check_distinct(rig: Rig, metadata: Mapping[str, Mapping[str, str]]) -> None:
+    """Every recorder's pattern, with that metadata, must give a path of its own."""
+    owners: dict[Path, str] = {}
+    for name, recorder in rig.recorders.items():
+        path = file_path(rig, recorder, metadata[name], "YYYY-MM-DD", "HHMMSS").resolve()
+        if owners.setdefault(path, name) != name:
+            raise UsageError(
+                f'Recorders "{owners[path]}" and "{name}" would both write {path}. '
+                "Put {recorder} in the file pattern, or give them different metadata."
+            )
+
+
+def sibling(path: Path, number: int) -> Path:
+    """The file itself for 1; then name-2.arf, name-3.arf, ..."""
+    return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
+
+
+def existing_folder(path: Path) -> Path:
+    """The nearest one above a path that is there already."""
+    return next(folder for folder in path.parents if folder.exists())
+
+
+def any_file(rig: Rig, recorder: Recorder) -> str:
+    """A glob that matches whatever the recorder may have written."""
+    path = Path(rig.source).parent / _fill(recorder.file, {}, missing="\0")
+    path = path.with_name(f"{path.stem}\0{path.suffix}")
+    return re.sub("\0+", "*", glob.escape(str(path)))

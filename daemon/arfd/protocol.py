@@ -1,0 +1,81 @@
+"""What the daemon and its clients agree on. This module loads nothing heavy."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+
+PROTOCOL = 1
+MAX_REQUEST_BYTES = 65_536
+REPLY_MEMORY_S = 600.0
+
+Recorders = str | Annotated[list[str], msgspec.Meta(min_length=1)] | None
+Metadata = dict[str, str | int | float | bool | None]
+
+
+class Request(
+    msgspec.Struct, tag_field="op", tag=str.lower, forbid_unknown_fields=True, kw_only=True
+):
+    id: Annotated[str, msgspec.Meta(max_length=200)] | int | None = None
+    recorder: Recorders = None
+
+
+class Status(Request):
+    pass
+
+
+class Start(Request):
+    metadata: Metadata = {}
+
+
+class Stop(Request):
+    pass
+
+
+class Split(Request):
+    new_file: bool = False
+
+
+class Timed(Request):
+    name: Annotated[str, msgspec.Meta(min_length=1)]
+    time: float | None = None
+
+
+class Mark(Timed):
+    pass
+
+
+class Begin(Timed):
+    pass
+
+
+class End(Timed):
+    pass
+
+
+class Set(Request):
+    metadata: Metadata
+
+
+class Tune(Request):
+    detector: str
+    settings: dict[str, Any]
+
+
+class Shutdown(Request):
+    pass
+
+
+AnyRequest = Status | Start | Stop | Split | Mark | Begin | End | Set | Tune | Shutdown
+
+
+def runtime_folders() -> list[Path]:
+    """Where sockets are by default: a system service's, this login's, and a private fallback."""
+    login = os.environ.get("XDG_RUNTIME_DIR")
+    return [
+        Path("/run/arfd"),
+        *([Path(login) / "arfd"] if login else []),
+        Path(tempfile.gettempdir()) / f"arfd-{os.getuid()}",
+    ]

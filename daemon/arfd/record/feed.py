@@ -1,0 +1,142 @@
+"""One detector's events on one device, as one recorder takes them from the tape."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.detect.events import Found, found_dtype
+from arfd.record.gate import Trigger
+from arfd.record.state import FeedState
+from arfd.rig import Recorder, Watch
+from arfd.shared.mapped import Lapped
+from arfd.shared.messages import Batch
+from arfd.shared.ring import NEVER
+from arfd.shared.run import Run, settings_of
+
+_DECODER = msgspec.msgpack.Decoder(Batch)
+_WRITING_S = 3.0  # what the ring must still hold once the recorder gives up waiting
+
+
+class _Held(NamedTuple):
+    offset: int
+    found: Found
+    blind: tuple[int, int] | None
+    last_stop: int
+
+
+class Feed:
+    """Events stay on the tape, and the checkpoint says only how far they were dealt with."""
+
+    def __init__(self, run: Run, recorder: Recorder, watch: Watch, state: FeedState) -> None:
+        self.watch, self.ring, self._state = watch, run.ring(watch.device.name), state
+        self._tape = run.events(watch)
+        self._dtype = found_dtype(settings_of(watch, watch.detector.settings), watch.device.rate)
+        names = [channel.name for channel in watch.channels]
+        triggering = run.rig.trigger_channels(recorder) * (recorder.trigger == watch.detector.name)
+        self._stores = np.isin(names, recorder.channels)
+        self._triggers = np.isin(names, triggering)
+        self._wanted = self._stores | self._triggers
+        self.stored_channels = {int(n): names[n] for n in np.flatnonzero(self._stores)}
+        self.is_trigger = bool(self._triggers.any())
+        spare_s = watch.device.ring_s - recorder.look_back_s
+        self._patience = max(min(spare_s - _WRITING_S, 0.7 * spare_s), 1) * watch.device.rate
+        self._offset = state.offset
+        self._held: deque[_Held] = deque()
+        self._onsets = np.full(len(names), -1)
+        self.settled = 0
+
+    def read(self) -> bool:
+        """Take what is new. False if some events were overwritten first."""
+        settled = self._tape.value
+        try:
+            self._read()
+            whole = True
+        except Lapped:
+            self._offset = self._tape.oldest(self._tape.capacity // 2)
+            self._read()
+            blind = (self._state.gated_to, self.settled)
+            self._held.append(
+                _Held(self._held[-1].offset, np.zeros(0, self._dtype), blind, blind[1])
+            )
+            whole = False
+        self.settled = max(self.settled, settled)
+        return whole
+
+    def _read(self) -> None:
+        for after, message in self._tape.read(self._offset):
+            batch = _DECODER.decode(message)
+            found = np.frombuffer(batch.found, self._dtype)
+            if not self._wanted.all():
+                found = found[self._wanted[found["channel"]]]
+            last_stop = max(int(found["stop"].max(initial=0)), batch.blind[1] if batch.blind else 0)
+            self._held.append(_Held(self._offset, found, batch.blind, last_stop))
+            self._offset, self.settled = after, max(self.settled, batch.settled)
+            self._onsets = np.array(batch.onsets)
+
+    @property
+    def is_overdue(self) -> bool:
+        """Waiting any longer would cost samples."""
+        return self.ring.device.paced and self.ring.head - self.settled > self._patience
+
+    def _events(self, wanted: NDArray[np.bool_], least_stop: int, with_open: bool) -> Found:
+        parts = [
+            held.found for held in self._held if len(held.found) and held.last_stop >= least_stop
+        ]
+        if with_open and len(channels := np.flatnonzero(self._onsets >= 0)):
+            still_open = np.zeros(len(channels), self._dtype)
+            still_open["channel"], still_open["start"] = channels, self._onsets[channels]
+            still_open["stop"] = NEVER
+            parts.append(still_open)
+        if not parts:
+            return np.zeros(0, self._dtype)
+        # Joined as plain bytes, which numpy copies many times faster than it does fields.
+        found: Found = np.concatenate([part.view(np.uint8) for part in parts]).view(self._dtype)
+        return found.compress(wanted[found["channel"]] & (found["stop"] >= least_stop))
+
+    def triggers(self, known: int) -> list[Trigger]:
+        """What began, went on or ended since the last call, up to `known`."""
+        since, known = self._state.gated_to, min(known, self.settled)
+        if known <= since:
+            return []
+        self._state.gated_to = known
+        found = self._events(self._triggers, since, with_open=True)
+        spans = [(start, stop, False) for start, stop in found[["start", "stop"]].tolist()]
+        spans += [
+            (*held.blind, True) for held in self._held if held.blind and held.blind[1] > since
+        ]
+        return [
+            Trigger(start, min(stop, known), start >= since, is_blind)
+            for start, stop, is_blind in spans
+            if start < known
+        ]
+
+    def take(self, frame: int, closing: bool) -> Iterator[tuple[int, Found]]:
+        """By channel, the events that have ended by `frame`; when closing, all that began."""
+        limit = frame if closing else min(frame, self.settled - 1)
+        if limit <= self._state.stored_to:
+            return
+        found = self._events(self._stores, self._state.stored_to + 1, with_open=closing)
+        self._state.stored_to = limit
+        found = found[found["start"] < limit] if closing else found[found["stop"] <= limit]
+        if len(found):
+            found = found[np.argsort(found["channel"], kind="stable")]
+            channels, firsts = np.unique(found["channel"], return_index=True)
+            yield from zip(channels.tolist(), np.split(found, firsts[1:]), strict=True)
+
+    def pass_over(self, frame: int) -> None:
+        self._state.stored_to = max(self._state.stored_to, frame)
+
+    def prune(self) -> None:
+        """The last batch always stays: it says which intervals are open."""
+        needed = min(
+            self._state.stored_to + 1 if self.stored_channels else NEVER,
+            self._state.gated_to if self.is_trigger else NEVER,
+        )
+        while len(self._held) > 1 and self._held[0].last_stop < needed:
+            self._held.popleft()
+        if self._held:
+            self._state.offset = self._held[0].offset

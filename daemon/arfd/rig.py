@@ -1,0 +1,162 @@
+"""A rig as the processes see it: a configuration with every default and name resolved.
+
+A run keeps a copy beside its rings, so that it can be finished after the configuration changed.
+"""
+
+from typing import Any
+
+import msgspec
+
+from arfd.formats import STORED_AS
+
+STIMULI = "stimuli"
+
+
+class Device(msgspec.Struct, frozen=True):
+    name: str
+    kind: str
+    rate: float
+    channels: int
+    format: str
+    ring_frames: int = 0
+    device: str = ""
+    latency: float = 0.1
+    path: str = ""
+    loop: bool = False
+    signal: str = ""
+    seed: int = 0
+    drift_ppm: float = 0.0
+    jitter: float = 0.0
+    speed: float = 1.0
+    start_ns: int | None = None
+
+    @property
+    def dtype(self) -> str:
+        return STORED_AS[self.format]
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.channels * int(self.dtype[-1])
+
+    @property
+    def ring_s(self) -> float:
+        return self.ring_frames / self.rate
+
+    @property
+    def paced(self) -> bool:
+        """Whether frames come by the clock, and are lost if nobody takes them."""
+        return self.speed > 0
+
+
+class Channel(msgspec.Struct, frozen=True):
+    name: str
+    device: str
+    column: int
+    datatype: int
+    uuid: str
+    scale: float | None = None
+    units: str = ""
+
+
+class Detector(msgspec.Struct, frozen=True):
+    name: str
+    kind: str
+    channels: list[str]
+    settings: dict[str, Any]
+
+
+class Watch(msgspec.Struct, frozen=True):
+    """The part of a detector that lies on one device."""
+
+    detector: Detector
+    device: Device
+    channels: list[Channel]
+
+    @property
+    def name(self) -> str:
+        return f"{self.detector.name}.{self.device.name}"
+
+
+class Recorder(msgspec.Struct, frozen=True):
+    name: str
+    channels: list[str]
+    file: str
+    mode: str
+    trigger: str | None
+    pre: float
+    post: float
+    min_events: int
+    window: float
+    expect_trigger: float | None
+    max_entry: float
+    hours: tuple[int, int] | None  # minutes since local midnight
+    metadata: dict[str, str]
+
+    @property
+    def look_back_s(self) -> float:
+        """How far before its last trigger an entry can begin."""
+        return self.pre + (self.window if self.min_events > 1 else 0)
+
+
+class Control(msgspec.Struct, frozen=True):
+    endpoint: str
+    publish: str
+    authorized_keys: list[str] = []
+    secret_key: str | None = None
+    open_ephys: str | None = None
+    open_ephys_recorders: list[str] = []
+    on_problem: list[str] = []
+
+
+class Rig(msgspec.Struct, frozen=True):
+    name: str
+    source: str  # the path that identifies the rig; relative paths start in its folder
+    text: str
+    control: Control
+    devices: dict[str, Device]
+    channels: dict[str, Channel]
+    detectors: dict[str, Detector]
+    recorders: dict[str, Recorder]
+
+    def by_device(self, names: list[str]) -> dict[str, list[Channel]]:
+        """Channels grouped by device, the first one's device first."""
+        groups: dict[str, list[Channel]] = {}
+        for name in names:
+            groups.setdefault(self.channels[name].device, []).append(self.channels[name])
+        return groups
+
+    def primary(self, recorder: Recorder) -> Device:
+        return self.devices[self.channels[recorder.channels[0]].device]
+
+    def watches(self) -> list[Watch]:
+        return [
+            Watch(detector, self.devices[device], channels)
+            for detector in self.detectors.values()
+            for device, channels in self.by_device(detector.channels).items()
+        ]
+
+    def trigger_channels(self, recorder: Recorder) -> list[str]:
+        """One detector can serve many boxes: each listens to its own channels, if it has any."""
+        if recorder.trigger not in self.detectors:
+            return []
+        watched = self.detectors[recorder.trigger].channels
+        return [name for name in watched if name in recorder.channels] or watched
+
+    def watches_of(self, recorder: Recorder) -> list[Watch]:
+        """Those whose events it stores, and those that trigger it."""
+        stored, triggering = set(recorder.channels), set(self.trigger_channels(recorder))
+        return [
+            watch
+            for watch in self.watches()
+            if {channel.name for channel in watch.channels}
+            & (stored | triggering if watch.detector.name == recorder.trigger else stored)
+        ]
+
+    def tick_s(self, usual_s: float) -> float:
+        """How long a reader may sleep: less if a ring fills fast, and 0 if one waits for it."""
+        fills = (d.ring_s / d.speed if d.paced else 0 for d in self.devices.values())
+        return min(usual_s, min(fills) / 8)
+
+    def devices_of(self, recorder: Recorder) -> list[str]:
+        """Those that it records, and those that trigger it."""
+        return list(self.by_device(recorder.channels + self.trigger_channels(recorder)))

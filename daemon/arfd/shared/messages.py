@@ -1,0 +1,90 @@
+"""What the processes of a run tell each other. `run.FORMAT` covers these layouts."""
+
+from typing import Any
+
+import msgspec
+
+LINGER_S = 5.0  # how long something that happened in an instant counts as a problem
+
+
+class Order(msgspec.Struct, frozen=True, array_like=True):
+    """A request as it concerns one recorder, at a frame of its primary device."""
+
+    op: str
+    frame: int
+    name: str = ""
+    metadata: dict[str, str] | None = None  # all that is in force from then on
+    new_file: bool = False
+
+
+class Override(msgspec.Struct, frozen=True, array_like=True):
+    """A value that a request gave, and the configured one that it replaced. None is "absent"."""
+
+    value: Any
+    configured: Any
+
+
+class RecorderChanges(msgspec.Struct, frozen=True):
+    mode: str
+    running: bool
+    overrides: dict[str, Override] = {}
+    until_stop: dict[str, str | None] = {}  # the metadata of `start`
+
+
+class Reply(msgspec.Struct, frozen=True, array_like=True):
+    body: bytes
+    time: float
+
+
+class Command(msgspec.Struct, frozen=True, omit_defaults=True):
+    """An accepted request with all of its effects, so that one append makes it happen."""
+
+    orders: dict[str, Order] = {}
+    recorders: dict[str, RecorderChanges] = {}
+    detectors: dict[str, dict[str, Override]] = {}
+    tuned: dict[str, dict[str, Any]] = {}  # all of a detector's settings from now on
+    replies: dict[bytes, Reply] = {}  # by the digest of the request
+
+
+class Batch(msgspec.Struct, frozen=True, array_like=True):
+    """What a detector has found since its last batch."""
+
+    settled: int
+    onsets: list[int]
+    found: bytes
+    blind: tuple[int, int] | None = None  # frames that it could not examine
+
+
+class Notice(msgspec.Struct, frozen=True, array_like=True):
+    """Something for the publish socket."""
+
+    topic: str
+    body: dict[str, Any]
+
+
+class CaptureStatus(msgspec.Struct, frozen=True):
+    pid: int
+    state: str  # ready, running, failed
+    message: str = ""
+    identity: str = ""
+
+
+class RecorderStatus(msgspec.Struct, frozen=True):
+    state: str = "starting"
+    file: str | None = None
+    last_file: str | None = None  # also once it is closed
+    entry: str | None = None
+    frame: int = 0  # everything before it is decided
+    commands: int = 0  # the offset of the first command that is not yet safe in a checkpoint
+    free_bytes: int | None = None
+    seconds_left: float | None = None
+    lost_frames: dict[str, int] = {}  # by device: those that the ring overran
+    problems: dict[str, str] = {}
+
+
+class WriterStatus(msgspec.Struct, frozen=True):
+    recorders: dict[str, RecorderStatus] = {}
+
+
+class DetectStatus(msgspec.Struct, frozen=True):
+    problems: dict[str, str] = {}

@@ -1,0 +1,284 @@
+"""A device's recent samples, its gaps and its clock, in a file that outlives every process.
+
+Readers address it by absolute frame. A gap takes frames but no space, so a long outage overwrites
+nothing: a table of segments maps frames to *positions*, which count only stored frames.
+
+Whoever holds the file's lock is the one producer. That is the capture process, or the supervisor
+while it counts the frames of a device that is down.
+"""
+
+import fcntl
+from bisect import bisect_right
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.clock import Anchor
+from arfd.rig import Device
+from arfd.shared.mapped import Lapped, Mapped, create, fence
+
+NEVER = 1 << 62
+
+_POSITION, _RESERVED, _SEGMENTS, _ANCHORS, _ENDED, _PULSE = range(6)
+_WRITER_NEEDS, _DETECT_NEEDS, _AWAITED = range(8, 11)  # the readers' words, on their own line
+_ROWS, _ROW_WORDS = 4096, 4
+_SEGMENT_TABLE = 512
+_ANCHOR_TABLE = _SEGMENT_TABLE + _ROWS * _ROW_WORDS
+_HEADER_WORDS = _ANCHOR_TABLE + _ROWS * _ROW_WORDS
+
+
+class Cause(IntEnum):
+    OVERFLOW = 1
+    SUSPECTED_OVERFLOW = 2
+    DEVICE_LOST = 3
+    RING_OVERRUN = 4
+
+    @property
+    def text(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+class Stretch(NamedTuple):
+    """Frames up to `stop` that are all there, or all lost for one cause."""
+
+    stop: int
+    cause: Cause | None = None
+    exact: bool = True
+
+
+class _Table:
+    """The newest rows of an ever-growing table whose first columns ascend."""
+
+    def __init__(self, words: memoryview, count_word: int, first_word: int) -> None:
+        self._words, self._count_word, self._first_word = words, count_word, first_word
+
+    def __len__(self) -> int:
+        count = self._words[self._count_word]
+        fence()
+        return count
+
+    def word(self, index: int) -> int:
+        return self._first_word + index % _ROWS * _ROW_WORDS
+
+    def row(self, index: int) -> list[int]:
+        at = self.word(index)
+        return self._words[at : at + _ROW_WORDS].tolist()
+
+    def append(self, *row: int) -> None:
+        count = len(self)
+        for column, value in enumerate(row):
+            self._words[self.word(count) + column] = value
+        fence()
+        self._words[self._count_word] = count + 1
+
+    def find(self, value: int, count: int, column: int = 0) -> int:
+        """The last row that is not above `value`, or the oldest that is safe from the producer."""
+        if self._words[self.word(count - 1) + column] <= value:
+            return count - 1
+        rows = range(max(count - _ROWS + 64, 0), count)
+        found = bisect_right(rows, value, key=lambda row: self._words[self.word(row) + column])
+        return rows[max(found - 1, 0)]
+
+
+class Ring(Mapped):
+    def __init__(self, path: Path, device: Device, limit: int = NEVER) -> None:
+        """The stream ends by itself at frame `limit`."""
+        super().__init__(path, _HEADER_WORDS)
+        self.device = device
+        self.limit = limit
+        self.capacity = device.ring_frames
+        self._frame_bytes = device.frame_bytes
+        self._samples = np.frombuffer(self._body, device.dtype).reshape(-1, device.channels)
+        self._samples.flags.writeable = False
+        # A segment is (frame, position, cause, exact); the last two describe the gap before it.
+        self._segments = _Table(self._words, _SEGMENTS, _SEGMENT_TABLE)
+        self._anchors = _Table(self._words, _ANCHORS, _ANCHOR_TABLE)
+
+    @staticmethod
+    def create(path: Path, device: Device) -> None:
+        create(path, _HEADER_WORDS * 8 + device.ring_frames * device.frame_bytes)
+        Ring(path, device)._segments.append(0, 0, 0, 0)
+
+    # The producer's side
+
+    def claim(self, wait: bool = True) -> bool:
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            return False
+        return True
+
+    def release(self) -> None:
+        fcntl.flock(self._file, fcntl.LOCK_UN)
+
+    def write(self, data: bytes | memoryview) -> None:
+        """Add interleaved frames, no more than the ring holds."""
+        words = self._words
+        position, frames = words[_POSITION], len(data) // self._frame_bytes
+        if self.limit != NEVER and frames >= (room := self.limit - self.head):
+            frames, data = room, data[: room * self._frame_bytes]
+        if position + frames > words[_RESERVED]:
+            words[_RESERVED] = position + frames
+        fence()
+        self._copy_in(position * self._frame_bytes, data)
+        fence()
+        words[_POSITION] = position + frames
+
+    def skip(self, frames: int, cause: Cause, exact: bool = False) -> None:
+        """Count frames as lost."""
+        head = self.head
+        stop = min(head + frames, self.limit)
+        if stop <= head:
+            return
+        last = len(self._segments) - 1
+        row = [self._words[_POSITION], cause, exact]
+        if self._segments.row(last)[1:] == row:
+            self._words[self._segments.word(last)] = stop
+        else:
+            self._segments.append(stop, *row)
+
+    def add_anchor(self, anchor: Anchor) -> None:
+        """Publish it before the frames that it dates, so that no frame's time ever changes."""
+        frame, steady_ns, rate, utc_offset_ns = anchor
+        self._anchors.append(frame, steady_ns, round(rate * 1e9), utc_offset_ns)
+
+    def beat(self) -> None:
+        """Show that the device is delivering, even while its blocks are held back."""
+        self._words[_PULSE] += 1
+
+    def end(self) -> None:
+        fence()
+        self._words[_ENDED] = 1
+
+    @property
+    def room(self) -> int:
+        """How much a replay can add without overtaking a reader."""
+        needed = min(self._words[_WRITER_NEEDS], self._words[_DETECT_NEEDS])
+        return min(needed + self.capacity - self.head, self.capacity)
+
+    # The readers' side
+
+    def writer_needs(self, frame: int) -> None:
+        self._words[_WRITER_NEEDS] = frame
+
+    def detect_needs(self, frame: int) -> None:
+        self._words[_DETECT_NEEDS] = frame
+
+    @property
+    def awaited(self) -> bool:
+        """Whether somebody wants to hear of each block at once."""
+        return bool(self._words[_AWAITED])
+
+    @awaited.setter
+    def awaited(self, awaited: bool) -> None:
+        self._words[_AWAITED] = awaited
+
+    @property
+    def pulse(self) -> int:
+        return self._words[_PULSE]
+
+    @property
+    def ended(self) -> bool:
+        """Read this before `head`, and that head is the final one."""
+        ended = self._words[_ENDED]
+        fence()
+        return bool(ended)
+
+    @property
+    def stored_frames(self) -> int:
+        return self._words[_POSITION]
+
+    @property
+    def head(self) -> int:
+        """The frame after the last one that was stored or counted as lost."""
+        words = self._words
+        position = words[_POSITION]
+        at = self._segments.word(len(self._segments) - 1)
+        return words[at] + max(position - words[at + 1], 0)
+
+    @property
+    def lost_frames(self) -> int:
+        frame, position, *_ = self._segments.row(len(self._segments) - 1)
+        return frame - position
+
+    def stretch(self, frame: int) -> Stretch | None:
+        """What lies at `frame`, or None if that is yet to come."""
+        position = self._words[_POSITION]
+        count = len(self._segments)
+        index = self._segments.find(frame, count)
+        first, start, *_ = self._segments.row(index)
+        if frame < first:
+            return Stretch(first, Cause.RING_OVERRUN)
+        following = self._segments.row(index + 1) if index + 1 < count else None
+        stop = first + max((following[1] if following else position) - start, 0)
+        if frame >= stop:
+            if following is None:
+                return None
+            return Stretch(following[0], Cause(following[2]), bool(following[3]))
+        oldest = first + self._words[_RESERVED] - self.capacity - start
+        if frame < oldest:
+            # Give up a little more, or the producer would overtake the reader again at once.
+            margin = min(self.capacity // 4, round(self.device.rate))
+            return Stretch(min(oldest + margin, stop), Cause.RING_OVERRUN)
+        return Stretch(stop)
+
+    def _position(self, frame: int) -> int:
+        first, start, *_ = self._segments.row(self._segments.find(frame, len(self._segments)))
+        return start + frame - first if frame >= first else -NEVER
+
+    def views(self, start: int, stop: int) -> list[NDArray[Any]]:
+        """One or two views on frames of one stretch. Call `verify` after using them."""
+        at = self._position(start) % self.capacity
+        over = at + stop - start - self.capacity
+        if over <= 0:
+            return [self._samples[at : at + stop - start]]
+        return [self._samples[at:], self._samples[:over]]
+
+    def verify(self, start: int) -> None:
+        """The producer may have lapped a reader while it read."""
+        position = self._position(start)
+        if position < self._words[_RESERVED] - self.capacity:
+            raise Lapped
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        block = np.concatenate(self.views(start, stop))
+        self.verify(start)
+        return block
+
+    # The clock
+
+    @property
+    def has_clock(self) -> bool:
+        return len(self._anchors) > 0
+
+    def _anchor(self, index: int) -> Anchor:
+        frame, steady_ns, rate, utc_offset_ns = self._anchors.row(index)
+        return Anchor(frame, steady_ns, rate / 1e9, utc_offset_ns)
+
+    def anchor(self, frame: int = NEVER) -> Anchor:
+        """The clock at a frame; by default the newest."""
+        return self._anchor(self._anchors.find(frame, len(self._anchors)))
+
+    def next_anchor_frame(self, frame: int) -> int:
+        count = len(self._anchors)
+        index = self._anchors.find(frame, count) + 1
+        return self._anchor(index).frame if index < count else NEVER
+
+    def steady_at(self, frame: int) -> int:
+        return self.anchor(frame).steady_at(frame)
+
+    def utc_at(self, frame: int) -> int:
+        return self.anchor(frame).utc_at(frame)
+
+    def frame_at(self, steady_ns: int) -> float:
+        index = self._anchors.find(steady_ns, len(self._anchors), column=1)
+        return self._anchor(index).frame_at(steady_ns)
+
+    def frame_of(self, other: "Ring", frame: int) -> int:
+        """This device's frame at the moment of another device's."""
+        if other is self or frame >= NEVER:
+            return frame
+        return round(self.frame_at(other.steady_at(frame)))

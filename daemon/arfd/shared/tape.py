@@ -1,0 +1,96 @@
+"""A ring of messages: one producer that never waits, and readers that keep their own place."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from arfd.shared.mapped import Lapped, Mapped, create, fence
+
+_END, _RESERVED, _VALUE = range(3)
+_HEADER_WORDS = 8
+
+
+class Tape(Mapped):
+    """A message has its length on both sides, so the last one can be found from the end.
+
+    `value` is one more number from the producer, published after the messages before it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, _HEADER_WORDS)
+        self.capacity = len(self._body)
+
+    @staticmethod
+    def create(path: Path, capacity: int) -> None:
+        create(path, _HEADER_WORDS * 8 + capacity)
+
+    @property
+    def end(self) -> int:
+        end = self._words[_END]
+        fence()
+        return end
+
+    @property
+    def value(self) -> int:
+        value = self._words[_VALUE]
+        fence()
+        return value
+
+    @value.setter
+    def value(self, value: int) -> None:
+        fence()
+        self._words[_VALUE] = value
+
+    def append(self, message: bytes) -> None:
+        if len(message) + 8 > self.capacity // 2:
+            raise ValueError("the message is too long for its tape")
+        length = len(message).to_bytes(4, "little")
+        start = self._words[_END]
+        stop = start + len(message) + 8
+        self._words[_RESERVED] = max(stop, self._words[_RESERVED])
+        fence()
+        self._copy_in(start, length + message + length)
+        fence()
+        self._words[_END] = stop
+
+    def _bytes(self, offset: int, count: int) -> bytes:
+        at = offset % self.capacity
+        data = bytes(self._body[at : at + count])
+        data += self._body[: count - len(data)]
+        # Check after the copy: the producer may have lapped us while we read.
+        fence()
+        if offset < self._words[_RESERVED] - self.capacity:
+            raise Lapped
+        return data
+
+    def _length(self, offset: int) -> int:
+        return int.from_bytes(self._bytes(offset, 4), "little")
+
+    def read(self, offset: int) -> Iterator[tuple[int, bytes]]:
+        """The messages from `offset` on, each with the offset of the next."""
+        end = self.end
+        while offset < end:
+            length = self._length(offset)
+            message = self._bytes(offset + 4, length)
+            offset += length + 8
+            yield offset, message
+
+    def oldest(self, most_bytes: int) -> int:
+        """The offset of the first message among the newest `most_bytes`, or of the last one."""
+        while True:
+            end = offset = self.end
+            try:
+                while offset and (offset == end or end - offset < most_bytes):
+                    start = offset - self._length(offset - 4) - 8
+                    if offset < end and end - start > most_bytes:
+                        break
+                    offset = start
+                return offset
+            except Lapped:
+                most_bytes //= 2
+
+    def last(self) -> bytes | None:
+        while True:
+            try:
+                return next((message for _, message in self.read(self.oldest(0))), None)
+            except Lapped:
+                continue

@@ -1,0 +1,254 @@
+"""Running a real daemon in a folder of its own, and reading what it wrote with plain h5py."""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+import zmq
+
+from arfd.control.home import rig_key
+from arfd.folders import memory_folder
+
+BIN = Path(sys.executable).parent
+
+
+def wait_for(condition, timeout_s=60, what=""):
+    """The condition's first true value."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
+        time.sleep(0.03)
+    return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def is_alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+class Lab:
+    """A folder with private runtime and state folders, and the daemons started in it."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        self.runtime = Path(tempfile.mkdtemp(prefix="arfd-test-"))  # socket paths must be short
+        self.env = os.environ | {
+            "XDG_RUNTIME_DIR": str(self.runtime),
+            "XDG_STATE_HOME": str(self.folder / "state"),
+            "TMPDIR": str(self.runtime),
+            "TZ": "UTC",
+            "JACK_DEFAULT_SERVER": f"arfd-none-{os.getpid()}",
+        }
+        self._rigs = []
+
+    def command(self, program, *arguments, status=0, timeout_s=120):
+        """Run `arfd` or `arfctl`, and check its exit status."""
+        done = subprocess.run(
+            [BIN / program, *map(str, arguments)],
+            cwd=self.folder,
+            env=self.env,
+            capture_output=True,
+            text=True,
+            timeout=timeout_s,
+        )
+        assert "Traceback" not in done.stderr, done.stderr
+        assert status is None or done.returncode == status, done.stdout + done.stderr
+        return done
+
+    def arfd(self, *arguments, **options):
+        return self.command("arfd", *arguments, **options)
+
+    def rig(self, config, name="rig"):
+        """Write a configuration. Nothing runs yet."""
+        self._rigs.append(Rig(self, name, config))
+        return self._rigs[-1]
+
+    def close(self):
+        for rig in self._rigs:
+            rig.close()
+        shutil.rmtree(self.runtime)
+
+
+class Rig:
+    def __init__(self, lab, name, config):
+        self.lab, self.name = lab, name
+        self.path = lab.folder / f"{name}.toml"
+        self.path.write_text(config)
+        self.endpoint = f"ipc://{lab.runtime}/arfd/{name}.sock"
+        self.log_path = lab.folder / f"{name}.log"
+        self.home = memory_folder() / f"arfd-{os.getuid()}-{rig_key(str(self.path.resolve()))}"
+        self.process = None
+        self._context = zmq.Context()
+
+    def run(self, *arguments, **options):
+        """To its end."""
+        return self.lab.arfd("run", self.path, *arguments, **options)
+
+    def start(self, *arguments, wait=True, prefix=()):
+        """In the background, and by default until it answers."""
+        with self.log_path.open("a") as log:
+            command = [*prefix, BIN / "arfd", "run", self.path, *map(str, arguments)]
+            self.process = subprocess.Popen(
+                command, cwd=self.lab.folder, env=self.lab.env, stderr=log, start_new_session=True
+            )
+        if wait:
+            wait_for(self._answers, 120, "the daemon to answer")
+        return self
+
+    def _answers(self):
+        assert self.process.poll() is None, self.log
+        return self.send(b'{"op": "status"}', timeout_s=0.3)
+
+    @property
+    def log(self):
+        return self.log_path.read_text()
+
+    def socket(self, kind, address):
+        opened = self._context.socket(kind)
+        opened.linger, opened.reconnect_ivl, opened.rcvtimeo = 0, 20, 30_000
+        opened.connect(address)
+        return opened
+
+    def send(self, data, timeout_s=30):
+        with self.socket(zmq.REQ, self.endpoint) as asking:
+            asking.send(data)
+            return json.loads(asking.recv()) if asking.poll(timeout_s * 1000) else None
+
+    def ask(self, op, **fields):
+        """A request that must succeed."""
+        reply = self.send(json.dumps({"op": op, **fields}).encode())
+        assert reply and reply["ok"], (reply, self.log)
+        return reply
+
+    def status(self):
+        return self.ask("status")
+
+    def until(self, condition, timeout_s=60):
+        """The first status that meets the condition."""
+        deadline = time.monotonic() + timeout_s
+        while not condition(status := self.status()):
+            assert time.monotonic() < deadline, (status, self.log)
+            time.sleep(0.05)
+        return status
+
+    def until_problem(self, text):
+        return self.until(lambda status: text in " ".join(status["problems"]))
+
+    def record_for(self, seconds, device=None):
+        """Until the device has moved on that far."""
+        devices = self.status()["devices"]
+        name = device or next(iter(devices))
+        frame = devices[name]["frame"] + seconds * devices[name]["rate"]
+        return self.until(lambda status: status["devices"][name]["frame"] >= frame, 60 + seconds)
+
+    def pid(self, process):
+        found = self.until(lambda status: status["processes"][process]["pid"])
+        return found["processes"][process]["pid"]
+
+    def stop(self, number=signal.SIGTERM, status=0):
+        self.process.send_signal(number)
+        self.finish(status)
+
+    def finish(self, status=0, timeout_s=120):
+        assert self.process.wait(timeout_s) == status, self.log
+        assert "Traceback" not in self.log, self.log
+
+    def kill_all(self):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+    def close(self):
+        if self.process and self.process.poll() is None:
+            self.kill_all()
+        self._context.destroy(0)
+        shutil.rmtree(self.home, ignore_errors=True)
+
+
+@dataclass
+class Entry:
+    name: str
+    attrs: dict
+    data: dict
+    data_attrs: dict
+
+    @property
+    def frame(self):
+        return int(self.attrs["arfd_frame"])
+
+    @property
+    def time(self):
+        return self.attrs["timestamp"][0] + self.attrs["timestamp"][1] / 1e6
+
+
+def entries(*paths):
+    found = []
+    for path in paths:
+        with h5py.File(path) as file:
+            for name, group in file.items():
+                if isinstance(group, h5py.Group):
+                    data = {key: dataset[:] for key, dataset in group.items()}
+                    attrs = {key: dict(dataset.attrs) for key, dataset in group.items()}
+                    found.append(Entry(name, dict(group.attrs), data, attrs))
+    return found
+
+
+def gaps(*paths):
+    found = []
+    for path in paths:
+        with h5py.File(path) as file:
+            rows = file["arfd_gaps"][:]
+        for row in rows.tolist():
+            values = [value.decode() if isinstance(value, bytes) else value for value in row]
+            found.append(dict(zip(rows.dtype.names, values, strict=True)))
+    return found
+
+
+def log_of(path):
+    with h5py.File(path) as file:
+        return [message.decode() for message in file["arfd_log"]["message"]]
+
+
+def account(paths, channel, column=0):
+    """Check that each run's frames of an int16 counter are stored or counted, each just once.
+
+    Returns the frames stored and lost, by run.
+    """
+    pieces, device = {}, None
+    for entry in entries(*paths):
+        if channel in entry.data:
+            samples, attrs = entry.data[channel], entry.data_attrs[channel]
+            first, device = attrs["arfd_frame"], attrs["arfd_device"]
+            expected = (np.arange(first, first + len(samples)) + 4099 * column).astype(np.int16)
+            assert np.array_equal(samples, expected), f"{entry.name} holds wrong samples"
+            pieces.setdefault(entry.attrs["arfd_run"], []).append((first, len(samples), 0))
+    for gap in gaps(*paths):
+        if gap["device"] == device:
+            pieces.setdefault(gap["run"], []).append((gap["frame"], 0, gap["lost_frames"]))
+    totals = {}
+    for run, parts in pieces.items():
+        end = 0
+        for first, stored, lost in sorted(parts):
+            assert first == end, f"frames {end} to {first} are missing or repeated: {sorted(parts)}"
+            end += stored + lost
+        totals[run] = (sum(part[1] for part in parts), sum(part[2] for part in parts))
+    return totals
