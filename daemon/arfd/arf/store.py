@@ -125,12 +125,19 @@ class EntryGroup:
             "sampling_rate": rate_attr(layout.rate),
             **layout.attrs,
         }
+        if not layout.rate:  # times in seconds need none
+            del attrs["sampling_rate"]
         rows = 32 if layout.dtype.itemsize < 64 else 16
         return self.create_channel(name, layout.dtype, rows, attrs)
 
     def delete(self, name: str) -> None:
         self._columns.pop(name, None)
         self._id.unlink(name.encode())
+
+    def set_text(self, name: str, value: str) -> None:
+        if h5py.h5a.exists(self._id, name.encode()):
+            h5py.h5a.delete(self._id, name.encode())
+        write_attrs(self._id, {name: value})
 
     @property
     def is_open(self) -> bool:
