@@ -117,7 +117,7 @@ class Layout:
             self._add_text(key, values, lambda batch, key=key: batch.metadata.get(key))
 
     def _add_text(self, name: str, values: set[str], get: Callable[..., str | None]) -> None:
-        spell = hierarchy.encode_level if self._harff else str
+        spell = hierarchy.encode_value if self._harff else str
 
         def fill(batch: Batch) -> list[str | None]:
             value = get(batch)

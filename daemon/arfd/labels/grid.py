@@ -19,7 +19,7 @@ Row = tuple[int, list[str]]
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 5000
 
-_SEPARATORS = "\t;,| "  # on a tie the first wins, so that a decimal comma does not split
+_SEPARATORS = "\t;,|"  # on a tie the first wins, so that a decimal comma does not split
 _HEAD_ROWS = 50
 
 
@@ -35,26 +35,36 @@ def read_grid(text: str) -> Grid | None:
     """None if the text is blank."""
     if not re.search(r'[^\s,;|"]', text):
         return None
-    starts = []
-    faults = []
-    for separator in _SEPARATORS:
-        try:
-            if found := _find_start(list(islice(_rows(text, separator), _HEAD_ROWS))):
-                starts.append((found[0], separator, *found[1:]))
-        except BadLine as fault:
-            faults.append(fault)
-    if not starts or any(fault.line <= min(start[0] for start in starts) for fault in faults):
-        first = next(line for line in text.split("\n") if line.strip())
-        raise min(faults, key=lambda fault: fault.line, default=None) or BadLine(
-            text.split("\n").index(first) + 1,
+    # Spaces come last, since they also part the words of titles and headings.
+    start = _sniff(text, _SEPARATORS) or _sniff(text, " ")
+    if start is None:
+        lines = enumerate(text.split("\n"), 1)
+        line, first = next(numbered for numbered in lines if numbered[1].strip())
+        raise BadLine(
+            line,
             f"no labels were found from {shown(first)} on. Give an Audacity or Raven export, "
             "or a table with the columns onset, offset and label, or id and label.",
         )
-    line, separator, meaning, width = min(starts, key=lambda start: start[0])
+    separator, line, meaning, width = start
     rows = [row for row in _rows(text, separator) if row[0] >= line]
     if width is None:
         return Grid(separator, meaning, None, rows)
     return Grid(separator, meaning, width, [row for row in rows if row[1] != rows[0][1]])
+
+
+def _sniff(text: str, separators: str) -> tuple[str, int, Times | Ids, int | None] | None:
+    """The separator by which a table starts earliest, and what `_find_start` says with it."""
+    outcomes: list[tuple[int, BadLine | tuple[str, int, Times | Ids, int | None]]] = []
+    for separator in filter(text.__contains__, separators):
+        try:
+            if found := _find_start(list(islice(_rows(text, separator), _HEAD_ROWS))):
+                outcomes.append((found[0], (separator, *found)))
+        except BadLine as fault:
+            outcomes.append((fault.line, fault))
+    best = min(outcomes, key=lambda outcome: outcome[0])[1] if outcomes else None
+    if isinstance(best, BadLine):
+        raise best
+    return best
 
 
 def _is_quoted(text: str) -> bool:
@@ -92,22 +102,26 @@ def _find_start(head: list[Row]) -> tuple[int, Times | Ids, int | None] | None:
     """The line of the header or of the first row, what the columns mean, and the header's width."""
     ids = (index for _, cells in head for index, cell in enumerate(cells) if split_id(cell))
     id_column = next(ids, None)
-    above: Row | None = None
-    for line, cells in head:
+    for index, (line, cells) in enumerate(head):
         if id_column is not None and any(map(split_id, cells)):
             if len(cells) > 2 or id_column > 1:
                 raise BadLine(line, 'the label\'s column is unknown. Head it "label".')
             return line, Ids(id_column, 1 - id_column), None
         if len(cells) >= 2 and looks_like_time(cells[0]) and looks_like_time(cells[1]):
-            if above and len(above[1]) >= max(len(cells), 3):
-                raise BadLine(
-                    above[0],
-                    f"{shown(', '.join(above[1]))} is no label and no known header. "
-                    'Head the columns "onset", "offset" and "label"; add _ms for milliseconds.',
-                )
+            _require_titles(head[:index], len(cells))
             return line, Times(TimeColumn(0), TimeColumn(1), name=2), None
-        if meaning := read_header(line, cells, id_column):
+        if len(cells) >= 2 and (meaning := read_header(line, cells, id_column)):
             return line, meaning, len(cells)
-        if len(cells) >= 2 and not cells[0].startswith("#"):
-            above = (line, cells)
     return None
+
+
+def _require_titles(above: list[Row], width: int) -> None:
+    """What is skipped above a table with no header must be neither a broken row nor a header."""
+    for line, cells in above:
+        first_word = re.split(r"[\s;,|]", cells[0])[0]
+        if not cells[0].startswith("#") and (len(cells) >= width or looks_like_time(first_word)):
+            raise BadLine(
+                line,
+                f"{shown(', '.join(cells))} is no label and no known header. "
+                'Head the columns "onset", "offset" and "label"; add _ms for milliseconds.',
+            )

@@ -23,6 +23,7 @@ class Prediction:
     line: int
     row_id: str
     name: str
+    coded: bool = False  # whether the name may be a HARFF class
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from arfd.errors import ArfdError
@@ -81,7 +82,7 @@ def _labels(grid: Grid, meaning: Times) -> Iterator[Label]:
     if len({column.per_second is None for column in columns}) > 1:
         raise BadLine(rows[0][0] if rows else 1, "the times mix samples and seconds. Use one unit.")
     cells_with_times = [_cell(cells, column.index) for _, cells in rows for column in columns]
-    reader = TimeReader(cells_with_times, comma_is_decimal=grid.separator != ",")
+    reader = TimeReader(cells_with_times, grid.separator)
     selections: set[tuple[object, ...]] = set()
 
     def time(column: TimeColumn) -> float:
@@ -134,7 +135,9 @@ def _predictions(path: Path, rows: Iterator[tuple[int, str, str | None]]) -> Lab
             unlabelled += 1
         else:
             found.append(Prediction(line, row_id, _name(line, name)))
-    return LabelFile(path, [], found, unlabelled)
+    # One label that HARFF could not hold shows that the others are not in its code either.
+    coded = all(re.fullmatch(r"[A-Za-z0-9.@]+", row.name) for row in found)
+    return LabelFile(path, [], [replace(row, coded=coded) for row in found], unlabelled)
 
 
 def _from_learner(path: Path) -> LabelFile:

@@ -58,7 +58,7 @@ def _plain_name(path: Path, row: Prediction, entry: Entry) -> str:
     """
     labels = row.name.split("@")
     deepest = max(labels, key=len)
-    if (levels := hierarchy.decode(deepest)) is None:
+    if not row.coded or (levels := hierarchy.decode(deepest)) is None:
         return row.name
     known = {entry.name, *entry.datasets, *map(str, entry.metadata.values())}
     if len(labels) > 1:

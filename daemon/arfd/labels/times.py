@@ -28,15 +28,16 @@ def _tidy(cell: str) -> str:
 class TimeReader:
     """Reads the times of one file. All of them together tell whether 1,234 is about 1 or 1000."""
 
-    def __init__(self, cells: list[str], comma_is_decimal: bool) -> None:
+    def __init__(self, cells: list[str], separator: str) -> None:
         marks = {
             text[max(text.rfind("."), text.rfind(","))]
             for text in map(_tidy, cells)
             if {".", ","} & set(text) and not _EITHER.fullmatch(text)
             if text.count(".") == 1 or text.count(",") == 1
         }
+        self._mixed = len(marks) > 1
         self._mark = marks.pop() if len(marks) == 1 else None
-        self._comma_is_decimal = comma_is_decimal and not marks
+        self._separator = separator
 
     def read(self, line: int, cell: str, column: TimeColumn) -> float:
         """Seconds, or samples if the column is in samples."""
@@ -61,9 +62,13 @@ class TimeReader:
         mark = text[-4]
         if column.per_second is None:  # samples are whole
             return not (mark == "." and text.endswith("000") and self._mark == ".")
-        if self._mark == mark or (self._mark is None and mark == "."):
-            return False
-        if self._mark is None and self._comma_is_decimal and column.per_second == 1:
+        if self._mark is not None:
+            is_fraction = self._mark == mark
+        elif mark == ".":  # semicolons come from the countries that group with a dot
+            is_fraction = column.per_second == 1 or self._separator != ";"
+        else:
+            is_fraction = column.per_second == 1 and self._separator != "," and not self._mixed
+        if is_fraction:
             return False
         raise BadLine(
             line,

@@ -7,6 +7,7 @@ part). All sizes are fixed in seconds and Hz, so the features do not follow the 
 This is plain numpy on cache-sized blocks: loading a compiler would cost more than a small export.
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -35,8 +36,9 @@ _ULTRASONIC_RATE_HZ = 100_000  # nobody samples faster than this for audible sou
 _LOWEST_PITCH_HZ = 300.0
 _HIGHEST_STACK_HZ = 1830.0
 _FLOOR = np.float32(1e-10)  # of a frame's power; keeps logarithms finite at any gain
-_NEAR_BEST = 0.9  # a shorter period wins when it repeats this nearly as well as the best
-_BLOCK_SAMPLES = 1 << 16
+_NEAR_BEST = 0.95  # a shorter period wins when it repeats this nearly as well as the best
+_LAGS_PER_PERIOD = 4.4
+_BLOCK_SAMPLES = 1 << 15  # larger blocks make the allocator give back and fault in its pages
 
 
 def slepian_pair(width: int) -> NDArray[np.float64]:
@@ -60,9 +62,12 @@ class Analyser:
         self.rate = rate
         self.width = round(WINDOW_S * rate)
         high_hz = 0.47 * rate if rate > _ULTRASONIC_RATE_HZ else min(_HIGH_HZ, 0.47 * rate)
-        self._lags = int(rate / _LOWEST_PITCH_HZ) + 3
         # Padded, so that the autocorrelation does not wrap around within the lags searched.
-        self._size = 2 * fft.next_fast_len((self.width + self._lags + 1) // 2, real=True)
+        self._size = _fast_size(self.width + rate / _LOWEST_PITCH_HZ + 3)
+        # Lags are finer than samples where the shortest period would otherwise span too few.
+        self._lag_size = _fast_size(self._size * max(_LAGS_PER_PERIOD * high_hz / rate, 1))
+        self._lag_rate = rate * self._lag_size / self._size
+        self._lags = int(self._lag_rate / _LOWEST_PITCH_HZ) + 3
         self._bin_hz = rate / self._size
         self._band = slice(round(_LOW_HZ / self._bin_hz), round(high_hz / self._bin_hz) + 1)
         self._hz = (np.arange(self._band.start, self._band.stop) * self._bin_hz).astype(np.float32)
@@ -71,8 +76,10 @@ class Analyser:
         tapers = slepian_pair(self.width)
         self._tapers = np.zeros((2, 1, self._size), np.float32)
         self._tapers[:, 0, : self.width] = tapers
-        own = np.correlate(tapers[0], tapers[0], "full")[self.width - 1 :][: self._lags]
-        self._taper_correlation = own.astype(np.float32)
+        own = fft.irfft(np.square(np.abs(fft.rfft(tapers[0], self._size))), self._lag_size)
+        self._taper_correlation = (own[: self._lags] / own[0]).astype(np.float32)
+        # At a long lag few samples overlap, and noise would often peak there by chance.
+        self._trust = np.linspace(1, 0.85, self._lags - 2, dtype=np.float32)
         # Turns the cross-spectrum's real part, over the power, into the slope of the level.
         seconds = (np.arange(self.width) - (self.width - 1) / 2) / rate
         self._db_per_s = 20 / np.log(10) / float(np.sum(tapers[0] * tapers[1] * seconds))
@@ -120,11 +127,11 @@ class Analyser:
         power = power.copy()
         power[:, : int(0.7 * _LOWEST_PITCH_HZ / self._bin_hz) + 1] = 0
         power[:, self._band.stop :] = 0
-        correlation = fft.irfft(power, self._size)[:, : self._lags] / self._taper_correlation
+        correlation = fft.irfft(power, self._lag_size)[:, : self._lags] / self._taper_correlation
         before, at, after = correlation[:, :-2], correlation[:, 1:-1], correlation[:, 2:]
         # A short period falls between lags, so compare the tops of parabolas, not the samples.
         height = at + np.square(after - before) / (8 * (2 * at - before - after))
-        height = np.where((at > before) & (at >= after), height, np.float32(0))
+        height = np.where((at > before) & (at >= after), height * self._trust, np.float32(0))
         best = height.max(axis=1, keepdims=True)
         lag = np.argmax(height >= _NEAR_BEST * best, axis=1)
         rows = np.arange(len(lag))
@@ -132,8 +139,12 @@ class Analyser:
         # A cosine through the three points places the peak of a pure tone exactly.
         turn = np.arccos(np.clip((before + after) / (2 * at), -0.999, 0.9999999))
         shift = np.arctan((after - before) / (2 * at * np.sin(turn))) / turn
-        pitch: Floats = np.where(best[:, 0] > 0, self.rate / (lag + 1 + shift), np.nan)
+        pitch: Floats = np.where(best[:, 0] > 0, self._lag_rate / (lag + 1 + shift), np.nan)
         return pitch
+
+
+def _fast_size(least: float) -> int:
+    return 2 * int(fft.next_fast_len(math.ceil(least / 2), real=True))
 
 
 def _mel_edges(band: slice, bin_hz: float, high_hz: float) -> NDArray[np.intp]:

@@ -20,6 +20,11 @@ def encode_level(text: str) -> str:
     return _TO_ESCAPE.sub(lambda m: b"xx%02X" % m[0][0], text.encode()).decode() or _EMPTY
 
 
+def encode_value(text: str) -> str:
+    """A nominal value, which may also keep its underscores, dots and hyphens."""
+    return re.sub(r"[^_.-]+", lambda match: encode_level(match[0]), text)
+
+
 def encode(path: Sequence[str], taken: Collection[str] = ()) -> str:
     """The label of a path. `taken` holds the columns' names, which no label may equal."""
     top, *rest = map(encode_level, path)

@@ -172,7 +172,8 @@ class HarffReader:
         for column, allowed, cell in zip(self.columns[1:], choices, cells[1:], strict=False):
             if not (cell in allowed if allowed else _NUMBER.fullmatch(cell)) and cell != "?":
                 wanted = "among its declared values" if allowed else "a plain number such as -0.25"
-                raise Invalid(f"attribute {shown(column.name)}: {shown(cell)} is not {wanted}")
+                name = column.name.strip("\"'")
+                raise Invalid(f"attribute {shown(name)}: {shown(cell)} is not {wanted}")
 
     def _check_labels(self, labels: set[str]) -> None:
         if ROOT in labels:

@@ -1,0 +1,242 @@
+"""Label files as people save them, and predictions on their way back."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import arf
+import h5py
+import numpy as np
+import pytest
+import soundfile
+
+from arfd.errors import ArfdError
+from arfd.labels.parse import read_labels
+
+WANTED = [(0.1, 0.25, "a"), (1.125, 1.5, "\u00e9 b")]
+CSV = "onset,offset,label\n0.1,0.25,a\n1.125,1.5,\u00e9 b\n"
+RAVEN = "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)\t"
+SAVED = {
+    "audacity": "0.100000\t0.250000\ta\n\\\t500.0\t8000.0\n1.125000\t1.500000\t\u00e9 b\n",
+    "audacity in german": "0,100000\t0,250000\ta\n1,125000\t1,500000\t\u00e9 b\n",
+    "spaces": "0.1  0.25  a\n1.125 1.5   \u00e9 b\n",
+    "raven": RAVEN
+    + "Peak Amp (U)\tWho\n1\tWaveform 1\t1\t0.1\t0.25\t0\t7\ta\n1\tSpectrogram 1\t1\t0.1\t0.25\t0\t"
+    "\ta\n2\tSpectrogram 1\t1\t1.125\t1.5\t0\t\t\u00e9 b\n",
+    "no header": CSV.partition("\n")[2],
+    "excel": 'sep=;\r\nBird 7;;\r\n;;\r\n"Label";Onset (s);OFFSET (S);\r\na;0,1;0,25;\r\n;;\r\n'
+    '"\u00e9 b";1,125;1,5;\r\n',
+    "quoted decimal commas": 'onset,offset,label\n"0,1","0,25",a\n"1,125","1,5",\u00e9 b\n',
+    "pandas": ",startTime,endTime,notes,name\n0,1e-1,0.25,x,a\n1,1.125,1.5,,\u00e9 b\n",
+    "r": '"onset" "offset" "label"\n0.1 0.25 "a"\n1.125 1.5 "\u00e9 b"\n',
+    "milliseconds": "onset_ms, duration_ms, syllable\n100, 150, a\n1125, 375, \u00e9 b\n",
+    "clock": "# notes\nStart,End,Type\n0:00.1,0:00.25,a\n00:00:01.125,0:01.5,\u00e9 b\n",
+    "both units": "onset_sample,offset_sample,onset_s,offset_s,label\n1,2,0.1,0.25,a\n"
+    "3,4,1.125,1.5,\u00e9 b\n",
+    "pasted together": CSV.replace("a\n1", "a\nonset,offset,label\n1"),
+    "decomposed accent": CSV.replace("\u00e9", "e\u0301"),
+    "old mac": CSV.replace("\n", "\r"),
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le")},
+}
+
+
+@pytest.fixture
+def parse(tmp_path):
+    def run(content):
+        path = tmp_path / "x.txt"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return [(label.start, label.stop, label.name) for label in read_labels(path).labels]
+
+    return run
+
+
+def predict(rows, names, path="predicted.csv"):
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        pairs = zip([row["id"] for row in rows], names, strict=False)
+        csv.writer(file).writerows([("ID", "Label"), *pairs])
+    return path
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_however_it_was_saved_a_file_says_the_same(parse, name):
+    assert parse(SAVED[name]) == WANTED
+
+
+def test_audacitys_labels_are_taken_literally(parse):
+    text = '1\t1\t\n2\t3\t"a\n4\t5\tb, c; d"\n6\t7\t#8\n'
+    assert parse(text) == [(1, 1, ""), (2, 3, '"a'), (4, 5, 'b, c; d"'), (6, 7, "#8")]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CSV.encode("cp1252"), "line 3: the label is in an old code page"),
+        (CSV.replace("0.25", "x"), 'line 2: "x" is not a time'),
+        (CSV.replace("0.25", "nan"), 'line 2: "nan" is not a time'),
+        (CSV.replace("0.25", ""), "line 2: a time is missing"),
+        (CSV.replace("0.25", "0.05"), "line 2: the label ends"),
+        (CSV.replace("0.1,0.25", "0,1,0,25"), "line 2: 5 cells"),
+        (CSV.replace("1.125", '"1,125"'), 'line 3: "1,125" may be a fraction or thousands'),
+        (CSV.replace(",a", ',"a'), "line 2: a quote is never closed"),
+        (CSV.replace("onset,offset", "when,how long"), "line 1: .* no known header"),
+        (CSV.replace("label", "bird,song"), 'line 1: the label may be "bird" or "song"'),
+        (CSV.replace("label", "label,Label"), 'line 1: two columns are headed "label"'),
+        ("0.1\t0.x\ta\n1\t2\tb\n", "line 1: "),
+        ("0.1\t0.x\n1\t2\tb\n", "line 1: "),
+        ("onset_ms;offset_ms\n1,250;1,500\n", "line 2: .* may be a fraction or thousands"),
+        ("onset_ms;offset_ms\n900;1.500\n", "line 2: .* may be a fraction or thousands"),
+        ("Dear diary\n", "line 1: no labels were found"),
+        (b"PK\x03\x04", "Save it from the spreadsheet as CSV"),
+    ],
+)
+def test_what_is_wrong_or_doubtful_is_refused_with_its_line(parse, content, message):
+    with pytest.raises(ArfdError, match=message):
+        parse(content)
+
+
+def test_labels_go_to_the_entry_of_their_stem_and_the_reference_library_reads_them(
+    arfd, song, stored
+):
+    for name in ("one", "Two.5", "three"):
+        song("a.arf", name, "abcdefghij", events=None)
+    Path("one.csv").write_text(CSV)
+    Path("two.5.Table.1.selections.txt").write_text(SAVED["raven"])
+    Path("other.csv").write_text("onset_sample;offset_sample;label\n36.000;48.000;z\n3200;8000;y\n")
+    assert "4 labels in 2 entries" in arfd("label", "a.arf", "one.csv", *Path().glob("two*")).out
+    assert "--entry" in arfd("label", "a.arf", "other.csv", status=2).err
+    arfd("label", "a.arf", "other.csv", "--entry", "three")
+    assert stored("a.arf", "one") == [(3200, 8000, "a"), (36000, 48000, "\u00e9 b")]
+    assert stored("a.arf", "Two.5") == stored("a.arf", "one")
+    assert stored("a.arf", "three") == [(3200, 8000, "y"), (36000, 48000, "z")]
+    with arf.open_file("a.arf", "r") as root:
+        assert arf.is_marked_pointproc(root["one/labels"])
+        assert root["one/labels"].attrs["datatype"] == arf.DataTypes.COMPONENTL
+    arfd("check", "a.arf")
+
+
+def test_one_bad_file_or_labels_in_the_way_change_nothing(arfd, song, stored, tmp_path):
+    song("a.arf", "new", "abcdefghij", events=None)
+    song("a.arf", "old", "abcdefghij")
+    before = Path("a.arf").read_bytes()
+    Path("new.csv").write_text(CSV)
+    Path("old.csv").write_text("onset,offset,label\n100,250,a\n")
+    assert "onset_ms" in arfd("label", "a.arf", "new.csv", "old.csv", "--replace", status=1).err
+    Path("old.csv").write_text(CSV)
+    assert "--replace" in arfd("label", "a.arf", "new.csv", "old.csv", status=1).err
+    assert Path("a.arf").read_bytes() == before
+    assert len(list(tmp_path.iterdir())) == 3
+    arfd("label", "a.arf", "new.csv", "old.csv", "--replace")
+    assert stored("a.arf", "old") == stored("a.arf", "new")
+
+
+def test_ravens_sequences_of_files_and_its_channels_are_followed(arfd, stored):
+    for name in ("one", "two"):
+        soundfile.write(f"{name}.wav", np.zeros((8000, 2)), 8000)
+    arfd("import", "one.wav", "two.wav", "-o", "a.arf")
+    Path("all.txt").write_text(
+        RAVEN + "Begin Path\tFile Offset (s)\tAnnotation\n"
+        "1\tS\t2\t0.5\t0.75\t0\tC:\\x\\one.wav\t0.5\ta\n"
+        "2\tS\t1\t1.25\t1.5\t0\tC:\\x\\two.wav\t0.25\tb\n"
+        "3\tS\t2\t1.5\t2\t0\tC:\\x\\two.wav\t0.5\tc\n"
+    )
+    arfd("label", "a.arf", "all.txt")
+    assert stored("a.arf", "one") == [(4000, 6000, "a")]
+    assert stored("a.arf", "two", "ch1_labels") == [(2000, 4000, "b")]
+    assert stored("a.arf", "two", "ch2_labels") == [(4000, 8000, "c")]
+    arfd("export", "a.arf", "-o", "a.csv")
+    with Path("a.csv").open() as file:
+        assert [row["channel"] for row in csv.DictReader(file)] == ["ch2", "ch1", "ch2"]
+
+
+def test_predictions_name_a_detectors_events(arfd, song, stored, table):
+    song("a.arf", "e", "abc", events=None)
+    song("b.arf", "f", "ab", events=None)
+    arfd("detect", "a.arf", "b.arf", "--kind", "sound", "--set", "level=500")
+    rows, found = table("a.arf", "b.arf"), stored("a.arf", "e", "mic_sound")
+    said = arfd("label", "a.arf", predict(rows[::-1], ["v", "w", "x", "", "z"])).out
+    assert "2 rows of entries that are not in this file" in said
+    assert "1 row with no label" in said
+    assert stored("a.arf", "e") == [(*found[0][:2], "z"), (*found[2][:2], "x")]
+    assert stored("a.arf", "e", "mic_sound") == found
+    assert [row["pitch_mean"] for row in table("a.arf")] == [rows[i]["pitch_mean"] for i in (0, 2)]
+    arfd("check", "a.arf")
+
+    rows[3]["id"] += "0"
+    assert "line 2" in arfd("label", "b.arf", predict(rows[3:], "vw"), status=1).err
+    assert "exported from" in arfd("label", "b.arf", predict(rows[:1], "v"), status=1).err
+    assert "Keep one" in arfd("label", "b.arf", predict(rows[4:] * 2, "vw"), status=1).err
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["a.csv", "a.csv --classes animal,name", "a.arff --context", "a.arff --context --sparse",
+     "a.harff", "a.harff.zip --classes name"],
+)  # fmt: skip
+def test_every_export_gives_its_labels_back_unchanged(arfd, song, stored, table, options):
+    names = ["?", "n", "0", "=1", "a,b", "\u00e9", "p.q", "x@y", "xx3F", "'", "root", "p@p.q"]
+    song("a.arf", "e", names, animal="p")
+    before = stored("a.arf", "e")
+    arfd("export", "a.arf", "-o", *options.split())
+    arfd("label", "a.arf", predict(table("a.arf"), "k" * len(names)), "--replace")
+    assert "--replace" in arfd("label", "a.arf", options.split()[0], status=1).err
+    arfd("label", "a.arf", options.split()[0], "--replace")
+    assert stored("a.arf", "e") == before
+
+
+def test_a_harff_class_in_a_table_of_ids_is_decoded(arfd, song, stored, table):
+    song("a.arf", "e", "abcde", animal="bu 38")
+    classes = ["buxx2038@buxx2038.xx3F", "buxx2038.n", "xx6E", "v1.2", "x30"]
+    arfd("label", "a.arf", predict(table("a.arf"), classes), "--replace")
+    assert [row[2] for row in stored("a.arf", "e")] == ["?", "n", "n", "v1.2", "x30"]
+
+
+def test_renaming_another_programs_label_keeps_all_else(arfd, data, stored, table):
+    shutil.copyfile(data / "arf/pyarf-2.0.0_py27.arf", "a.arf")
+    before, rows = stored("a.arf", "song"), table("a.arf")
+    name = "far longer than sixteen bytes"
+    arfd("label", "a.arf", predict(rows[1:2], [name]), "--replace")
+    assert stored("a.arf", "song") == [before[0], (name, *before[1][1:]), *before[2:]]
+    assert [row["id"] for row in table("a.arf")] == [row["id"] for row in rows]
+    with h5py.File("a.arf") as root:
+        assert "sampling_rate" not in root["song/labels"].attrs
+
+
+def test_spikes_keep_their_features_when_they_get_names(arfd, data, table):
+    source = data / "spikes/starling_st11_A8_1"
+    for file in ("a.arf", "b.arf"):
+        arfd("import", f"{source}.wav", "-o", file, "--datatype", "extrac_raw")
+    arfd("detect", "a.arf", "--kind", "spikes", "--set", "threshold=10", "--set", "polarity=both")
+    rows = table("a.arf")
+    arfd("label", "a.arf", predict(rows, ["unit 1"] * len(rows)))
+    named = table("a.arf")
+    assert [(r["snr"], r["class"]) for r in named] == [(r["snr"], "unit 1") for r in rows]
+
+    arfd("label", "b.arf", f"{source}.csv")
+    assert [row["polarity"] for row in table("b.arf")] == ["1"] * 18
+
+
+def test_an_entrys_label_becomes_its_class(arfd, song, table):
+    song("a.arf", "one", "ab", animal="p")
+    song("a.arf", "two", "ab", animal="p")
+    rows = table("a.arf", "--per", "entry")
+    arfd("label", "a.arf", predict(rows, ["song", "noise"]))
+    assert "--replace" in arfd("label", "a.arf", predict(rows, ["call"]), status=1).err
+    arfd("label", "a.arf", "predicted.csv", "--replace")
+    assert [row["class"] for row in table("a.arf", "--per", "entry")] == ["call", "noise"]
+
+
+def test_wekas_predictions_go_back_as_the_manual_says(arfd, song, stored, weka):
+    song("known.arf", "e", "abcdefghijkl" * 3)
+    song("new.arf", "f", "????", events="song")
+    arfd("export", "known.arf", "-o", "known.arff", "--context")
+    arfd("export", "new.arf", "-o", "new.arff", "--like", "known.arff")
+    learner = (
+        "weka.classifiers.meta.FilteredClassifier"
+        ' -F "weka.filters.unsupervised.attribute.Remove -R 1-8"'
+        " -W weka.classifiers.trees.RandomForest -- -I 100"
+    )
+    batch = ["-b", "-i", "known.arff", "-o", "fit.arff", "-r", "new.arff", "-s", "predicted.arff"]
+    add = "filters.supervised.attribute.AddClassification"
+    weka(add, "-classification", "-c", "last", *batch, "-W", learner)
+    arfd("label", "new.arf", "predicted.arff")
+    assert [row[2] for row in stored("new.arf", "f")] == list("abcd")
