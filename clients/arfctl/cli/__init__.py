@@ -1,0 +1,5 @@
+"""The `arfctl` command."""
+
+from arfctl.cli.app import main
+
+__all__ = ["main"]

@@ -1,0 +1,180 @@
+"""The commands that ask once and print the answer, and those that ask no rig at all."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from typer import Argument, Context, Option
+
+from arfctl import keys
+from arfctl.cli import show
+from arfctl.cli.rigs import Reply, Rigs
+from arfctl.client import Client
+from arfctl.errors import Error
+from arfctl.replies import Status
+
+Recorder = Annotated[
+    list[str] | None,
+    Option("--recorder", "-r", metavar="NAME", help="Repeatable; '*' is all. Default: the only."),
+]
+Meta = Annotated[
+    list[str] | None, Option(metavar="KEY=VALUE", help="Such as animal=bu38. Repeatable.")
+]
+Time = Annotated[float | None, Option(metavar="SECONDS", help="Unix time. Default: on arrival.")]
+Pairs = Annotated[list[str] | None, Argument(metavar="KEY=VALUE...")]
+Unset = Annotated[list[str] | None, Option(metavar="KEY", help="Remove this key. Repeatable.")]
+
+
+def _pairs(*lists: list[str] | None) -> dict[str, str]:
+    texts = [text for each in lists for text in each or ()]
+    if wrong := [text for text in texts if "=" not in text]:
+        raise Error(f'"{wrong[0]}" has no value. Write KEY=VALUE.')
+    return {key.strip(): value for key, _, value in (text.partition("=") for text in texts)}
+
+
+def _setting(text: str) -> object:
+    """What is not JSON is a band such as 500,8000, or a word."""
+    for spelling in (text, f"[{text}]"):
+        with suppress(ValueError):
+            return json.loads(spelling)
+    with suppress(ValueError):
+        return float(text)  # such as .5
+    return text
+
+
+def _order(context: Context, op: str, done: str, **fields: Any) -> None:
+    def frames(reply: Reply) -> str:
+        places = (f"{name} at frame {frame}" for name, frame in reply["frames"].items())
+        return show.printable(f"{done} {', '.join(places)}.")
+
+    fields["recorder"] = fields["recorder"] or None
+    context.obj.each(lambda client: client.request(op, **fields), frames)
+
+
+def status(context: Context) -> None:
+    """Show health, recorders, devices and detectors. Exits 1 when a rig is unhealthy."""
+    rigs: Rigs = context.obj
+    # A script's JSON must not change its shape when a second rig starts.
+    rigs.each(
+        lambda client: client.request("status"),
+        lambda reply: show.status(msgspec.convert(reply, Status)),
+        or_all=not rigs.as_json,
+    )
+
+
+def wait(context: Context) -> None:
+    """Wait until the rig answers and is healthy. Exits 1 after --timeout (default: 60 s)."""
+    rigs: Rigs = context.obj
+
+    def ask(client: Client) -> Reply:
+        client.wait(rigs.patience_s)
+        return client.request("status")
+
+    rigs.each(ask, lambda reply: show.status(msgspec.convert(reply, Status)).partition("\n")[0])
+
+
+def start(context: Context, recorder: Recorder = None, meta: Meta = None) -> None:
+    """Start or resume recording. The metadata lasts until `stop`."""
+    _order(context, "start", "Started", recorder=recorder, metadata=_pairs(meta))
+
+
+def stop(context: Context, recorder: Recorder = None) -> None:
+    """Close the entry. The recorder stays stopped until `start`."""
+    _order(context, "stop", "Stopped", recorder=recorder)
+
+
+def split(
+    context: Context,
+    recorder: Recorder = None,
+    new_file: Annotated[bool, Option("--new-file", help="Also close the file.")] = False,
+) -> None:
+    """Go on in a new entry, with no sample lost."""
+    _order(context, "split", "Split", recorder=recorder, new_file=new_file)
+
+
+def mark(context: Context, name: str, recorder: Recorder = None, time: Time = None) -> None:
+    """Store a named point in time."""
+    _order(context, "mark", "Marked", recorder=recorder, name=name, time=time)
+
+
+def begin(context: Context, name: str, recorder: Recorder = None, time: Time = None) -> None:
+    """Begin a stimulus."""
+    _order(context, "begin", "Began on", recorder=recorder, name=name, time=time)
+
+
+def end(context: Context, name: str, recorder: Recorder = None, time: Time = None) -> None:
+    """End a stimulus."""
+    _order(context, "end", "Ended on", recorder=recorder, name=name, time=time)
+
+
+def set_(
+    context: Context,
+    pairs: Pairs = None,
+    recorder: Recorder = None,
+    meta: Meta = None,
+    unset: Unset = None,
+) -> None:
+    """Change the metadata of the entries that follow."""
+    if not (metadata := _pairs(pairs, meta) | dict.fromkeys(unset or ())):
+        raise Error("There is nothing to set. Write, for example, `arfctl set animal=bu38`.")
+    _order(context, "set", "Set on", recorder=recorder, metadata=metadata)
+
+
+def tune(
+    context: Context,
+    detector: str,
+    pairs: Pairs = None,
+    more: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="As in `arfd detect`.")
+    ] = None,
+    unset: Unset = None,
+) -> None:
+    """Change a running detector, as in `tune song threshold=5 band=500,8000`."""
+    given = {key: _setting(text) for key, text in _pairs(pairs, more).items()}
+    if not (settings := given | dict.fromkeys(unset or ())):
+        raise Error("There is nothing to tune. Add a setting, such as threshold=5.")
+    context.obj.each(
+        lambda client: client.request("tune", detector=detector, settings=settings),
+        lambda reply: f"Tuned {detector}: {show.pairs(reply['settings']) or 'the defaults'}",
+    )
+
+
+def shutdown(context: Context) -> None:
+    """Stop the daemon, and wait until it has closed its files."""
+    rigs: Rigs = context.obj
+
+    def ask(client: Client) -> Reply:
+        client.shutdown(rigs.patience_s)
+        return {"ok": True}
+
+    rigs.each(ask, lambda _: "The daemon has stopped.")
+
+
+def monitor(
+    context: Context,
+    port: Annotated[int, Option(min=0, max=65535, help="On 127.0.0.1; 0 is any free one.")] = 8750,
+) -> None:
+    """Serve a web page with health, levels, a live spectrogram and controls."""
+    try:
+        from arfctl.monitor.server import serve
+    except ModuleNotFoundError as error:
+        message = f"The monitor needs {error.name}. Install it with: pip install 'arfd[monitor]'"
+        raise Error(message, "failed") from None
+    with suppress(KeyboardInterrupt):
+        serve(context.obj.clients(or_all=True), port)
+
+
+def keygen(
+    context: Context,
+    name: Annotated[Path, Argument(metavar="NAME", help="Such as laptop or keys/rig.")],
+) -> None:
+    """Make a key pair for CURVE: NAME.key to hand out, and NAME.key_secret to keep."""
+    if name.is_dir():
+        raise Error(f"{name} is a folder. Add a name for the key, such as {name / 'laptop'}.")
+    public, secret = keys.generate(name)
+    if context.obj.as_json:
+        print(json.dumps({"ok": True, "public": str(public), "secret": str(secret)}))
+    else:
+        print(show.printable(f"Wrote {public} to hand out, and {secret} to keep to yourself."))

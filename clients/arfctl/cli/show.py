@@ -1,0 +1,107 @@
+"""Replies and messages as text for a terminal."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from arfctl.replies import Message, Recorder, Status
+
+
+def printable(text: str) -> str:
+    """A label must not be able to move the cursor, or to forge a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def pairs(values: Mapping[str, Any]) -> str:
+    return printable(" ".join(f"{key}={_value(value)}" for key, value in values.items()))
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_value, value))
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    if isinstance(value, str) and " " not in value:
+        return value
+    return json.dumps(value, ensure_ascii=False)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def _disk(recorder: Recorder) -> str:
+    if recorder.free_bytes is None:
+        return "-"
+    left = "" if recorder.seconds_left is None else f", {duration(recorder.seconds_left)}"
+    return f"{recorder.free_bytes / 1e9:.1f} GB{left}"
+
+
+def _names(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"
+
+
+def _table(header: str, rows: Iterable[Sequence[str]]) -> list[str]:
+    """Never wrapped or cut, so that a path can be copied and a line searched for."""
+    cells = [header.split(","), *([printable(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return ["", *lines] if len(lines) > 1 else []
+
+
+def status(found: Status) -> str:
+    lines = [f'Rig "{printable(found.rig)}" is {"healthy" if found.healthy else "UNHEALTHY"}.']
+    lines += [f"  ! {printable(problem)}" for problem in found.problems]
+    recorders = found.recorders.items()
+    lines += _table(
+        "RECORDER,STATE,MODE,ENTRY,LAG,DISK LEFT",
+        ((n, r.state, r.mode, r.entry or "-", f"{r.lag:.1f} s", _disk(r)) for n, r in recorders),
+    )
+    lines += _table(
+        "RECORDER,FILE,METADATA", ((n, r.file or "-", pairs(r.metadata)) for n, r in recorders)
+    )
+    lines += _table("RECORDER,OPEN STIMULUS", ((n, s) for n, r in recorders for s in r.stimuli))
+    lines += _table(
+        "DEVICE,STATE,RUN TIME,LOST FRAMES,MEASURED RATE,CHANNELS",
+        (
+            (
+                *(name, d.state, duration(d.frame / d.rate), str(d.lost_frames)),
+                *(f"{d.measured_rate:.1f} Hz", _names(d.channels)),
+            )
+            for name, d in found.devices.items()
+        ),
+    )
+    lines += _table(
+        "DETECTOR,KIND,CHANNELS,SETTINGS",
+        ((n, d.kind, _names(d.channels), pairs(d.settings)) for n, d in found.detectors.items()),
+    )
+    lines += _table(
+        "PROCESS,RESTARTS", ((n, str(p.restarts)) for n, p in found.processes.items() if p.restarts)
+    )
+    return "\n".join(lines)
+
+
+def message(found: Message, arrived: float) -> str:
+    body, kind = found.body, found.topic.partition(".")[0]
+    when = arrived
+    if kind == "event":
+        when, text = body["time"], f"{body['kind']} at frame {body['start']}"
+        if body["stop"] is not None:
+            text += f", {(body['stop'] - body['start']) / body['rate'] * 1000:.1f} ms"
+        text += ", cut" * body["cut"]
+    elif kind == "entry":
+        text = f"{body['entry']} {body['state']} in {body['file']}"
+    elif kind == "gap":
+        text = f"lost {'about ' * (not body['exact'])}{body['lost_frames']} frames: {body['cause']}"
+    elif kind == "health":
+        text = "healthy" if body["healthy"] else " ".join(["UNHEALTHY.", *body["problems"]])
+    elif kind == "level":
+        text = "peaks " + pairs({n: f"{c['peak']:.1%}" for n, c in body["channels"].items()})
+    else:
+        text = f"{len(found.data)} bytes of {body['dtype']} from frame {body['frame']}"
+    clock = datetime.fromtimestamp(when).time().isoformat("milliseconds")
+    return printable(f"{clock}  {found.topic}  {text}")

@@ -1,0 +1,116 @@
+"""Listening to the publish socket."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Generic, Self, TypeVar
+
+import msgspec
+import zmq
+
+from arfctl import address
+from arfctl.errors import Error, NoAnswer
+from arfctl.link import Link, milliseconds_until
+from arfctl.replies import Event, Message, Samples
+
+T = TypeVar("T")
+
+_HEARTBEAT = "health"
+_LEAST_PATIENCE_S = 5.0  # the heartbeat comes once a second
+_QUEUED_MESSAGES = 100_000
+
+
+class Subscription(Generic[T]):
+    """An iterator for one thread. It goes on across a restart of the daemon."""
+
+    def __init__(
+        self,
+        link: Link,
+        where: str,
+        topics: Sequence[str],
+        convert: Callable[[Message], T],
+        timeout_s: float,
+    ) -> None:
+        self._where, self._convert = where, convert
+        self._prefixes = tuple(f"{topic}." for topic in topics)
+        self._patience_s = max(timeout_s, _LEAST_PATIENCE_S)
+        self._heard_at = time.monotonic()
+        self._ready: deque[Message] = deque()
+        self._socket = link.open(zmq.SUB, where, {zmq.RCVHWM: _QUEUED_MESSAGES})
+        # Subscriptions made after connecting travel in order, so a heartbeat confirms them all.
+        for topic in (*topics, _HEARTBEAT):
+            self._socket.subscribe(topic)
+        deadline = self._heard_at + self._patience_s
+        while self._receive(deadline) != _HEARTBEAT:
+            if time.monotonic() >= deadline:
+                self.close()
+                raise self._silence()
+
+    def _receive(self, deadline: float) -> str | None:
+        if not self._socket.poll(milliseconds_until(deadline)):
+            return None
+        name, body, *data = self._socket.recv_multipart()
+        self._heard_at, topic = time.monotonic(), name.decode()
+        if f"{topic}.".startswith(self._prefixes):  # ZeroMQ alone would take mic10 for mic1
+            self._ready.append(Message(topic, msgspec.json.decode(body), *data[:1]))
+        return topic
+
+    def _silence(self) -> NoAnswer:
+        return NoAnswer(f"Nothing is being published. {address.why_not_reached(self._where)}")
+
+    def get(self, timeout: float = math.inf) -> T | None:
+        """The next item, or None after `timeout` seconds. Raises NoAnswer if the rig has gone."""
+        if self._socket.closed:
+            raise Error("This subscription is closed. Make a new one.")
+        deadline = time.monotonic() + timeout
+        while not self._ready:
+            given_up_at = self._heard_at + self._patience_s
+            if self._receive(min(deadline, given_up_at)) is None:
+                now = time.monotonic()
+                if now >= given_up_at:
+                    self._heard_at = now  # so that a caller can choose to wait again
+                    raise self._silence()
+                if now >= deadline:
+                    return None
+        return self._convert(self._ready.popleft())
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> T:
+        if self._socket.closed or (item := self.get()) is None:
+            raise StopIteration
+        return item
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def as_event(message: Message) -> Event:
+    return msgspec.convert(message.body, Event)
+
+
+class SampleReader:
+    """Remembers where each channel's last block ended, so that no gap goes unnoticed."""
+
+    def __init__(self) -> None:
+        import numpy
+
+        self._array = numpy.frombuffer
+        self._ends: dict[str, int] = {}
+
+    def __call__(self, message: Message) -> Samples:
+        body = message.body
+        channel, frame = body["channel"], body["frame"]
+        data = self._array(bytearray(message.data), body["dtype"])
+        after_gap = self._ends.get(channel, frame) != frame
+        self._ends[channel] = frame + len(data)
+        about = {key: body[key] for key in ("time", "rate", "full_scale", "scale", "units")}
+        return Samples(channel, data, frame, after_gap=after_gap, **about)
