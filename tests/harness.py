@@ -82,9 +82,23 @@ class Lab:
         self._rigs.append(Rig(self, name, config))
         return self._rigs[-1]
 
-    def close(self):
+    @staticmethod
+    def stall(pid, seconds):
+        os.kill(pid, signal.SIGSTOP)
+        time.sleep(seconds)
+        os.kill(pid, signal.SIGCONT)
+
+    @staticmethod
+    def kill(pid):
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+
+    def stop_daemons(self):
         for rig in self._rigs:
             rig.close()
+
+    def close(self):
+        self.stop_daemons()
         shutil.rmtree(self.runtime)
 
 

@@ -19,7 +19,7 @@ class Intake:
         self, data: memoryview, frames: int, arrived_ns: int, flagged: bool, counter: float | None
     ) -> None:
         """Runs in the device's callback, so it never waits."""
-        self._ring.beat()
+        self._ring.beat(arrived_ns)
         if self._losses.passes(frames, arrived_ns / 1e9, flagged, counter):
             self._store(data, frames, arrived_ns)
         else:

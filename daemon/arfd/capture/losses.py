@@ -63,7 +63,8 @@ class LossFinder(Generic[T]):
         return True
 
     def _follow(self, frames: int, late_s: float, slip: float) -> None:
-        self._due_s += frames / self.rate + min(late_s, _LEAK * frames / self.rate)
+        leak_s = _LEAK * frames / self.rate if late_s < _LATE_S else 0.0
+        self._due_s += frames / self.rate + min(late_s, leak_s)
         self._due_count += frames + min(slip, _LEAK * frames)
 
     def hold(self, block: Block[T]) -> list[Block[T] | Break]:

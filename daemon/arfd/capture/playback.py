@@ -109,7 +109,7 @@ def play(ring: Ring, bell: Bell, source: Source, origin_ns: int) -> None:
         unused = max(ring.capacity - round(_ANCHORED_S * device.rate), 0)
     stopping = False
     while True:
-        ring.beat()
+        ring.beat(steady_ns())
         head = ring.head
         if device.paced:
             target = due_frame(device, origin_ns, steady_ns())
@@ -120,8 +120,8 @@ def play(ring: Ring, bell: Bell, source: Source, origin_ns: int) -> None:
             if not len(block):
                 return
             timekeeper.date(head, head + len(block))
+            ring.beat(steady_ns())
             ring.write(np.ascontiguousarray(block).data.cast("B"))
-            ring.beat()
             if ring.awaited:
                 bell.ring()
             head += len(block)

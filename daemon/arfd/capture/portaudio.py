@@ -1,12 +1,13 @@
 """The one module that knows PortAudio.
 
 Loading it freezes the list of devices, and a dead JACK server makes its calls hang. So it is only
-ever loaded in a process that can be replaced, and that process never closes it down.
+ever loaded in a process that can be replaced, and which ends with `leave` and then `os._exit`.
 """
 
 import os
 import resource
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -24,8 +25,9 @@ Take = Callable[[memoryview, int, int, bool, float | None], None]
 _COMMON_RATES = (8000, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 192000, 250000, 384000)
 _INVALID_RATE, _INVALID_FORMAT, _INVALID_CHANNELS = -9997, -9994, -9998
 _JACK_CONNECT_BLOCKS = 2
+_LEAVE_S = 1.5
 _PRIORITY = 50
-_NEVER_CLOSED: list[object] = []  # keeps each callback alive until the process exits
+_STREAMS: list[object] = []  # keeps each callback alive until the process exits
 
 
 @contextmanager
@@ -55,6 +57,15 @@ def _library() -> Any:
     except Exception as error:  # its own PortAudioError, which there is no way to import
         raise Absent(f"PortAudio could not start: {error}.") from None
     return sounddevice
+
+
+def leave() -> None:
+    """Close everything, but wait only so long. A JACK server stalls on a client that vanishes."""
+    if library := sys.modules.get("sounddevice"):
+        closing = threading.Thread(target=library._terminate, daemon=True)
+        with _hushed():
+            closing.start()
+            closing.join(_LEAVE_S)
 
 
 def inputs() -> list[Input]:
@@ -144,7 +155,7 @@ class Stream:
                 callback=self._callback,
             )
         self._found = found
-        _NEVER_CLOSED.append(self)
+        _STREAMS.append(self)
         # PortAudio settles for a nearby rate without a word.
         if abs(self._stream.samplerate / device.rate - 1) > 0.001:
             raise UsageError(

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 import msgspec
 
+from arfd.capture import portaudio
 from arfd.capture.naming import Absent, Input, choose
 from arfd.errors import ArfdError, UsageError
 from arfd.rig import Device
 
 _TIMEOUT_S = 20
+_MARK = "report: "  # the libraries print to stdout too
 
 
 class Report(msgspec.Struct):
@@ -30,10 +32,9 @@ def probe(devices: Sequence[Device] = ()) -> Report:
             input=msgspec.json.encode(devices),
             capture_output=True,
             timeout=_TIMEOUT_S,
-            check=True,
         ).stdout
-        report = msgspec.json.decode(output.splitlines()[-1], type=Report)
-    except subprocess.SubprocessError:
+        report = msgspec.json.decode(output.split(_MARK.encode())[1].splitlines()[0], type=Report)
+    except (subprocess.SubprocessError, IndexError, msgspec.DecodeError):
         message = "PortAudio hung or crashed while listing devices. Restart the sound server."
         if not devices:
             raise ArfdError(message) from None
@@ -46,8 +47,6 @@ def probe(devices: Sequence[Device] = ()) -> Report:
 
 
 def _examine(devices: list[Device]) -> Report:
-    from arfd.capture import portaudio
-
     report = Report()
     try:
         report.inputs = portaudio.inputs()
@@ -69,5 +68,7 @@ def _examine(devices: list[Device]) -> Report:
 
 if __name__ == "__main__":
     wanted = msgspec.json.decode(sys.stdin.buffer.read(), type=list[Device])
-    print("\n" + msgspec.json.encode(_examine(wanted)).decode(), flush=True)
+    report = msgspec.json.encode(_examine(wanted)).decode()
+    print(f"\n{_MARK}{report}", flush=True)
+    portaudio.leave()
     os._exit(0)  # PortAudio's exit handler hangs or aborts if its server has gone

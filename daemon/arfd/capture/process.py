@@ -6,7 +6,10 @@ import threading
 from typing import Any
 
 from arfd import child
+from arfd.capture import portaudio
+from arfd.capture.intake import Intake
 from arfd.capture.naming import Input, choose
+from arfd.clock import steady_ns
 from arfd.errors import ArfdError
 from arfd.shared.messages import CaptureStatus
 from arfd.shared.ring import NEVER
@@ -45,17 +48,12 @@ class _Capture:
             play(self.ring, self._run.bell, source, origin_ns)
 
     def listen(self) -> None:
-        from arfd.capture import portaudio
-
         found = choose(self.ring.device.device, portaudio.inputs(), self._identity)
         self._identity = found.identity
         if self._await_origin() is not None:
             self._stream(found)
 
     def _stream(self, found: Input) -> None:
-        from arfd.capture.intake import Intake
-        from arfd.capture.portaudio import Stream
-
         ring = self.ring
         intake = Intake(ring, self._run.bell)
         taking = threading.Lock()  # closing the stream could hang, so this shuts it out instead
@@ -67,7 +65,7 @@ class _Capture:
                 finally:
                     taking.release()
 
-        stream = Stream(found, ring.device, take)
+        stream = portaudio.Stream(found, ring.device, take)
         gc.freeze()  # a collection inside the callback then has little to visit
         ring.claim()
         self.post("running")
@@ -76,9 +74,9 @@ class _Capture:
             if stream.error:
                 raise ArfdError(f"The device's callback failed: {stream.error!r}.")
         # Let the block that is being sampled now arrive: it may hold the frame of a last mark.
-        pulse = ring.pulse
+        stopped_ns = steady_ns()
         for _ in range(_LAST_BLOCK_TRIES):
-            if ring.pulse <= pulse + 1 and ring.head < ring.limit:
+            if ring.pulse < stopped_ns and ring.head < ring.limit:
                 child.wait(0.01)
         taking.acquire()
         intake.flush()
@@ -97,3 +95,4 @@ def capture(run: Run, name: str) -> None:
     else:
         if process.ring.has_clock:  # otherwise the supervisor gives it one, and ends it
             process.ring.end()
+    portaudio.leave()

@@ -2,8 +2,6 @@
 
 import json
 import os
-import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -79,7 +77,7 @@ def record(
 ) -> None:
     """Record from a sound device until Ctrl-C. An existing ARF file is added to."""
     from arfd import logs, pattern
-    from arfd.cli.meters import Meters
+    from arfd.cli.meters import meters
     from arfd.config.load import resolve
     from arfd.control.daemon import serve
 
@@ -98,8 +96,8 @@ def record(
     tables = {"devices": {"card": card}, "channels": inputs, "recorders": {"rec": recorder}}
     rig = resolve(tables, f"record-{os.getpid()}", out, f"arfd record, with {card}")
     logs.start("WARNING")
-    with Meters(out) if sys.stderr.isatty() else nullcontext() as meters:
-        files = serve(rig, seconds, one_off=True, display=meters)
+    with meters(out) as display:
+        files = serve(rig, seconds, one_off=True, display=display)
     print(f"Recorded to {files['rec']}." if files["rec"] else "Nothing was recorded.")
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli import cards, daemon, detect, export, files, label, plot
+from arfd.cli import cards, daemon, demo, detect, export, files, label, plot
 from arfd.errors import ArfdError
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+app.command()(demo.demo)
 app.command()(cards.devices)
 app.command()(cards.init)
 app.command()(cards.record)

@@ -1,7 +1,9 @@
 """Level meters and the elapsed time, on a terminal."""
 
 import math
+import sys
 import time
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Self
 
@@ -14,6 +16,10 @@ from arfd.shared.run import Run
 
 _RANGE_DB = 60
 _CLIP_SHOWN_S = 2.0
+
+
+def meters(out: Path) -> AbstractContextManager["Meters | None"]:
+    return Meters(out) if sys.stderr.isatty() else nullcontext()
 
 
 class Meters:
@@ -34,7 +40,8 @@ class Meters:
         lost = f"  {ring.lost_frames} frames lost" if ring.lost_frames else ""
         lines = [Text.assemble((title, "bold"), (lost, "red"), ("  Ctrl-C stops", "dim"))]
         found = levels.measure(block[:, : max(console.height - 2, 1)], device.format)
-        width = max(min(console.width - 24, 60), 10)
+        names = {channel.column: channel.name for channel in run.rig.channels.values()}
+        width = max(min(console.width - 26, 60), 10)
         for index, (peak, clipped) in enumerate(zip(found.peak, found.clipped, strict=True)):
             if clipped:
                 self._clipped_at[index] = now
@@ -44,7 +51,7 @@ class Meters:
             colour = "red" if clipping else "yellow" if db > -6 else "green"
             lines.append(
                 Text.assemble(
-                    f"ch{index + 1:<4}",
+                    f"{names.get(index, ''):<7}",
                     ("\u2588" * filled, colour),
                     ("\u00b7" * (width - filled), "dim"),
                     f" {db:6.1f} dB",

@@ -150,7 +150,7 @@ def _device(name: str, raw: dict[str, Any], folder: Path, channels: dict[str, Ch
     if kind == "file":
         from arfd.audio import AudioFile
 
-        values["path"] = str(folder / Path(values["path"]).expanduser())
+        values["path"] = str(folder / schema.expand(values["path"]))
         with _within(f"{where}.path: "), AudioFile(Path(values["path"])) as audio:
             if not audio.frames or audio.format == "float64":
                 raise UsageError("the file is empty, or holds 64-bit floats. Save it as 32-bit.")
@@ -205,11 +205,12 @@ def _recorder(
     metadata = {key: as_text(value) for key, value in table.metadata.items()}
     with _within(f"{where}.metadata: "):
         spec.check_metadata(metadata)
-    spec.check_text(f"{where}.file", table.file)
+    if Path(table.file).name in ("", "..") or table.file.endswith("/"):
+        raise UsageError(f'{where}.file is a folder. Add a name, as in "data/{{date}}.arf".')
     pre, post = (float(triggered) if span is None else span for span in (table.pre, table.post))
     values: dict[str, Any] = asdict(table) | {
         "channels": _members(where, table.channels, groups),
-        "file": str(Path(table.file).expanduser()),
+        "file": schema.expand(table.file),
         "pre": 0.0 if table.mode == "continuous" else pre,
         "post": 0.0 if table.mode == "continuous" else post,
         "hours": None if table.hours is None else _hours(f"{where}.hours", table.hours),

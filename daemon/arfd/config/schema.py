@@ -1,5 +1,6 @@
 """The keys of a configuration file, their types and their limits."""
 
+import os
 import re
 from datetime import datetime
 from typing import Annotated, Any, Literal, TypeVar
@@ -109,6 +110,11 @@ _WORDS = {
 }
 
 
+def expand(path: str) -> str:
+    """With ~ as the home folder. A ~ that names no user stays as it is."""
+    return os.path.expanduser(path)  # noqa: PTH111
+
+
 def parse(where: str, table: object, schema: type[T]) -> T:
     """Convert one table, with errors in the user's terms."""
     if not isinstance(table, dict):
@@ -128,6 +134,8 @@ def parse(where: str, table: object, schema: type[T]) -> T:
 
 
 def _convert(where: str, value: object, kind: Any) -> Any:
+    if "\0" in "".join(map(str, value if isinstance(value, list) else [value])):
+        raise UsageError(f"{where} holds a NUL character. Remove it.")
     info = msgspec.inspect.type_info(kind)
     if isinstance(info, msgspec.inspect.LiteralType):
         choices = [str(choice) for choice in info.values]

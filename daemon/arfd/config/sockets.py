@@ -41,7 +41,7 @@ def resolve(table: schema.Control, name: str, folder: Path, recorders: list[str]
             )
     if open_ephys and not _is_local(open_ephys):
         raise UsageError("control.open_ephys has no authentication, so it must be on 127.0.0.1.")
-    secret = table.secret_key and str(folder / Path(table.secret_key).expanduser())
+    secret = table.secret_key and str(folder / schema.expand(table.secret_key))
     if bool(keys) != bool(secret):
         raise UsageError(
             "control.authorized_keys and control.secret_key go together. "
@@ -91,7 +91,7 @@ def _authorized_keys(given: list[str] | str, folder: Path) -> list[str]:
     """Each item is a public key, a key file, or a folder of key files."""
     keys = []
     for item in [given] if isinstance(given, str) else given:
-        path = folder / Path(item).expanduser()
+        path = folder / schema.expand(item)
         if _Z85_KEY.fullmatch(item) and not path.exists() and not item.endswith(".key"):
             keys.append(item)
             continue

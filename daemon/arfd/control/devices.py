@@ -60,16 +60,18 @@ class DeviceWatch(Child):
         self._pulse = ring.pulse
         self._announce_gaps(now)
         if ring.ended:
+            if self._idle_s > _DEAD_S:
+                self.kill()
             return
         if self.pid:
             self._hurry(elapsed_s, stopping)
         if origin_ns is not None and not self._delivering:
             self._count_missed(origin_ns)
-        self.gave_up = not self.device.paced and self.failures >= _REPLAY_TRIES and status == 0
+        self.gave_up |= not self.device.paced and self.failures >= _REPLAY_TRIES and status == 0
         if self.pid is None and (stopping or self.gave_up or ring.head >= ring.limit):
             self.end(origin_ns)
-        elif ring.head >= ring.limit and not self._delivering:
-            self.kill()
+        elif ring.head >= ring.limit and self.failure:
+            self.signal(child.WAKE)
         else:
             self.start_if_due(now)
 
@@ -95,7 +97,7 @@ class DeviceWatch(Child):
             if not self._stopping_s:
                 self.signal(child.WAKE)
             self._stopping_s += elapsed_s + 1e-6
-            if self._stopping_s > _STOPPING_S or (self.failure and not running):
+            if self._stopping_s > _STOPPING_S:
                 self.kill()
 
     def _count_missed(self, origin_ns: int) -> None:

@@ -31,7 +31,7 @@ def check(rig: Rig, metadata: dict[str, dict[str, str]]) -> Report:
             _check_target(path, is_dated="{date}" in recorder.file or "{time}" in recorder.file)
     if command := rig.control.on_problem:
         program = str(Path(rig.source).parent / command[0]) if "/" in command[0] else command[0]
-        if "\0" in program or shutil.which(program) is None:
+        if shutil.which(program) is None:
             raise UsageError(
                 f'control.on_problem: "{command[0]}" is not a program that can be run.'
             )

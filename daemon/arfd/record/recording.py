@@ -45,6 +45,7 @@ class Recording:
         self._notes = Notes(output, self._primary)
         self._gate = triggers.make_gate(recorder, state, self._rate) if recorder.trigger else None
         self._longest = max(round(recorder.max_entry * self._rate), 1)
+        self._was_overdue = False
         self.in_hours = True
         self.overrun_cause = Cause.RING_OVERRUN.text
 
@@ -134,6 +135,11 @@ class Recording:
         else:
             feeds = [feed for feed in self._feeds if feed.is_trigger]
             found = triggers.from_detector(self._gate, feeds, self._primary, horizon)
+            overdue = any(feed.is_overdue for feed in feeds)
+            if overdue and not self._was_overdue:
+                name = self._recorder.trigger
+                self._output.log(f'Detector "{name}" is behind, so everything is being recorded.')
+            self._was_overdue = overdue
         if found and self._gate.state.spans and not all(trigger.is_blind for trigger in found):
             self.state.last_trigger = max(t.stop for t in found if not t.is_blind)
             self.state.quiet_frames = 0

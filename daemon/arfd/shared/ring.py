@@ -145,9 +145,9 @@ class Ring(Mapped):
         frame, steady_ns, rate, utc_offset_ns = anchor
         self._anchors.append(frame, steady_ns, round(rate * 1e9), utc_offset_ns)
 
-    def beat(self) -> None:
+    def beat(self, steady_ns: int) -> None:
         """Show that the device is delivering, even while its blocks are held back."""
-        self._words[_PULSE] += 1
+        self._words[_PULSE] = steady_ns
 
     def end(self) -> None:
         fence()
@@ -178,6 +178,7 @@ class Ring(Mapped):
 
     @property
     def pulse(self) -> int:
+        """When the last block arrived."""
         return self._words[_PULSE]
 
     @property

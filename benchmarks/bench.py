@@ -1,0 +1,48 @@
+"""What the benchmarks share: the tests' harness, and a process's costs as the kernel counts them."""
+
+import contextlib
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+import rigs
+from harness import Lab, account, entries, gaps, wait_for
+from jack_card import WRAP, JackCard, counts
+
+__all__ = ["WRAP", "JackCard", "account", "counts", "entries", "gaps", "rigs", "wait_for"]
+
+
+@contextlib.contextmanager
+def scratch_lab():
+    """On a real disk: /tmp is often in memory. Set TMPDIR to choose another."""
+    folder = tempfile.gettempdir() if tempfile.gettempdir() != "/tmp" else "/var/tmp"
+    with tempfile.TemporaryDirectory(dir=folder) as path, contextlib.closing(Lab(path)) as lab:
+        yield lab
+
+
+def cpu_s(pid):
+    """User and system time of all threads."""
+    return time.clock_gettime((~pid << 3) | 2)
+
+
+def memory_mb(pid, key="VmRSS"):
+    """Resident memory less the rings. A library that several processes map counts in each."""
+    fields = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return (int(fields[key].split()[0]) - int(fields["RssShmem"].split()[0])) * 1024 / 1e6
+
+
+def pids(rig):
+    found = {name: process["pid"] for name, process in rig.status()["processes"].items()}
+    return {"supervisor": rig.process.pid, **found}
+
+
+def steady_cpu(processes, seconds, warm_up_s=3):
+    """CPU seconds a second, by process."""
+    time.sleep(warm_up_s)
+    before, began = {name: cpu_s(pid) for name, pid in processes.items()}, time.monotonic()
+    time.sleep(seconds)
+    took = time.monotonic() - began
+    return {name: (cpu_s(pid) - before[name]) / took for name, pid in processes.items()}

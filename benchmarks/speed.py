@@ -1,0 +1,151 @@
+"""What the daemon costs, each figure beside its baseline from the same run.
+
+    python benchmarks/speed.py [PART...] [--seconds N] [--spike-seconds N]
+
+CPU is in seconds a recorded second, for all of the daemon's processes together.
+"""
+
+import argparse
+import signal
+import subprocess
+import sys
+import time
+
+import baselines
+from bench import JackCard, entries, gaps, memory_mb, pids, rigs, scratch_lab, steady_cpu
+from latency import report as latency
+
+SOUND = '[detectors.song]\nkind = "sound"\nchannels = ["in"]'
+SPIKES = '[detectors.units]\nkind = "spikes"\nchannels = ["in"]'
+TRIGGERED = 'mode = "triggered"\ntrigger = "song"'
+
+
+def simulated(channels, rate, kind, recorder="", extra="", device=""):
+    return f"""
+        devices.card = {{ kind = "simulated", signal = "{kind}", rate = {rate}{device} }}
+        channels.in = {{ device = "card", input = "1-{channels}" }}
+        [recorders.box]
+        channels = ["in"]
+        file = "out.arf"
+        {recorder}
+        {extra}
+    """
+
+
+def daemon_cost(lab, config, seconds):
+    """The CPU, and a line with its shares and the frames lost."""
+    rig = lab.rig(config).start()
+    shares = steady_cpu(pids(rig), seconds)
+    rig.stop()
+    lost = sum(gap["lost_frames"] for gap in gaps(lab.folder / "out.arf"))
+    detail = ", ".join(f"{name} {share:.4f}" for name, share in shares.items())
+    return sum(shares.values()), f"{sum(shares.values()):.4f} ({detail}); {lost} frames lost"
+
+
+def baseline_cost(lab, name, channels, rate, seconds):
+    command = [sys.executable, baselines.__file__, name, "baseline", str(channels), str(rate)]
+    process = subprocess.Popen(command, cwd=lab.folder, env=lab.env, stderr=subprocess.DEVNULL)
+    try:
+        return steady_cpu({name: process.pid}, seconds)[name]
+    finally:
+        process.send_signal(signal.SIGINT)
+        process.wait()
+        (lab.folder / "baseline").unlink()
+
+
+def wide(lab, options):
+    plain = baseline_cost(lab, "plain", 384, 30000, options.seconds)
+    ours, line = daemon_cost(lab, simulated(384, 30000, "noise"), options.seconds)
+    appending = baselines.append_cost(lab.folder / "append.arf", 384, 30000)
+    print(f"384 int16 channels at 30 kHz: {line}")
+    print(f"  arf.append_data {appending:.3f}: {appending / ours:.1f} times ours (target: 20)")
+    print(f"  write and fdatasync {plain:.4f}: ours is {ours / plain:.2f} times that (target: 2.5)")
+
+
+def against_script(lab, options, channels, kind, config, title, target):
+    with JackCard(lab.env, channels) as card:
+        card.start("other").plug("feeder", kind) if kind == "noise" else card.start()
+        script = baseline_cost(lab, "script", channels, 48000, options.seconds)
+        ours, line = daemon_cost(lab, config, options.seconds)
+    print(f"{title}: {line}")
+    print(f"  a plain script {script:.4f}: {script / ours:.1f} times ours (target: {target})")
+
+
+def jack(lab, options):
+    title = "128 float32 channels at 48 kHz through JACK"
+    against_script(lab, options, 128, "counter", rigs.card("feeder", 128), title, 10)
+
+
+def quiet(lab, options):
+    config = rigs.card("feeder", 2, recorder=TRIGGERED, extra=SOUND)
+    against_script(lab, options, 2, "noise", config, "2 channels, triggered, in a quiet room", 2)
+
+
+def spikes(lab, options):
+    import h5py
+
+    _, line = daemon_cost(lab, simulated(384, 30000, "spikes", "", SPIKES), options.spike_seconds)
+    with h5py.File(lab.folder / "out.arf") as file:
+        entry = file["box_000001"]
+        found = sum(len(rows) for name, rows in entry.items() if name.endswith("_units"))
+        seconds = len(entry["in_001"]) / 30000
+    print(f"384 channels with spike detection for {seconds:.0f} s: {line}")
+    print(f"  {found / seconds / 384:.1f} spikes a second on each, with waveforms")
+
+
+def memory(lab, options):
+    rig = lab.rig(simulated(8, 48000, "song", TRIGGERED, SOUND)).start()
+    rig.record_for(options.seconds)
+    sizes = {name: memory_mb(pid) for name, pid in pids(rig).items()}
+    rig.stop()
+    detail = ", ".join(f"{name} {size:.0f}" for name, size in sizes.items())
+    print(
+        f"Memory at 8 channels with a detector: {sum(sizes.values()):.0f} MB ({detail}) (target: 400)"
+    )
+
+
+def size(lab, options):
+    recorder = f"{TRIGGERED}\npre = 0.75\npost = 0.55"
+    for rate in (32000, 48000):
+        lab.rig(simulated(1, rate, "song", recorder, SOUND, ", speed = 0")).run("--seconds", 1600)
+        found = [entry.data["in_001"] for entry in entries(path := lab.folder / "out.arf")]
+        over = path.stat().st_size / sum(samples.nbytes for samples in found) - 1
+        print(
+            f"Entries of {len(found[0]) / rate:.1f} s at {rate} Hz: {over:.1%} over (target: 10%)"
+        )
+        path.unlink()
+
+
+def start(lab, options):
+    lab.env["NUMBA_CACHE_DIR"] = str(lab.folder / "cache")
+    for cache in ("cold", "warm"):
+        began = time.time()
+        lab.rig(simulated(8, 48000, "song", "", SOUND)).run("--seconds", 0.1)
+        took = entries(lab.folder / "out.arf")[-1].time - began
+        print(f"From launch to the first sample, with a {cache} cache: {took:.1f} s")
+
+
+def most(lab, options):
+    """A short ring, so that a writer which cannot keep up loses frames within the trial."""
+    for channels in (1024, 2048, 3072, 4096):
+        config = simulated(channels, 30000, "noise", device=", buffer = 6")
+        _, line = daemon_cost(lab, config, 3 * options.seconds)
+        print(f"{channels} int16 channels at 30 kHz: {line}")
+        (lab.folder / "out.arf").unlink()
+        if not line.endswith("; 0 frames lost"):
+            break
+
+
+PARTS = (wide, jack, quiet, memory, size, start, latency, most, spikes)
+
+if __name__ == "__main__":
+    names = {"latency" if part is latency else part.__name__: part for part in PARTS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of: {', '.join(names)}; default: all")
+    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--spike-seconds", type=float, default=600)
+    options = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    for name in options.parts or names:
+        with scratch_lab() as lab:
+            names[name](lab, options)

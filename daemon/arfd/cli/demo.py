@@ -1,0 +1,99 @@
+"""`arfd demo`: a simulated rig through the real daemon, then a table and a picture."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from arfd.cli.daemon import Seconds
+from arfd.errors import ArfdError
+
+_CONFIG = """\
+# The demo's rig: a simulated bird, recorded whenever it sings, and an electrode beside it.
+[devices.booth]
+kind = "simulated"
+signal = "song"
+rate = 32000
+
+[devices.amplifier]
+kind = "simulated"
+signal = "spikes"
+rate = 30000
+
+[channels.mic]
+device = "booth"
+input = 1
+datatype = "acoustic"
+
+[channels.probe]
+device = "amplifier"
+input = 1
+datatype = "extrac_raw"
+scale = 0.195
+units = "uV"
+
+[detectors.song]
+kind = "sound"
+channels = ["mic"]
+
+[detectors.units]
+kind = "spikes"
+channels = ["probe"]
+
+[recorders.box1]
+channels = ["mic", "probe"]
+file = "demo.arf"
+mode = "triggered"
+trigger = "song"
+pre = 0.5
+post = 0.5
+min_events = 2
+metadata = { animal = "simulated" }
+"""
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where it all goes.")] = Path(
+        "arfd-demo"
+    ),
+    seconds: Seconds = 12.0,
+) -> None:
+    """Record a simulated bird, export its syllables and draw its song. Needs no sound card."""
+    from arfd import logs
+    from arfd.arf.summary import lines, summarise
+    from arfd.cli.meters import meters
+    from arfd.config.load import load
+    from arfd.control.daemon import serve
+
+    out.mkdir(parents=True, exist_ok=True)
+    config = out / "demo.toml"
+    if not config.exists():
+        config.write_text(_CONFIG)
+    print(
+        f"Listening to a simulated bird for {seconds:g} s. The first start compiles for a moment."
+    )
+    logs.start("WARNING")
+    with meters(config) as display:
+        files = serve(load(config), seconds, one_off=True, display=display)
+    summary = next((summarise(Path(file)) for file in files.values() if file), None)
+    if not summary or not summary["entries"]:
+        print("It did not sing in that time. Give it at least 3 seconds.")
+        return
+    print("", *lines(summary), "", sep="\n")
+    _export_and_draw(Path(summary["file"]), summary["entries"][-1]["name"], out)
+    print(f"{config}: the configuration\n\nFor your own rig, go on with `arfd init`.")
+
+
+def _export_and_draw(recording: Path, entry: str, out: Path) -> None:
+    from arfd.export.request import Request
+    from arfd.export.run import export
+    from arfd.plot import plot_entry
+
+    table, picture = out / "syllables.arff", out / "song.png"
+    report = export(Request([recording], table, events="song"))
+    print(f"{table}: {report.rows} syllables and their features, ready for Weka")
+    try:
+        plot_entry(recording, entry, picture)
+        print(f"{picture}: a picture of {entry}")
+    except ArfdError as error:  # matplotlib is an extra
+        print(error)

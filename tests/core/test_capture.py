@@ -1,0 +1,156 @@
+import random
+
+import numpy as np
+import pytest
+
+from arfd.capture.intake import Intake
+from arfd.capture.naming import Absent, Input, alsa_card, choose, config_name
+from arfd.clock import ClockFit
+from arfd.errors import UsageError
+from arfd.rig import Device
+from arfd.shared.ring import Cause, Ring
+
+RATE, BLOCK = 48000, 480
+
+
+@pytest.mark.parametrize("ppm", [-100, 100, 9000])
+def test_the_fit_follows_the_earliest_arrivals(ppm):
+    rng, fit, rate = random.Random(ppm), ClockFit(RATE), RATE * (1 + ppm / 1e6)
+    for frame in range(1024, 600 * RATE, 1024):
+        late_s = rng.uniform(0, 0.005) + (0.3 if frame // RATE % 50 < 5 else 0)
+        if fit.add(frame, round((frame / rate + late_s) * 1e9)) and frame > 60 * RATE:
+            assert fit.steady_at(frame) / 1e9 == pytest.approx(frame / rate, abs=0.0005)
+    assert fit.rate == pytest.approx(rate, rel=1e-6)
+
+
+class Card:
+    """Plays blocks into a real ring; each sample is the number of its true frame."""
+
+    def __init__(self, tmp_path, jack=False):
+        device = Device("card", "sound", RATE, 1, "int32", ring_frames=20 * RATE)
+        Ring.create(tmp_path / "ring", device)
+        self.ring = Ring(tmp_path / "ring", device)
+        self._intake, self._jack = Intake(self.ring, bell=None), jack
+        self._rng, self.frame, self._cycles, self._now_s = random.Random(0), 0, 0, 0
+
+    def play(self, seconds, flagged=False, not_before_s=0.0):
+        for _ in range(round(seconds * RATE / BLOCK)):
+            data = memoryview(np.arange(self.frame, self.frame + BLOCK, dtype="i4")).cast("B")
+            self.frame, self._cycles = self.frame + BLOCK, self._cycles + BLOCK
+            due_s = self.frame / RATE + self._rng.uniform(0, 0.003)
+            self._now_s = max(due_s, not_before_s, self._now_s + 1e-5)
+            counter = self._cycles + (self._now_s * RATE - self.frame) if self._jack else None
+            self._intake.take(data, BLOCK, round((100 + self._now_s) * 1e9), flagged, counter)
+            flagged = False
+
+    def lose(self, frames, counted=True):
+        self.frame += frames
+        self._cycles += frames * counted
+
+    def gaps(self):
+        """Also checks that every stored frame has its true time."""
+        self._intake.flush()
+        found, cursor, stored = [], 0, 0
+        while stretch := self.ring.stretch(cursor):
+            if stretch.cause:
+                found.append((stretch.stop - cursor, stretch.cause, stretch.exact))
+            else:
+                truth = self.ring.read(cursor, stretch.stop)[:, 0]
+                assert np.array_equal(np.diff(truth), np.ones(len(truth) - 1))
+                at_s = self.ring.steady_at(cursor) / 1e9 - 100
+                assert at_s == pytest.approx(truth[0] / RATE, abs=0.001)
+                stored += len(truth)
+            cursor = stretch.stop
+        return found
+
+
+@pytest.mark.parametrize("jack", [False, True])
+def test_a_delay_that_a_buffer_bridges_is_no_gap(tmp_path, jack):
+    card = Card(tmp_path, jack)
+    card.play(1)
+    card.play(3, not_before_s=2.5)
+    assert card.gaps() == []
+    assert card.ring.head == card.frame
+
+
+@pytest.mark.parametrize(
+    ("flagged", "cause"), [(True, Cause.OVERFLOW), (False, Cause.SUSPECTED_OVERFLOW)]
+)
+def test_a_loss_is_measured_by_the_jump_in_time(tmp_path, flagged, cause):
+    card = Card(tmp_path)
+    card.play(1)
+    card.lose(5000)
+    card.play(1, flagged)
+    assert card.gaps() == [(pytest.approx(5000, abs=48), cause, False)]
+
+
+def test_the_loss_follows_the_blocks_that_waited_in_a_buffer(tmp_path):
+    card = Card(tmp_path)
+    card.play(1)
+    card.play(0.1, not_before_s=1.6)
+    card.lose(24000)
+    card.play(1, flagged=True)
+    assert card.gaps() == [(pytest.approx(24000, abs=48), Cause.OVERFLOW, False)]
+
+
+def test_a_flag_with_no_jump_is_only_suspected_and_on_jack_not_even_that(tmp_path):
+    for jack, causes in ((False, [Cause.SUSPECTED_OVERFLOW]), (True, [])):
+        (tmp_path / str(jack)).mkdir()
+        card = Card(tmp_path / str(jack), jack)
+        card.play(1)
+        card.play(1, flagged=True)
+        assert [cause for _, cause, _ in card.gaps()] == causes
+
+
+def test_jack_counts_its_missed_cycles_exactly_but_not_its_cards_overruns(tmp_path):
+    card = Card(tmp_path, jack=True)
+    for frames, counted in ((BLOCK, True), (7 * BLOCK, True)):
+        card.play(1)
+        card.lose(frames, counted)
+        card.play(0.05)
+        card.lose(frames, counted)
+    card.play(1)
+    card.lose(3000, counted=False)
+    card.play(1, flagged=True)
+    exact = [(frames * BLOCK, Cause.OVERFLOW, True) for frames in (1, 1, 7, 7)]
+    assert card.gaps() == [*exact, (pytest.approx(3000, abs=48), Cause.OVERFLOW, False)]
+
+
+def twin(number, card_id, port):
+    return Input(
+        number, f"UMC1820: USB Audio (hw:{number},0)", "ALSA", 8, 48e3, False, card_id, port
+    )
+
+
+def test_twins_are_told_apart_and_never_mistaken_for_each_other():
+    left, right = twin(1, "UMC1820", "1-2"), twin(2, "UMC1820_1", "1-3.4")
+    with pytest.raises(UsageError, match=r"ambiguous.*port=1-2.*port=1-3\.4"):
+        choose("umc1820", [left, right])
+    for query in (
+        "UMC1820 port=1-3.4",
+        "card=UMC1820_1",
+        "hw:2,0",
+        config_name(right, [left, right]),
+    ):
+        assert choose(query, [left, right]) == right
+    # Both are unplugged. The right one returns first, and takes the other's number and ID.
+    impostor, returned = twin(1, "UMC1820", "1-3.4"), twin(2, "UMC1820_1", "1-2")
+    with pytest.raises(Absent):
+        choose("card=UMC1820", [impostor], left.identity)
+    assert choose("card=UMC1820", [impostor, returned], left.identity) == returned
+
+
+def test_a_name_matches_by_whole_words_and_a_full_name_wins():
+    mic, more, other = (Input(0, name, "JACK Audio", 1, 48e3) for name in ("mic", "mic 2", "mic3"))
+    assert choose("MIC", [mic, more, other]) == choose("mic JACK", [mic, more]) == mic
+    with pytest.raises(Absent, match='"mic3"'):
+        choose("mic", [other])
+
+
+def test_the_usb_port_comes_from_sysfs(tmp_path):
+    (interface := tmp_path / "devices/pci0000:00/usb1/1-3/1-3.4/1-3.4:1.0").mkdir(parents=True)
+    (tmp_path / "card2").mkdir()
+    (tmp_path / "card2/id").write_text("CODEC\n")
+    (tmp_path / "card2/device").symlink_to(interface)
+    assert alsa_card("USB Audio CODEC: - (hw:2,0)", tmp_path) == ("CODEC", "1-3.4")
+    assert alsa_card("pulse", tmp_path) == ("", "")

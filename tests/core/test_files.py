@@ -1,0 +1,138 @@
+"""`arfd info`, `check` and `import`, and the chunks that the writer lays out itself."""
+
+import json
+import uuid
+
+import h5py
+import numpy as np
+import pytest
+import soundfile
+
+from arfd.arf.check import problems
+from arfd.arf.chunks import Packer
+from arfd.arf.reader import ArfReader
+from arfd.arf.store import ArfFile
+from harness import entries
+
+
+@pytest.mark.parametrize("dtype", ["<i2", "<i4", "<f4"])
+@pytest.mark.parametrize("seed", range(12))
+def test_packed_chunks_are_the_bytes_that_hdf5_writes(tmp_path, dtype, seed):
+    rng = np.random.default_rng(seed)
+    width, chunk = int(rng.choice([1, 3, 16, 70])), int(rng.choice([1, 7, 256, 1000, 40001]))
+    raw = rng.integers(0, 256, (chunk, width * np.dtype(dtype).itemsize), np.uint8)
+    block = raw.view(dtype)
+    block[:, 0] = 0 if seed % 2 else np.frombuffer(b"\xff" * 4, dtype)[0]  # both sums that are zero
+    columns = rng.permutation(width) if seed % 3 == 0 else np.arange(seed % 2 * (width > 1), width)
+    frames = chunk if seed % 4 else int(rng.integers(1, chunk + 1))
+    seam = int(rng.integers(0, frames + 1))
+    packer = Packer(np.dtype(dtype), columns.tolist(), chunk)
+    packer.pack([block])
+    packed = packer.pack([block[:seam], block[seam:frames]])
+    with h5py.File(tmp_path / "f.h5", "w") as file:
+        for row, column in zip(packed, columns, strict=True):
+            options = {"chunks": (chunk,), "maxshape": (None,), "fletcher32": True}
+            dataset = file.create_dataset(str(column), data=block[:frames, column], **options)
+            file.flush()
+            assert row.tobytes() == dataset.id.read_direct_chunk((0,))[1]
+
+
+def test_info_reads_other_programs_files(lab, data):
+    paths = sorted((data / "arf").glob("*.arf"))
+    assert len(paths) == 4
+    for path in paths:
+        found = json.loads(lab.arfd("info", path, "--json").stdout)["entries"]
+        truth = {entry.name: entry for entry in entries(path)}
+        assert {entry["name"] for entry in found} == truth.keys()
+        for entry in found:
+            lengths = {c["name"]: c["frames"] for c in entry["channels"]}
+            lengths |= {e["name"]: e["count"] for e in entry["events"]}
+            assert lengths == {name: len(rows) for name, rows in truth[entry["name"]].data.items()}
+        assert found[0]["name"] in lab.arfd("info", path).stdout
+
+
+def test_check_names_where_other_programs_depart_from_the_specification(lab, data):
+    jill = lab.arfd("check", data / "arf/jill-2.1.3_cpparf-2.5.1.arf", status=1).stdout
+    assert "jrecord_0000: uuid takes 37 bytes, not 36" in jill
+    assert "jrecord_0001/trig_in: units must be an array" in jill
+    assert (
+        "song/pcm: has no units"
+        in lab.arfd("check", data / "arf/pyarf-2.0.0_py27.arf", status=1).stdout
+    )
+    lab.arfd("check", data / "arf/pyarf-2.2.0_py27.arf", data / "arf/pyarf-2.6.7_py3.arf")
+
+
+@pytest.fixture
+def imported(lab):
+    samples = np.random.default_rng(0).integers(-999, 999, (20000, 2), np.int16)
+    soundfile.write(lab.folder / "bout 1.wav", samples, 8000)
+    lab.arfd("import", "bout 1.wav", "-o", "f.arf", "--datatype", "EXTRAC_HP", "--meta", "a=b=c")
+    return lab.folder / "f.arf", samples
+
+
+def test_import_stores_each_channel_and_adds_all_files_or_none(lab, imported):
+    path, samples = imported
+    (entry,) = entries(path)
+    assert (entry.name, entry.attrs["a"], entry.data_attrs["ch2"]["datatype"]) == (
+        "bout 1",
+        "b=c",
+        2,
+    )
+    assert np.array_equal(np.stack([entry.data["ch1"], entry.data["ch2"]], 1), samples)
+    before = path.read_bytes()
+    soundfile.write(lab.folder / "good.wav", samples, 8000)
+    (lab.folder / "bad.wav").write_text("not audio")
+    assert (
+        "bad.wav as audio" in lab.arfd("import", "good.wav", "bad.wav", "-o", path, status=1).stderr
+    )
+    assert (
+        "already has" in lab.arfd("import", "good.wav", "bout 1.wav", "-o", path, status=1).stderr
+    )
+    assert "not an ARF file" in lab.arfd("import", "good.wav", "-o", "bad.wav", status=1).stderr
+    assert path.read_bytes() == before
+    assert (lab.folder / "bad.wav").read_text() == "not audio"
+    assert not list(lab.folder.glob("*.journal"))
+
+
+def test_check_catches_a_flipped_bit(lab, imported):
+    path, _ = imported
+    lab.arfd("check", path)
+    with h5py.File(path) as file:
+        at = file["bout 1/ch2"].id.get_chunk_info(1).byte_offset + 1234
+    data = bytearray(path.read_bytes())
+    data[at] ^= 4
+    path.write_bytes(data)
+    assert "bout 1/ch2: damaged" in lab.arfd("check", path, status=1).stdout
+
+
+def test_a_uuid_may_be_a_128_bit_integer(tmp_path):
+    value = uuid.uuid4()
+    with h5py.File(tmp_path / "f.arf", "w") as file:
+        file.attrs["arf_version"] = "2.1"
+        group = file.create_group("e")
+        group.attrs["timestamp"] = [1, 2]
+        wide = h5py.h5t.STD_U64LE.copy()
+        wide.set_size(16)
+        wide.set_precision(128)
+        attr = h5py.h5a.create(group.id, b"uuid", wide, h5py.h5s.create(h5py.h5s.SCALAR))
+        attr.write(np.array(value.int.to_bytes(16, "little"), "V16"), mtype=wide)
+    with ArfReader(tmp_path / "f.arf") as arf:
+        assert arf.entry("e").uuid == str(value)
+        assert list(problems(arf)) == []
+
+
+def test_a_reader_stays_right_while_commits_go_on(tmp_path):
+    def add(number):
+        group = arf.create_entry(f"e{number}", 0, {"animal": f"bird {number}"})
+        group.create_channel("pcm", np.dtype("i2"), 8, {}).append(np.full(20, number, "i2"))
+        arf.commit()
+
+    with ArfFile(tmp_path / "f.arf", create=True) as arf:
+        for number in range(60):
+            add(number)
+        with ArfReader(tmp_path / "f.arf") as reader:
+            for number, name in enumerate(reader.entry_names):
+                for later in range(5):
+                    add(1000 + 5 * number + later)
+                assert reader.entry(name).attrs["animal"] == f"bird {number}"
+                assert reader.read(name, "pcm").tolist() == [number] * 20

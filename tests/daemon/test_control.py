@@ -1,0 +1,218 @@
+import json
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+import zmq
+
+import rigs
+from harness import account, entries, log_of
+
+
+def notes(path, dataset):
+    """Rows with absolute frames, and the text as text."""
+    found = []
+    for entry in entries(path):
+        for row in entry.data.get(dataset, ()):
+            times = [
+                entry.frame + int(row[key]) for key in ("start", "stop") if key in row.dtype.names
+            ]
+            cut = [int(row["cut"])] if dataset == "stimuli" else []
+            found.append((*times, row["name"].decode(), *cut))
+    return found
+
+
+def test_marks_land_on_their_frames_and_survive_a_writer_restart(lab):
+    rig = lab.rig(rigs.counter("buffer = 60", "max_entry = 1")).start()
+    rig.record_for(2.5)
+    now = time.time()
+    first = rig.ask("mark", name="jetzt ✓")["frame"]
+    late = rig.ask("mark", name="earlier", time=now - 2)["frame"]
+    os.kill(rig.pid("writer"), signal.SIGKILL)
+    last = rig.ask("mark", name="last")["frame"]
+    rig.stop()
+    path = lab.folder / "out.arf"
+    assert notes(path, "marks") == [(late, "earlier"), (first, "jetzt ✓"), (last, "last")]
+    assert entries(path)[0].time + late / 8000 == pytest.approx(now - 2, abs=1 / 8000)
+
+
+def test_a_stimulus_is_clipped_into_every_entry_that_it_touches(lab):
+    rig = lab.rig(rigs.counter()).start()
+    begin = rig.ask("begin", name="tone")["frame"]
+    rig.record_for(1)
+    split = rig.ask("split")["frame"]
+    rig.record_for(0.2)
+    end = rig.ask("end", name="tone")["frame"]
+    endless = rig.ask("begin", name="endless")["frame"]
+    assert rig.send(b'{"op": "end", "name": "tone"}')["error"]["code"] == "not_begun"
+    rig.stop()
+    ((stop, _),) = account([lab.folder / "out.arf"], "a").values()
+    assert notes(lab.folder / "out.arf", "stimuli") == [
+        (begin, split, "tone", 1),
+        (split, end, "tone", 1),
+        (endless, stop, "endless", 1),
+    ]
+
+
+def test_stimuli_trigger_entries_with_the_metadata_set_before_them(lab):
+    recorder = 'mode = "triggered"\ntrigger = "stimuli"\npre = 0.3\npost = 0.2'
+    rig = lab.rig(rigs.counter("buffer = 60", recorder)).start()
+    rig.ask("mark", name="outside")
+    expected = []
+    for trial in "12":
+        rig.record_for(0.7)
+        rig.ask("set", metadata={"trial": trial})
+        begin = rig.ask("begin", name=trial)["frame"]
+        rig.record_for(0.7)
+        expected.append((begin, rig.ask("end", name=trial)["frame"], trial, 0))
+    rig.record_for(0.3)
+    rig.stop()
+    path = lab.folder / "out.arf"
+    assert notes(path, "stimuli") == expected
+    assert [(e.frame, e.frame + len(e.data["a"]), e.attrs["trial"]) for e in entries(path)] == [
+        (begin - 2400, end + 1600, trial) for begin, end, trial, _ in expected
+    ]
+    assert sum('Mark "outside"' in line for line in log_of(path)) == 1
+
+
+def test_a_repeated_id_has_no_second_effect_even_after_a_crash(lab):
+    rig = lab.rig(rigs.counter()).start()
+    first = rig.ask("mark", name="once", id="abc")
+    assert rig.ask("mark", id="abc", name="once") == first
+    rig.ask("mark", name="another body", id="abc")
+    rig.record_for(0.1)
+    rig.kill_all()
+    assert rig.start().ask("mark", name="once", id="abc") == first
+    rig.stop()
+    assert rig.start().ask("mark", name="once", id="abc") == first
+    rig.stop()
+    assert [name for _, name in notes(lab.folder / "out.arf", "marks")] == ["once", "another body"]
+
+
+@pytest.mark.parametrize("ending", ["stop", "kill_all", "close"])
+def test_changes_survive_a_restart_until_the_configuration_is_edited(lab, ending):
+    def config(animal):
+        recorder = f'metadata = {{ animal = "{animal}", room = "1" }}'
+        return rigs.pulses(recorder=recorder, file="{animal}.arf")
+
+    rig = lab.rig(config("old")).start()
+    rig.ask("set", metadata={"animal": "new", "room": None})
+    rig.ask("tune", detector="ttl", settings={"level": 100})
+    rig.ask("stop")
+    if ending == "close":  # a power cut, which takes the rings and spares only what is on disk
+        rig.record_for(2)
+    getattr(rig, ending)()
+    rig = lab.rig(config("old")).start()
+    status = rig.status()
+    assert status["recorders"]["box"]["metadata"] == {"animal": "new"}
+    assert status["recorders"]["box"]["state"] == "stopped"
+    assert status["detectors"]["ttl"]["settings"]["level"] == 100
+    rig.ask("start")
+    rig.record_for(0.3)
+    rig.stop()
+    assert entries(lab.folder / "new.arf")[-1].data_attrs["line_ttl"]["arfd_level"] == 100
+    for animal in ("edited", "old"):
+        rig = lab.rig(config(animal)).start()
+        assert rig.status()["recorders"]["box"]["metadata"] == {"animal": animal}
+        rig.stop()
+
+
+def test_tune_changes_a_running_detector(lab):
+    rig = lab.rig(rigs.pulses()).start()
+    rig.record_for(1)
+    tuned_at = rig.status()["devices"]["card"]["frame"]
+    assert rig.ask("tune", detector="ttl", settings={"level": 30000})["settings"] == {
+        "level": 30000
+    }
+    rig.record_for(3)
+    rig.stop()
+    starts = entries(lab.folder / "out.arf")[0].data["line_ttl"]["start"]
+    assert starts[0] == 4000
+    assert starts[-1] < tuned_at + 12000
+
+
+def test_bad_requests_get_an_error_and_change_nothing(lab):
+    recorder = 'metadata = { animal = "a" }'
+    rig = lab.rig(rigs.pulses(recorder=recorder, file="{animal}.arf")).start()
+    cases = {
+        "bad_request": [
+            b"",
+            b"\xff\xfe",
+            b"[]",
+            b"[" * 50000,
+            {"op": 1},
+            {"op": "mark"},
+            {"op": "mark", "name": "x", "nmae": 1},
+            {"op": "stop", "recorder": []},
+            {"op": "set", "metadata": {"a": [1]}},
+        ],
+        "too_large": [b" " * 100_000],
+        "unknown_op": [{"op": "explode"}],
+        "unknown_recorder": [{"op": "stop", "recorder": ["box", "bxo"]}],
+        "unknown_detector": [{"op": "tune", "detector": "x", "settings": {}}],
+        "bad_value": [
+            {"op": "mark", "name": "x", "time": 12.5},
+            {"op": "mark", "name": "x", "time": 1e308},
+            {"op": "mark", "name": "a\0b"},
+            {"op": "set", "metadata": {"uuid": "x"}},
+            {"op": "set", "metadata": {"animal": None}},
+            {"op": "start", "metadata": {"animal": "x" * 300}},
+            {"op": "tune", "detector": "ttl", "settings": {"levle": 1}},
+        ],
+    }
+    for code, requests in cases.items():
+        for request in requests:
+            data = request if isinstance(request, bytes) else json.dumps(request).encode()
+            assert rig.send(data)["error"]["code"] == code, request
+    status = rig.until(lambda status: status["recorders"]["box"]["state"] == "recording")
+    assert status["recorders"]["box"]["metadata"] == {"animal": "a"}
+    rig.stop()
+
+
+def test_replies_do_not_wait_for_the_writer_and_a_flood_costs_no_sample(lab):
+    rig = lab.rig(rigs.counter("buffer = 60")).start()
+    deaf = rig.socket(zmq.SUB, rig.status()["publish"])
+    deaf.subscribe(b"")
+    flood = rig.socket(zmq.DEALER, rig.endpoint)
+    writer = rig.pid("writer")
+    os.kill(writer, signal.SIGSTOP)
+    rig.ask("mark", name="while the writer is stuck")
+    os.kill(writer, signal.SIGCONT)
+    for _ in range(3000):
+        flood.send(b'{"op": "status"}')
+    assert json.loads(flood.recv())["ok"]
+    rig.record_for(1)
+    rig.stop()
+    deaf.close(), flood.close()
+    assert [lost for _, lost in account([lab.folder / "out.arf"], "a").values()] == [0]
+
+
+def test_every_topic_is_published(lab):
+    rig = lab.rig(rigs.pulses(recorder="max_entry = 1")).start()
+    heard = {}
+    with rig.socket(zmq.SUB, rig.status()["publish"]) as listener:
+        listener.subscribe(b"")
+
+        def listen_until(topic, count=1):
+            while len(heard.get(topic, ())) < count:
+                name, body, *samples = listener.recv_multipart()
+                heard.setdefault(name.decode(), []).append((json.loads(body), samples))
+            return [body for body, _ in heard[topic]]
+
+        events = listen_until("event.ttl.line", 5)
+        onset = next(n for n, event in enumerate(events) if event["kind"] == "onset")
+        assert events[onset]["stop"] is None
+        assert events[onset + 1]["stop"] == events[onset]["start"] + 800
+        assert listen_until("health")[0]["rig"] == "rig"
+        assert {body["state"] for body in listen_until("entry.box", 2)} == {"open", "closed"}
+        levels = listen_until("level.card", 15)
+        assert max(body["channels"]["line"]["peak"] for body in levels) == pytest.approx(0.8, 0.01)
+        blocks = list(heard["samples.line"])
+        os.kill(rig.pid("capture.card"), signal.SIGKILL)
+        assert listen_until("gap.card")[0]["cause"] == "device lost"
+    rig.stop()
+    samples = np.concatenate([np.frombuffer(raw, body["dtype"]) for body, (raw,) in blocks])
+    stored = np.concatenate([entry.data["line"] for entry in entries(lab.folder / "out.arf")])
+    assert np.array_equal(samples, stored[blocks[0][0]["frame"] :][: len(samples)])

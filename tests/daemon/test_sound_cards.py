@@ -1,0 +1,180 @@
+"""The real PortAudio path, on JACK's dummy server and ALSA's file plugin."""
+
+import json
+import os
+import signal
+import sys
+
+import numpy as np
+import pytest
+
+import rigs
+from harness import entries, gaps
+from jack_card import WRAP, JackCard, counts
+
+pytestmark = pytest.mark.xdist_group("jack")  # they take turns on one server
+
+
+@pytest.fixture
+def jack(lab, need):
+    need("jackd")
+    cards = []
+
+    def make(channels=2, **options):
+        cards.append(JackCard(lab.env, channels, **options))
+        return cards[-1]
+
+    yield make
+    lab.stop_daemons()
+    for card in cards:
+        card.__exit__()
+
+
+def assert_frames_add_up(path, device="card"):
+    pieces = [(gap["frame"], gap["lost_frames"]) for gap in gaps(path) if gap["device"] == device]
+    pieces += [(e.frame, len(e.data["in_001"])) for e in entries(path) if "in_001" in e.data]
+    firsts, lengths = np.array(sorted(pieces)).T
+    assert np.array_equal(firsts, np.cumsum(lengths) - lengths)
+
+
+def test_32_channels_from_jack_arrive_bit_for_bit(lab, jack):
+    jack(32).start()
+    listed = json.loads(lab.arfd("devices", "--json").stdout)
+    assert [item["channels"] for item in listed if item["name"] == "feeder"] == [32]
+    lab.arfd("record", "out.arf", "--device", "feeder JACK", "--seconds", 3, "--meta", "animal=bu1")
+    found = entries(lab.folder / "out.arf")
+    # A busy machine makes this server pause. That is a gap in time, but the counter goes on.
+    lost = sum(gap["lost_frames"] for gap in gaps(lab.folder / "out.arf"))
+    first = counts(found[0].data["ch1"])[0]
+    for column in range(32):
+        samples = np.concatenate([entry.data[f"ch{column + 1}"] for entry in found])
+        expected = (first + 4099 * column + np.arange(144000 - lost)) % WRAP
+        assert np.array_equal(samples, expected.astype("f4") / np.float32(WRAP))
+    assert found[0].attrs["animal"] == "bu1"
+
+
+def test_init_writes_a_configuration_that_runs(lab, jack):
+    jack(4).start()
+    lab.arfd("init")
+    assert 'device = "feeder"' in (lab.folder / "rig.toml").read_text()
+    assert "exists already" in lab.arfd("init", status=2).stderr
+    lab.arfd("run", "rig.toml", "--seconds", 1)
+    assert entries(*lab.folder.glob("data/*/*.arf"))[0].data["mic4"].any()
+
+
+def test_what_a_card_cannot_do_is_refused_with_the_remedy(lab, jack):
+    jack().start("left mic", "right mic")
+
+    def refusal(*arguments):
+        return lab.arfd("record", "out.arf", *arguments, status=2).stderr
+
+    assert 'Use one of: "left mic", "right mic"' in refusal("--device", "mic")
+    assert '"left mic", "right mic"' in refusal("--device", "UMC1820")
+    assert "44100 Hz. Use one of: 48000." in refusal("--device", "left", "--rate", 44100)
+    assert 'is 9, but "left mic" has 2' in refusal("--device", "left", "--channels", 9)
+    assert "ambiguous" in lab.rig(rigs.card("mic", 2)).run(status=2).stderr
+    assert "No sound device matches" in lab.rig(rigs.card("x", 2)).run("--check", status=2).stderr
+    assert not list(lab.folder.glob("*.arf*"))
+
+
+def test_a_missing_portaudio_library_is_named(lab):
+    (lab.folder / "sitecustomize.py").write_text(
+        "import ctypes.util\nreal = ctypes.util.find_library\n"
+        "ctypes.util.find_library = lambda name: None if 'portaudio' in name else real(name)\n"
+    )
+    lab.env["PYTHONPATH"] = os.pathsep.join([str(lab.folder), *sys.path[1:]])
+    assert "apt install libportaudio2" in lab.arfd("devices", status=1).stderr
+    assert "apt install libportaudio2" in lab.rig(rigs.card("x", 2)).run(status=1).stderr
+
+
+@pytest.mark.parametrize("sample_format", ["int16", "int24", "int32"])
+def test_integers_from_alsa_arrive_bit_for_bit(lab, need, sample_format):
+    need("jackd")  # which brings ALSA's library with it
+    bits = int(sample_format[3:])
+    truth = np.random.default_rng(bits).integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (200_000, 2))
+    raw = truth.astype("<i8").view(np.uint8).reshape(-1, 8)[:, : bits // 8]
+    (lab.folder / "in.raw").write_bytes(raw.tobytes())
+    (lab.folder / ".asoundrc").write_text(
+        'pcm.tape { type file; slave.pcm null; file "/dev/null"; format raw; '
+        f'infile "{lab.folder}/in.raw" }}\n'
+    )
+    lab.env["HOME"] = str(lab.folder)
+    lab.rig(rigs.card("tape", 2, sample_format)).run("--seconds", 2)
+    (entry,) = entries(lab.folder / "out.arf")
+    assert np.array_equal(np.stack([entry.data["in_001"], entry.data["in_002"]], 1), truth[:96000])
+
+
+def test_a_stall_that_loses_frames_is_counted_as_the_counter_shows(lab, jack):
+    # A long period, so that only the stalls below make anybody miss a cycle.
+    jack(lossy=True, period=4096).start()
+    rig = lab.rig(rigs.card("feeder", 2)).start()
+    pid = rig.pid("capture.card")
+    for stall_s in (0.4, 0.9):
+        rig.record_for(1.5)
+        lost = rig.status()["devices"]["card"]["lost_frames"]
+        lab.stall(pid, stall_s)
+        rig.until(lambda status, lost=lost: status["devices"]["card"]["lost_frames"] > lost)
+    assert "lost frames" in rig.record_for(1)["problems"][0]
+    rig.stop()
+    path = lab.folder / "out.arf"
+    assert_frames_add_up(path)
+    found, checked = entries(path), 0
+    for gap in gaps(path):
+        before = [e for e in found if e.frame + len(e.data["in_001"]) == gap["frame"]]
+        after = [e for e in found if e.frame == gap["frame"] + gap["lost_frames"]]
+        if gap["lost_frames"] > 12000 and before and after:
+            missing = counts(after[0].data["in_001"])[-1] - counts(before[0].data["in_001"])[0]
+            missing += 1 - len(before[0].data["in_001"]) - len(after[0].data["in_001"])
+            assert (gap["lost_frames"], gap["cause"]) == (missing % WRAP, "overflow")
+            elapsed_s = (after[0].frame - before[0].frame) / 48000
+            assert after[0].time - before[0].time == pytest.approx(elapsed_s, abs=0.09)
+            checked += 1
+    assert checked >= 2
+
+
+def test_a_card_that_is_absent_then_dies_then_returns(lab, jack):
+    other = """
+        [devices.other]
+        kind = "simulated"
+        signal = "counter"
+        [channels.steady]
+        device = "other"
+        input = 1
+    """
+    card = jack()
+    config = rigs.card("feeder", 2, extra=other).replace('["in"]', '["in", "steady"]')
+    rig = lab.rig(config).start()
+    assert "No sound device matches" in rig.status()["problems"][0]
+
+    def is_running(status):
+        return status["devices"]["card"]["state"] == "running"
+
+    card.start()
+    rig.until(is_running)
+    rig.record_for(1)
+    card.stop()
+    rig.until_problem("delivering")
+    card.start("feeder 2")  # a name that the query would match, had it not met the real one
+    rig.until_problem("is gone")
+    card.plug("feeder")
+    rig.until(is_running)
+    rig.record_for(1)
+    rig.stop()
+
+    path = lab.folder / "out.arf"
+    assert_frames_add_up(path)
+    assert [gap["cause"] for gap in gaps(path)].count("device lost") == 2
+    found = entries(path)
+    steady = np.concatenate([entry.data["steady"] for entry in found if "steady" in entry.data])
+    assert np.array_equal(steady, np.arange(len(steady)).astype(np.int16))
+    for entry in found:
+        assert entry.time - found[0].time == pytest.approx(entry.frame / 48000, abs=0.25)
+
+
+def test_a_source_that_vanishes_is_reported_as_silent(lab, jack):
+    card = jack().start("other")
+    feeder = card.plug("feeder")
+    rig = lab.rig(rigs.card("feeder", 2)).start()
+    feeder.send_signal(signal.SIGTERM)
+    rig.until_problem("Channels in_001, in_002 are digitally silent")
+    rig.stop()

@@ -1,0 +1,102 @@
+"""A virtual sound card: a private JACK server, and a client that plays a counter into it."""
+
+import contextlib
+import fcntl
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+PERIOD = 1024
+WRAP = 1 << 23  # k / 2**23 is exact in float32
+STRIDE = 4099
+_QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+
+
+def counts(samples, column=0):
+    """The counter's values in one channel's samples."""
+    return (np.round(samples.astype(np.float64) * WRAP).astype(np.int64) - STRIDE * column) % WRAP
+
+
+class JackCard:
+    """`lossy` lets the server go on without a late client, so that a stall really loses frames."""
+
+    def __init__(self, env, channels, rate=48000, lossy=False, period=PERIOD):
+        # JACK's registry holds 8 servers and remembers dead ones by name, so names are reused.
+        # Servers also must not start at the same moment. One lock serves both ends.
+        self._lock = (Path(tempfile.gettempdir()) / f"arfd-jack-{os.getuid()}.lock").open("w")
+        fcntl.flock(self._lock, fcntl.LOCK_EX)
+        self._name = "arfd-test"
+        env.update(
+            JACK_DEFAULT_SERVER=self._name, JACK_NO_START_SERVER="1", JACK_NO_AUDIO_RESERVATION="1"
+        )
+        self._env, self._channels = env, channels
+        flags = ["-R"] if lossy else ["--no-realtime", "--sync"]
+        self._command = ["jackd", "-n", self._name, *flags, "-p", "2048", "-t", "2000"]
+        self._command += ["-d", "dummy", "-r", str(rate), "-p", str(period)]
+        self._processes = []
+
+    def start(self, *names):
+        self._processes.append(subprocess.Popen(self._command, env=self._env, **_QUIET))
+        wait = ["jack_wait", "-s", self._name, "-w", "-t", "30"]
+        subprocess.run(wait, env=self._env, check=True, **_QUIET)
+        for name in names or ["feeder"]:
+            self.plug(name)
+        return self
+
+    def plug(self, name, signal="counter"):
+        command = [sys.executable, __file__, name, str(self._channels), signal]
+        feeder = subprocess.Popen(command, env=self._env, stdin=-1, stdout=-1)
+        self._processes.append(feeder)
+        assert feeder.stdout.readline() == b"ready\n"
+        return feeder
+
+    def stop(self):
+        for process in reversed(self._processes):
+            process.terminate()
+            try:
+                process.communicate(timeout=10)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.communicate()
+        self._processes = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        self._lock.close()
+
+
+def _feed(name, channels, kind):
+    import signal
+
+    import jack
+
+    client = jack.Client(name, no_start_server=True)
+    ports = [client.outports.register(f"out_{n:03d}") for n in range(channels)]
+    ramp = np.arange(WRAP + STRIDE * channels + 8192) % WRAP
+    ramp = ramp.astype(np.float32) / np.float32(WRAP)
+    if kind == "noise":  # a quiet room
+        ramp = np.random.default_rng(0).standard_normal(len(ramp), np.float32) / np.float32(500)
+
+    @client.set_process_callback
+    def process(frames):
+        # By the server's count, so that a cycle which this client misses shows as missing too.
+        start = client.last_frame_time % WRAP
+        for port in ports:
+            port.get_buffer()[:] = ramp[start : start + frames].data.cast("B")
+            start += STRIDE
+
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    with client, contextlib.suppress(KeyboardInterrupt):
+        print("ready", flush=True)
+        sys.stdin.read()
+
+
+if __name__ == "__main__":
+    _feed(sys.argv[1], int(sys.argv[2]), sys.argv[3])

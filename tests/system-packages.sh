@@ -1,0 +1,21 @@
+#!/bin/sh
+# Install the Debian packages that the tests need, or say which they are.
+wanted="libportaudio2 jackd2 hdf5-tools weka chromium chromium-driver systemd libfaketime git"
+
+missing=
+for package in $wanted; do
+    dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
+        missing="$missing $package"
+done
+[ -z "$missing" ] && exit 0
+
+[ "$(id -u)" = 0 ] || sudo="sudo -n"
+if command -v apt-get >/dev/null && $sudo true 2>/dev/null; then
+    echo "Installing:$missing"
+    $sudo apt-get update -qq
+    # shellcheck disable=SC2086
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
+        $missing >/dev/null && exit 0
+fi
+echo "Some tests will be skipped. To run them all: sudo apt install$missing"
+[ -z "$CI" ]
