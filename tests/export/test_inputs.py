@@ -164,6 +164,20 @@ def test_an_entry_has_its_duration_counts_and_level(arfd, song, table):
     assert arff.loads(Path("a.arff").read_text())["attributes"][-1] == ("class", ["p", "q"])
 
 
+def test_rows_that_lack_a_class_field_are_kept_and_mentioned(arfd, song):
+    song("a.arf", "one", "a", animal="p")
+    song("a.arf", "two", "b")
+    assert "lack animal" in arfd("export", "a.arf", "-o", "a.arff", "--classes", "animal").out
+    assert [row[-1] for row in arff.loads(Path("a.arff").read_text())["data"]] == ["p", None]
+
+
+def test_a_column_in_two_units_is_mentioned(arfd, add_entry):
+    spikes = (np.array([0.5]), {"units": "s", "datatype": 1001})
+    for units in ("mV", "uV"):
+        add_entry("a.arf", units, pcm=(beep(2000), SOUND | {"units": units}), spikes=spikes)
+    assert "in mV in some rows, and in uV" in arfd("export", "a.arf", "-o", "a.csv").out
+
+
 def test_a_copy_gives_no_second_rows(arfd, song):
     song("a.arf", "e", "ab")
     shutil.copy("a.arf", "b.arf")

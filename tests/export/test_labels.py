@@ -35,6 +35,7 @@ SAVED = {
     "3,4,1.125,1.5,\u00e9 b\n",
     "pasted together": CSV.replace("a\n1", "a\nonset,offset,label\n1"),
     "decomposed accent": CSV.replace("\u00e9", "e\u0301"),
+    "units in cells": CSV.replace("0.1,", "100ms,").replace("1.5", "\uff11.5 s"),
     "old mac": CSV.replace("\n", "\r"),
     **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le")},
 }
@@ -85,6 +86,8 @@ def test_audacitys_labels_are_taken_literally(parse):
         ("0.1\t0.x\n1\t2\tb\n", "line 1: "),
         ("onset_ms;offset_ms\n1,250;1,500\n", "line 2: .* may be a fraction or thousands"),
         ("onset_ms;offset_ms\n900;1.500\n", "line 2: .* may be a fraction or thousands"),
+        ("#DIV/0!\t0.5\ta\n1\t2\tb\n", "line 1: "),
+        (CSV + "#REF!,#REF!,c\n", 'line 4: "#REF!" is not a time'),
         ("Dear diary\n", "line 1: no labels were found"),
         (b"PK\x03\x04", "Save it from the spreadsheet as CSV"),
     ],
@@ -127,6 +130,16 @@ def test_one_bad_file_or_labels_in_the_way_change_nothing(arfd, song, stored, tm
     assert len(list(tmp_path.iterdir())) == 3
     arfd("label", "a.arf", "new.csv", "old.csv", "--replace")
     assert stored("a.arf", "old") == stored("a.arf", "new")
+
+
+def test_an_empty_file_erases_nothing(arfd, song, stored):
+    song("a.arf", "one", "ab")
+    song("a.arf", "two", "ab")
+    Path("one.txt").write_text("\n")
+    Path("two.txt").write_text("onset,offset,label\n")
+    assert "is empty" in arfd("label", "a.arf", "one.txt", "--replace", status=1).err
+    assert "Left out one.txt" in arfd("label", "a.arf", "one.txt", "two.txt", "--replace").out
+    assert (len(stored("a.arf", "one")), stored("a.arf", "two")) == (2, [])
 
 
 def test_ravens_sequences_of_files_and_its_channels_are_followed(arfd, stored):
@@ -192,6 +205,9 @@ def test_a_harff_class_in_a_table_of_ids_is_decoded(arfd, song, stored, table):
 
 def test_renaming_another_programs_label_keeps_all_else(arfd, data, stored, table):
     shutil.copyfile(data / "arf/pyarf-2.0.0_py27.arf", "a.arf")
+    uuid = np.bytes_("0e0e0e0e-1111-4222-8333-444455556666")
+    with h5py.File("a.arf", "r+") as root:
+        root["song/labels"].attrs["uuid"] = uuid
     before, rows = stored("a.arf", "song"), table("a.arf")
     name = "far longer than sixteen bytes"
     arfd("label", "a.arf", predict(rows[1:2], [name]), "--replace")
@@ -199,6 +215,7 @@ def test_renaming_another_programs_label_keeps_all_else(arfd, data, stored, tabl
     assert [row["id"] for row in table("a.arf")] == [row["id"] for row in rows]
     with h5py.File("a.arf") as root:
         assert "sampling_rate" not in root["song/labels"].attrs
+        assert root["song/labels"].attrs["uuid"] == uuid
 
 
 def test_spikes_keep_their_features_when_they_get_names(arfd, data, table):

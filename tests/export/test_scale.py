@@ -46,6 +46,26 @@ def test_processes_and_a_cluster_write_the_same_bytes_and_name_the_bad_files(arf
     assert Path("d.harff").read_bytes() == Path("alone.harff").read_bytes()
 
 
+def test_a_malformed_scheduler_address_is_one_line(song, tmp_path):
+    song("a.arf", "e", "ab")
+    command = [*ARFD, "export", "a.arf", "-o", "a.csv", "--scheduler", "nonsense://127.0.0.1:1"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "tcp://HOST:PORT" in done.stderr
+
+
+def test_a_file_on_which_hdf5_hangs_costs_only_itself(arfd, song, monkeypatch):
+    monkeypatch.setattr("arfd.export.scout.STEP_CPU_S", 0.5)
+    for name in "abc":
+        song(f"{name}.arf", "e", "ab")
+    content = Path("b.arf").read_bytes()
+    first_text = content.index(b"GCOL") + 16  # the heap's walk never gets past an object of size 0
+    Path("b.arf").write_bytes(content[:first_text] + bytes(16) + content[first_text + 16 :])
+    result = arfd("export", "a.arf", "b.arf", "c.arf", "-o", "a.csv", status=1)
+    assert result.err.startswith("b.arf is damaged")
+    assert "4 rows" in result.out
+
+
 def test_a_damaged_chunk_costs_only_its_own_entry(arfd):
     for name in ("one", "two"):
         soundfile.write(f"{name}.wav", np.random.default_rng(0).normal(0, 0.1, 8000), 16000)

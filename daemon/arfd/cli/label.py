@@ -31,3 +31,5 @@ def label(
         )
     if stored.unlabelled:
         typer.echo(f"Left out {count(stored.unlabelled, 'row')} with no label.")
+    for path in stored.blank:
+        typer.echo(f"Left out {path}, which is empty.")

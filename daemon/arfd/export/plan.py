@@ -18,7 +18,7 @@ from arfd.export.features.spikes import SPIKE_FEATURES
 from arfd.export.features.timing import INTERVAL_TIMING, POINT_TIMING, interval_timing, point_timing
 from arfd.export.measure import Doubles, Job, Levels, Sounds, Spikes
 from arfd.export.request import Report, Request
-from arfd.export.survey import BUILT_IN_FIELDS, Repeats, Survey, read_entries
+from arfd.export.survey import BUILT_IN_FIELDS, Repeats, Survey
 
 ENTRY_LABEL = "label"  # the attribute that is an entry's `name`
 
@@ -67,6 +67,7 @@ class Planner:
         self._request, self._found, self._report = request, found, report
         self._repeats = Repeats(report)
         self.units: dict[str, None] = {}
+        self._unit_of: dict[str, str] = {}
         self.detectors: dict[str, None] = {}  # their settings, in words
         self.features: Sequence[str] = ()
         self.what = "entries"
@@ -121,7 +122,7 @@ class Planner:
         done = 0
         for path, names in self._found.entries.items():
             lacking = 0
-            for arf, entry in read_entries(path, names, self._report):
+            for arf, entry in self._entries(path, names):
                 if self._request.per_entry:
                     if self._repeats.is_new(path, entry):
                         yield from self._entry_steps(arf, entry, done)
@@ -135,6 +136,14 @@ class Planner:
                 where = f' on "{self._request.channel}"' if self._request.channel else ""
                 entries = count(lacking, "entry has", "entries have")
                 self._report.note(f'{path}: {entries} no events "{self.events}"{where}.')
+
+    def _entries(self, path: Path, names: list[str]) -> Iterator[tuple[ArfReader, Entry]]:
+        try:
+            with ArfReader(path) as arf:
+                for name in names:
+                    yield arf, arf.entry(name)
+        except ArfdError as error:
+            self._report.fail(f"Left out the rest of a file that changed meanwhile: {error}")
 
     def _entry_steps(self, arf: ArfReader, entry: Entry, done: int) -> Iterator[Step]:
         wanted = self._request.channel
@@ -151,7 +160,8 @@ class Planner:
                         self._fail(arf, entry, error)
                         return
             known |= {f"{name}_count": total, f"{name}_rate": total / known["duration"]}
-        self.units |= dict.fromkeys(channel.decibel_reference[1] for channel in channels)
+        for channel in channels:
+            self._use_unit(self._levels([channel.name])[0], channel.decibel_reference[1])
         place = self._place(arf, entry, None, channels[0].name if len(channels) == 1 else None)
         metadata = _metadata(entry)
         name = metadata.get(ENTRY_LABEL) or "entry"
@@ -198,16 +208,16 @@ class Planner:
         channel, note = source.channel, self._report.note
         if channel is None:
             if source.kind != "points":
-                note(f'{path}: "{source.events.name}" has no channel, so features are missing.')
+                note(f'{path}: "{source.events.name}" has no channel: some features are missing.')
             return
         stated = (channel.dataset.name, self._request.channel, choose.owner(entry, source.events))
         if channel.name not in stated:
             name = channel.dataset.name
             note(f'Measured the first column of "{name}". --channel {name}_002 takes the second.')
         if source.kind == "spikes":
-            self.units[channel.calibration[1] or "stored steps"] = None
+            self._use_unit("amplitude", channel.calibration[1] or "stored steps")
         elif MIN_RATE_HZ <= channel.rate <= MAX_RATE_HZ:
-            self.units[channel.decibel_reference[1]] = None
+            self._use_unit("amplitude", channel.decibel_reference[1])
         else:
             note(f'"{channel.name}" is sampled at {channel.rate:g} Hz: only timing is measured.')
 
@@ -287,6 +297,11 @@ class Planner:
                     f'{arf.path}: some events reach outside "{channel.name}". '
                     "Only what lies inside is measured."
                 )
+
+    def _use_unit(self, column: str, unit: str) -> None:
+        self.units[unit] = None
+        if (first := self._unit_of.setdefault(column, unit)) != unit:
+            self._report.note(f"The {column} is in {first} in some rows, and in {unit} in others.")
 
     def _tally(self, events: Events) -> Events:
         self._report.left_out["marked cut"] += int(events.cut.sum())

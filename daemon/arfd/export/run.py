@@ -55,8 +55,8 @@ def export(request: Request, progress: Progress = lambda stage, done, total: Non
                     pickle.dump(batch, spool)
             if not report.rows:
                 raise nothing_written(report, f'There are no events "{planner.events}" to export.')
-            if len(planner.units) > 1:
-                report.note(f"Amplitudes mix units: {', '.join(planner.units)}.")
+            if not all(map(all, seen.classes)):
+                report.note(f"Some rows lack {' or '.join(planner.classes)}, and have no class.")
 
             layout = Layout(request, planner.features, planner.classes, seen)
             optional = _ENTRY_COLUMNS if request.per_entry else ()

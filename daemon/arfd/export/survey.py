@@ -1,16 +1,17 @@
 """A first look through the files, so that a wrong request fails before the long work starts."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf.reader import ArfReader, Entry
+from arfd.arf.reader import Entry
 from arfd.arf.summary import count
 from arfd.errors import ArfdError, UsageError, suggest
 from arfd.export import choose
 from arfd.export.events import entry_id
 from arfd.export.request import Report, Request
+from arfd.export.scout import Failed, scout
 
 BUILT_IN_FIELDS = ("name", "entry", "channel")
 _MOST_EXAMPLES = 100
@@ -51,33 +52,21 @@ class Survey:
         self.most_channels = max(self.most_channels, len(chosen))
 
 
-def read_entries(
-    path: Path, names: Iterable[str] | None, report: Report
-) -> Iterator[tuple[ArfReader, Entry]]:
-    """The entries that can be read. The others, or the whole file, go into the report."""
-    try:
-        arf = ArfReader(path)
-    except ArfdError as error:
-        report.fail(str(error))
-        return
-    with arf:
-        if arf.open_entries:
-            left = count(len(arf.open_entries), "open entry", "open entries")
-            report.note(f"{path}: left out {left}. If it is not being recorded, `arfd recover` it.")
-        for name in arf.entry_names if names is None else names:
-            try:
-                yield arf, arf.entry(name)
-            except ArfdError as error:
-                report.fail(f'Left out entry "{name}": {error}')
-
-
 def survey(request: Request, report: Report, progress: Progress) -> Survey:
     found = Survey()
     files = list({os.path.realpath(path): path for path in request.files}.values())
-    for done, path in enumerate(files):
-        progress("Reading", done, len(files))
-        for _, entry in read_entries(path, None, report):
-            found.add(path, entry, request.channel)
+    for index, news in scout(files):
+        progress("Reading", index, len(files))
+        path = files[index]
+        if isinstance(news, Entry):
+            found.add(path, news, request.channel)
+        elif isinstance(news, Failed):
+            report.fail(news.message)
+            if news.whole_file:
+                found.entries.pop(path, None)
+        elif news.open_entries:
+            left = count(news.open_entries, "open entry", "open entries")
+            report.note(f"{path}: left out {left}. If it is not being recorded, `arfd recover` it.")
     if not found.entries:
         raise nothing_written(report, "There are no finished entries to export.")
     _check_names(request, found)

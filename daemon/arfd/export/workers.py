@@ -79,11 +79,14 @@ def _follow_parent() -> None:
 @contextmanager
 def _cluster(run: str, address: str) -> Iterator[Workers]:
     try:
-        import distributed
+        from distributed import Client
+        from distributed.comm import addressing
     except ImportError:
         raise UsageError("--scheduler needs Dask. Install arfd with its `cluster` extra.") from None
-    connect: Any = distributed.Client
+    connect: Any = Client
     try:
+        # A Client that is given a malformed address hangs when it is collected.
+        addressing.get_address_host_port(addressing.resolve_address(address), True)
         client = connect(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise ArfdError(

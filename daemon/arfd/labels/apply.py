@@ -19,12 +19,16 @@ class Stored:
     entries: int
     elsewhere: int  # rows whose IDs are of entries that the file does not have
     unlabelled: int  # rows with an ID and no label
+    blank: list[Path]
 
 
 def apply_labels(
     target: Path, sources: Sequence[Path], entry: str | None = None, replace: bool = False
 ) -> Stored:
     files = [read_labels(path) for path in {path.resolve(): path for path in sources}.values()]
+    blank = [file.path for file in files if file.is_blank]
+    if not (files := [file for file in files if not file.is_blank]):
+        raise ArfdError(f"{blank[0]} is empty. Export the labels again.")
     by_id = [file for file in files if file.predictions or file.unlabelled]
     by_time = [file for file in files if not (file.predictions or file.unlabelled)]
     if by_id and entry is not None:
@@ -62,6 +66,7 @@ def apply_labels(
         len({c.entry for c in changes} | {labelled.name for labelled, _ in matched.entry_labels}),
         matched.elsewhere,
         sum(file.unlabelled for file in files),
+        blank,
     )
 
 

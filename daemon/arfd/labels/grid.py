@@ -52,6 +52,16 @@ def read_grid(text: str) -> Grid | None:
     return Grid(separator, meaning, width, [row for row in rows if row[1] != rows[0][1]])
 
 
+def is_data(cells: list[str]) -> bool:
+    return any(looks_like_time(cell) or split_id(cell) for cell in cells)
+
+
+def is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's errors, such as #REF!, start with # too, and those rows must not vanish."""
+    is_error = re.fullmatch(r"#[^ a-z]*[!?]|#N/?[A-Z]", cells[0])
+    return cells[0].startswith("#") and not is_error and not is_data(cells)
+
+
 def _sniff(text: str, separators: str) -> tuple[str, int, Times | Ids, int | None] | None:
     """The separator by which a table starts earliest, and what `_find_start` says with it."""
     outcomes: list[tuple[int, BadLine | tuple[str, int, Times | Ids, int | None]]] = []
@@ -119,7 +129,7 @@ def _require_titles(above: list[Row], width: int) -> None:
     """What is skipped above a table with no header must be neither a broken row nor a header."""
     for line, cells in above:
         first_word = re.split(r"[\s;,|]", cells[0])[0]
-        if not cells[0].startswith("#") and (len(cells) >= width or looks_like_time(first_word)):
+        if not is_comment(cells) and (len(cells) >= width or looks_like_time(first_word)):
             raise BadLine(
                 line,
                 f"{shown(', '.join(cells))} is no label and no known header. "

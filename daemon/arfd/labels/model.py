@@ -32,6 +32,7 @@ class LabelFile:
     labels: list[Label]
     predictions: list[Prediction]
     unlabelled: int = 0  # rows with an ID and no label
+    is_blank: bool = False  # not even a header: as likely a failed export as a silent recording
 
 
 class BadLine(Exception):

@@ -13,10 +13,10 @@ from arfd.export.events import split_id
 from arfd.export.formats.lines import GiveUp, Problems, shown
 from arfd.export.formats.write_csv import unguard
 from arfd.export.request import form_of
-from arfd.labels.grid import Grid, Row, read_grid
+from arfd.labels.grid import Grid, Row, is_comment, is_data, read_grid
 from arfd.labels.header import Ids, TimeColumn, Times, read_header
 from arfd.labels.model import BadLine, Label, LabelFile, Prediction, checked_name
-from arfd.labels.times import TimeReader, looks_like_time
+from arfd.labels.times import TimeReader
 from arfd.text import read_text
 
 MAX_BYTES = 256 << 20
@@ -31,7 +31,7 @@ def read_labels(path: Path) -> LabelFile:
             raise ArfdError(f"{path} is not a text file. Save it from the spreadsheet as CSV.")
         grid = read_grid(text.removesuffix("\x1a"))  # DOS ends a file so
         if grid is None:
-            return LabelFile(path, [], [])
+            return LabelFile(path, [], [], is_blank=True)
         if isinstance(grid.meaning, Ids):
             rows = _id_rows(grid, grid.meaning)
             return _predictions(path, rows)
@@ -47,7 +47,7 @@ def _cell(cells: list[str], index: int | None) -> str:
 def _data(grid: Grid) -> Iterator[Row]:
     """The rows, less comments and the frequency range that Audacity puts under a label."""
     for line, cells in grid.rows:
-        if cells[0] == "\\" or (cells[0].startswith("#") and not _is_data(cells)):
+        if cells[0] == "\\" or is_comment(cells):
             continue
         if grid.separator == " " and grid.width is None and isinstance(grid.meaning, Times):
             cells = [*cells[:2], " ".join(cells[2:])]
@@ -62,13 +62,9 @@ def _data(grid: Grid) -> Iterator[Row]:
         yield line, cells
 
 
-def _is_data(cells: list[str]) -> bool:
-    return any(looks_like_time(cell) or split_id(cell) for cell in cells[1:])
-
-
 def _swallows_rows(cells: list[str], separator: str) -> bool:
     following = (line for cell in cells for line in cell.split("\n")[1:])
-    return any(separator in line and _is_data(["", *line.split(separator)]) for line in following)
+    return any(separator in line and is_data(line.split(separator)) for line in following)
 
 
 def _name(line: int, cell: str) -> str:

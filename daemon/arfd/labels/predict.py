@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -150,6 +151,10 @@ def _with_names(
         for key, value in source.attrs.items()
         if key not in _OWN_ATTRS and value is not None and not (is_copy and key == "uuid")
     }
+    if isinstance(uuid := attrs.get("uuid"), int | str):  # ARF wants a fixed length here
+        attrs["uuid"] = np.bytes_(
+            str(UUID(int=uuid % 2**128) if isinstance(uuid, int) else uuid).encode()
+        )
     datatype = Datatype.COMPONENTL if is_copy and "stop" in types else source.datatype
     layout = Layout(
         named.dtype, tuple(units.get(name, "") for name in types), datatype, source.rate or 0, attrs

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 from arfd.export.formats.lines import shown
 from arfd.labels.header import TimeColumn
@@ -11,7 +12,8 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d*)?)", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([ ',.])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # a fraction, or thousands
-_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2019", "-  '")
+_TYPOGRAPHY = str.maketrans("\u2212\u2019", "-'")
+_WITH_UNIT = re.compile(r"(.*\d) ?(m?)s(?:ec)?")
 _LONGEST = 40
 
 
@@ -22,7 +24,7 @@ def looks_like_time(cell: str) -> bool:
 
 
 def _tidy(cell: str) -> str:
-    return cell[: _LONGEST + 1].translate(_TYPOGRAPHY).strip()
+    return unicodedata.normalize("NFKC", cell[: _LONGEST + 1]).translate(_TYPOGRAPHY).strip()
 
 
 class TimeReader:
@@ -42,6 +44,8 @@ class TimeReader:
     def read(self, line: int, cell: str, column: TimeColumn) -> float:
         """Seconds, or samples if the column is in samples."""
         text = _tidy(cell)
+        if column.per_second and (unit := _WITH_UNIT.fullmatch(text)):
+            text, column = unit[1], TimeColumn(column.index, 1000 if unit[2] else 1)
         if not looks_like_time(text):
             what = f"{shown(cell)} is not a time" if text else "a time is missing"
             raise BadLine(line, f"{what}. Write a plain number, such as 1.25, or delete the line.")
