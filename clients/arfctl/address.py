@@ -94,7 +94,9 @@ def why_not_reached(address: str) -> str:
     path = path_of(address)
     if path and os.access(path, os.F_OK) and not os.access(path, os.W_OK):
         return f"You may not use {path}. Join the group that owns it."
-    if not path and is_listening(address):
+    if is_listening(address):
+        if path:
+            return f"The daemon at {address} hangs, or is suspended. See its log."
         return (
             f"{address} does not let this client in. Check that the rig has authorised "
             "your key, and that the server key is the rig's."

@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 from uuid import uuid4
+from weakref import WeakSet
 
 import msgspec
 import zmq
@@ -34,6 +35,15 @@ _OPTIONS: dict[int, int] = {
     zmq.TCP_KEEPALIVE_IDLE: 5,
     zmq.TCP_KEEPALIVE_INTVL: 2,
 }
+
+
+class _Context(zmq.Context[Socket]):
+    """One for each process, apart from the caller's own, and never ended.
+
+    A context of each client's would hang the garbage collector, by waiting for its sockets.
+    """
+
+    _instance = None
 
 
 class _Verdict(msgspec.Struct):
@@ -74,13 +84,15 @@ class Link:
     def __init__(self, rig: str | None, endpoint: str | None, keys: Keys | None) -> None:
         self._rig, self._keys = rig, keys
         self.endpoint = endpoint
-        self._context: zmq.Context[Socket] = zmq.Context()
+        self._is_closed = False
+        self._sockets: WeakSet[Socket] = WeakSet()
         self._idle: deque[Socket] = deque()
 
     def open(self, kind: int, where: str, options: Mapping[int, int]) -> Socket:
-        if self._context.closed:
+        if self._is_closed:
             raise Error("This client is closed. Make a new one.")
-        socket = self._context.socket(kind)
+        socket = _Context.instance().socket(kind)
+        self._sockets.add(socket)
         for option, value in {**_OPTIONS, zmq.IPV6: "[" in where, **options}.items():
             socket.set(option, value)
         try:
@@ -160,6 +172,7 @@ class Link:
         return reply
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
-        self._context.destroy(0)
+        self._is_closed = True
+        for socket in list(self._sockets):
+            socket.close()
+        self._idle.clear()

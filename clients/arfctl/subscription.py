@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 _HEARTBEAT = "health"
 _LEAST_PATIENCE_S = 5.0  # the heartbeat comes once a second
-_QUEUED_MESSAGES = 100_000
+_QUEUED_MESSAGES = 20_000
 
 
 class Subscription(Generic[T]):

@@ -1,0 +1,103 @@
+"""Turning one channel's samples into the columns of a scrolling picture. Knows no socket.
+
+Column n covers the frames from n * hop to (n + 1) * hop, however the samples were cut into blocks.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+COLUMNS = 1000
+LOWEST_DB = -127.5  # of full scale; a spectrum's bytes count half decibels from here
+
+_AUDIBLE_HZ = 12_000.0
+_FASTEST_AUDIO_RATE = 100_000.0
+_ENVELOPE_S = 0.005  # as the sound detector smooths
+_MOST_BINS = 256
+
+
+class Columns(NamedTuple):
+    first: int
+    raw: NDArray[Any]  # a column's least and greatest sample, in stored steps
+    filtered: NDArray[Any]  # the same within the band
+    envelope: NDArray[Any]  # its greatest RMS amplitude within the band
+    spectra: NDArray[np.uint8]
+
+
+def _band_pass(band: Sequence[float] | None, rate: float) -> NDArray[Any]:
+    """A windowed sinc: its phase is linear, so the picture stays under the detections."""
+    if band is None:
+        return np.ones(1)
+    half = round(min(2 * rate / band[0], 0.1 * rate))
+    steps, window = np.arange(-half, half + 1), np.hamming(2 * half + 1)
+    low, high = (np.sinc(2 * edge / rate * steps) * window for edge in band)
+    return np.asarray(high / high.sum() - low / low.sum())
+
+
+class Scope:
+    def __init__(
+        self, rate: float, full_scale: float, span_s: float, band: Sequence[float] | None
+    ) -> None:
+        self.hop = max(round(span_s * rate / COLUMNS), 1)
+        self.top_hz = rate / 2
+        if rate <= _FASTEST_AUDIO_RATE:
+            self.top_hz = min(max(_AUDIBLE_HZ, 1.2 * band[1] if band else 0), rate / 2)
+        size = 2 ** min(max(round(math.log2(rate / 100)), 5), 10)  # about 10 ms
+        self._window = np.hanning(size) / (np.hanning(size).sum() / 2 * full_scale)
+        self._padded = 2 * size
+        fine = int(self.top_hz / rate * self._padded)
+        self._merged = math.ceil(fine / _MOST_BINS)
+        self.bins = fine // self._merged
+        self.top_hz = self.bins * self._merged * rate / self._padded
+        self._taps = _band_pass(band, rate)
+        self._smooth = max(round(_ENVELOPE_S * rate), 1)
+        self._margin = max(size // 2, len(self._taps) // 2 + self._smooth)
+        self._frame = 0
+        self._held: NDArray[Any] = np.zeros(0)
+
+    def add(self, frame: int, samples: NDArray[Any]) -> None:
+        """A block that does not follow the last one leaves a hole in the picture."""
+        if frame != self._frame + len(self._held):
+            self._frame, self._held = frame, np.zeros(0)
+        self._held = np.concatenate([self._held, np.nan_to_num(samples, posinf=0, neginf=0)])
+
+    def take(self) -> Columns | None:
+        """The columns that have become complete."""
+        hop, margin = self.hop, self._margin
+        first = -(-(self._frame + margin) // hop)
+        count = (self._frame + len(self._held) - margin) // hop - first
+        if count <= 0:
+            return None
+        at = first * hop - margin - self._frame
+        wave = self._held[at : at + count * hop + 2 * margin]
+        self._frame, self._held = self._frame + at + count * hop, self._held[at + count * hop :]
+
+        def by_column(values: NDArray[Any], delay: int) -> NDArray[Any]:
+            return values[margin + delay :][: count * hop].reshape(count, hop)
+
+        def extremes(values: NDArray[Any]) -> NDArray[Any]:
+            return np.column_stack([values.min(axis=1), values.max(axis=1)])
+
+        size, delay = 1 << (len(wave) + len(self._taps)).bit_length(), len(self._taps) // 2
+        filtered = np.fft.irfft(np.fft.rfft(wave, size) * np.fft.rfft(self._taps, size))
+        energy = np.cumsum(filtered**2)
+        power = (energy[self._smooth :] - energy[: -self._smooth]) / self._smooth
+        envelope = np.sqrt(by_column(power, delay - self._smooth // 2).max(axis=1))
+        raw, passed = extremes(by_column(wave, 0)), extremes(by_column(filtered, delay))
+        return Columns(first, raw, passed, envelope, self._spectra(wave, count))
+
+    def _spectra(self, wave: NDArray[Any], count: int) -> NDArray[np.uint8]:
+        """A wide column averages several windows, so that no click falls between two."""
+        size = len(self._window)
+        windows = math.ceil(2 * self.hop / size)
+        centres = ((np.arange(count * windows) + 0.5) * self.hop / windows).astype(int)
+        pieces = sliding_window_view(wave, size)[self._margin + centres - size // 2]
+        pieces -= pieces.mean(axis=1, keepdims=True)  # an offset would outshine the lowest bins
+        spectra = np.fft.rfft(pieces * self._window, self._padded)[:, : self.bins * self._merged]
+        power = (abs(spectra) ** 2).reshape(count, windows, self.bins, self._merged)
+        decibels = 10 * np.log10(power.max(axis=3).mean(axis=1) + 1e-30)
+        return np.asarray(np.clip(2 * (decibels - LOWEST_DB), 0, 255).round(), np.uint8)

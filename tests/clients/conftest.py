@@ -1,0 +1,94 @@
+import os
+import re
+import signal
+import subprocess
+import tempfile
+
+import pytest
+
+from harness import BIN
+
+COUNTER = """
+[devices.model]
+kind = "simulated"
+signal = "counter"
+rate = 8000
+
+[channels.mic1]
+device = "model"
+input = 1
+
+[channels.mic10]
+device = "model"
+input = 2
+
+[recorders.box]
+channels = ["mic1"]
+file = "{rig}.arf"
+"""
+
+
+@pytest.fixture
+def lab(lab, monkeypatch):
+    """Clients in this process, too, find only the lab's daemons."""
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(lab.runtime))
+    monkeypatch.setattr(tempfile, "tempdir", str(lab.runtime))
+    return lab
+
+
+@pytest.fixture
+def counter(lab):
+    """A rig that records a counter to NAME.arf. `more` continues [recorders.box]."""
+    return lambda more="", name="rig": lab.rig(COUNTER + more, name)
+
+
+@pytest.fixture
+def arfctl(lab):
+    return lambda *arguments, **options: lab.command("arfctl", *arguments, **options)
+
+
+@pytest.fixture
+def background(lab):
+    """Starts `arfctl` with pipes for its output, and kills it if the test leaves it running."""
+    processes = []
+
+    def start(*arguments):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        processes.append(subprocess.Popen([BIN / "arfctl", *arguments], env=lab.env, **pipes))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def monitor(background):
+    """monitor(*options) gives the page's address. Ctrl-C must then end it, with no complaint."""
+    processes = []
+
+    def start(*options):
+        processes.append(background("monitor", "--port", "0", *options))
+        return re.search(r"http://\S+", processes[-1].stdout.readline())[0]
+
+    yield start
+    for process in processes:
+        process.send_signal(signal.SIGINT)
+        assert (process.wait(60), process.stderr.read()) == (0, "")
+
+
+@pytest.fixture
+def browser(need, tmp_path):
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = need("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    flags += "disable-component-update disable-sync disable-dev-shm-usage window-size=1400,1000"
+    for flag in flags.split() + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.add_argument(f"--user-data-dir={tmp_path / 'browser'}")
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    with webdriver.Chrome(options, webdriver.ChromeService(need("chromedriver"))) as driver:
+        yield driver
