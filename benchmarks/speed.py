@@ -100,15 +100,16 @@ def memory(lab, options):
     rig.stop()
     detail = ", ".join(f"{name} {size:.0f}" for name, size in sizes.items())
     print(
-        f"Memory at 8 channels with a detector: {sum(sizes.values()):.0f} MB ({detail}) (target: 400)"
+        f"Memory, 8 channels and a detector: {sum(sizes.values()):.0f} MB ({detail}) (target: 400)"
     )
 
 
 def size(lab, options):
     recorder = f"{TRIGGERED}\npre = 0.75\npost = 0.55"
+    path = lab.folder / "out.arf"
     for rate in (32000, 48000):
         lab.rig(simulated(1, rate, "song", recorder, SOUND, ", speed = 0")).run("--seconds", 1600)
-        found = [entry.data["in_001"] for entry in entries(path := lab.folder / "out.arf")]
+        found = [entry.data["in_001"] for entry in entries(path)]
         over = path.stat().st_size / sum(samples.nbytes for samples in found) - 1
         print(
             f"Entries of {len(found[0]) / rate:.1f} s at {rate} Hz: {over:.1%} over (target: 10%)"

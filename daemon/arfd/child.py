@@ -31,6 +31,9 @@ def main(folder: str, name: str, parent: str) -> None:
     lock = os.open(f"{folder}/{name}.lock", os.O_RDWR | os.O_CREAT, 0o600)
     fcntl.flock(lock, fcntl.LOCK_EX)
 
+    # numba would load this just to see whether it is there: 25 MB that no kernel of ours uses.
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+
     from arfd import logs
     from arfd.shared.run import Run
 

@@ -67,6 +67,32 @@ def test_every_format_is_stored_as_it_came(lab, subtype):
         assert np.array_equal(found, stored[subtype])
 
 
+@pytest.mark.parametrize("sample_format", ["int16", "int24", "float32"])
+def test_the_fast_path_stores_a_wide_device_exactly(lab, sample_format):
+    lab.rig(f"""
+        [devices.card]
+        kind = "simulated"
+        signal = "counter"
+        rate = 30000
+        format = "{sample_format}"
+        buffer = 4.1
+        speed = 0
+        [channels.in]
+        device = "card"
+        input = "2-41"
+        [recorders.box]
+        channels = ["in"]
+        file = "out.arf"
+        max_entry = 2.3
+    """).run("--seconds", 6)
+    found = entries(lab.folder / "out.arf")
+    for column in range(1, 41):
+        count = np.arange(180000) + 4099 * column
+        expected = {"int16": count.astype("i2"), "int24": count, "float32": count / 2**23}
+        stored = np.concatenate([entry.data[f"in_{column:03d}"] for entry in found])
+        assert np.array_equal(stored, expected[sample_format])
+
+
 def test_other_readers_read_our_files(lab, need):
     lab.rig(rigs.pulses(FLAT_OUT, "max_entry = 2.55")).run("--seconds", 6)
     path = lab.folder / "out.arf"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from arfd.jit import kernel
 
 _TILE_FRAMES = 64
-_SUM_WORDS = 256  # so few that a weighted sum of 16-bit words fits in 32 bits
+_SUM_WORDS = 1 << 16  # so few that the sums cannot overflow
 
 
 @kernel
@@ -30,16 +30,18 @@ def _transpose(
 def _seal(words: NDArray[np.uint16]) -> None:
     """Put each row's checksum in its last two words."""
     count = words.shape[1] - 2
-    for row in words:
+    for index in range(len(words)):
+        row = words[index]
         total = weighted = np.int64(0)
         for first in range(0, count, _SUM_WORDS):
             block = row[first : min(first + _SUM_WORDS, count)]
-            plain = ramp = np.uint32(0)
+            plain = ramp = np.uint64(0)
             for i in range(len(block)):
-                plain = np.uint32(plain + block[i])
-                ramp = np.uint32(ramp + np.uint32(np.uint32(i) * block[i]))
+                word = np.uint64(block[np.uint64(i)])
+                plain += word
+                ramp += np.uint64(np.uint32(i)) * word
             total += np.int64(plain)
-            weighted += (count - first) * np.int64(plain) - np.int64(ramp)
+            weighted += ((count - first) % 65535 * np.int64(plain) - np.int64(ramp)) % 65535
         # HDF5 sums big-endian words. Modulo 65535, swapping bytes is multiplying by 256; and it
         # writes a sum of zero as 65535 unless every word was zero.
         row[count] = (total * 256 - 1) % 65535 + 1 if total else 0

@@ -30,6 +30,7 @@ class _Capture:
 
     def _await_origin(self) -> int | None:
         """The supervisor sets it when the readers are ready. None if it says stop instead."""
+        self.ring.prefault()
         self.post("ready")
         while (origin_ns := self._run.load("origin", int)) is None:
             if child.wait(0.01):

@@ -1,57 +1,24 @@
 """The entry that is being recorded: from the rings and the feeds into its datasets."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from arfd.arf import spec
-from arfd.arf.chunks import Packer
 from arfd.arf.store import EntryGroup, rate_attr
 from arfd.arf.tables import Layout
 from arfd.detect.events import table_layout, table_rows
 from arfd.record.feed import Feed
 from arfd.record.output import Output
 from arfd.record.state import Extent, OpenEntry
-from arfd.rig import Channel, Device, Recorder
+from arfd.record.track import Track
+from arfd.rig import Channel
 from arfd.shared.ring import Ring
 from arfd.shared.run import Run, settings_of
 
-# Samples reach the disk a whole chunk at a time, and an entry's last chunk is stored whole.
-_CHUNK_S = {"continuous": 1.0, "manual": 0.5, "triggered": 0.125}
-_LEAST_CHUNK_FRAMES = 2048
 _LATE_MARK_S = 60
-
-
-def chunk_frames(recorder: Recorder, device: Device) -> int:
-    rate = device.rate
-    most = min(
-        max(_CHUNK_S[recorder.mode] * rate, _LEAST_CHUNK_FRAMES), rate, device.ring_frames / 4
-    )
-    longest = max(round(recorder.max_entry * rate), 1)
-    return -(-longest // -(-longest // max(int(most), 1)))  # so that it divides a full entry
-
-
-@dataclass(frozen=True)
-class Track:
-    """A recorder's channels on one device."""
-
-    ring: Ring
-    channels: list[Channel]
-    chunk: int
-    packer: Packer
-
-
-def tracks(run: Run, recorder: Recorder) -> dict[str, Track]:
-    found = {}
-    for name, channels in run.rig.by_device(recorder.channels).items():
-        ring = run.ring(name)
-        chunk = chunk_frames(recorder, ring.device)
-        packer = Packer(np.dtype(ring.device.dtype), [c.column for c in channels], chunk)
-        packer.pack(ring.views(0, 0))  # compiles now, before any sample depends on it
-        found[name] = Track(ring, channels, chunk, packer)
-    return found
 
 
 def _channel_attrs(channel: Channel, ring: Ring, first: int) -> dict[str, Any]:
@@ -108,7 +75,7 @@ class EntryWriter:
             offset = {"offset": entry.offsets[device]} if device in entry.offsets else {}
             for channel in track.channels:
                 attrs = _channel_attrs(channel, ring, first) | offset
-                group.create_channel(channel.name, np.dtype(ring.device.dtype), track.chunk, attrs)
+                group.create_channel(channel.name, track.dtype, track.chunk, attrs)
             for feed in self._feeds_on(device):
                 for name in feed.stored_channels.values():
                     layout = self._layout(feed, name)
@@ -133,11 +100,7 @@ class EntryWriter:
             while (frames := min(lane.cursor - lane.written, track.chunk)) and (
                 closing or frames == track.chunk
             ):
-                chunks = track.packer.pack(track.ring.views(lane.written, lane.written + frames))
-                track.ring.verify(lane.written)
-                group = self.group(entry.name)
-                for channel, chunk in zip(track.channels, chunks, strict=True):
-                    group.column(channel.name).append_chunk(chunk, frames)
+                track.store(self.group(entry.name), lane.written, frames)
                 lane.written += frames
                 self._output.check_disk()
                 self._run.beat("writer")

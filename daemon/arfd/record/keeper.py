@@ -7,9 +7,9 @@ from arfd.arf.reader import HDF5_ERRORS
 from arfd.errors import ArfdError
 from arfd.logs import log
 from arfd.record.checkpoint import Checkpoint
-from arfd.record.entry import tracks
 from arfd.record.output import Output
 from arfd.record.recording import Recording
+from arfd.record.track import tracks
 from arfd.rig import Recorder
 from arfd.shared.mapped import Lapped
 from arfd.shared.messages import LINGER_S, RecorderStatus

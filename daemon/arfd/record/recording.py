@@ -11,11 +11,12 @@ import msgspec
 
 from arfd.record import triggers
 from arfd.record.calendar import minute_at
-from arfd.record.entry import EntryWriter, Track
+from arfd.record.entry import EntryWriter
 from arfd.record.feed import Feed
 from arfd.record.gate import Verdict
 from arfd.record.notes import Notes
 from arfd.record.output import Output
+from arfd.record.track import Track
 from arfd.rig import STIMULI, Recorder
 from arfd.shared.mapped import Lapped
 from arfd.shared.messages import Command, Order

@@ -3,9 +3,12 @@
 import mmap
 import os
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 from arfd.errors import ArfdError
+
+_MADV_POPULATE_WRITE = 23
 
 
 class Lapped(Exception):
@@ -44,9 +47,15 @@ class Mapped:
 
     def __init__(self, path: Path, header_words: int) -> None:
         self._file = path.open("r+b", buffering=0)
-        memory = memoryview(mmap.mmap(self._file.fileno(), 0))
+        self._map = mmap.mmap(self._file.fileno(), 0)
+        memory = memoryview(self._map)
         self._words = memory[: header_words * 8].cast("q")
         self._body = memory[header_words * 8 :]
+
+    def prefault(self) -> None:
+        """Map every page now, so that a first write to one does not have to."""
+        with suppress(OSError):  # Linux before 5.14
+            self._map.madvise(_MADV_POPULATE_WRITE)
 
     def _copy_in(self, offset: int, data: bytes | memoryview) -> None:
         """Write to the body, which wraps around."""
