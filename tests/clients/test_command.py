@@ -1,7 +1,6 @@
 """`arfctl`, run as people run it."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -53,7 +52,10 @@ def test_the_commands_drive_a_rig(lab, counter, arfctl):
 
 
 def test_several_rigs_at_once(counter, arfctl, background):
-    east, west = counter(name="east").start(wait=False), counter(name="west").start(wait=False)
+    east = counter(name="east").start(wait=False)
+    west = counter('metadata = { folder = "data" }', "west")
+    west.path.write_text(west.path.read_text().replace("{rig}", "{folder}/west"))
+    west.start(wait=False)
     both = ("--rig", "east", "--rig", "west", "--timeout", "120")
     arfctl(*both, "wait")
     assert "east, west" in arfctl("stop", status=2).stderr
@@ -68,8 +70,8 @@ def test_several_rigs_at_once(counter, arfctl, background):
     watcher.send_signal(signal.SIGINT)
     assert "Traceback" not in watcher.communicate(timeout=60)[1]
 
-    os.kill(west.pid("writer"), signal.SIGKILL)
-    west.until(lambda status: not status["healthy"])
+    west.ask("set", metadata={"folder": west.path.name})  # a file is in the way
+    west.until(lambda status: status["recorders"]["box"]["state"] == "failed")
     table = arfctl("status", "--timeout", 60, status=1).stdout
     assert '"east" is healthy' in table and '"west" is UNHEALTHY' in table
     assert "unhealthy" in arfctl("wait", "--rig", "west", "--timeout", 0.1, status=1).stderr

@@ -2,6 +2,8 @@
 
 import http.client
 import json
+import os
+import signal
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -63,8 +65,9 @@ def write_calls(path):
 
 def test_the_page_shows_and_drives_rigs_and_no_other_site_can(lab, counter, monitor, browser):
     write_calls(lab.folder / "calls.wav")
-    aviary, booth = lab.rig(AVIARY, "aviary").start(), counter(name="booth").start()
-    address = monitor("--timeout", "5")
+    aviary, booth = lab.rig(AVIARY, "aviary").start(wait=False), counter(name="booth").start()
+    aviary.status()
+    address = monitor("--timeout", "2")
     browser.get(address)
 
     def find(selector):
@@ -99,6 +102,8 @@ def test_the_page_shows_and_drives_rigs_and_no_other_site_can(lab, counter, moni
 
     find(".tab[data-name=booth]").click()
     until_text(".file", "booth.arf")
+    os.kill(booth.pid("capture.model"), signal.SIGKILL)
+    until_text(".gaps", "s lost")
     loaded = browser.execute_script("return performance.getEntriesByType('resource')")
     assert loaded and all(each["name"].startswith(address) for each in loaded)
     assert browser.get_log("browser") == []
@@ -123,7 +128,7 @@ def test_the_page_shows_and_drives_rigs_and_no_other_site_can(lab, counter, moni
             post + ".catch(() => null).then(() => null)", f"{address}api/order", order
         )
         other_site.shutdown()
-    assert booth.status()["recorders"]["box"]["state"] == "recording"
+    assert booth.status()["recorders"]["box"]["state"] in ("recording", "waiting")
 
 
 def test_the_server_takes_orders_only_from_its_own_page(counter, monitor, arfctl):

@@ -123,6 +123,7 @@ def test_a_client_reports_a_lost_rig_and_never_moves_on_to_another(counter):
     with Client(timeout=1.5) as rig, rig.messages("gap") as gaps:
         first.process.send_signal(signal.SIGSTOP)
         os.waitpid(first.process.pid, os.WUNTRACED)
+        assert gaps.get(0) is None
         with pytest.raises(NoAnswer, match="may or may not"):
             rig.mark("doubtful")
         first.kill_all()

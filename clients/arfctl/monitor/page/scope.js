@@ -189,7 +189,12 @@ export class Scope {
     const step = 2 ** Math.ceil(Math.log2((most - least || Math.abs(gain)) / 8));
     const [low, high] = [Math.floor(least / step - 0.3) * step, Math.ceil(most / step + 0.3) * step];
     const y = this.#axis(panel, low, high, (value) => `${short(value)}${scale ? ` ${units}` : ""}`);
-    this.#bars(columns, (column) => column[which].map((value) => y(value * gain)));
+    this.#bars(columns, ({ number, [which]: [min, max] }) => {
+      // Reaching to the column before joins a step, and still leaves a gap open.
+      const before = this.ring[(number - 1) % COLUMNS];
+      const [lastMin, lastMax] = before?.number === number - 1 ? before[which] : [min, max];
+      return [y(Math.min(min, lastMax) * gain), y(Math.max(max, lastMin) * gain)];
+    });
     for (const sign of signs) this.#threshold(columns, (level) => y(sign * level * gain));
   }
 
