@@ -15,7 +15,7 @@ from pathlib import Path
 from arfd.arf.reader import ArfReader, Entry
 from arfd.errors import ArfdError
 
-STEP_CPU_S = 20.0  # listing 20,000 entries, the longest step, takes about one
+STEP_CPU_S = 20.0  # far more than it takes to open the largest file, or describe an entry
 
 _BLOCK_ROWS = 65536
 

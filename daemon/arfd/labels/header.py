@@ -11,6 +11,7 @@ _PER_SECOND = {"s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1}
 _PER_SECOND |= dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1000)
 _PER_SECOND |= dict.fromkeys(("us", "\u03bcs", "usec", "microseconds"), 1_000_000)
 _SAMPLES = ("sample", "samples", "samp", "frame", "frames", "ind", "index", "idx")
+_LONGEST_HEADING = 100
 _FILLER = ("time", "times", "in", "t")
 
 # Headings without their units and filler, the most telling first.
@@ -63,7 +64,7 @@ class Ids:
 
 
 def _words(heading: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading[:_LONGEST_HEADING])
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
