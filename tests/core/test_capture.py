@@ -116,6 +116,15 @@ def test_jack_counts_its_missed_cycles_exactly_but_not_its_cards_overruns(tmp_pa
     assert card.gaps() == [*exact, (pytest.approx(3000, abs=48), Cause.OVERFLOW, False)]
 
 
+def test_a_jack_server_that_wakes_a_little_late_loses_nothing(tmp_path):
+    card = Card(tmp_path, jack=True)
+    card.play(1)
+    card.lose(600, counted=False)
+    card.play(1, flagged=True)
+    assert (card.ring.head, card.ring.lost_frames) == (2 * RATE, 0)
+    assert card.ring.steady_at(2 * RATE) / 1e9 == pytest.approx(100 + card.frame / RATE, abs=0.001)
+
+
 def twin(number, card_id, port):
     return Input(
         number, f"UMC1820: USB Audio (hw:{number},0)", "ALSA", 8, 48e3, False, card_id, port

@@ -203,6 +203,7 @@ def test_every_topic_is_published(lab):
 
         events = listen_until("event.ttl.line", 5)
         onset = next(n for n, event in enumerate(events) if event["kind"] == "onset")
+        assert [event["sequence"] for event in events[:5]] == [1, 2, 3, 4, 5]
         assert events[onset]["stop"] is None
         assert events[onset + 1]["stop"] == events[onset]["start"] + 800
         assert listen_until("health")[0]["rig"] == "rig"

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -30,6 +31,19 @@ def pwrite(fd, data, offset):
             raise OSError(code, os.strerror(code))
     return real(fd, data, offset)
 os.pwrite = pwrite
+"""
+
+# As HDF5 may on a damaged file.
+CRASHING_FILE = """
+import os, resource, signal
+real = os.preadv
+def preadv(fd, buffers, offset):
+    if "writer" in open("/proc/self/cmdline").read().split(chr(0)):
+        if os.readlink(f"/proc/self/fd/{fd}").endswith("/out.arf"):
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            os.kill(os.getpid(), signal.SIGSEGV)
+    return real(fd, buffers, offset)
+os.preadv = preadv
 """
 
 
@@ -238,6 +252,31 @@ def test_a_file_that_is_moved_away_is_closed_and_replaced(lab):
     rig.until_problem("moved or deleted")
     rig.stop()
     assert only_run(lab, "moved.arf", "out.arf")[1] == 0
+
+
+def test_a_file_that_keeps_crashing_the_writer_gets_a_sibling(lab):
+    rig = lab.rig(rigs.counter("buffer = 60"))
+    rig.run("--seconds", 0.2)
+    (lab.folder / "sitecustomize.py").write_text(CRASHING_FILE)
+    lab.env["PYTHONPATH"] = os.pathsep.join([str(lab.folder), *sys.path[1:]])
+    rig.run("--seconds", 1)
+    assert only_run(lab, "out-2.arf") == (8000, 0)
+    assert "may be damaged" in " ".join(log_of(lab.folder / "out-2.arf"))
+
+
+def test_when_a_logout_deletes_the_rings_a_new_run_begins(lab):
+    rig = lab.rig(rigs.counter("", 'mode = "manual"\npre = 5')).start()
+    rig.ask("start")
+    before = rig.record_for(1.2)
+    rig.home.rename(gone := rig.home.with_name(f"gone-{os.getpid()}"))
+    shutil.rmtree(gone)
+    wait_for(lambda: "rings were deleted" in rig.log)
+    assert rig.until(is_recording)["run"] != before["run"]
+    rig.stop()
+    totals = account([lab.folder / "out.arf"], "a")
+    assert totals[before["run"]][0] >= before["devices"]["card"]["frame"]
+    assert [lost for _, lost in totals.values()] == [0, 0]
+    assert not rig.home.exists()
 
 
 def test_a_stepped_clock_is_logged_and_entries_stay_in_order(lab, need):

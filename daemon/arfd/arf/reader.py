@@ -50,6 +50,18 @@ def require_arf(path: Path, root: Any) -> None:
         raise NotArf(f"{path} is HDF5 but not ARF: it has no arf_version. Choose another file.")
 
 
+def sniff(path: Path) -> None:
+    """Raise NotArf or Damaged, from as little of the file as will tell."""
+    if not path.is_file():
+        raise NotArf(f"{path} is not a file. Choose another name.")
+    with path.open("rb") as file:
+        try:
+            with h5py.File(Overlay(file.fileno()), "r") as root:
+                require_arf(path, root)
+        except HDF5_ERRORS as error:
+            raise explain(path, file.read(4096), error) from None
+
+
 def _number(value: Any) -> float | None:
     if isinstance(value, list) and len(value) == 1:
         value = value[0]

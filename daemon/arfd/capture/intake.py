@@ -40,7 +40,7 @@ class Intake:
         ring, at_ns = self._ring, round(found.at_s * 1e9)
         if found.cause:
             ring.skip(found.lost_frames, found.cause, found.exact)
-        elif ring.has_clock:  # another process had the device before
+        elif ring.has_clock and not self._frame:  # another process had the device before
             away = round(ring.anchor().frame_at(at_ns)) - ring.head
             ring.skip(max(away, 1), Cause.DEVICE_LOST)
         self._frame = ring.head

@@ -34,7 +34,7 @@ class Block(Generic[T]):
 
 
 class Break(NamedTuple):
-    """The stream begins, or goes on after a loss, with a frame that was sampled at `at_s`."""
+    """The stream begins, or goes on after a loss or a slip, with a frame sampled at `at_s`."""
 
     at_s: float
     lost_frames: int = 0
@@ -115,9 +115,12 @@ class LossFinder(Generic[T]):
         if block.counter is not None:
             if missed := max(round(slip / block.frames), 0) * block.frames:
                 return Break(at_s, missed, Cause.OVERFLOW, exact=abs(late - missed) < block.frames)
-            # JACK raises the flag for any client's xrun, so by itself it means nothing.
-            lost = late_s >= _LATE_S or (flag_near and late >= block.frames / 2)
-            return Break(at_s, late, Cause.OVERFLOW) if lost else None
+            # JACK raises the flag for any client's xrun, so by itself it means nothing. A card
+            # that overruns loses its whole buffer, two periods at least; a smaller slip is a
+            # timer-driven server waking late, and only moves the clock.
+            if late >= 1.5 * block.frames and (flag_near or late_s >= _LATE_S):
+                return Break(at_s, late, Cause.OVERFLOW if flag_near else Cause.SUSPECTED_OVERFLOW)
+            return Break(at_s) if late_s >= _LATE_S else None
         if block.flagged:
             sure = late_s >= _GAINING_S
             return Break(at_s, max(late, 1), Cause.OVERFLOW if sure else Cause.SUSPECTED_OVERFLOW)

@@ -2,6 +2,7 @@
 
 import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -91,13 +92,16 @@ def record(
         "channels": count,
         "format": sample_format or found.exact_format,
     }
-    inputs = {f"ch{n}": {"device": "card", "input": n} for n in range(1, count + 1)}
+    inputs = {
+        f"ch{n}": {"device": "card", "input": n, "datatype": "acoustic"}
+        for n in range(1, count + 1)
+    }
     recorder = {"channels": list(inputs), "file": pattern.literal(out), "metadata": values}
     tables = {"devices": {"card": card}, "channels": inputs, "recorders": {"rec": recorder}}
-    rig = resolve(tables, f"record-{os.getpid()}", out, f"arfd record, with {card}")
+    load = partial(resolve, tables, f"record-{os.getpid()}", out, f"arfd record, with {card}")
     logs.start("WARNING")
     with meters(out) as display:
-        files = serve(rig, seconds, one_off=True, display=display)
+        files = serve(load, seconds, one_off=True, display=display)
     print(f"Recorded to {files['rec']}." if files["rec"] else "Nothing was recorded.")
 
 

@@ -30,11 +30,11 @@ def run(
     from arfd.config.load import load
     from arfd.control import daemon, preflight
 
-    rig = load(config)
     if not check:
         logs.start("INFO")
-        daemon.serve(rig, seconds)
+        daemon.serve(lambda: load(config), seconds)
         return
+    rig = load(config)
     metadata = {name: recorder.metadata for name, recorder in rig.recorders.items()}
     for name, message in preflight.check(rig, metadata).absent.items():
         raise UsageError(f"{config}: devices.{name}: {message}")

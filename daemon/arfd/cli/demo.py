@@ -74,7 +74,7 @@ def demo(
     )
     logs.start("WARNING")
     with meters(config) as display:
-        files = serve(load(config), seconds, one_off=True, display=display)
+        files = serve(lambda: load(config), seconds, one_off=True, display=display)
     summary = next((summarise(Path(file)) for file in files.values() if file), None)
     if not summary or not summary["entries"]:
         print("It did not sing in that time. Give it at least 3 seconds.")

@@ -88,6 +88,7 @@ class Worker(Child):
         self.is_ready = False
         self.beat_at = -math.inf
         self._idle_s = 0.0
+        self._was_spinning = False
         self._trouble = ("", 0.0)
 
     def tend(self, now: float, elapsed_s: float) -> int | None:
@@ -104,8 +105,14 @@ class Worker(Child):
                 self.complain(now, "is waiting for the disk")
             elif self._idle_s > self._patience_s(state):
                 self.complain(now, "hung, and was replaced")
+                self._was_spinning = state == "R"
                 self.kill()
         return status
+
+    def was_at_fault(self, status: int) -> bool:
+        """Whether it crashed or spun, as against being killed or stopped from outside."""
+        spun, self._was_spinning = self._was_spinning, False
+        return spun or status != -signal.SIGKILL
 
     def _patience_s(self, state: str) -> float:
         if not self.is_ready:

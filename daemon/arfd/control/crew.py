@@ -14,6 +14,8 @@ from arfd.shared.run import Run
 
 _TICK_S = 0.5
 _BUSY_TICK_S = 0.02
+_FIRST_TURN_S = 0.25
+_SUSPECT_S = 60.0
 _LAST_TRIES = 3
 
 
@@ -25,10 +27,12 @@ class Crew:
         self.writer, self.detect = Worker(run, "writer"), Worker(run, "detect")
         self.devices = {name: DeviceWatch(run, name) for name in run.rig.devices}
         self.origin_ns: int | None = None
-        self.stopping = False
+        self.stopping = self.was_deleted = False
         self._writer_done = self._detect_done = False
         self._late_failures = {self.writer: 0, self.detect: 0}
         self._tended_at = time.monotonic()
+        self._suspected_until: dict[int, float] = {}
+        self._under_way_at: float | None = None
 
     @property
     def can_begin(self) -> bool:
@@ -42,8 +46,13 @@ class Crew:
 
     @property
     def is_under_way(self) -> bool:
-        """Every device either delivers, or is known not to."""
-        return all(d.state != "starting" and d.ring.has_clock for d in self.devices.values())
+        """Every device either delivers or is known not to, and the writer has had its turn."""
+        return self._under_way_at is not None and self._tended_at >= self._under_way_at
+
+    def _follow_start(self, now: float) -> None:
+        if all(d.state != "starting" and d.ring.has_clock for d in self.devices.values()):
+            self._under_way_at = self._under_way_at or now + _FIRST_TURN_S
+            self.writer.signal(child.WAKE)
 
     @property
     def has_ended(self) -> bool:
@@ -68,10 +77,13 @@ class Crew:
         now = time.monotonic()
         # If this process was stopped too, the others' silence in that time means nothing.
         elapsed_s, self._tended_at = min(now - self._tended_at, 2 * _TICK_S), now
+        if not self.stopping and self.run.is_deleted:
+            self.stopping = self.was_deleted = True
         for device in self.devices.values():
             device.tend(now, elapsed_s, self.origin_ns, self.stopping)
-        ended = self.has_ended
-        if ended:
+        if not self.is_under_way:
+            self._follow_start(now)
+        if self.has_ended:
             self.stopping = True
             self.run.bell.ring()
             self.writer.signal(child.WAKE)
@@ -85,6 +97,8 @@ class Crew:
     def _tend(self, worker: Worker, now: float, elapsed_s: float, retired: bool) -> bool:
         """True if it has just ended for good."""
         status = worker.tend(now, elapsed_s)
+        if status and worker is self.writer and worker.was_at_fault(status):
+            self._blame_file()
         if status is not None and self.has_ended:
             self._late_failures[worker] += 1
             if status == 0 or self._late_failures[worker] >= _LAST_TRIES:
@@ -94,6 +108,14 @@ class Crew:
         if not retired:
             worker.start_if_due(now)
         return False
+
+    def _blame_file(self) -> None:
+        """HDF5 can crash or spin on a damaged file. Twice in a minute, and the writer shuns it."""
+        number, now = self.run.recorder_at_work, time.monotonic()
+        if number and now < self._suspected_until.get(number, 0):
+            self.run.save("shun", number)
+        self._suspected_until[number] = now + _SUSPECT_S
+        self.run.recorder_at_work = 0
 
     def _settle_for_detect(self) -> None:
         """With the detectors gone, the writer must keep what they never examined."""

@@ -1,6 +1,7 @@
 """One life of the daemon: check, recover, run, and leave nothing behind."""
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from datetime import datetime
 from pathlib import Path
@@ -29,61 +30,66 @@ _LAST_ALERT_S = 10.0
 
 
 def serve(
-    rig: Rig, seconds: float | None, one_off: bool = False, display: Display | None = None
+    load: Callable[[], Rig],
+    seconds: float | None,
+    one_off: bool = False,
+    display: Display | None = None,
 ) -> dict[str, str | None]:
     """Record until stopped. Returns each recorder's last file.
 
     A `one_off` rig has a person waiting: it saves no state, and does not wait for a device.
     """
-    signals = Signals()
-    alerts = Alerts(rig.name, rig.control.on_problem, Path(rig.source).parent)
-    with ExitStack() as stack:
-        stack.enter_context(signals.installed())
-        notifier = stack.enter_context(closing(Notifier()))
-        home = stack.enter_context(Home.of(rig.source))
-        _claim_sockets(rig, stack)
-        leftovers = home.leftovers()
-        path = saved.state_path(rig.source)
-        changes = Changes() if one_off else saved.load(path, leftovers)
-        had_changes = changes != Changes()
-        changes.forget_replies(time.time())
-        notes = changes.reconcile(rig)
-        report = preflight.check(rig, changes.metadata(rig))
-        if one_off and report.absent:
-            raise ArfdError(" ".join(report.absent.values()))
-        notes += _format_notes(rig, report)
-        for note in notes:
-            log.warning("%s", note)
-
-        changes.run, changes.offset = str(uuid4()), 0
-        saver = None if one_off else stack.enter_context(closing(saved.Saver(path)))
-        if saver and had_changes:
-            saver.save_now(changes)
-        crashes = [_crash_note(run) for run in leftovers]
-        unstored = [run.folder for run in leftovers if not _recover(run)]
-
-        running = {name: each.running for name, each in changes.recorders.items()}
-        metadata, tuned = changes.metadata(rig), changes.tuned(rig)
-        plan = Plan(changes.run, rig, seconds, metadata, running, tuned, notes + crashes)
-        crew = Crew(Run.create(home.folder / plan.uuid, plan))
-        supervisor = Supervisor(crew, changes, saver, notifier, alerts)
-        supervisor.past_trouble = " ".join(crashes[-1:])
-        if unstored:
-            supervisor.lasting_trouble = (
-                "An earlier run's last samples could not be stored. They wait in memory: "
-                "mend the disk, then restart the daemon before the computer."
+    signals, past_trouble = Signals(), ""
+    with signals.installed(), closing(Notifier()) as notifier:
+        while True:
+            rig = load()
+            alerts = Alerts(rig.name, rig.control.on_problem, Path(rig.source).parent)
+            with Home.of(rig.source) as home, ExitStack() as stack:
+                _claim_sockets(rig, stack)
+                supervisor = _prepare(rig, home, seconds, one_off, past_trouble)
+                with closing(supervisor):
+                    supervisor.run(signals, notifier, alerts, display)
+                files = _conclude(supervisor.crew, alerts, was_asked=signals.stop)
+            if signals.stop or not supervisor.crew.was_deleted:
+                return files
+            past_trouble = (
+                "The rings were deleted, as happens at a logout, so recording paused for a new "
+                "run to start. Run arfd as a service, or use `loginctl enable-linger`."
             )
-        try:
-            supervisor.run(signals, display)
-        except ArfdError:
-            if crew.origin_ns is None:
-                crew.run.remove()
-            raise
-        if saver and (had_changes or changes.offset):
-            saver.close()
-            changes.stop_manual_recorders()
-            saver.save_now(changes)
-        return _conclude(crew, alerts, was_asked=signals.stop)
+
+
+def _prepare(
+    rig: Rig, home: Home, seconds: float | None, one_off: bool, past_trouble: str
+) -> Supervisor:
+    """Finish any dead run, check the rig, and lay out a new run."""
+    leftovers = home.leftovers()
+    troubles = [_crash_note(run) for run in leftovers] + [past_trouble] * bool(past_trouble)
+    all_stored = recover_runs(leftovers)
+
+    path = None if one_off else saved.state_path(rig.source)
+    changes = saved.load(path) if path else Changes()
+    changes.forget_replies(time.time())
+    notes = changes.reconcile(rig)
+    metadata, tuned = changes.metadata(rig), changes.tuned(rig)
+    report = preflight.check(rig, metadata)
+    if one_off and report.absent:
+        raise ArfdError(" ".join(report.absent.values()))
+    notes += _format_notes(rig, report)
+    for note in notes:
+        log.warning("%s", note)
+
+    changes.run, changes.offset = str(uuid4()), 0
+    running = {name: each.running for name, each in changes.recorders.items()}
+    state_file = str(path) if path else None
+    plan = Plan(changes.run, rig, seconds, metadata, running, tuned, state_file, notes + troubles)
+    supervisor = Supervisor(Crew(Run.create(home.folder / plan.uuid, plan)), changes)
+    supervisor.past_trouble = " ".join(troubles[-1:])
+    if not all_stored:
+        supervisor.lasting_trouble = (
+            "An earlier run's last samples could not be stored. They wait in memory: "
+            "mend the disk, then restart the daemon before the computer."
+        )
+    return supervisor
 
 
 def _claim_sockets(rig: Rig, stack: ExitStack) -> None:
@@ -122,24 +128,14 @@ def _crash_note(run: Run) -> str:
     return f"Run {run.plan.uuid} ended unexpectedly{when}; nothing was captured until this one."
 
 
-def _recover(run: Run) -> bool:
-    log.info("Storing what run %s left in its rings.", run.plan.uuid)
-    run.save("merged", True)  # its commands are in the saved state by now
-    return drain(run)
-
-
-def recover_runs(home: Home, runs: list[Run]) -> None:
-    """Drain dead runs without starting another."""
-    path = saved.state_path(runs[0].rig.source)
-    changes = saved.load(path, runs)
-    if changes != Changes():
-        with closing(saved.Saver(path)) as saver:
-            saver.save_now(changes)
-    if not all([_recover(run) for run in runs]):  # noqa: C419  (try every one)
-        raise ArfdError(
-            f"Some samples could not be stored, and stay in {home.folder}. "
-            "Mend the disk, and try again before the computer restarts."
-        )
+def recover_runs(runs: list[Run]) -> bool:
+    """Keep what dead runs had acknowledged and captured. False if some is not stored yet."""
+    all_stored = True
+    for run in runs:
+        log.info("Storing what run %s left in its rings.", run.plan.uuid)
+        saved.merge(run)
+        all_stored &= drain(run)
+    return all_stored
 
 
 def _conclude(crew: Crew, alerts: Alerts, was_asked: bool) -> dict[str, str | None]:
@@ -147,9 +143,9 @@ def _conclude(crew: Crew, alerts: Alerts, was_asked: bool) -> dict[str, str | No
     failure = ""
     if crew.is_stored:
         for name, device in crew.devices.items():
-            if device.gave_up or (device.failure and not device.ring.stored_frames):
-                at_limit = device.gave_up or device.ring.head >= device.ring.limit
-                failure = f'Device "{name}": {device.failure}' if at_limit and not was_asked else ""
+            never_came = device.ring.head >= device.ring.limit and not device.ring.stored_frames
+            if not was_asked and (device.gave_up or never_came):
+                failure = f'Device "{name}": {device.failure or "it delivered nothing."}'
         run.remove()
     else:
         reasons = [text for each in statuses.values() if (text := each.problems.get("write"))]

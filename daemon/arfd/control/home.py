@@ -40,7 +40,8 @@ class Lock:
             os.close(self._fd)
 
     def release(self) -> None:
-        self._path.unlink(missing_ok=True)
+        if os.fstat(self._fd).st_nlink:
+            self._path.unlink(missing_ok=True)
         os.close(self._fd)
 
 

@@ -54,12 +54,12 @@ def _check_folder(path: Path) -> None:
 
 def _check_target(path: Path, is_dated: bool) -> None:
     """A name that the user typed may be a slip. A dated one is ours, and gets a sibling."""
-    from arfd.arf.reader import ArfReader, NotArf
+    from arfd.arf.reader import NotArf, sniff
 
     try:
         if not is_dated and (path.is_dir() or path.stat().st_size):
-            ArfReader(path).close()
+            sniff(path)
     except NotArf as error:
         raise UsageError(str(error)) from None
-    except ArfdError:
-        return  # damaged, so it gets a sibling too
+    except (ArfdError, OSError):
+        return  # damaged or unreadable, so it gets a sibling too

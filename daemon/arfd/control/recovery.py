@@ -19,7 +19,7 @@ def recover_rig(config: Path) -> bool:
     """Whether there was anything to do."""
     with Home.of(str(config.absolute().parent.resolve() / config.name)) as home:
         if runs := home.leftovers():
-            recover_runs(home, runs)
+            _drain(home, runs)
         rig = load(config)
         files = unfinished_files(rig)
         if failed := recover_files(rig):
@@ -34,12 +34,20 @@ def recover_arf(path: Path) -> bool:
         if any(_writes(plan.parent, path) for plan in folder.glob("*/plan")):
             with suppress(Taken), Home(folder) as home:
                 if runs := home.leftovers():
-                    recover_runs(home, runs)
+                    _drain(home, runs)
                     drained = True
     recovered = recover_file(path)
     if path.exists():
         ArfReader(path).close()  # "nothing to recover" must not be said of a damaged file
     return drained or recovered
+
+
+def _drain(home: Home, runs: list[Run]) -> None:
+    if not recover_runs(runs):
+        raise ArfdError(
+            f"Some samples could not be stored, and stay in {home.folder}. "
+            "Mend the disk, and try again before the computer restarts."
+        )
 
 
 def _writes(run_folder: Path, path: Path) -> bool:

@@ -11,6 +11,7 @@ from arfd.control.changes import FORMAT, Changes
 from arfd.control.home import rig_key
 from arfd.errors import ArfdError
 from arfd.folders import state_folder
+from arfd.logs import log
 from arfd.shared.mapped import Lapped
 from arfd.shared.messages import Command
 from arfd.shared.run import Run
@@ -22,8 +23,7 @@ def state_path(source: str) -> Path:
     return state_folder() / f"{rig_key(source)}.state"
 
 
-def load(path: Path, leftovers: list[Run]) -> Changes:
-    """What was saved, and then whatever a dead run had acknowledged since."""
+def load(path: Path) -> Changes:
     try:
         changes = msgspec.msgpack.decode(path.read_bytes(), type=Changes)
     except (FileNotFoundError, NotADirectoryError):
@@ -35,21 +35,27 @@ def load(path: Path, leftovers: list[Run]) -> Changes:
         ) from None
     if changes.format > FORMAT:
         raise ArfdError(f"{path} was saved by a newer arfd. Upgrade, or remove that file.")
-    for run in leftovers:
-        if run.load("merged", bool) is None:
-            _replay(changes, run)
     return changes
 
 
-def _replay(changes: Changes, run: Run) -> None:
+def merge(run: Run) -> None:
+    """Add to the saved state what a dead run had acknowledged but not yet saved."""
     tape = run.commands
-    offset = changes.offset if changes.run == run.plan.uuid else 0
+    if not (run.plan.state_file and tape.end) or run.load("merged", bool):
+        return
+    path = Path(run.plan.state_file)
+    changes = load(path)
     try:
-        messages = list(tape.read(offset))
+        messages = list(tape.read(changes.offset if changes.run == run.plan.uuid else 0))
     except Lapped:
         messages = list(tape.read(tape.oldest(tape.capacity // 2)))
     for _, message in messages:
         changes.apply(msgspec.msgpack.decode(message, type=Command))
+    try:
+        _write(path, msgspec.msgpack.encode(changes))
+    except OSError as error:
+        log.error("Cannot save what `set`, `tune` and `stop` changed: %s.", error)
+    run.save("merged", True)
 
 
 def _write(path: Path, data: bytes) -> None:
@@ -77,14 +83,14 @@ class Saver:
         self._thread = threading.Thread(target=self._loop, daemon=True)
         self._thread.start()
 
+    @property
+    def is_needed(self) -> bool:
+        """A rig that no request has ever changed leaves no file."""
+        return bool(self._data) or self._path.exists()
+
     def save(self, changes: Changes) -> None:
         self._data = msgspec.msgpack.encode(changes)
         self._wake.set()
-
-    def save_now(self, changes: Changes) -> None:
-        """For when no request can be waiting."""
-        self._data = msgspec.msgpack.encode(changes)
-        self._write()
 
     def _loop(self) -> None:
         while True:
@@ -104,7 +110,11 @@ class Saver:
                 "What `set`, `tune` and `stop` changed would not survive a restart."
             )
 
-    def close(self) -> None:
+    def close(self, changes: Changes) -> None:
+        """Save for the last time, and wait for that."""
         self._closing = True
         self._wake.set()
         self._thread.join()
+        if self.is_needed:
+            self._data = msgspec.msgpack.encode(changes)
+            self._write()

@@ -59,11 +59,12 @@ class Signals:
 
 
 class Supervisor:
-    def __init__(
-        self, crew: Crew, changes: Changes, saver: Saver | None, notifier: Notifier, alerts: Alerts
-    ) -> None:
-        self._crew, self._run, self._changes = crew, crew.run, changes
-        self._saver, self._notifier, self._alerts = saver, notifier, alerts
+    def __init__(self, crew: Crew, changes: Changes) -> None:
+        self.crew, self._run, self._changes = crew, crew.run, changes
+        state_file = crew.run.plan.state_file
+        self._saver = Saver(Path(state_file)) if state_file else None
+        if self._saver and self._saver.is_needed:  # an edit of the configuration may have won
+            self._saver.save(changes)
         self._desk = Desk(crew, changes, self._status)
         self._known: dict[str, str] | None = None
         self._opened_at: float | None = None
@@ -73,8 +74,8 @@ class Supervisor:
         self.lasting_trouble = ""
 
     def _problems(self) -> dict[str, str]:
-        found = status.problems(self._crew)
-        if self._saver and self._saver.problem and self._changes.offset:
+        found = status.problems(self.crew)
+        if self._saver and self._saver.problem:
             found["state"] = self._saver.problem
         if self.past_trouble and time.monotonic() < (self._opened_at or 0) + LINGER_S:
             found["crash"] = self.past_trouble
@@ -83,15 +84,17 @@ class Supervisor:
         return found
 
     def _status(self) -> dict[str, object]:
-        return status.report(self._crew, self._changes, self._desk.open_stimuli, self._problems())
+        return status.report(self.crew, self._changes, self._desk.open_stimuli, self._problems())
 
     def _folder_of(self, recorder: str) -> Path:
         rig = self._run.rig
         metadata = self._changes.metadata(rig)[recorder]
         return preflight.first_path(rig, rig.recorders[recorder], metadata).parent
 
-    def run(self, signals: Signals, display: Display | None) -> None:
-        crew = self._crew
+    def run(
+        self, signals: Signals, notifier: Notifier, alerts: Alerts, display: Display | None
+    ) -> None:
+        crew = self.crew
         with ExitStack() as stack:
             stack.callback(crew.kill)
             server = stack.enter_context(closing(Server(self._run.rig.control, signals.fd)))
@@ -102,49 +105,62 @@ class Supervisor:
                     server.bind(self._desk.answer, OpenEphys(self._desk, self._folder_of).answer)
                     crew.begin()
                 if self._opened_at is None and crew.origin_ns and crew.is_under_way:
-                    self._open(server)
+                    self._open(server, notifier)
                 if self._opened_at is not None:
-                    self._report()
+                    self._report(notifier, alerts)
+                    self._save()
                     if display:
                         display(self._run)
                 self._serve(server, signals, min(crew.tick_s, _DISPLAY_S if display else 1))
 
-    def _open(self, server: Server) -> None:
+    def _open(self, server: Server, notifier: Notifier) -> None:
         self._opened_at = time.monotonic()
         server.open()
-        self._notifier.send("READY=1")
+        notifier.send("READY=1")
         rig = self._run.rig
         log.info('Rig "%s" is running. Control: %s', rig.name, rig.control.endpoint)
 
     def _serve(self, server: Server, signals: Signals, seconds: float) -> None:
-        until, stopping = time.monotonic() + seconds, self._crew.stopping
-        while (left_s := until - time.monotonic()) > 0 and stopping == self._crew.stopping:
+        until, stopping = time.monotonic() + seconds, self.crew.stopping
+        while (left_s := until - time.monotonic()) > 0 and stopping == self.crew.stopping:
             if server.serve(left_s):
                 return signals.clear()
 
-    def _report(self) -> None:
-        crew, found = self._crew, self._problems()
+    def _report(self, notifier: Notifier, alerts: Alerts) -> None:
+        crew, found = self.crew, self._problems()
         if self._known is None or found.keys() != self._known.keys():
             for key in found.keys() - (self._known or {}).keys():
                 log.warning("%s", found[key])
             if self._known and not found:
                 log.info("Healthy again.")
-            self._notifier.send(f"STATUS={' '.join(found.values()) or 'Healthy'}")
+            notifier.send(f"STATUS={' '.join(found.values()) or 'Healthy'}")
         if found != self._known:
             body = {"rig": self._run.rig.name, "healthy": not found, "problems": [*found.values()]}
             self._run.post("supervisor", Notice("health", body))
             self._run.bell.ring()
         self._known = found
-        self._alerts.update(time.monotonic(), found)
-        if crew.stopping and not self._said_stopping:
+        alerts.update(time.monotonic(), found)
+        if crew.stopping and not crew.was_deleted and not self._said_stopping:
             self._said_stopping = True
-            self._notifier.send("STOPPING=1")
+            notifier.send("STOPPING=1")
         # An absent device is no reason to restart the service, but a writer that never works is.
         if crew.writer.beat_at > self._watchdog_beat_at:
             self._watchdog_beat_at = crew.writer.beat_at
-            self._notifier.send("WATCHDOG=1")
+            notifier.send("WATCHDOG=1")
+
+    def _save(self) -> None:
         if self._desk.is_unsaved:
             self._desk.is_unsaved = False
             self._changes.forget_replies(time.time())
             if self._saver:
                 self._saver.save(self._changes)
+
+    def close(self) -> None:
+        crew = self.crew
+        if crew.origin_ns is None and not crew.is_over:  # it failed before the first sample
+            crew.run.remove()
+        self._save()
+        if self._saver:
+            if crew.is_over and not crew.was_deleted:
+                self._changes.stop_manual_recorders()
+            self._saver.close(self._changes)

@@ -1,5 +1,6 @@
 """The publish socket. Nothing is encoded for a topic that nobody wants."""
 
+from collections import Counter
 from typing import Any
 
 import msgspec
@@ -27,6 +28,7 @@ class Publisher:
         self.problem = ""
         self._prefixes: set[bytes] = set()
         self._wanted: dict[str, bool] = {}
+        self._sent: Counter[str] = Counter()
 
     def bind(self) -> None:
         """Detection goes on without the socket, and this can be tried again."""
@@ -94,7 +96,9 @@ class Publisher:
     ) -> None:
         detector, name = watch.detector.name, watch.channels[channel].name
         if self.wants(topic := f"event.{detector}.{name}"):
+            self._sent[topic] += 1
             body = {
+                "sequence": self._sent[topic],
                 "kind": kind,
                 "detector": detector,
                 "channel": name,

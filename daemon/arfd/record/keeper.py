@@ -35,6 +35,10 @@ class Keeper:
         self._warning = ("", 0.0)
         self._announced = {name: lane.overrun for name, lane in self.state.lanes.items()}
 
+    def shun_file(self) -> None:
+        self._strikes = 2
+        self._failure = "the writer kept crashing on the file, which may be damaged."
+
     def step(self) -> None:
         if self.state.done or time.monotonic() < self._retry_at:
             return

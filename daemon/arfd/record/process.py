@@ -22,7 +22,12 @@ _LAST_TRIES = 2
 def write(run: Run) -> None:
     """Until every recorder has stored the end of its devices, or cannot."""
     keepers = [Keeper(run, recorder) for recorder in run.rig.recorders.values()]
-    if run.status("writer", WriterStatus) is None:
+    run.beat("writer")
+    if shunned := run.load("shun", int):
+        keepers[shunned - 1].shun_file()
+        run.save("shun", 0)
+    if run.load("swept", bool) is None:
+        run.save("swept", True)  # first, in case one of these files takes the writer down
         recover_files(run.rig, in_use={keeper.state.path for keeper in keepers})
     gc.freeze()
     tick_s = run.rig.tick_s(_TICK_S) or _FLAT_OUT_TICK_S
@@ -31,9 +36,11 @@ def write(run: Run) -> None:
     while True:
         began = time.monotonic()
         ended = all(ring.ended for ring in run.rings)
-        for keeper in keepers:
+        for number, keeper in enumerate(keepers, 1):
+            run.recorder_at_work = number
             keeper.step()
             run.beat("writer")
+        run.recorder_at_work = 0
         for ring in run.rings:
             if not ring.device.paced:
                 ring.writer_needs(min(keeper.needs(ring.device.name) for keeper in keepers))

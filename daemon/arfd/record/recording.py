@@ -53,6 +53,7 @@ class Recording:
     def resume(self, reopen: bool, leave: bool) -> None:
         """Go on from the checkpoint, in its file if possible and unless told to `leave` it."""
         state = self.state
+        state.wants_new_file |= leave
         if state.path is None:
             return
         reopened = reopen and self._output.reopen()
@@ -63,7 +64,6 @@ class Recording:
             self._read_feeds()
             self._rewind()
             self._entry.close()
-            state.wants_new_file = leave
             self._output.leave()
 
     @property

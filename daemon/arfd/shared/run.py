@@ -4,7 +4,6 @@ import io
 import os
 import shutil
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -13,6 +12,7 @@ import msgspec
 from arfd.detect.events import found_dtype
 from arfd.detect.settings import Settings, parse_settings
 from arfd.errors import ArfdError
+from arfd.folders import private
 from arfd.rig import Rig, Watch
 from arfd.shared.messages import Notice
 from arfd.shared.ring import NEVER, Ring
@@ -33,6 +33,7 @@ class Plan(msgspec.Struct, frozen=True):
     metadata: dict[str, dict[str, str]]  # these three: as they stood when the run began
     running: dict[str, bool]
     tuned: dict[str, dict[str, Any]]
+    state_file: str | None = None
     log: list[str] = []
     format: int = FORMAT
 
@@ -64,6 +65,18 @@ def settings_of(watch: Watch, values: dict[str, Any]) -> Settings:
     return parse_settings(watch.detector.kind, values, watch.device.rate)
 
 
+def _tape_sizes(rig: Rig) -> dict[str, int]:
+    sizes = {"commands": _COMMAND_BYTES}
+    sizes |= {f"{name}.board": _BOARD_BYTES for name in ("writer", "detect", "supervisor")}
+    sizes |= {f"{name}.notices": _BOARD_BYTES // 4 for name in ("writer", "supervisor")}
+    sizes |= {f"capture.{name}.board": _BOARD_BYTES // 16 for name in rig.devices}
+    for watch in rig.watches():
+        row = found_dtype(settings_of(watch, watch.detector.settings), watch.device.rate)
+        rows = _EVENTS_A_SECOND * len(watch.channels) * watch.device.ring_s
+        sizes[f"{watch.name}.events"] = int(rows * row.itemsize) + (2 << 20)
+    return sizes
+
+
 class Run:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -72,8 +85,12 @@ class Run:
             raise ArfdError(f"{folder} holds samples of a newer arfd. Recover them with that one.")
         self.plan = msgspec.msgpack.decode(data, type=Plan)
         self.rig = self.plan.rig
-        self._rings: dict[str, Ring] = {}
-        self._tapes: dict[str, Tape] = {}
+        self.watches = self.rig.watches()
+        # Everything is mapped now, so that it stays usable if the folder is deleted.
+        self._rings = {name: self._open_ring(name) for name in self.rig.devices}
+        self.rings = list(self._rings.values())
+        self._tapes = {name: Tape(folder / name) for name in _tape_sizes(self.rig)}
+        self.bell = Bell(folder / "bell")
 
     @classmethod
     def create(cls, folder: Path, plan: Plan) -> Self:
@@ -82,16 +99,8 @@ class Run:
         try:
             for device in rig.devices.values():
                 Ring.create(folder / f"{device.name}.ring", device)
-                Tape.create(folder / f"capture.{device.name}.board", _BOARD_BYTES // 16)
-            for watch in rig.watches():
-                row = found_dtype(settings_of(watch, watch.detector.settings), watch.device.rate)
-                rows = _EVENTS_A_SECOND * len(watch.channels) * watch.device.ring_s
-                Tape.create(folder / f"{watch.name}.events", int(rows * row.itemsize) + (2 << 20))
-            for name in ("writer", "detect", "supervisor"):
-                Tape.create(folder / f"{name}.board", _BOARD_BYTES)
-            for name in ("writer", "supervisor"):
-                Tape.create(folder / f"{name}.notices", _BOARD_BYTES // 4)
-            Tape.create(folder / "commands", _COMMAND_BYTES)
+            for name, size in _tape_sizes(rig).items():
+                Tape.create(folder / name, size)
             os.mkfifo(folder / "bell", 0o600)
             _replace(folder / "plan", msgspec.msgpack.encode(plan))
         except BaseException:
@@ -99,42 +108,35 @@ class Run:
             raise
         return cls(folder)
 
+    @property
+    def is_deleted(self) -> bool:
+        """logind does that to a user's shared memory when the user logs out."""
+        return not (self.folder / "plan").exists()
+
     def remove(self) -> None:
         # The plan goes first: a folder without one holds nothing to recover.
-        (self.folder / "plan").unlink()
-        shutil.rmtree(self.folder)
+        (self.folder / "plan").unlink(missing_ok=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _open_ring(self, name: str) -> Ring:
+        device, seconds = self.rig.devices[name], self.plan.seconds
+        limit = NEVER if seconds is None else max(round(min(seconds * device.rate, NEVER)), 1)
+        return Ring(self.folder / f"{name}.ring", device, limit)
 
     def ring(self, device: str) -> Ring:
-        if device not in self._rings:
-            found, seconds = self.rig.devices[device], self.plan.seconds
-            limit = NEVER if seconds is None else min(max(round(seconds * found.rate), 1), NEVER)
-            self._rings[device] = Ring(self.folder / f"{device}.ring", found, limit)
         return self._rings[device]
-
-    @cached_property
-    def rings(self) -> list[Ring]:
-        return [self.ring(name) for name in self.rig.devices]
-
-    @cached_property
-    def watches(self) -> list[Watch]:
-        return self.rig.watches()
-
-    def _tape(self, name: str) -> Tape:
-        if name not in self._tapes:
-            self._tapes[name] = Tape(self.folder / name)
-        return self._tapes[name]
 
     @property
     def commands(self) -> Tape:
-        return self._tape("commands")
+        return self._tapes["commands"]
 
     def events(self, watch: Watch) -> Tape:
         """Batches. The tape's value is the frame up to which the detector has settled."""
-        return self._tape(f"{watch.name}.events")
+        return self._tapes[f"{watch.name}.events"]
 
     def board(self, process: str) -> Tape:
         """A process's status. The tape's value is its heartbeat."""
-        return self._tape(f"{process}.board")
+        return self._tapes[f"{process}.board"]
 
     def beat(self, process: str) -> None:
         self.board(process).value += 1
@@ -147,18 +149,29 @@ class Run:
         return None if last is None else msgspec.msgpack.decode(last, type=kind)
 
     def notices(self, process: str) -> Tape:
-        return self._tape(f"{process}.notices")
+        return self._tapes[f"{process}.notices"]
 
     def notify(self, process: str, topic: str, body: dict[str, Any]) -> None:
         self.notices(process).append(msgspec.msgpack.encode(Notice(topic, body)))
         self.bell.ring()
 
-    @cached_property
-    def bell(self) -> Bell:
-        return Bell(self.folder / "bell")
+    @property
+    def recorder_at_work(self) -> int:
+        """The number, from 1, of the recorder that the writer is busy with; else 0."""
+        return self.notices("writer").value
+
+    @recorder_at_work.setter
+    def recorder_at_work(self, number: int) -> None:
+        self.notices("writer").value = number
 
     def save(self, name: str, value: object) -> None:
-        _replace(self.folder / name, msgspec.msgpack.encode(value))
+        data = msgspec.msgpack.encode(value)
+        try:
+            _replace(self.folder / name, data)
+        except FileNotFoundError:  # deleted: make it again, for long enough to stop cleanly
+            private(self.folder.parent)
+            private(self.folder)
+            _replace(self.folder / name, data)
 
     def load(self, name: str, kind: type[T]) -> T | None:
         with suppress(FileNotFoundError):
