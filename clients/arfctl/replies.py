@@ -67,6 +67,7 @@ class Event(Struct, frozen=True):
     cut: bool
     time: float
     rate: float
+    sequence: int  # goes up by one for each detector and channel, so a jump shows a loss
 
 
 @dataclass(frozen=True, slots=True, eq=False)

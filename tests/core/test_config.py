@@ -41,6 +41,7 @@ def test_a_legacy_code_page_matters_only_outside_comments(tmp_path):
         ("rate = 8000", "channels = 1000000", "must be a whole number <= 4096"),
         ("rate = 8000", 'start = "noon"', "must be a time such as"),
         ('"pulses"', '"pulse"', "must be one of: counter, noise, pulses, song, spikes"),
+        ("rate = 8000", f"seed = {10**30}", "devices.card.seed is 1000"),
         ("input = 1", "input = 0", "must count from 1"),
         ("input = 1", 'input = "4-2"', "must count from 1"),
         ("input = 1", "", "channels.line.input is missing"),
@@ -120,9 +121,9 @@ def test_every_configuration_in_the_manual_loads(tmp_path):
     import zmq.auth
 
     soundfile.write(tmp_path / "morning.wav", [0.0], 48000)
-    (tmp_path / "keys").mkdir()
+    (tmp_path / "clients").mkdir()
     zmq.auth.create_certificates(tmp_path, "rig")
-    zmq.auth.create_certificates(tmp_path / "keys", "laptop")
+    zmq.auth.create_certificates(tmp_path / "clients", "laptop")
     blocks = [b for doc in DOCS for b in re.findall(r"```toml\n(.*?)```", doc.read_text(), re.S)]
     assert len(blocks) >= 4
     for block in blocks:

@@ -1,6 +1,8 @@
 """`arfd info`, `check` and `import`, and the chunks that the writer lays out itself."""
 
 import json
+import subprocess
+import sys
 import uuid
 
 import h5py
@@ -103,6 +105,29 @@ def test_check_catches_a_flipped_bit(lab, imported):
     data[at] ^= 4
     path.write_bytes(data)
     assert "bout 1/ch2: damaged" in lab.arfd("check", path, status=1).stdout
+
+
+def test_check_catches_a_chunk_that_the_index_has_lost(lab, imported):
+    path, _ = imported
+    data = bytearray(path.read_bytes())
+    data[data.rindex(b"TREE") + 6] -= 1  # how many chunks the node lists; HDF5 does not checksum it
+    path.write_bytes(data)
+    assert "damaged" in lab.arfd("check", path, status=1).stdout
+
+
+def test_a_reader_that_crashes_or_spins_is_a_message(tmp_path):
+    script = """
+import ctypes, itertools, pathlib, sys
+from arfd.arf import isolate
+isolate._STUCK_CPU_S = 0.2
+for read in (lambda _: ctypes.string_at(0), lambda _: sum(itertools.repeat(0))):
+    try:
+        isolate.isolated(read, pathlib.Path("f.arf"))
+    except isolate.Damaged as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout == "f.arf is damaged: HDF5 crashes or hangs on it.\n" * 2
 
 
 def test_a_uuid_may_be_a_128_bit_integer(tmp_path):

@@ -160,6 +160,7 @@ def test_bad_requests_get_an_error_and_change_nothing(lab):
             {"op": "set", "metadata": {"animal": None}},
             {"op": "start", "metadata": {"animal": "x" * 300}},
             {"op": "tune", "detector": "ttl", "settings": {"levle": 1}},
+            {"op": "tune", "detector": "ttl", "settings": {"level": 10**30}},
         ],
     }
     for code, requests in cases.items():

@@ -121,6 +121,17 @@ def test_events_survive_restarts_of_the_writer_and_the_detector(lab):
     assert absolute(lab.folder / "out.arf", "line_ttl") == expected
 
 
+def test_a_detector_killed_in_a_flat_out_replay_misses_nothing(lab):
+    rig = lab.rig(rigs.pulses(FLAT_OUT, "max_entry = 1000")).start()
+    for restarts in (1, 2):
+        lab.kill(rig.record_for(500)["processes"]["detect"]["pid"])
+        rig.until(lambda status, n=restarts: status["processes"]["detect"]["restarts"] >= n)
+        rig.record_for(600)
+    rig.stop()
+    starts = [start for start, _, _ in absolute(lab.folder / "out.arf", "line_ttl")]
+    assert starts == list(range(4000, spans(lab.folder / "out.arf", "line")[-1][1], 8000))
+
+
 def test_a_dead_detector_shows_and_costs_no_samples(lab):
     rig = lab.rig(rigs.pulses("buffer = 6", TRIGGERED.format("ttl", 0.05, 0.05))).start()
     rig.record_for(1)

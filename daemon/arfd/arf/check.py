@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 from uuid import UUID
 
@@ -9,9 +10,17 @@ import h5py
 
 from arfd.arf import spec
 from arfd.arf.reader import ArfReader, Damaged, Dataset, Entry
+from arfd.arf.summary import UNFINISHED, count
 
 _TEXT_ATTRS = ("animal", "experimenter", "protocol", "recuri")
 _BLOCK_BYTES = 1 << 24
+
+
+def check_file(path: Path) -> tuple[list[str], str]:
+    """The problems, and a summary."""
+    with ArfReader(path) as arf:
+        note = f". {UNFINISHED}" if arf.unfinished else ""
+        return list(problems(arf)), count(len(arf.entry_names), "entry", "entries") + note
 
 
 def problems(arf: ArfReader) -> Iterator[str]:
@@ -118,18 +127,25 @@ def _unreadable(arf: ArfReader, entry: str, name: str) -> Iterator[str]:
     path = f"{entry}/{name}".lstrip("/")
     start = 0
     try:
-        length, step = arf.visit(lambda root: _extent(root[path]))
+        length, chunk, step = arf.visit(lambda root: _extent(root[path]))
         for start in range(0, length, step):
-            arf.read(entry, name, start, start + step)
+            rows = arf.read(entry, name, start, start + step)
+            for at in range(0, len(rows), chunk) if chunk and "arfd_format" in arf.attrs else ():
+                # A chunk that the index has lost reads as zeros, with no error.
+                if not rows[at : at + chunk].view("u1").any():
+                    arf.visit(partial(_require_chunk, path, start + at))
     except Damaged:
         yield f"{path}: damaged at or after row {start}: a checksum fails, or it cannot be read"
 
 
-def _extent(node: Any) -> tuple[int, int]:
+def _extent(node: Any) -> tuple[int, int, int]:
+    """The length, the length of a checksummed chunk or 0, and how many rows to read at once."""
     if not isinstance(node, h5py.Dataset) or not node.shape or not node.size:
-        return 0, 1
-    # A chunk that the index has lost would read as zeros, with no error.
-    ours = node.chunks and "arfd_frame" in node.attrs
-    if ours and node.id.get_num_chunks() != -(-len(node) // node.chunks[0]):
-        raise ValueError("chunks are missing")
-    return len(node), max(_BLOCK_BYTES * len(node) // node.nbytes, 1)
+        return 0, 0, 1
+    chunk = node.chunks[0] if node.fletcher32 and node.ndim == 1 else 0
+    rows = _BLOCK_BYTES * len(node) // node.nbytes
+    return len(node), chunk, max(rows - rows % (chunk or 1), chunk, 1)
+
+
+def _require_chunk(path: str, row: int, root: Any) -> None:
+    root[path].id.read_direct_chunk((row,))

@@ -7,6 +7,7 @@ from uuid import uuid4
 from arfd.arf.store import ArfFile, rate_attr, uuid_attr
 from arfd.audio import AudioFile
 from arfd.errors import ArfdError, UsageError
+from arfd.formats import FULL_SCALE
 
 
 def import_audio(
@@ -39,6 +40,7 @@ def _add(
     pieces = -(-audio.frames // audio.rate) or 1
     chunk = max(-(-audio.frames // pieces), 1)  # at most a second, and no waste in the last one
     attrs = {"sampling_rate": rate_attr(audio.rate), "datatype": int(datatype), "units": ""}
+    attrs["arfd_full_scale"] = FULL_SCALE.get(audio.format, 1.0)
     columns = [
         entry.create_channel(f"ch{n + 1}", audio.dtype, chunk, attrs | {"uuid": uuid_attr(uuid4())})
         for n in range(audio.channels)

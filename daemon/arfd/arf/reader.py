@@ -89,6 +89,12 @@ class Dataset:
         return int(_number(self.attrs.get("datatype")) or 0)
 
     @property
+    def full_scale(self) -> float:
+        """In stored steps. The type alone does not tell 24 bits from 32."""
+        by_type = 2 ** (8 * self.dtype.itemsize - 1) if self.dtype.kind in "iu" else 1
+        return _number(self.attrs.get("arfd_full_scale")) or by_type
+
+    @property
     def offset(self) -> float:
         """In the dataset's own timebase: seconds if `units` is "s", else samples."""
         return _number(self.attrs.get("offset")) or 0

@@ -22,7 +22,7 @@ from arfd.errors import ArfdError
 
 _ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
 _COMPACT_ATTRS = 24  # past this many, HDF5 spends some 2 kB on an index of them
-_CACHE_BYTES = 4 << 20
+_CACHE_BYTES, _DATASET_CACHE_BYTES = 256 << 10, 10 << 10
 _UTF8_NAMES = h5py.h5p.create(h5py.h5p.LINK_CREATE)
 _UTF8_NAMES.set_char_encoding(h5py.h5t.CSET_UTF8)
 
@@ -190,10 +190,17 @@ class ArfFile:
             if self._file.attrs.get("arfd_format", 0) > spec.FORMAT:
                 raise NotArf(f"{self.path} was written by a newer arfd. Upgrade to change it.")
         self._root = self._file["/"].id
-        # A flush visits the whole metadata cache, so a cache that grew with the file would make
-        # each commit dearer than the last.
+        self.expect_datasets(0)
+
+    def expect_datasets(self, count: int) -> None:
+        """Size HDF5's metadata cache for so many growing datasets, and no larger.
+
+        Left alone it fills up with closed entries, which costs memory and slows every flush.
+        """
         cache = self._file.id.get_mdc_config()
-        cache.max_size = _CACHE_BYTES
+        size = min(_CACHE_BYTES + count * _DATASET_CACHE_BYTES, 100 << 20)
+        cache.min_size = cache.max_size = cache.initial_size = size
+        cache.set_initial_size = True
         self._file.id.set_mdc_config(cache)
 
     @property

@@ -36,7 +36,10 @@ def run(
         return
     rig = load(config)
     metadata = {name: recorder.metadata for name, recorder in rig.recorders.items()}
-    for name, message in preflight.check(rig, metadata).absent.items():
+    report = preflight.check(rig, metadata)
+    for warning in preflight.warnings(rig, report):
+        typer.echo(f"Warning: {warning}", err=True)
+    for name, message in report.absent.items():
         raise UsageError(f"{config}: devices.{name}: {message}")
     print(f"{config}: ok")
     for name, recorder in rig.recorders.items():

@@ -14,9 +14,10 @@ _MOST_PROBLEMS = 50
 
 def info(file: Path, as_json: Json = False) -> None:
     """List a file's entries, channels, events and gaps."""
+    from arfd.arf.isolate import isolated
     from arfd.arf.summary import lines, summarise
 
-    summary = summarise(file)
+    summary = isolated(summarise, file)
     print(json.dumps(summary, indent=2) if as_json else "\n".join(lines(summary)))
 
 
@@ -47,13 +48,10 @@ def _check(file: Path) -> tuple[list[str], str]:
 
         return check_table(file)
 
-    from arfd.arf.check import problems
-    from arfd.arf.reader import ArfReader
-    from arfd.arf.summary import UNFINISHED, count
+    from arfd.arf.check import check_file
+    from arfd.arf.isolate import isolated
 
-    with ArfReader(file) as arf:
-        note = f". {UNFINISHED}" if arf.unfinished else ""
-        return list(problems(arf)), count(len(arf.entry_names), "entry", "entries") + note
+    return isolated(check_file, file)
 
 
 def import_(

@@ -1,5 +1,6 @@
 """The table of commands, and the one place where an error becomes a message."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -53,6 +54,8 @@ def _options(
 def main() -> None:
     # Nothing here gains from a pool of BLAS threads, and each process would pay for one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="arfd")
     except ArfdError as error:

@@ -64,7 +64,7 @@ class Simulated(_Generated, kw_only=True):
     rate: Rate = 48000
     channels: Count | None = None
     format: Format = "int16"
-    seed: Annotated[int, Meta(ge=0)] = 0
+    seed: Annotated[int, Meta(ge=0, le=2**62)] = 0
     drift_ppm: Annotated[float, Meta(ge=-10_000, le=10_000)] = 0.0
     jitter: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
 

@@ -9,7 +9,6 @@ from uuid import uuid4
 
 import zmq
 
-from arfd.capture.probe import Report
 from arfd.config.sockets import runtime_folder
 from arfd.control import preflight, saved, status
 from arfd.control.alerts import Alerts
@@ -74,7 +73,7 @@ def _prepare(
     report = preflight.check(rig, metadata)
     if one_off and report.absent:
         raise ArfdError(" ".join(report.absent.values()))
-    notes += _format_notes(rig, report)
+    notes += preflight.warnings(rig, report)
     for note in notes:
         log.warning("%s", note)
 
@@ -112,14 +111,6 @@ def _claim_sockets(rig: Rig, stack: ExitStack) -> None:
             raise UsageError(f"{path} exists and is not a socket. Choose another address.")
         path.unlink(missing_ok=True)
         stack.callback(path.unlink, missing_ok=True)
-
-
-def _format_notes(rig: Rig, report: Report) -> list[str]:
-    return [
-        f'Device "{name}" is on JACK, whose samples are exact only with format = "float32".'
-        for name, found in report.chosen.items()
-        if found.is_jack and rig.devices[name].format != "float32"
-    ]
 
 
 def _crash_note(run: Run) -> str:

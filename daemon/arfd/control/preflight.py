@@ -29,14 +29,21 @@ def check(rig: Rig, metadata: dict[str, dict[str, str]]) -> Report:
         _check_folder(path)
         if path.exists():
             _check_target(path, is_dated="{date}" in recorder.file or "{time}" in recorder.file)
-    if command := rig.control.on_problem:
-        program = str(Path(rig.source).parent / command[0]) if "/" in command[0] else command[0]
-        if shutil.which(program) is None:
-            raise UsageError(
-                f'control.on_problem: "{command[0]}" is not a program that can be run.'
-            )
     cards = [device for device in rig.devices.values() if device.kind == "sound"]
     return probe(cards) if cards else Report()
+
+
+def warnings(rig: Rig, report: Report) -> list[str]:
+    """What is amiss, but no reason not to record."""
+    found = [
+        f'Device "{name}" is on JACK, whose samples are exact only with format = "float32".'
+        for name, chosen in report.chosen.items()
+        if chosen.is_jack and rig.devices[name].format != "float32"
+    ]
+    for name in rig.control.on_problem[:1]:
+        if shutil.which(Path(rig.source).parent / name if "/" in name else name) is None:
+            found.append(f'control.on_problem: cannot run "{name}", so nobody would be told.')
+    return found
 
 
 def _check_folder(path: Path) -> None:

@@ -36,8 +36,8 @@ class Watcher:
         self._onsets: list[int] = [-1] * len(watch.channels)
         self._splice: Splice | None = None
         self._take_over()
-        history = round(_HISTORY_S * device.rate)
-        self._cursor = max(self.settled - history, 0)
+        self._history = round(_HISTORY_S * device.rate)
+        self._cursor = max(self.settled - self._history, 0)
 
     def _take_over(self) -> None:
         """Learn from the tape what has been reported already."""
@@ -68,7 +68,7 @@ class Watcher:
     @property
     def needs(self) -> int:
         """The first frame that this watcher, or one that replaces it, may still read."""
-        return min(self._cursor, self.settled) if self.settled < NEVER else NEVER
+        return max(self.settled - self._history, 0) if self.settled < NEVER else NEVER
 
     def run(self, most_blocks: int) -> bool:
         """Examine what is new. True if it stopped early, to give others a turn."""

@@ -144,7 +144,8 @@ def _level_is_a_size(settings: Settings) -> bool:
 def _finite(value: object) -> float | None:
     if isinstance(value, bool) or not isinstance(value, int | float):
         return None
-    return float(value) if abs(value) < 1e300 and math.isfinite(value) else None
+    limit = 2**63 if isinstance(value, int) else 1e300  # what a message or a file can hold
+    return float(value) if abs(value) < limit and math.isfinite(value) else None
 
 
 def _number(key: str, value: object) -> float:

@@ -196,6 +196,8 @@ def _blocks(arf: ArfReader, job: Job) -> Iterator[Block]:
 
 def _full_scale(arf: ArfReader, job: Job) -> float:
     dtype = job.channels[0].dtype
+    if "arfd_full_scale" in job.channels[0].attrs:
+        return job.channels[0].full_scale
     if dtype.kind == "f":
         return FULL_SCALE["float32"]
     # 24-bit samples are stored as int32. Only the edge detector's default level needs to know.

@@ -45,8 +45,7 @@ class Channel:
         scale, units = self.calibration
         if units or scale != 1:
             return scale, f"dB re 1 {units or 'calibrated unit'}"
-        dtype = self.dataset.dtype
-        return 1.0 if dtype.kind == "f" else 0.5 ** (8 * dtype.itemsize - 1), "dB full scale"
+        return 1 / self.dataset.full_scale, "dB full scale"
 
     @property
     def attrs(self) -> dict[str, str | int]:

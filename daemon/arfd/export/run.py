@@ -10,7 +10,6 @@ import pickle
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import IO
 from uuid import uuid4
 
@@ -30,11 +29,6 @@ from arfd.export.workers import workers
 _TASK_COST = 20.0  # about a tenth of a CPU second
 _TASK_STEPS = 200
 _ENTRY_COLUMNS = ("_count", "_rate", "_level")  # which of these exist depends on the files
-
-
-def export_default(files: Sequence[Path], out: Path) -> Report:
-    """What `arfd export FILES -o OUT` does."""
-    return export(Request(files, out))
 
 
 def export(request: Request, progress: Progress = lambda stage, done, total: None) -> Report:

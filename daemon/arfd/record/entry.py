@@ -10,6 +10,7 @@ from arfd.arf import spec
 from arfd.arf.store import EntryGroup, rate_attr
 from arfd.arf.tables import Layout
 from arfd.detect.events import table_layout, table_rows
+from arfd.formats import FULL_SCALE
 from arfd.record.feed import Feed
 from arfd.record.output import Output
 from arfd.record.state import Extent, OpenEntry
@@ -29,6 +30,7 @@ def _channel_attrs(channel: Channel, ring: Ring, first: int) -> dict[str, Any]:
         "uuid": np.bytes_(channel.uuid),
         "arfd_device": channel.device,
         "arfd_frame": first,
+        "arfd_full_scale": FULL_SCALE[ring.device.format],
         "arfd_measured_rate": ring.anchor(first).rate,
     }
     if channel.scale is not None:
@@ -118,26 +120,20 @@ class EntryWriter:
                 rows = table_rows(found, layout, first, written)
                 self.group(entry.name).column(name).append(rows)
 
-    def _lagging_feeds(self, entry: OpenEntry) -> list[Feed]:
-        lanes = self._state.lanes
-        feeds = [feed for device in entry.firsts for feed in self._feeds_on(device)]
-        return [feed for feed in feeds if feed.settled <= lanes[feed.watch.device.name].cursor]
-
     def can_close(self) -> bool:
         """Whether all of the entry's events are known, or waiting for them would cost samples."""
-        entry = self._state.entry
-        return entry is None or all(feed.is_overdue for feed in self._lagging_feeds(entry))
+        entry, lanes = self._state.entry, self._state.lanes
+        return all(
+            feed.settled > lanes[device].cursor or feed.is_overdue
+            for device in (entry.firsts if entry else ())
+            for feed in self._feeds_on(device)
+        )
 
     def close(self) -> None:
         state, entry = self._state, self._state.entry
         if entry is None:
             return
         self.flush(closing=True)
-        for name in {feed.watch.detector.name for feed in self._lagging_feeds(entry)}:
-            self._output.log(
-                f'Detector "{name}" was behind, so {entry.name} may lack some of its events. '
-                "`arfd detect --replace` finds them."
-            )
         group = self.group(entry.name)
         for device in entry.firsts:
             track = self._tracks[device]

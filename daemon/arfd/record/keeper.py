@@ -119,9 +119,8 @@ class Keeper:
             )
         if time.monotonic() < self._warning[1]:
             problems["warning"] = self._warning[0]
-        for name in recording.overdue_detectors if recording else ():
-            what = "recording everything" if name == recorder.trigger else "events will be missing"
-            problems[f"detector.{name}"] = f'detector "{name}" is behind, so {what}.'
+        for name, text in recording.overdue.items() if recording else ():
+            problems[f"detector.{name}"] = text
         quiet_s = state.quiet_frames / self._run.rig.primary(recorder).rate
         if recorder.expect_trigger and quiet_s > recorder.expect_trigger:
             problems["quiet"] = f"no trigger for {quiet_s:,.0f} s. Check the animal and the input."

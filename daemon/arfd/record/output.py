@@ -39,10 +39,14 @@ class Output:
         """Go on in the checkpoint's file, if that is still possible."""
         assert self.state.path is not None
         try:
-            self._file = ArfFile(Path(self.state.path))
+            self._file = self._adopt(ArfFile(Path(self.state.path)))
         except (ArfdError, PermissionError) as error:
             self.warn(f"Cannot go on in {self.state.path}. {error}")
         return self._file is not None
+
+    def _adopt(self, arf: ArfFile) -> ArfFile:
+        arf.expect_datasets(len(self._recorder.channels) * (1 + len(self.state.feeds)))
+        return arf
 
     def has_open_entry(self, name: str) -> bool:
         return self._file is not None and name in self._file and self._file.entry(name).is_open
@@ -73,7 +77,7 @@ class Output:
         """The file, opened if need be. The next `commit` has something to do."""
         self._dirty = True
         if self._file is None:
-            self._file = self._open()
+            self._file = self._adopt(self._open())
             state, rig = self.state, self._run.rig
             state.path = state.last_path = str(self._file.path)
             state.wanted_path = self.wanted_path()

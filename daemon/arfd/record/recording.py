@@ -46,7 +46,7 @@ class Recording:
         self._notes = Notes(output, self._primary)
         self._gate = triggers.make_gate(recorder, state, self._rate) if recorder.trigger else None
         self._longest = max(round(recorder.max_entry * self._rate), 1)
-        self._was_overdue = False
+        self.overdue: dict[str, str] = {}  # by detector: what follows from its being behind
         self.in_hours = True
         self.overrun_cause = Cause.RING_OVERRUN.text
 
@@ -65,10 +65,6 @@ class Recording:
             self._rewind()
             self._entry.close()
             self._output.leave()
-
-    @property
-    def overdue_detectors(self) -> list[str]:
-        return [feed.watch.detector.name for feed in self._feeds if feed.is_overdue]
 
     def step(self) -> None:
         """Deal with all that has arrived, and commit it."""
@@ -127,6 +123,13 @@ class Recording:
             if not feed.read():
                 name = feed.watch.detector.name
                 self._output.warn(f'Events of detector "{name}" were overwritten, and are missing.')
+        late = {feed.watch.detector.name for feed in self._feeds if feed.is_overdue}
+        was_overdue, self.overdue = self.overdue, {}
+        for name in late:
+            what = "recording everything" if name == self._recorder.trigger else "going on"
+            self.overdue[name] = f'detector "{name}" is behind: {what}, but events may be missing.'
+            if name not in was_overdue:
+                self._output.log(f"The {self.overdue[name]} `arfd detect --replace` finds them.")
 
     def _feed_gate(self, horizon: int) -> None:
         if self._gate is None:
@@ -136,11 +139,6 @@ class Recording:
         else:
             feeds = [feed for feed in self._feeds if feed.is_trigger]
             found = triggers.from_detector(self._gate, feeds, self._primary, horizon)
-            overdue = any(feed.is_overdue for feed in feeds)
-            if overdue and not self._was_overdue:
-                name = self._recorder.trigger
-                self._output.log(f'Detector "{name}" is behind, so everything is being recorded.')
-            self._was_overdue = overdue
         if found and self._gate.state.spans and not all(trigger.is_blind for trigger in found):
             self.state.last_trigger = max(t.stop for t in found if not t.is_blind)
             self.state.quiet_frames = 0
