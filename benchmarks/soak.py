@@ -81,7 +81,7 @@ def week(lab, days=7):
 
 def jack(lab, minutes=20):
     spin = [sys.executable, "-c", "while True: pass"]
-    with JackCard(lab.env, 8, lossy=True) as card:
+    with JackCard(lab.env, 8, lossy=True, name="arfd-bench") as card:
         card.start()
         rig = lab.rig(rigs.card("feeder", 8, recorder="max_entry = 60"))
         rig.start("--seconds", minutes * 60)

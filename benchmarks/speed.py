@@ -63,7 +63,7 @@ def wide(lab, options):
 
 
 def against_script(lab, options, channels, kind, config, title, target):
-    with JackCard(lab.env, channels) as card:
+    with JackCard(lab.env, channels, name="arfd-bench") as card:
         card.start("other").plug("feeder", kind) if kind == "noise" else card.start()
         script = baseline_cost(lab, "script", channels, 48000, options.seconds)
         ours, line = daemon_cost(lab, config, options.seconds)

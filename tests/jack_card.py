@@ -24,12 +24,12 @@ def counts(samples, column=0):
 class JackCard:
     """`lossy` lets the server go on without a late client, so that a stall really loses frames."""
 
-    def __init__(self, env, channels, rate=48000, lossy=False, period=PERIOD):
-        # JACK's registry holds 8 servers and remembers dead ones by name, so names are reused.
-        # Servers also must not start at the same moment. One lock serves both ends.
-        self._lock = (Path(tempfile.gettempdir()) / f"arfd-jack-{os.getuid()}.lock").open("w")
+    def __init__(self, env, channels, rate=48000, lossy=False, period=PERIOD, name="arfd-test"):
+        # JACK's registry holds 8 servers and remembers dead ones by name, so a name is reused,
+        # and its users take turns.
+        self._lock = (Path(tempfile.gettempdir()) / f"{name}-{os.getuid()}.lock").open("w")
         fcntl.flock(self._lock, fcntl.LOCK_EX)
-        self._name = "arfd-test"
+        self._name = name
         env.update(
             JACK_DEFAULT_SERVER=self._name, JACK_NO_START_SERVER="1", JACK_NO_AUDIO_RESERVATION="1"
         )
