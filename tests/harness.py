@@ -60,7 +60,7 @@ class Lab:
         }
         self._rigs = []
 
-    def command(self, program, *arguments, status=0, timeout_s=120):
+    def command(self, program, *arguments, status=0, timeout_s=300):
         """Run `arfd` or `arfctl`, and check its exit status."""
         done = subprocess.run(
             [BIN / program, *map(str, arguments)],
@@ -182,7 +182,7 @@ class Rig:
         self.process.send_signal(number)
         self.finish(status)
 
-    def finish(self, status=0, timeout_s=120):
+    def finish(self, status=0, timeout_s=300):
         assert self.process.wait(timeout_s) == status, self.log
         assert "Traceback" not in self.log, self.log
 

@@ -75,6 +75,7 @@ def test_stimuli_trigger_entries_with_the_metadata_set_before_them(lab):
         (begin - 2400, end + 1600, trial) for begin, end, trial, _ in expected
     ]
     assert sum('Mark "outside"' in line for line in log_of(path)) == 1
+    assert 'Mark "outside" at frame' in lab.arfd("info", path).stdout
 
 
 def test_a_repeated_id_has_no_second_effect_even_after_a_crash(lab):
@@ -113,6 +114,7 @@ def test_changes_survive_a_restart_until_the_configuration_is_edited(lab, ending
     rig.record_for(0.3)
     rig.stop()
     assert entries(lab.folder / "new.arf")[-1].data_attrs["line_ttl"]["arfd_level"] == 100
+    assert "new.arf" in rig.run("--check").stdout
     for animal in ("edited", "old"):
         rig = lab.rig(config(animal)).start()
         assert rig.status()["recorders"]["box"]["metadata"] == {"animal": animal}

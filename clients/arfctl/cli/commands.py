@@ -22,7 +22,9 @@ Recorder = Annotated[
 Meta = Annotated[
     list[str] | None, Option(metavar="KEY=VALUE", help="Such as animal=bu38. Repeatable.")
 ]
-Time = Annotated[float | None, Option(metavar="SECONDS", help="Unix time. Default: on arrival.")]
+Time = Annotated[
+    float | None, Option(metavar="UNIX_SECONDS", help="Unix time. Default: on arrival.")
+]
 Pairs = Annotated[list[str] | None, Argument(metavar="KEY=VALUE...")]
 Unset = Annotated[list[str] | None, Option(metavar="KEY", help="Remove this key. Repeatable.")]
 
@@ -134,7 +136,9 @@ def tune(
     """Change a running detector, as in `tune song threshold=5 band=500,8000`."""
     given = {key: _setting(text) for key, text in _pairs(pairs, more).items()}
     if not (settings := given | dict.fromkeys(unset or ())):
-        raise Error("There is nothing to tune. Add a setting, such as threshold=5.")
+        raise Error(
+            "There is nothing to tune. Name a detector and a setting: tune song threshold=5"
+        )
     context.obj.each(
         lambda client: client.request("tune", detector=detector, settings=settings),
         lambda reply: f"Tuned {detector}: {show.pairs(reply['settings']) or 'the defaults'}",

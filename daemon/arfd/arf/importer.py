@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from uuid import uuid4
 
+from arfd.arf.spec import check_file_name
 from arfd.arf.store import ArfFile, rate_attr, uuid_attr
 from arfd.audio import AudioFile
 from arfd.errors import ArfdError, UsageError
@@ -14,6 +15,8 @@ def import_audio(
     sources: Sequence[Path], target: Path, datatype: int, metadata: Mapping[str, str]
 ) -> None:
     """One entry a file, named by its stem. Either all are added, or none."""
+    if not target.exists():
+        check_file_name(target.name)
     seen: dict[str, Path] = {}
     for source in sources:
         if not source.stem.isprintable() or source.stem.startswith("arfd_"):

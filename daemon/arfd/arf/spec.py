@@ -13,6 +13,7 @@ OPEN = "arfd_open"  # on an entry, while it is being recorded
 COMMIT = "arfd_commit"  # on the root: lets a new writer tell whether the last commit happened
 
 INTERRUPTED = "interrupted"  # the cause of a gap at the end of a recovered entry
+NO_ENTRY = "with no entry open."  # ends the log's line for a mark or stimulus that is there instead
 
 EVENT_UNITS = ("s", "samples")
 MAX_KEYS = 100
@@ -45,6 +46,11 @@ def sampled_datatype(name: str) -> Datatype:
     if name.lower() not in known:
         raise UsageError(f'"{name}" is no datatype for samples. {suggest(name, known)}')
     return known[name.lower()]
+
+
+def check_file_name(name: str) -> None:
+    if name.lower().endswith((".wav", ".flac", ".mp3", ".ogg", ".aiff", ".arff", ".csv")):
+        raise UsageError(f'arfd records ARF files, so "{name}" would mislead. End it in .arf.')
 
 
 def check_text(what: str, text: str) -> None:

@@ -10,9 +10,8 @@ from typing import Any
 from arfd.arf import spec
 from arfd.arf.reader import ArfReader, Dataset, Entry
 
-UNFINISHED = (
-    "It is being recorded, or needs `arfd recover` after a crash; only closed entries were read."
-)
+CLOSE_IT = "`arfctl split` closes one that is being recorded; after a crash, use `arfd recover`."
+UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"
 
 
 def count(number: int, one: str, many: str = "") -> str:
@@ -27,6 +26,7 @@ def summarise(path: Path) -> dict[str, Any]:
             "unfinished": arf.unfinished,
             "entries": [_entry(arf.entry(name)) for name in arf.entry_names],
             "gaps": arf.table(spec.GAPS),
+            "log": arf.table(spec.LOG),
         }
 
 
@@ -91,7 +91,10 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
             sets = list(group)
             for part in [sets] if len(sets) > 8 else [[events] for events in sets]:
                 total = count(sum(events["count"] for events in part), "event")
-                yield f"    {_names(part)}: {total}, {kind}"
+                yield f"    {_names(part)}: {total} ({kind})"
+    for row in summary["log"]:
+        if row["message"].endswith(spec.NO_ENTRY):
+            yield f"log  {_local(row['sec'] + row['usec'] / 1e6)}  {row['message']}"
     for gap in gaps:
         size = f"{'' if gap['exact'] else 'about '}{count(gap['lost_frames'], 'frame')}"
         yield (
@@ -103,7 +106,7 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
 
 def _channel_text(channel: dict[str, Any]) -> str:
     rate = f" at {channel['rate']:g} Hz" if channel["rate"] else ""
-    return f"{channel['frames']:,} {channel['format']} samples{rate}, {channel['datatype']}"
+    return f"{channel['frames']:,} {channel['format']} samples{rate} ({channel['datatype']})"
 
 
 def _names(datasets: list[dict[str, Any]]) -> str:

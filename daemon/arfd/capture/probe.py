@@ -42,7 +42,7 @@ def probe(devices: Sequence[Device] = ()) -> Report:
     if report.broken:
         raise ArfdError(report.broken)
     for name, message in report.refused.items():
-        raise UsageError(f"devices.{name}: {message}")
+        raise UsageError(f'Device "{name}": {message}')
     return report
 
 

@@ -99,8 +99,8 @@ def record(
     recorder = {"channels": list(inputs), "file": pattern.literal(out), "metadata": values}
     tables = {"devices": {"card": card}, "channels": inputs, "recorders": {"rec": recorder}}
     load = partial(resolve, tables, f"record-{os.getpid()}", out, f"arfd record, with {card}")
-    logs.start("WARNING")
     with meters(out) as display:
+        logs.start("WARNING")  # in here, so that a warning is printed above the meters and stays
         files = serve(load, seconds, one_off=True, display=display)
     print(f"Recorded to {files['rec']}." if files["rec"] else "Nothing was recorded.")
 

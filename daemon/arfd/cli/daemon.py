@@ -28,19 +28,21 @@ def run(
     """Run the daemon for a rig, in the foreground."""
     from arfd import logs
     from arfd.config.load import load
-    from arfd.control import daemon, preflight
+    from arfd.control import daemon, preflight, saved
 
     if not check:
         logs.start("INFO")
         daemon.serve(lambda: load(config), seconds)
         return
     rig = load(config)
-    metadata = {name: recorder.metadata for name, recorder in rig.recorders.items()}
+    changes = saved.load(saved.state_path(rig.source))
+    notes = changes.reconcile(rig)
+    metadata = changes.metadata(rig)
     report = preflight.check(rig, metadata)
-    for warning in preflight.warnings(rig, report):
+    for warning in notes + preflight.warnings(rig, report):
         typer.echo(f"Warning: {warning}", err=True)
     for name, message in report.absent.items():
-        raise UsageError(f"{config}: devices.{name}: {message}")
+        raise UsageError(f'{config}: device "{name}": {message}')
     print(f"{config}: ok")
     for name, recorder in rig.recorders.items():
         print(

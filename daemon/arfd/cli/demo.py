@@ -42,7 +42,7 @@ channels = ["probe"]
 
 [recorders.box1]
 channels = ["mic", "probe"]
-file = "demo.arf"
+file = "{date}_{time}.arf"
 mode = "triggered"
 trigger = "song"
 pre = 0.5
@@ -72,8 +72,8 @@ def demo(
     print(
         f"Listening to a simulated bird for {seconds:g} s. The first start compiles for a moment."
     )
-    logs.start("WARNING")
     with meters(config) as display:
+        logs.start("WARNING")
         files = serve(lambda: load(config), seconds, one_off=True, display=display)
     summary = next((summarise(Path(file)) for file in files.values() if file), None)
     if not summary or not summary["entries"]:
@@ -91,7 +91,7 @@ def _export_and_draw(recording: Path, entry: str, out: Path) -> None:
 
     table, picture = out / "syllables.arff", out / "song.png"
     report = export(Request([recording], table, events="song"))
-    print(f"{table}: {report.rows} syllables and their features, ready for Weka")
+    print(f"{table}: {report.rows} syllables and their features, in Weka's format")
     try:
         plot_entry(recording, entry, picture)
         print(f"{picture}: a picture of {entry}")

@@ -12,13 +12,14 @@ from arfd.errors import ArfdError
 _MOST_PROBLEMS = 50
 
 
-def info(file: Path, as_json: Json = False) -> None:
+def info(files: list[Path], as_json: Json = False) -> None:
     """List a file's entries, channels, events and gaps."""
     from arfd.arf.isolate import isolated
     from arfd.arf.summary import lines, summarise
 
-    summary = isolated(summarise, file)
-    print(json.dumps(summary, indent=2) if as_json else "\n".join(lines(summary)))
+    for file in files:
+        summary = isolated(summarise, file)
+        print(json.dumps(summary, indent=2) if as_json else "\n".join(lines(summary)))
 
 
 def check(files: list[Path]) -> None:

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from arfd.errors import UsageError
+
 
 def label(
     file: Path,
@@ -22,6 +24,8 @@ def label(
     from arfd.arf.summary import count
     from arfd.labels.apply import apply_labels
 
+    if file.suffix.lower() != ".arf" and labels[-1].suffix.lower() == ".arf":
+        raise UsageError(f"The ARF file comes first: arfd label {labels[-1]} {file}")
     stored = apply_labels(file, labels, entry, replace)
     entries = count(stored.entries, "entry", "entries")
     typer.echo(f"{file}: stored {count(stored.labels, 'label')} in {entries}")

@@ -12,6 +12,7 @@ from arfd.errors import ArfdError
 
 app = typer.Typer(
     help="Record sound and electrophysiology to ARF files. Start with `arfd demo`.",
+    epilog="A running rig is controlled with `arfctl`, as in `arfctl status`.",
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode=None,

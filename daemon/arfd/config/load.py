@@ -44,15 +44,27 @@ def _toml(text: str) -> dict[str, Any]:
     try:
         tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = ""
-        if re.search("[\u201c\u201d\u2018\u2019]", text):
-            hint = ' Use straight quotes ("), not curly ones.'
-        elif "escape" in str(error).lower() or "hex" in str(error):
-            hint = " Write paths with / between folders."
-        raise UsageError(f"not valid TOML: {error}.{hint}") from None
+        raise UsageError(_syntax_message(text, str(error))) from None
     if found := re.search(r"[^'\"]*\ufffd[^'\"]*", repr(tables)):
         raise UsageError(f'"{found[0]}" is in an unknown encoding. Save the file as UTF-8.')
     return tables
+
+
+def _syntax_message(text: str, error: str) -> str:
+    number = re.search(r"line (\d+)", error)
+    line = text.rstrip().split("\n")[-1] if number is None else text.split("\n")[int(number[1]) - 1]
+    hint = ""
+    if re.search("[\u201c\u201d\u2018\u2019]", line):
+        hint = ' Use straight quotes ("), not curly ones.'
+    elif "\xa0" in line:
+        hint = " It holds a no-break space: type its spaces again."
+    elif "\\" in line:
+        hint = " Write paths with / between folders."
+    elif "overwrite" in error or "twice" in error:
+        hint = " That is set twice: remove one."
+    elif "Invalid value" in error:
+        hint = ' Text needs quotes, as in animal = "bu38".'
+    return f"not valid TOML: {error}, in {line.strip()[:60]!r}.{hint}"
 
 
 @contextmanager
@@ -142,7 +154,11 @@ def _channels(top: schema.Top, rig_id: str) -> tuple[dict[str, Channel], dict[st
 def _device(name: str, raw: dict[str, Any], folder: Path, channels: dict[str, Channel]) -> Device:
     where = f"devices.{name}"
     kind = str(raw.get("kind", "sound")).lower()
-    values = asdict(schema.parse(where, raw, _find(f"{where}.kind", "kind", kind, _KINDS)))
+    table = _find(f"{where}.kind", "kind", kind, _KINDS)
+    for other, keys in _KINDS.items():
+        for key in set(raw) & set(keys.__struct_fields__) - set(table.__struct_fields__):
+            raise UsageError(f'{where}.{key} is for kind = "{other}", not "{kind}". Remove it.')
+    values = asdict(schema.parse(where, raw, table))
     if (start := values.pop("start", None)) is not None:
         if not 1971 <= start.year <= 2200:
             raise UsageError(f"{where}.start must lie between 1971 and 2200.")
@@ -207,6 +223,7 @@ def _recorder(
         spec.check_metadata(metadata)
     if Path(table.file).name in ("", "..") or table.file.endswith("/"):
         raise UsageError(f'{where}.file is a folder. Add a name, as in "data/{{date}}.arf".')
+    spec.check_file_name(Path(table.file).name)
     pre, post = (float(triggered) if span is None else span for span in (table.pre, table.post))
     values: dict[str, Any] = asdict(table) | {
         "channels": _members(where, table.channels, groups),

@@ -149,4 +149,7 @@ def _conclude(crew: Crew, alerts: Alerts, was_asked: bool) -> dict[str, str | No
     alerts.finish(_LAST_ALERT_S)
     if failure:
         raise ArfdError(failure)
+    for name, each in statuses.items():
+        where = f" Its last file is {each.last_file}" if each.last_file else ""
+        log.info('Recorder "%s" has stopped. Entries added: %d.%s', name, each.entries, where)
     return {name: each.last_file for name, each in statuses.items()}

@@ -107,7 +107,7 @@ class Supervisor:
                 if self._opened_at is None and crew.origin_ns and crew.is_under_way:
                     self._open(server, notifier)
                 if self._opened_at is not None:
-                    self._report(notifier, alerts)
+                    self._report(notifier, alerts, has_display=display is not None)
                     self._save()
                     if display:
                         display(self._run)
@@ -126,11 +126,13 @@ class Supervisor:
             if server.serve(left_s):
                 return signals.clear()
 
-    def _report(self, notifier: Notifier, alerts: Alerts) -> None:
+    def _report(self, notifier: Notifier, alerts: Alerts, has_display: bool) -> None:
         crew, found = self.crew, self._problems()
         if self._known is None or found.keys() != self._known.keys():
             for key in found.keys() - (self._known or {}).keys():
-                log.warning("%s", found[key])
+                # The writer logs its own warnings, but meters would draw over those.
+                if has_display or not key.endswith(".warning"):
+                    log.warning("%s", found[key])
             if self._known and not found:
                 log.info("Healthy again.")
             notifier.send(f"STATUS={' '.join(found.values()) or 'Healthy'}")

@@ -51,6 +51,11 @@ def export(request: Request, progress: Progress = lambda stage, done, total: Non
                 raise nothing_written(report, f'There are no events "{planner.events}" to export.')
             if not all(map(all, seen.classes)):
                 report.note(f"Some rows lack {' or '.join(planner.classes)}, and have no class.")
+            if request.form == "arff" and not request.like and len(seen.classes) == 1:
+                report.note(
+                    "All rows have one class, so a learner can cluster them but not classify. "
+                    "For classes, see `arfd label` and --classes."
+                )
 
             layout = Layout(request, planner.features, planner.classes, seen)
             optional = _ENTRY_COLUMNS if request.per_entry else ()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from arfd.arf.reader import Entry
-from arfd.arf.summary import count
+from arfd.arf.summary import CLOSE_IT, count
 from arfd.errors import ArfdError, UsageError, suggest
 from arfd.export import choose
 from arfd.export.events import entry_id
@@ -66,7 +66,7 @@ def survey(request: Request, report: Report, progress: Progress) -> Survey:
                 found.entries.pop(path, None)
         elif news.open_entries:
             left = count(news.open_entries, "open entry", "open entries")
-            report.note(f"{path}: left out {left}. If it is not being recorded, `arfd recover` it.")
+            report.note(f"{path}: left out {left}. {CLOSE_IT}")
     if not found.entries:
         raise nothing_written(report, "There are no finished entries to export.")
     _check_names(request, found)

@@ -148,6 +148,7 @@ class EntryWriter:
         if empty and self._output.edit().discard_if_empty(entry.name):
             state.number -= 1
             return
+        state.entries += 1
         since = state.cursor - _LATE_MARK_S * self._primary.device.rate
         state.recent = [extent for extent in state.recent if extent.stop > since][-32:]
         state.recent.append(Extent(entry.name, entry.start, state.cursor))

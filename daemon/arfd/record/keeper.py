@@ -53,8 +53,12 @@ class Keeper:
         if self._failure:
             log.info('Recorder "%s" can write again.', self.recorder.name)
             self._failure, self.failures, self._strikes = "", 0, 0
-            recording.overrun_cause = Cause.RING_OVERRUN.text
-            self._cause = ""
+        if not recording.is_behind:
+            recording.overrun_cause, self._cause = Cause.RING_OVERRUN.text, ""
+
+    @property
+    def is_behind(self) -> bool:
+        return self._recording is not None and self._recording.is_behind
 
     def _resume(self) -> Recording:
         self._output = Output(self._run, self.recorder, self._checkpoint, self._warn)
@@ -130,6 +134,7 @@ class Keeper:
             file=state.path,
             last_file=state.last_path,
             entry=state.entry.name if state.entry else None,
+            entries=state.entries,
             frame=state.cursor,
             commands=NEVER if state.done else state.commands,
             lost_frames={name: lane.overrun for name, lane in state.lanes.items()},

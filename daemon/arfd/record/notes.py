@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from arfd.arf.spec import NO_ENTRY
 from arfd.arf.store import EntryGroup
 from arfd.arf.tables import marks_layout, stimuli_layout
 from arfd.record.gate import Trigger
@@ -115,5 +116,5 @@ class Notes:
         note.logged = True
         frames = f"frame {note.start}" + ("" if note.stop is None else f" to {note.stop}")
         where = f'{frames} of device "{self._primary.device.name}"'
-        message = f'{kind} "{note.name}" at {where}, with no entry open.'
+        message = f'{kind} "{note.name}" at {where}, {NO_ENTRY}'
         self._output.edit().log(self._primary.utc_at(note.start), message)

@@ -54,7 +54,8 @@ def write(run: Run) -> None:
             return
         if ended and all(k.state.done or k.failures >= _LAST_TRIES for k in keepers):
             return
-        child.wait(_FLAT_OUT_TICK_S if ended else began + tick_s - time.monotonic())
+        if not any(keeper.is_behind for keeper in keepers):
+            child.wait(_FLAT_OUT_TICK_S if ended else began + tick_s - time.monotonic())
 
 
 def _path(run: Run, keeper: Keeper) -> Path:

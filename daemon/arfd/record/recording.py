@@ -5,6 +5,7 @@ anything could change: an order, a whole minute, the edge of a gap or of a span,
 entry's end. All frames of a stride are kept, skipped or counted as lost, on every device at once.
 """
 
+import time
 from collections.abc import Callable
 
 import msgspec
@@ -25,6 +26,7 @@ from arfd.shared.run import Run
 
 _COMMANDS = msgspec.msgpack.Decoder(Command)
 _ORDER_DELAY_S = 0.1  # the cursor stays this far behind, so that no order is overtaken on its way
+_TURN_S = 0.5  # a long backlog is committed in pieces, between the other recorders' turns
 _CLOCK_STEP_NS = 50_000_000
 
 
@@ -48,6 +50,7 @@ class Recording:
         self._longest = max(round(recorder.max_entry * self._rate), 1)
         self.overdue: dict[str, str] = {}  # by detector: what follows from its being behind
         self.in_hours = True
+        self.is_behind = False
         self.overrun_cause = Cause.RING_OVERRUN.text
 
     def resume(self, reopen: bool, leave: bool) -> None:
@@ -67,7 +70,7 @@ class Recording:
             self._output.leave()
 
     def step(self) -> None:
-        """Deal with all that has arrived, and commit it."""
+        """Deal with what has arrived, and commit it. `is_behind` says if there is more."""
         if self.state.done or not all(ring.has_clock for ring in self._all_rings):
             return
         ended = {device for device, ring in self._rings.items() if ring.ended}
@@ -76,12 +79,14 @@ class Recording:
         self._read_feeds()
         self._feed_gate(horizon)
         moved = not self._output.is_in_place
+        deadline = time.monotonic() + _TURN_S
         while True:
             try:
                 if moved and self._leave_file():
                     self._output.warn("The file was moved or deleted while it was being recorded.")
                     moved = False
-                if not self._stride(horizon, ended):
+                self.is_behind = self._stride(horizon, ended)
+                if not self.is_behind or time.monotonic() > deadline:
                     self._entry.flush()
                     break
             except Lapped:
@@ -177,7 +182,8 @@ class Recording:
         if found.keys() - stretches.keys() - ended:
             return False
         if not stretches:
-            return self._close_then(self._finish) and False
+            self._close_then(self._finish)
+            return False
         return self._move(min(stop, horizon), keep, stretches)
 
     def _follow_clock(self) -> int | None:

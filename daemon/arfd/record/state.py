@@ -70,6 +70,7 @@ class State(msgspec.Struct):
     wanted_path: str = ""  # what the pattern gave when that was opened, but for {time}
     wants_new_file: bool = False
     number: int = 0  # of the file's last entry
+    entries: int = 0  # closed in this run
     entry: OpenEntry | None = None
     recent: list[Extent] = []  # closed entries that can still take a late mark
     messages: list[tuple[int, str]] = []  # for the log, once there is a file

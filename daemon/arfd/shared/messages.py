@@ -74,6 +74,7 @@ class RecorderStatus(msgspec.Struct, frozen=True):
     file: str | None = None
     last_file: str | None = None  # also once it is closed
     entry: str | None = None
+    entries: int = 0
     frame: int = 0  # everything before it is decided
     commands: int = 0  # the offset of the first command that is not yet safe in a checkpoint
     free_bytes: int | None = None
