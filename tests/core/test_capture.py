@@ -2,6 +2,7 @@ import random
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from arfd.capture.intake import Intake
 from arfd.capture.naming import Absent, Input, alsa_card, choose, config_name
@@ -116,6 +117,14 @@ def test_jack_counts_its_missed_cycles_exactly_but_not_its_cards_overruns(tmp_pa
     assert card.gaps() == [*exact, (pytest.approx(3000, abs=48), Cause.OVERFLOW, False)]
 
 
+def test_a_jump_of_jacks_count_in_no_time_is_no_gap(tmp_path):
+    card = Card(tmp_path, jack=True)
+    card.play(1)
+    card._cycles += 3600 * RATE
+    card.play(1)
+    assert card.gaps() == []
+
+
 def test_a_jack_server_that_wakes_a_little_late_loses_nothing(tmp_path):
     card = Card(tmp_path, jack=True)
     card.play(1)
@@ -156,10 +165,28 @@ def test_a_name_matches_by_whole_words_and_a_full_name_wins():
         choose("mic", [other])
 
 
+def test_a_twin_that_is_busy_still_makes_a_plain_name_ambiguous():
+    free = replace(twin(2, "UMC1820", "1-2"), has_twin=True)
+    with pytest.raises(UsageError, match=r"ambiguous.*port=1-2"):
+        choose("UMC1820", [free])
+    assert choose(config_name(free, [free]), [free]) == free
+
+
+def test_a_jack_name_that_ends_another_is_refused():
+    mic, other = (Input(0, name, "JACK Audio", 1, 48e3) for name in ("mic", "leftmic"))
+    assert choose("leftmic", [mic, other]) == other
+    with pytest.raises(Absent, match="Rename one"):
+        choose("mic", [mic, other])
+
+
 def test_the_usb_port_comes_from_sysfs(tmp_path):
     (interface := tmp_path / "devices/pci0000:00/usb1/1-3/1-3.4/1-3.4:1.0").mkdir(parents=True)
     (tmp_path / "card2").mkdir()
     (tmp_path / "card2/id").write_text("CODEC\n")
     (tmp_path / "card2/device").symlink_to(interface)
-    assert alsa_card("USB Audio CODEC: - (hw:2,0)", tmp_path) == ("CODEC", "1-3.4")
-    assert alsa_card("pulse", tmp_path) == ("", "")
+    assert alsa_card("USB Audio CODEC: - (hw:2,0)", tmp_path) == ("CODEC", "1-3.4", False)
+    (interface / "modalias").write_text("usb:v08BBp2902")
+    (tmp_path / "card3/device").mkdir(parents=True)
+    (tmp_path / "card3/device/modalias").write_text("usb:v08BBp2902")
+    assert alsa_card("USB Audio CODEC: - (hw:2,0)", tmp_path) == ("CODEC", "1-3.4", True)
+    assert alsa_card("pulse", tmp_path) == ("", "", False)

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+import soundfile
 import zmq
 
 import rigs
@@ -171,6 +172,27 @@ def test_bad_requests_get_an_error_and_change_nothing(lab):
             assert rig.send(data)["error"]["code"] == code, request
     status = rig.until(lambda status: status["recorders"]["box"]["state"] == "recording")
     assert status["recorders"]["box"]["metadata"] == {"animal": "a"}
+    rig.stop()
+
+
+def test_a_mark_for_a_replay_that_has_ended_is_refused(lab):
+    soundfile.write(lab.folder / "in.wav", np.zeros(80), 8000)
+    replay = """
+        [devices.short]
+        kind = "file"
+        path = "in.wav"
+        [channels.c]
+        device = "short"
+        input = 1
+        [recorders.over]
+        channels = ["c"]
+        file = "over.arf"
+    """
+    rig = lab.rig(rigs.counter(extra=replay)).start()
+    rig.until(lambda status: status["devices"]["short"]["state"] == "ended")
+    assert (
+        rig.send(b'{"op": "mark", "name": "x", "recorder": "over"}')["error"]["code"] == "stopping"
+    )
     rig.stop()
 
 

@@ -33,6 +33,20 @@ def pwrite(fd, data, offset):
 os.pwrite = pwrite
 """
 
+UNSURE_COMMIT = """
+real_sync, real_open = os.fdatasync, os.open
+def fdatasync(fd):
+    if os.path.exists("armed") and os.readlink(f"/proc/self/fd/{fd}").endswith(".journal"):
+        os.rename("armed", "broken")
+        raise OSError(errno.EIO, "Input/output error")
+    real_sync(fd)
+def open_(path, *arguments, **options):
+    if os.path.exists("broken") and ".arf" in str(path):
+        raise OSError(errno.EIO, "Input/output error")
+    return real_open(path, *arguments, **options)
+os.fdatasync, os.open = fdatasync, open_
+"""
+
 # As HDF5 may on a damaged file.
 CRASHING_FILE = """
 import os, resource, signal
@@ -178,6 +192,22 @@ def test_recording_resumes_by_itself_after_the_disk_fails(lab, switch, code, cau
     assert only_run(lab)[1] > 0
     assert gaps(lab.folder / "out.arf")[0]["cause"] == cause
     lab.arfd("check", "out.arf")
+
+
+def test_a_commit_whose_fate_cannot_be_read_yet_repeats_nothing(lab, switch):
+    """The journal is written, its sync fails, and then the file cannot be opened for a while."""
+    with (lab.folder / "sitecustomize.py").open("a") as script:
+        script.write(UNSURE_COMMIT)
+    rig = lab.rig(rigs.counter("buffer = 60")).start()
+    rig.record_for(1.5)
+    (lab.folder / "armed").touch()
+    rig.until_problem("disk error")
+    rig.record_for(1.5)
+    (lab.folder / "broken").unlink()
+    rig.until(is_recording)
+    rig.stop()
+    assert only_run(lab)[1] == 0
+    assert len(entries(lab.folder / "out.arf")) == 1
 
 
 def test_samples_wait_in_memory_if_the_disk_is_full_at_shutdown(lab, switch):
@@ -327,6 +357,14 @@ def test_on_problem_runs_for_a_problem_and_for_its_end(lab):
     first, *_, last, _ = told.read_text().split("--\n")
     assert first.startswith('Rig "rig" has a problem.\nThe writer process was killed by signal 9')
     assert last == 'Rig "rig" has recovered and is healthy.\n'
+
+
+def test_on_problem_hears_once_of_a_daemon_that_cannot_start(lab):
+    (lab.folder / "data").write_text("in the way")
+    control = '[control]\non_problem = ["sh", "-c", "cat >> told"]'
+    for _ in range(2):
+        lab.rig(rigs.counter(extra=control, file="data/out.arf")).run(status=2)
+    assert (lab.folder / "told").read_text().count("It cannot start: Cannot write in") == 1
 
 
 def test_systemd_hears_of_readiness_progress_and_stopping(lab):

@@ -153,7 +153,7 @@ def test_a_card_that_is_absent_then_dies_then_returns(lab, jack):
     rig.until(is_running)
     rig.record_for(1)
     card.stop()
-    rig.until_problem("delivering")
+    assert not rig.until(lambda status: not is_running(status))["healthy"]
     card.start("feeder 2")  # a name that the query would match, had it not met the real one
     rig.until_problem("is gone")
     card.plug("feeder")
@@ -171,10 +171,26 @@ def test_a_card_that_is_absent_then_dies_then_returns(lab, jack):
         assert entry.time - found[0].time == pytest.approx(entry.frame / 48000, abs=0.25)
 
 
-def test_a_source_that_vanishes_is_reported_as_silent(lab, jack):
+def test_a_stop_during_an_outage_still_counts_it(lab, jack):
+    card = jack().start()
+    rig = lab.rig(rigs.card("feeder", 2)).start()
+    rig.record_for(0.5)
+    card.stop()
+    rig.until(lambda status: status["devices"]["card"]["state"] != "running")
+    rig.stop()
+    assert gaps(lab.folder / "out.arf")[-1]["cause"] == "device lost"
+    assert_frames_add_up(lab.folder / "out.arf")
+    assert "Healthy again" not in rig.log.rpartition("WARNING")[2]
+
+
+def test_a_source_that_vanishes_is_reported_as_silent_and_connected_again(lab, jack):
     card = jack().start("other")
     feeder = card.plug("feeder")
     rig = lab.rig(rigs.card("feeder", 2)).start()
     feeder.send_signal(signal.SIGTERM)
     rig.until_problem("Channels in_001, in_002 are digitally silent")
+    card.plug("feeder")
+    rig.until(lambda status: status["processes"]["capture.card"]["restarts"] and status["healthy"])
     rig.stop()
+    assert "device lost" in [gap["cause"] for gap in gaps(lab.folder / "out.arf")]
+    assert entries(lab.folder / "out.arf")[-1].data["in_002"].any()

@@ -275,6 +275,11 @@ class ArfFile:
         except FileNotFoundError:
             return False
 
+    @property
+    def token(self) -> object:
+        """That of the last commit which had one."""
+        return self._file.attrs.get(spec.COMMIT)
+
     def check_disk(self) -> None:
         """Raise the I/O error that the next commit would, before more piles up in memory."""
         if self._raw.error:

@@ -18,6 +18,7 @@ from arfd.shared.ring import Cause
 T = TypeVar("T")
 
 _LATE_S = 0.010  # a smaller slip with no flag cannot be told from scheduling noise
+_BEAT = 0.6  # of a block: a long one can stay that late as it beats against a sound server's
 _SETTLE_S = 0.25
 _SETTLE_BLOCKS = 3
 _GAINING_S = 0.002
@@ -113,7 +114,12 @@ class LossFinder(Generic[T]):
         late_s = at_s - self._due_s
         late = round(late_s * self.rate)
         if block.counter is not None:
-            if missed := max(round(slip / block.frames), 0) * block.frames:
+            missed = max(round(slip / block.frames), 0) * block.frames
+            if missed > 2 * max(late, 0) + 2 * block.frames:  # no time passed: a new count began
+                missed = 0
+                if late < 1.5 * block.frames:
+                    return Break(at_s)
+            if missed:
                 return Break(at_s, missed, Cause.OVERFLOW, exact=abs(late - missed) < block.frames)
             # JACK raises the flag for any client's xrun, so by itself it means nothing. A card
             # that overruns loses its whole buffer, two periods at least; a smaller slip is a
@@ -125,7 +131,7 @@ class LossFinder(Generic[T]):
             sure = late_s >= _GAINING_S
             return Break(at_s, max(late, 1), Cause.OVERFLOW if sure else Cause.SUSPECTED_OVERFLOW)
         # Late blocks ahead of a flag were waiting in a buffer: the loss comes after them.
-        if late_s >= _LATE_S and not flag_near:
+        if late_s >= max(_LATE_S, _BEAT * block.frames / self.rate) and not flag_near:
             return Break(at_s, late, Cause.SUSPECTED_OVERFLOW)
         return None
 

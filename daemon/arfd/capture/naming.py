@@ -24,10 +24,15 @@ class Input(msgspec.Struct, frozen=True):
     is_default: bool = False
     card_id: str = ""
     usb_port: str = ""
+    has_twin: bool = False  # even one that is in use, which PortAudio does not list
 
     @property
     def is_jack(self) -> bool:
         return self.host_api.startswith("JACK")
+
+    @property
+    def is_sound_server(self) -> bool:
+        return self.name in ("default", "pulse", "pipewire") or self.host_api == "PulseAudio"
 
     @property
     def exact_format(self) -> str:
@@ -55,17 +60,21 @@ class Input(msgspec.Struct, frozen=True):
         return " ".join([self.steady_name, self.host_api.split()[0], *self.tags[:1]])
 
 
-def alsa_card(name: str, sysfs: Path = Path("/sys/class/sound")) -> tuple[str, str]:
-    """The card ID and USB port behind one of PortAudio's hardware names, where there are any."""
+def alsa_card(name: str, sysfs: Path = Path("/sys/class/sound")) -> tuple[str, str, bool]:
+    """The card ID and USB port behind one of PortAudio's hardware names, and if it has a twin."""
     if not (number := _ALSA_NUMBER.search(name)):
-        return "", ""
+        return "", "", False
     card = sysfs / f"card{number[1]}"
     try:
         card_id = (card / "id").read_text().strip()
     except OSError:
-        return "", ""
+        return "", "", False
     ports = [p for p in (card / "device").resolve().parts if re.fullmatch(r"\d+-[\d.]+", p)]
-    return card_id, ports[-1] if ports else ""
+    models = {
+        path.parents[1].name: path.read_text() for path in sysfs.glob("card*/device/modalias")
+    }
+    alike = list(models.values()).count(models.get(card.name, ""))
+    return card_id, ports[-1] if ports else "", alike > 1
 
 
 def _words(text: str) -> list[str]:
@@ -85,10 +94,18 @@ def _matches(query: str, inputs: Sequence[Input]) -> list[Input]:
     return full or found
 
 
+def _is_specific(query: str, item: Input) -> bool:
+    """Whether it would still pick this card, were its twin free."""
+    own = {item.usb_port, *_words(" ".join(item.tags))}
+    if item.card_id.lower() not in _words(item.name):
+        own.add(item.card_id.lower())
+    return not item.has_twin or any(word in own or word[:3] == "hw:" for word in _words(query))
+
+
 def config_name(item: Input, inputs: Sequence[Input]) -> str:
     """The shortest name that picks this input and no other."""
     for name in (item.steady_name, f"{item.steady_name} {item.host_api.split()[0]}", item.identity):
-        if _matches(name, inputs) == [item]:
+        if _matches(name, inputs) == [item] and _is_specific(name, item):
             return name
     return f"{item.name} {item.host_api}"
 
@@ -112,4 +129,11 @@ def choose(query: str, inputs: Sequence[Input], identity: str = "") -> Input:
         )
     if len(found) > 1:
         raise UsageError(f'"{query}" is ambiguous. Use one of: {_listed(found, inputs)}.')
-    return found[0]
+    item = found[0]
+    if not (identity or _is_specific(query, item)):
+        raise UsageError(f'"{query}" is ambiguous: it has a twin. Use {_listed(found, inputs)}.')
+    # PortAudio connects to the ports of every JACK client whose name ends in this one's.
+    for other in inputs:
+        if item.is_jack and other.is_jack and other != item and other.name.endswith(item.name):
+            raise Absent(f'PortAudio would take "{other.name}" for "{item.name}". Rename one.')
+    return item

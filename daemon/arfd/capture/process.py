@@ -3,11 +3,13 @@
 import gc
 import os
 import threading
+from contextlib import closing
 from typing import Any
 
-from arfd import child
+from arfd import child, levels
 from arfd.capture import portaudio
 from arfd.capture.intake import Intake
+from arfd.capture.jack import Connections
 from arfd.capture.naming import Input, choose
 from arfd.clock import steady_ns
 from arfd.errors import ArfdError
@@ -16,6 +18,8 @@ from arfd.shared.ring import NEVER
 from arfd.shared.run import Run
 
 _LAST_BLOCK_TRIES = 30
+_SILENT_FRAMES = 64
+_STALLED_NS = 300_000_000
 
 
 class _Capture:
@@ -71,16 +75,39 @@ class _Capture:
         ring.claim()
         self.post("running")
         stream.start()
-        while not child.wait(1.0 if ring.limit == NEVER else 0.1) and ring.head < ring.limit:
-            if stream.error:
-                raise ArfdError(f"The device's callback failed: {stream.error!r}.")
-        # Let the block that is being sampled now arrive: it may hold the frame of a last mark.
-        stopped_ns = steady_ns()
-        for _ in range(_LAST_BLOCK_TRIES):
-            if ring.pulse < stopped_ns and ring.head < ring.limit:
-                child.wait(0.01)
-        taking.acquire()
-        intake.flush()
+        try:
+            self._watch(stream, found)
+            # Let the block that is being sampled arrive: it may hold the frame of a last mark.
+            stopped_ns = steady_ns()
+            for _ in range(_LAST_BLOCK_TRIES):
+                if ring.pulse < stopped_ns and ring.head < ring.limit:
+                    child.wait(0.01)
+            if self._is_stalled and ring.head < ring.limit:  # the supervisor counts the rest
+                raise ArfdError("it stopped delivering samples.")
+        finally:
+            taking.acquire()
+            intake.flush()
+
+    @property
+    def _is_stalled(self) -> bool:
+        return steady_ns() - self.ring.pulse > _STALLED_NS
+
+    def _watch(self, stream: portaudio.Stream, found: Input) -> None:
+        """Until told to stop, or the limit is reached."""
+        ring = self.ring
+        with closing(Connections(found.name, ring.device.channels)) as connections:
+            while not child.wait(1.0 if ring.limit == NEVER else 0.1) and ring.head < ring.limit:
+                if stream.error:
+                    raise ArfdError(f"its callback failed: {stream.error!r}.")
+                if not found.is_jack or self._is_stalled:  # libjack crashes with no server
+                    continue
+                block = levels.newest(ring, 0, _SILENT_FRAMES)[1]
+                if (
+                    block is not None
+                    and not block.any()
+                    and connections.source_is_back_unconnected()
+                ):
+                    raise ArfdError("its JACK source had gone, and is being connected again.")
 
 
 def capture(run: Run, name: str) -> None:

@@ -74,7 +74,7 @@ def template(inputs: Sequence[Input]) -> str:
     lines += [
         f"rate = {best.rate:.0f}",
         f"channels = {count}",
-        f'format = "{best.exact_format}"   # int16, int24, int32 or float32; JACK needs float32',
+        f'format = "{best.exact_format}"   # int24 keeps all of a 24-bit card; JACK needs float32',
     ]
     numbers = range(1, count + 1)
     channels = "".join(_CHANNEL.format(n=n) for n in numbers)

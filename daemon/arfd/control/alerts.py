@@ -1,6 +1,7 @@
 """Running the `on_problem` command."""
 
 import subprocess
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -87,6 +88,18 @@ class Alerts:
         assert self._running.stdin is not None
         with suppress(BrokenPipeError), self._running.stdin as pipe:
             pipe.write(message)
+
+    def send_seldom(self, lines: list[str], stamp: Path) -> None:
+        """For a daemon that systemd starts again and again: the file remembers the last time."""
+        if not self._command:
+            return
+        with suppress(FileNotFoundError):
+            if abs(time.time() - stamp.stat().st_mtime) < _REFILL_S:
+                return
+        with suppress(OSError):
+            stamp.parent.mkdir(parents=True, exist_ok=True)
+            stamp.touch()
+        self.send(lines)
 
     def finish(self, timeout_s: float) -> None:
         """Give a last message time to leave, since systemd ends it with the service."""

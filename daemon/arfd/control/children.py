@@ -86,7 +86,7 @@ class Worker(Child):
         self._board = run.board(name)
         self._beat = self._board.value
         self.is_ready = False
-        self.beat_at = -math.inf
+        self.sound_at = -math.inf  # when it last made progress, or had only the disk to blame
         self._idle_s = 0.0
         self._was_spinning = False
         self._trouble = ("", 0.0)
@@ -94,7 +94,7 @@ class Worker(Child):
     def tend(self, now: float, elapsed_s: float) -> int | None:
         """Kill it if it hangs. Returns its exit status, once, if it has just ended."""
         if (beat := self._board.value) != self._beat:
-            self._beat, self.beat_at, self.is_ready, self._idle_s = beat, now, True, 0.0
+            self._beat, self.sound_at, self.is_ready, self._idle_s = beat, now, True, 0.0
         elif self.pid:
             self._idle_s += elapsed_s
         if (status := self.reap(now)) is not None:
@@ -103,6 +103,7 @@ class Worker(Child):
             state = self.kernel_state()
             if state == "D" and self.is_ready:  # a new process would only wait for the same disk
                 self.complain(now, "is waiting for the disk")
+                self.sound_at = now
             elif self._idle_s > self._patience_s(state):
                 self.complain(now, "hung, and was replaced")
                 self._was_spinning = state == "R"

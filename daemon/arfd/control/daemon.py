@@ -44,8 +44,14 @@ def serve(
             rig = load()
             alerts = Alerts(rig.name, rig.control.on_problem, Path(rig.source).parent)
             with Home.of(rig.source) as home, ExitStack() as stack:
-                _claim_sockets(rig, stack)
-                supervisor = _prepare(rig, home, seconds, one_off, past_trouble)
+                try:
+                    _claim_sockets(rig, stack)
+                    supervisor = _prepare(rig, home, seconds, one_off, past_trouble)
+                except (ArfdError, OSError) as error:
+                    stamp = saved.state_path(rig.source).with_suffix(".alerted")
+                    alerts.send_seldom([f"It cannot start: {error}"], stamp)
+                    alerts.finish(_LAST_ALERT_S)
+                    raise
                 with closing(supervisor):
                     supervisor.run(signals, notifier, alerts, display)
                 files = _conclude(supervisor.crew, alerts, was_asked=signals.stop)

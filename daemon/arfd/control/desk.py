@@ -120,6 +120,10 @@ class Desk:
         if isinstance(request, protocol.Tune):
             return self._tune(request)
         names = self._recorders(request.recorder)
+        for name in names:
+            devices = self.rig.by_device(self.rig.recorders[name].channels)
+            if all(self._run.ring(device).ended for device in devices):
+                raise Refusal("stopping", f'The replay of recorder "{name}" has ended.')
         op, now_ns = type(request).__name__.lower(), steady_ns()
         if isinstance(request, protocol.Timed):
             self._check_note(request, names)

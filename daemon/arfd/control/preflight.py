@@ -40,6 +40,12 @@ def warnings(rig: Rig, report: Report) -> list[str]:
         for name, chosen in report.chosen.items()
         if chosen.is_jack and rig.devices[name].format != "float32"
     ]
+    found += [
+        f'Device "{name}" is a sound server, which switches to another input unnoticed when one '
+        "is unplugged. Name the card itself if you can."
+        for name, chosen in report.chosen.items()
+        if chosen.is_sound_server
+    ]
     for name in rig.control.on_problem[:1]:
         if shutil.which(Path(rig.source).parent / name if "/" in name else name) is None:
             found.append(f'control.on_problem: cannot run "{name}", so nobody would be told.')

@@ -68,7 +68,7 @@ class Supervisor:
         self._desk = Desk(crew, changes, self._status)
         self._known: dict[str, str] | None = None
         self._opened_at: float | None = None
-        self._watchdog_beat_at = 0.0
+        self._watchdog_sound_at = 0.0
         self._said_stopping = False
         self.past_trouble = ""  # from before this run; a problem for its first moments
         self.lasting_trouble = ""
@@ -128,6 +128,8 @@ class Supervisor:
 
     def _report(self, notifier: Notifier, alerts: Alerts, has_display: bool) -> None:
         crew, found = self.crew, self._problems()
+        if crew.stopping:  # a device that has ended has not recovered
+            found = (self._known or {}) | found
         if self._known is None or found.keys() != self._known.keys():
             for key in found.keys() - (self._known or {}).keys():
                 # The writer logs its own warnings, but meters would draw over those.
@@ -146,8 +148,8 @@ class Supervisor:
             self._said_stopping = True
             notifier.send("STOPPING=1")
         # An absent device is no reason to restart the service, but a writer that never works is.
-        if crew.writer.beat_at > self._watchdog_beat_at:
-            self._watchdog_beat_at = crew.writer.beat_at
+        if crew.writer.sound_at > self._watchdog_sound_at:
+            self._watchdog_sound_at = crew.writer.sound_at
             notifier.send("WATCHDOG=1")
 
     def _save(self) -> None:

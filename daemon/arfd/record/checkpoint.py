@@ -13,8 +13,10 @@ from typing import NamedTuple
 import msgspec
 
 from arfd.arf import spec
+from arfd.arf.journal import journal_path
 from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
+from arfd.arf.transaction import FileBusy
 from arfd.errors import ArfdError
 from arfd.record.state import FeedState, Lane, State
 from arfd.rig import Recorder
@@ -24,6 +26,25 @@ from arfd.shared.run import Run
 class _Saved(NamedTuple):
     committed: bytes
     pending: bytes | None
+
+
+def _last_token(path: Path) -> object:
+    """None for a file that is gone or damaged, in which recording will not go on."""
+    had_journal = journal_path(path).exists()
+    try:
+        arf = ArfFile(path)
+    except (FileBusy, PermissionError):  # nor will it here, so a reader's word is good enough
+        with suppress(ArfdError), ArfReader(path) as reader:
+            return reader.attrs.get(spec.COMMIT)
+        return None
+    except ArfdError:
+        return None
+    try:
+        token = arf.token
+        arf.check_disk()
+    finally:
+        arf.abort(keep_journal=had_journal)
+    return token
 
 
 class Checkpoint:
@@ -40,14 +61,18 @@ class Checkpoint:
             )
         )
 
+    def last_known(self) -> State:
+        """At most one commit behind, and needs no disk."""
+        saved = self._run.load(self._name, _Saved)
+        return msgspec.msgpack.decode(saved.committed if saved else self._committed, type=State)
+
     def load(self) -> State:
-        committed, pending = self._run.load(self._name, _Saved) or (self._committed, None)
-        self._committed = committed
+        """The true state. Raises OSError, and decides nothing, while the disk cannot tell."""
+        self._committed, pending = self._run.load(self._name, _Saved) or (self._committed, None)
         if pending is not None:
             state = msgspec.msgpack.decode(pending, type=State)
-            with suppress(ArfdError), ArfReader(Path(state.path or "")) as arf:
-                if arf.attrs.get(spec.COMMIT) == state.token:
-                    self._committed = pending
+            if _last_token(Path(state.path or "")) == state.token:
+                self._committed = pending
             self._run.save(self._name, (self._committed, None))
         return msgspec.msgpack.decode(self._committed, type=State)
 

@@ -27,7 +27,7 @@ class Keeper:
         self._checkpoint = Checkpoint(run, recorder)
         self._recording: Recording | None = None
         self._output: Output | None = None
-        self.state = self._checkpoint.load()  # always as it was last committed
+        self.state = self._checkpoint.last_known()  # always as it was last committed
         self.failures = 0
         self._failure = self._cause = ""
         self._retry_at = 0.0
@@ -87,7 +87,7 @@ class Keeper:
         self._failure = f"cannot write {path}: {self._cause} ({reason})."
         self.failures += 1
         self._retry_at = time.monotonic() + _RETRY_S
-        self.state = self._checkpoint.load()
+        self.state = self._checkpoint.last_known()
 
     def _warn(self, message: str) -> None:
         self._warning = (message, time.monotonic() + LINGER_S)

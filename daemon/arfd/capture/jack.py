@@ -1,0 +1,56 @@
+"""What PortAudio does not say about JACK: whether our ports are still connected.
+
+When a source goes away its connections go too, and zeros arrive for ever, even after it is back.
+"""
+
+import ctypes
+import ctypes.util
+from functools import cached_property
+
+_NO_START_SERVER = 1
+
+
+class Connections:
+    def __init__(self, source: str, channels: int) -> None:
+        self._source, self._channels = source.encode(), channels
+
+    @cached_property
+    def _jack(self) -> ctypes.CDLL:
+        jack = ctypes.CDLL("libjack.so.0")
+        jack.jack_client_open.restype = jack.jack_port_by_name.restype = ctypes.c_void_p
+        jack.jack_get_ports.restype = ctypes.POINTER(ctypes.c_char_p)
+        return jack
+
+    @cached_property
+    def _own_name(self) -> bytes:
+        name = ctypes.c_char_p()
+        ctypes.CDLL(ctypes.util.find_library("portaudio")).PaJack_GetClientName(ctypes.byref(name))
+        return name.value or b""
+
+    @cached_property
+    def _client(self) -> ctypes.c_void_p:
+        """Never activated, so it takes no part in the server's cycles."""
+        return ctypes.c_void_p(self._jack.jack_client_open(b"arfd", _NO_START_SERVER, None))
+
+    def source_is_back_unconnected(self) -> bool:
+        try:
+            jack, client, own_name = self._jack, self._client, self._own_name
+        except (OSError, AttributeError):  # an unusual build: the silence warning must do
+            return False
+        if not client:
+            return False
+        for number in range(self._channels):
+            port = jack.jack_port_by_name(client, b"%s:in_%d" % (own_name, number))
+            if not port or jack.jack_port_connected(ctypes.c_void_p(port)):
+                return False
+        if not (names := jack.jack_get_ports(client, None, None, ctypes.c_ulong(0))):
+            return False
+        found = index = 0
+        while name := names[index]:
+            found, index = found + name.startswith(self._source + b":"), index + 1
+        jack.jack_free(names)
+        return found >= self._channels
+
+    def close(self) -> None:
+        if client := self.__dict__.get("_client"):
+            self._jack.jack_client_close(client)
