@@ -8,8 +8,8 @@ a state that the file has left behind.
 import os
 import struct
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ HEADER_BYTES = _HEADER.size
 TAIL_BYTES = 4096
 
 
-@dataclass(frozen=True, slots=True)
-class Patch:
+class Patch(NamedTuple):
     offset: int
     old: bytes
     new: bytes

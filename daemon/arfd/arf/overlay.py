@@ -26,10 +26,16 @@ class Overlay:
         self._held[first:last] = [data]
 
     def release(self) -> list[tuple[int, bytes]]:
-        """Hand over the held extents, in order."""
-        extents = list(zip(self._starts, self._held, strict=True))
+        """Hand over the held extents, in order, with neighbours joined."""
+        runs: list[tuple[int, list[bytes]]] = []
+        end = -1
+        for start, data in zip(self._starts, self._held, strict=True):
+            if start != end:
+                runs.append((start, []))
+            runs[-1][1].append(data)
+            end = start + len(data)
         self._starts, self._held = [], []
-        return extents
+        return [(start, b"".join(parts)) for start, parts in runs]
 
     def _touching(self, start: int, stop: int) -> tuple[int, int]:
         first = bisect_right(self._starts, start)

@@ -1,5 +1,6 @@
 """The table of commands, and the one place where an error becomes a message."""
 
+import gc
 import io
 import os
 import sys
@@ -55,6 +56,7 @@ def _options(
 def main() -> None:
     # Nothing here gains from a pool of BLAS threads, and each process would pay for one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(20_000)  # the default collects hundreds of times during the imports alone
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
