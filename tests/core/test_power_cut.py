@@ -103,7 +103,7 @@ def record(path, disk):
     packer, commits, chunks = Packer(np.dtype("<i2"), [0], CHUNK), [], {}
     for life in range(2):
         arf = ArfFile(path, create=True, disk=disk)
-        for number in range(2):
+        for number in range(3):
             name = f"e{life}{number}"
             group = arf.create_entry(name, 0, {"arfd_run": "run", "arfd_open": 1})
             attrs = {"sampling_rate": 1, "arfd_device": "card", "arfd_frame": 0}
