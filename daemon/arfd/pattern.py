@@ -1,6 +1,7 @@
 """File patterns such as data/{animal}/{date}.arf."""
 
 import glob
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -51,7 +52,9 @@ def check_distinct(rig: Rig, metadata: Mapping[str, Mapping[str, str]]) -> None:
     """Every recorder's pattern, with that metadata, must give a path of its own."""
     owners: dict[Path, str] = {}
     for name, recorder in rig.recorders.items():
-        path = file_path(rig, recorder, metadata[name], "YYYY-MM-DD", "HHMMSS").resolve()
+        path = file_path(rig, recorder, metadata[name], "YYYY-MM-DD", "HHMMSS")
+        # By name alone, since a reply must not wait for the disk. The lock catches a symbolic link.
+        path = Path(os.path.normpath(path))
         if owners.setdefault(path, name) != name:
             raise UsageError(
                 f'Recorders "{owners[path]}" and "{name}" would both write {path}. '

@@ -57,6 +57,18 @@ def test_a_stimulus_is_clipped_into_every_entry_that_it_touches(lab):
     ]
 
 
+def test_a_stimulus_goes_on_in_the_next_file(lab):
+    rig = lab.rig(rigs.counter()).start()
+    rig.ask("begin", name="first")
+    rig.ask("end", name="first")
+    rig.ask("begin", name="long")
+    split = rig.ask("split", new_file=True)["frame"]
+    rig.record_for(0.2)
+    end = rig.ask("end", name="long")["frame"]
+    rig.stop()
+    assert notes(lab.folder / "out-2.arf", "stimuli") == [(split, end, "long", 1)]
+
+
 def test_stimuli_trigger_entries_with_the_metadata_set_before_them(lab):
     recorder = 'mode = "triggered"\ntrigger = "stimuli"\npre = 0.3\npost = 0.2'
     rig = lab.rig(rigs.counter("buffer = 60", recorder)).start()

@@ -144,6 +144,8 @@ class Output:
             self._file.close()
             self._file = None
         self.state.path, self.state.recent = None, []
+        for note in self.state.stimuli:  # the next file's entries will have the same names
+            note.logged, note.rows = note.logged or bool(note.rows), {}
         self.commit()
 
     def abort(self) -> None:
