@@ -9,7 +9,7 @@ import soundfile
 import zmq
 
 import rigs
-from harness import account, entries, log_of
+from harness import account, entries, log_of, wait_for
 
 
 def notes(path, dataset):
@@ -224,6 +224,22 @@ def test_replies_do_not_wait_for_the_writer_and_a_flood_costs_no_sample(lab):
     rig.stop()
     deaf.close(), flood.close()
     assert [lost for _, lost in account([lab.folder / "out.arf"], "a").values()] == [0]
+
+
+def test_a_flood_of_splits_is_held_back_but_a_stop_gets_through(lab):
+    rig = lab.rig(rigs.counter("buffer = 60")).start()
+    os.kill(writer := rig.pid("writer"), signal.SIGSTOP)
+    with rig.socket(zmq.DEALER, rig.endpoint) as flood:
+        for _ in range(300):
+            flood.send(b'{"op": "split"}')
+        replies = [json.loads(flood.recv()) for _ in range(300)]
+    rig.ask("stop")
+    lab.kill(writer)
+    assert {reply["error"]["code"] for reply in replies[200:]} == {"busy"}
+    rig.until(lambda status: status["recorders"]["box"]["state"] == "stopped")
+    wait_for(lambda: rig.send(b'{"op": "start"}')["ok"])
+    rig.stop()
+    assert len(entries(lab.folder / "out.arf")) >= 201
 
 
 def test_every_topic_is_published(lab):

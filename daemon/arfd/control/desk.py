@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -17,13 +17,15 @@ from arfd.config.load import as_text
 from arfd.control import changes as rules
 from arfd.control.changes import Changes
 from arfd.control.crew import Crew
+from arfd.control.status import recorder_statuses
 from arfd.errors import ArfdError, suggest
-from arfd.shared.messages import Command, Order, RecorderChanges, Reply, WriterStatus
+from arfd.shared.messages import Command, Order, RecorderChanges, Reply
 
 Body = dict[str, Any]
 
 _OPS = {kind.__name__.lower(): kind for kind in get_args(protocol.AnyRequest)}
 _PAST_S, _FUTURE_S = 3600.0, 60.0
+_MOST_ORDERS = 200
 _MOST_OPEN_STIMULI = 100
 _EXCLUSIVE = {"level": "threshold", "threshold": "level"}
 
@@ -69,6 +71,7 @@ class Desk:
         }
         self._least_frames = dict.fromkeys(self.rig.recorders, 0)
         self._consumed = 0
+        self._unread: dict[str, deque[int]] = {name: deque() for name in self.rig.recorders}
 
     def answer(self, data: bytes) -> bytes:
         try:
@@ -100,8 +103,8 @@ class Desk:
     def _accept(self, command: Command, must_fit: bool) -> None:
         tape, message = self._run.commands, msgspec.msgpack.encode(command)
         needed = tape.end + len(message) + 8 - tape.capacity + must_fit * tape.capacity // 8
-        if needed > self._consumed and (status := self._run.status("writer", WriterStatus)):
-            self._consumed = min(recorder.commands for recorder in status.recorders.values())
+        if needed > self._consumed:
+            self._consumed = min(each.commands for each in recorder_statuses(self._run).values())
         if needed > self._consumed or len(message) > tape.capacity // 4:
             raise Refusal("busy", "Too many requests are waiting for the writer. Try again later.")
         tape.append(message)
@@ -111,6 +114,8 @@ class Desk:
             if order.op in ("begin", "end"):
                 self.open_stimuli[name][order.name] += 1 if order.op == "begin" else -1
                 self.open_stimuli[name] = +self.open_stimuli[name]
+            elif order.op != "mark":
+                self._unread[name].append(self.changes.offset)
         if command.tuned:
             self._run.bell.ring()
 
@@ -130,6 +135,7 @@ class Desk:
             frames = {name: self._frame(name, now_ns, request.time) for name in names}
             command = Command({name: Order(op, frames[name], request.name) for name in names})
         else:
+            self._check_backlog(request, names)
             changed = {name: self._changed(name, request) for name in names}
             rules.check_recorders(self.rig, self.changes.recorders | changed)
             frames = {name: self._frame(name, now_ns, None) for name in names}
@@ -155,6 +161,18 @@ class Desk:
                 hint = suggest(name[:50], known)
                 raise Refusal("unknown_recorder", f'There is no recorder "{name[:50]}". {hint}')
         return known if "*" in names else list(dict.fromkeys(names))
+
+    def _check_backlog(self, request: protocol.Request, names: list[str]) -> None:
+        """Each of these may cost an entry or a file, so a flood of them would cost samples."""
+        statuses = recorder_statuses(self._run)
+        for name in names:
+            unread, status = self._unread[name], statuses[name]
+            while unread and unread[0] <= status.commands:
+                unread.popleft()
+            most = max(_MOST_ORDERS // (1 + len(self.rig.recorders[name].channels) // 16), 8)
+            stops = isinstance(request, protocol.Stop) and self.changes.recorders[name].running
+            if len(unread) + status.orders >= most and not stops:
+                raise Refusal("busy", f'Recorder "{name}" has {most} changes to make. Slow down.')
 
     def _check_note(self, request: protocol.Timed, names: list[str]) -> None:
         check_text("name", request.name)

@@ -137,6 +137,7 @@ class Keeper:
             entries=state.entries,
             frame=state.cursor,
             commands=NEVER if state.done else state.commands,
+            orders=len(state.orders),
             lost_frames={name: lane.overrun for name, lane in state.lanes.items()},
             problems=problems,
         )

@@ -77,6 +77,7 @@ class RecorderStatus(msgspec.Struct, frozen=True):
     entries: int = 0
     frame: int = 0  # everything before it is decided
     commands: int = 0  # the offset of the first command that is not yet safe in a checkpoint
+    orders: int = 0  # among those before it, the starts, stops and splits still to be obeyed
     free_bytes: int | None = None
     seconds_left: float | None = None
     lost_frames: dict[str, int] = {}  # by device: those that the ring overran
