@@ -1,4 +1,4 @@
-"""What the benchmarks share: the tests' harness, and a process's costs as the kernel counts them."""
+"""What the benchmarks share: the tests' harness, and what a process costs."""
 
 import contextlib
 import sys
