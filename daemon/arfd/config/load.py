@@ -75,8 +75,13 @@ def _within(prefix: str) -> Iterator[None]:
         raise UsageError(f"{prefix}{error}") from None
 
 
+def source_of(path: Path) -> Path:
+    """The path that identifies a rig, and so its rings and its saved state."""
+    return path.parent.resolve() / path.name
+
+
 def resolve(tables: Mapping[str, Any], name: str, source: Path, text: str) -> Rig:
-    source = source.parent.resolve() / source.name
+    source = source_of(source)
     top = schema.parse("", tables, schema.Top)
     for section in ("devices", "channels", "detectors", "recorders"):
         if not getattr(top, section) and section != "detectors":

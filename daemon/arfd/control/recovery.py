@@ -7,7 +7,7 @@ from pathlib import Path
 from arfd import pattern
 from arfd.arf.reader import ArfReader
 from arfd.arf.recover import recover_file
-from arfd.config.load import load
+from arfd.config.load import load, source_of
 from arfd.control.daemon import recover_runs
 from arfd.control.home import Home, Taken, homes
 from arfd.errors import ArfdError
@@ -17,7 +17,7 @@ from arfd.shared.run import Run
 
 def recover_rig(config: Path) -> bool:
     """Whether there was anything to do."""
-    with Home.of(str(config.absolute().parent.resolve() / config.name)) as home:
+    with Home.of(str(source_of(config))) as home:
         if runs := home.leftovers():
             _drain(home, runs)
         rig = load(config)
