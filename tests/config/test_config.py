@@ -12,6 +12,7 @@ from synthetic import silent_model
 
 GOOD = rigs.pulses(recorder='metadata = { animal = "möwe" }  # größer')
 DOCS = [Path(__file__).parents[2] / "README.md", *Path(__file__).parents[2].glob("docs/*.md")]
+DOCS = [doc for doc in DOCS if doc.name != "song.md"]  # its steps add up: see test_manual.py
 
 
 def loaded(tmp_path, data):

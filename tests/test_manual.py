@@ -1,0 +1,76 @@
+"""What a newcomer reads first: `arfd --help`, the README and the pages that it leads to."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import typer
+from typer.testing import CliRunner
+
+from arfd.cli.main import app
+from arfd.live.capture.drivers import load_rig
+from synthetic import silent_model
+
+ROOT = Path(__file__).parents[1]
+README, PAGES = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
+
+
+def prose(page):
+    return re.sub(r"^ *```.*?^ *```", "", page.read_text(), flags=re.S | re.M)
+
+
+def links(page):
+    """Each relative link's file and anchor."""
+    for target in re.findall(r"\]\(([^)\s]+)\)", prose(page)):
+        if "://" not in target:
+            name, _, anchor = target.partition("#")
+            yield (page.parent / name).resolve() if name else page, anchor
+
+
+def anchors(page):
+    """As GitHub makes them from headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_relative_link_and_anchor_resolves():
+    found = [(page.name, *link) for page in (README, *PAGES) for link in links(page)]
+    assert sum(bool(anchor) for _, _, anchor in found) > 50
+    broken = [
+        f"{page}: {target.name}#{anchor}"
+        for page, target, anchor in found
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert broken == []
+
+
+def test_the_readme_leads_to_every_page():
+    assert {page.resolve() for page in PAGES} <= {target for target, _ in links(README)}
+
+
+def test_the_song_labs_rig_loads_after_each_step(tmp_path):
+    (tmp_path / "bu38.model").write_bytes(silent_model())
+    text = ""
+    for step in re.findall(r"```toml\n(.*?)```", (ROOT / "docs/song.md").read_text(), re.S):
+        (tmp_path / "rig.toml").write_text(text := text + step)
+        rig = load_rig(tmp_path / "rig.toml")
+    assert (list(rig.recorders), list(rig.rules)) == (["box1", "box2"], ["escape"])
+
+
+def test_help_gives_each_command_one_whole_line_under_its_task():
+    text = CliRunner().invoke(app, ["--help"], terminal_width=78).output
+    tasks = dict(re.findall(r"^(\w[\w ]*):\n((?:  .*\n)+)", text, re.M))
+    del tasks["Options"]
+    rows = "".join(tasks.values()).splitlines()
+    assert len(tasks) > 1
+    assert sorted(row.split()[0] for row in rows) == sorted(typer.main.get_command(app).commands)
+    assert [row for row in rows if not re.search(r"\w\.$", row)] == []
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "arfd", "--help"]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = set(re.findall(r"\| +(\w+)$", report, re.M))
+    assert "typer" in imported
+    assert imported.isdisjoint({"h5py", "numba", "numpy", "rich", "scipy", "sounddevice", "zmq"})
