@@ -94,6 +94,10 @@ def jack(lab, options):
     against_script(lab, options, 128, "counter", rigs.card("feeder", 128), title, 10)
 
 
+def two(lab, options):
+    against_script(lab, options, 2, "counter", rigs.card("feeder", 2), "2 channels through JACK", 5)
+
+
 def quiet(lab, options):
     config = rigs.card("feeder", 2, recorder=TRIGGERED, extra=SOUND)
     against_script(lab, options, 2, "noise", config, "2 channels, triggered, in a quiet room", 2)
@@ -155,7 +159,7 @@ def most(lab, options):
             break
 
 
-PARTS = (wide, command, jack, quiet, memory, size, start, latency, most, spikes)
+PARTS = (wide, command, jack, two, quiet, memory, size, start, latency, most, spikes)
 
 if __name__ == "__main__":
     names = {"latency" if part is latency else part.__name__: part for part in PARTS}

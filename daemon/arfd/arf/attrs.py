@@ -18,6 +18,16 @@ def _types(dtype: np.dtype[Any]) -> tuple[Any, Any]:
     return h5py.h5t.py_create(dtype, logical=True), h5py.h5t.py_create(dtype)
 
 
+def memory_type(dtype: np.dtype[Any]) -> Any:
+    return _types(dtype)[1]
+
+
+def set_attr(target: Any, name: str, number: float) -> None:
+    """One that is there already."""
+    array = np.asarray(number)
+    h5py.h5a.open(target, name.encode()).write(array, mtype=memory_type(array.dtype))
+
+
 def write_attrs(target: Any, attrs: Mapping[str, Any]) -> None:
     """Add attributes to an HDF5 identifier, several times faster than h5py's `attrs` does."""
     for name, value in attrs.items():

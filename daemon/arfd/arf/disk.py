@@ -1,9 +1,12 @@
 """Every call with which arfd changes a recording on disk, so that a test can cut the power."""
 
 import errno
+import fcntl
 import os
 from collections.abc import Callable
 from pathlib import Path
+
+from arfd.support import mounts
 
 
 def _sync(call: Callable[[int], None], fd: int) -> None:
@@ -20,9 +23,22 @@ class Disk:
         return os.open(path, flags, mode)
 
     def write(self, fd: int, data: bytes | memoryview, offset: int) -> None:
-        done = os.pwrite(fd, data, offset)
+        done = 0
         while done < len(data):
             done += os.pwrite(fd, data[done:], offset + done)
+
+    def suits_direct_writes(self, fd: int) -> bool:
+        """A server or a FUSE program may not keep direct and cached writes in order."""
+        return not mounts.kind_of(fd).startswith(("nfs", "cifs", "smb", "fuse", "9p", "ceph"))
+
+    def write_direct(self, fd: int, pages: memoryview, offset: int) -> None:
+        """Whole pages, from aligned memory. They too are durable only after a sync."""
+        flags = fcntl.fcntl(fd, fcntl.F_GETFL)
+        fcntl.fcntl(fd, fcntl.F_SETFL, flags | os.O_DIRECT)
+        try:
+            self.write(fd, pages, offset)
+        finally:
+            fcntl.fcntl(fd, fcntl.F_SETFL, flags)
 
     def truncate(self, fd: int, size: int) -> None:
         os.ftruncate(fd, size)

@@ -41,7 +41,7 @@ def lock(fd: int, path: Path) -> socket.socket | None:
 
 def _try(fd: int, path: Path) -> socket.socket | None:
     try:
-        if mounts.is_smb(fd):
+        if mounts.kind_of(fd) in ("cifs", "smb3"):
             # There flock() locks every byte against reads too, our own readers' included. A byte
             # that no file has bars no read, and still collides with HDF5's lock on them all.
             fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _PAST_THE_END)

@@ -16,6 +16,10 @@ class Overlay:
         self._held: list[bytes] = []
 
     def hold(self, offset: int, data: bytes) -> None:
+        starts = self._starts
+        if not starts or offset >= starts[-1] + len(self._held[-1]):  # HDF5 flushes in order
+            starts.append(offset)
+            return self._held.append(data)
         first, last = self._touching(offset, offset + len(data))
         if first < last:
             start = self._starts[first]

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 from uuid import UUID, uuid4
@@ -13,22 +13,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf import spec
-from arfd.arf.attrs import plain, write_attrs
+from arfd.arf.attrs import plain, set_attr, write_attrs
 from arfd.arf.disk import DISK, Disk
 from arfd.arf.entry import Entry
 from arfd.arf.errors import NotArf
+from arfd.arf.growing import (
+    COMPACT_ATTRS,
+    LIBVER,
+    UTF8_NAMES,
+    DatasetForm,
+    DatasetTemplates,
+    GrowingDataset,
+    create_dataset,
+)
 from arfd.arf.layouts import GAP_ROW, LOG_ROW, EventLayout
 from arfd.arf.reader import HDF5_ERRORS, describe, explain, require_arf
 from arfd.arf.transaction import JournalledFile
 from arfd.errors import ArfdError
 
 _ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
-_COMPACT_ATTRS = 24  # past this many, HDF5 spends some 2 kB on an index of them
 _CACHE_BYTES, _DATASET_CACHE_BYTES = 256 << 10, 10 << 10
 _NAME_BYTES = 280
 _NUMBERED = re.compile(r"(.*)_([0-9]+)")
-_UTF8_NAMES = h5py.h5p.create(h5py.h5p.LINK_CREATE)
-_UTF8_NAMES.set_char_encoding(h5py.h5t.CSET_UTF8)
 
 
 def uuid_attr(value: UUID) -> np.bytes_:
@@ -48,65 +54,10 @@ def timestamp(time_ns: int) -> tuple[int, int]:
     return divmod((time_ns + 500) // 1000, 1_000_000)
 
 
-class GrowingDataset:
-    """A growing 1-D dataset, of samples or of events."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.id = dataset
-        self.length: int = dataset.shape[0]
-        self._memory_type: Any = None
-
-    @classmethod
-    def create(
-        cls, parent: Any, name: str, dtype: np.dtype[Any], chunk: int, attrs: Mapping[str, Any]
-    ) -> Self:
-        plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        plist.set_chunk((chunk,))
-        plist.set_obj_track_times(False)
-        plist.set_attr_phase_change(_COMPACT_ATTRS, _COMPACT_ATTRS)
-        if not dtype.hasobject:  # HDF5 refuses a checksum on variable-length text
-            plist.set_fletcher32()
-        space = h5py.h5s.create_simple((0,), (h5py.h5s.UNLIMITED,))
-        stored = h5py.h5t.py_create(dtype, logical=True)
-        dataset = h5py.h5d.create(
-            parent, name.encode(), stored, space, dcpl=plist, lcpl=_UTF8_NAMES
-        )
-        write_attrs(dataset, attrs)
-        return cls(dataset)
-
-    def put(self, index: int, rows: NDArray[Any]) -> None:
-        if not len(rows):
-            return
-        if index + len(rows) > self.length:
-            self.length = index + len(rows)
-            self.id.set_extent((self.length,))
-        if self._memory_type is None:
-            self._memory_type = h5py.h5t.py_create(rows.dtype)
-        space = self.id.get_space()
-        space.select_hyperslab((index,), rows.shape)
-        memory = h5py.h5s.create_simple(rows.shape)
-        self.id.write(memory, space, np.ascontiguousarray(rows), self._memory_type)
-
-    def append(self, rows: NDArray[Any]) -> None:
-        self.put(self.length, rows)
-
-    def read(self, start: int = 0) -> NDArray[Any]:
-        rows: NDArray[Any] = h5py.Dataset(self.id)[start:]
-        return rows
-
-    def append_chunk(self, chunk: NDArray[np.uint8], frames: int) -> None:
-        """Add a chunk as `Packer` lays it out. Only the last one may be short."""
-        self.id.set_extent((self.length + frames,))
-        self.id.write_direct_chunk((self.length,), chunk)
-        self.length += frames
-
-    def set_attr(self, name: str, value: float) -> None:
-        h5py.h5a.open(self.id, name.encode()).write(np.asarray(value))
-
-
 class EntryGroup:
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, templates: DatasetTemplates | None = None) -> None:
         self._id = group
+        self._create = templates.create if templates else create_dataset
         self._columns: dict[str, GrowingDataset] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -118,9 +69,16 @@ class EntryGroup:
         return self._columns[name]
 
     def create_channel(
-        self, name: str, dtype: np.dtype[Any], chunk: int, attrs: Mapping[str, Any]
+        self,
+        name: str,
+        dtype: np.dtype[Any],
+        chunk: int,
+        attrs: Mapping[str, Any],
+        compress: bool = False,
     ) -> GrowingDataset:
-        self._columns[name] = GrowingDataset.create(self._id, name, dtype, chunk, attrs)
+        self._columns[name] = self._create(
+            self._id, name, DatasetForm(dtype, chunk, compress), attrs
+        )
         return self._columns[name]
 
     def events(self, name: str, layout: EventLayout, chunk: int = 0) -> GrowingDataset:
@@ -179,7 +137,7 @@ class ArfFile:
             raise
 
     def _open(self) -> None:
-        options = {"libver": ("v108", "v108"), "rdcc_nbytes": 1 << 16, "rdcc_nslots": 11}
+        options = {"libver": LIBVER, "rdcc_nbytes": 1 << 16, "rdcc_nslots": 11}
         if self._raw.is_new:
             self._file = h5py.File(self._raw, "w", track_order=True, **options)
             attrs = {"arf_version": spec.ARF_VERSION, "arfd_format": spec.FORMAT, spec.COMMIT: 0}
@@ -273,14 +231,20 @@ class ArfFile:
     def entry(self, name: str) -> EntryGroup:
         return EntryGroup(h5py.h5g.open(self._root, name.encode()))
 
-    def create_entry(self, name: str, time_ns: int, attrs: Mapping[str, Any]) -> EntryGroup:
+    def create_entry(
+        self,
+        name: str,
+        time_ns: int,
+        attrs: Mapping[str, Any],
+        templates: DatasetTemplates | None = None,
+    ) -> EntryGroup:
         plist = h5py.h5p.create(h5py.h5p.GROUP_CREATE)
         plist.set_link_creation_order(_ORDER)
         plist.set_obj_track_times(False)
-        plist.set_attr_phase_change(_COMPACT_ATTRS, _COMPACT_ATTRS)
-        group = h5py.h5g.create(self._root, name.encode(), lcpl=_UTF8_NAMES, gcpl=plist)
+        plist.set_attr_phase_change(COMPACT_ATTRS, COMPACT_ATTRS)
+        group = h5py.h5g.create(self._root, name.encode(), lcpl=UTF8_NAMES, gcpl=plist)
         write_attrs(group, {"timestamp": timestamp(time_ns), "uuid": uuid_attr(uuid4()), **attrs})
-        return EntryGroup(group)
+        return EntryGroup(group, templates)
 
     def is_empty(self, name: str) -> bool:
         return not any(len(dataset) for dataset in self._file[name].values())
@@ -294,7 +258,7 @@ class ArfFile:
             if root.links.exists(name.encode()):
                 self._tables[name] = GrowingDataset(h5py.h5d.open(root, name.encode()))
             else:
-                self._tables[name] = GrowingDataset.create(root, name, dtype, 32, {})
+                self._tables[name] = create_dataset(root, name, DatasetForm(dtype, 32), {})
         return self._tables[name]
 
     def log(self, time_ns: int, message: str) -> None:
@@ -318,6 +282,13 @@ class ArfFile:
                 return table.put(first + int(index), np.array([last.item()], GAP_ROW))
         table.append(np.array([row], GAP_ROW))
 
+    @contextmanager
+    def appending_from(self, buffer: memoryview) -> Iterator[int]:
+        """Gives the offset of the next chunk, for a `Packer` with that buffer."""
+        offset = self._file.id.get_filesize()
+        with self._raw.writing_from(buffer, offset):
+            yield offset
+
     def moved_to(self) -> Path | None:
         return self._raw.moved_to()
 
@@ -338,7 +309,7 @@ class ArfFile:
                 write_attrs(self._root, {spec.COMMIT: 0})
             if not h5py.h5a.exists(self._root, b"arfd_format"):
                 write_attrs(self._root, {"arfd_format": spec.FORMAT})
-            h5py.h5a.open(self._root, spec.COMMIT.encode()).write(np.asarray(token))
+            set_attr(self._root, spec.COMMIT, token)
         self._file.flush()
         self._raw.commit()
 

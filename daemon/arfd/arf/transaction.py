@@ -9,10 +9,12 @@ HDF5 handles I/O errors badly, so it never sees one: the first is kept, and `com
 
 import errno
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from arfd.arf import journal
+from arfd.arf.direct import PendingWrite
 from arfd.arf.disk import DISK, Disk
 from arfd.arf.lock import FileBusy, lock
 from arfd.arf.overlay import Overlay
@@ -69,6 +71,8 @@ class JournalledFile(Overlay):
             self._let_go()
             raise
         super().__init__(fd)
+        self._pending: PendingWrite | None = None
+        self._allows_direct = disk.suits_direct_writes(fd)
         self._written = self._committed = self._safe_size = self.size
         try:
             if self.is_new:
@@ -126,25 +130,58 @@ class JournalledFile(Overlay):
             raise FileReplaced
         self._share_permissions(found)
 
+    @contextmanager
+    def writing_from(self, buffer: memoryview, offset: int) -> Iterator[None]:
+        """Meanwhile, what comes from that aligned buffer for the file's end may skip the cache."""
+        if self._allows_direct and offset >= self._written and not self.error:
+            self._pending = PendingWrite(buffer, offset)
+        try:
+            yield
+        finally:
+            self._write_pending()
+
+    def _write_pending(self) -> None:
+        pending, self._pending = self._pending, None
+        if pending is None or pending.start == pending.stop:
+            return
+        try:
+            self._fill(pending.start)
+            self._allows_direct = pending.write(self._disk, self.fd)
+            self._written = pending.stop
+        except OSError as error:
+            self.error = error
+            self.hold(pending.start, pending.data.tobytes())
+
+    def readinto(self, buffer: memoryview) -> int:
+        if self._pending and self._position + len(buffer) > self._pending.start:
+            self._write_pending()
+        return super().readinto(buffer)
+
     def write(self, buffer: memoryview) -> int:
-        data = memoryview(buffer)
-        offset, count = self._position, len(data)
-        held = count if self.error else min(self._committed - offset, count)
-        if held > 0:
-            self.hold(offset, bytes(data[:held]))
+        data, offset = memoryview(buffer), self._position
+        self._position = stop = offset + len(data)
+        if stop <= self._committed:
+            self.hold(offset, data.tobytes())
+        elif not (self._pending and self._pending.extend(data, offset)):
+            self._write_past_commit(data, offset)
+        if stop > self.size:
+            self.size = stop
+        return stop - offset
+
+    def _write_past_commit(self, data: memoryview, offset: int) -> None:
+        if self._pending and offset + len(data) > self._pending.start:
+            self._write_pending()
+        if (held := len(data) if self.error else self._committed - offset) > 0:
+            self.hold(offset, data[:held].tobytes())
             offset, data = offset + held, data[held:]
-        if held < count:
+        if data:
             try:
-                if offset > self._written:
-                    self._fill(offset)
+                self._fill(offset)
                 self._disk.write(self.fd, data, offset)
                 self._written = max(self._written, offset + len(data))
             except OSError as error:
                 self.error = error
-                self.hold(offset, bytes(data))
-        self._position += count
-        self.size = max(self.size, self._position)
-        return count
+                self.hold(offset, data.tobytes())
 
     def _fill(self, size: int) -> None:
         """Leave no hole in the file: patching one would need space that a full disk lacks."""

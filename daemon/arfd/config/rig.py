@@ -128,6 +128,7 @@ class RecorderConfig(msgspec.Struct, frozen=True):
     hours: tuple[int, int] | None  # minutes since local midnight
     metadata: dict[str, str]
     outputs: list[str] = []
+    compression: bool = False
 
     @property
     def look_back_s(self) -> float:

@@ -103,6 +103,7 @@ class RecorderKeys(msgspec.Struct):
     window: Seconds = 1.0
     expect_trigger: Long | None = None
     max_entry: Long = 3600.0
+    compression: bool = False
     hours: str | None = None
     metadata: dict[str, Any] = {}
     outputs: list[str] | str | None = None

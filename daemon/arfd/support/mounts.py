@@ -55,8 +55,8 @@ def listed_but_absent() -> list[str]:
     return sorted(set(listed) - {row[4] for row in _rows(MOUNTED)})
 
 
-def is_smb(fd: int) -> bool:
+def kind_of(fd: int) -> str:
+    """The type of the file system that holds an open file; empty if it is not listed."""
     device = os.fstat(fd).st_dev
     number = f"{os.major(device)}:{os.minor(device)}"
-    kinds = (row[row.index("-") + 1] for row in _rows(MOUNTED) if row[2] == number)
-    return any(kind in ("cifs", "smb3") for kind in kinds)
+    return next((row[row.index("-") + 1] for row in _rows(MOUNTED) if row[2] == number), "")

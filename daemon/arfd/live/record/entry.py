@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from arfd.arf import spec
+from arfd.arf.growing import DatasetTemplates
 from arfd.arf.layouts import EventLayout, marks_layout, played_layout, stimuli_layout
 from arfd.arf.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig
@@ -61,6 +62,7 @@ class EntryWriter:
         )
         self._primary = next(iter(sample_writers.values())).ring
         self._group: EntryGroup | None = None
+        self._templates = DatasetTemplates()
         self._layouts: dict[str, EventLayout] = {}
         self._rated_at: dict[str, int] = {}
 
@@ -83,7 +85,9 @@ class EntryWriter:
         )
         state.names = dict(list(state.names.items())[-MOST_CLOSED:]) | {start: entry.name}
         attrs = {"arfd_run": self._run.plan.uuid, "arfd_frame": start, spec.OPEN: 1}
-        self._group = group = arf.create_entry(entry.name, primary.utc_at(start), metadata | attrs)
+        self._group = group = arf.create_entry(
+            entry.name, primary.utc_at(start), metadata | attrs, self._templates
+        )
         arf.set_newest(entry.name)
         for device, first in firsts.items():
             writer = self._writers[device]
@@ -92,7 +96,9 @@ class EntryWriter:
             offset = {} if ring is primary else {"offset": round(after_s * ring.device.rate, 3)}
             for channel in writer.channels:
                 attrs = _channel_attrs(channel, ring, first) | offset
-                group.create_channel(channel.name, writer.dtype, writer.chunk, attrs)
+                group.create_channel(
+                    channel.name, writer.dtype, writer.chunk, attrs, writer.compress
+                )
             for reader in self._readers_on(device):
                 for name in reader.stored_channels.values():
                     layout = self._layout(reader, name)
@@ -120,7 +126,7 @@ class EntryWriter:
             while (frames := min(position.cursor - position.written, writer.chunk)) and (
                 closing or frames == writer.chunk
             ):
-                writer.store(self.group(entry.name), position.written, frames)
+                writer.store(self._file.edit(), self.group(entry.name), position.written, frames)
                 position.written += frames
                 self._file.check_disk()
                 self._file.beat()

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from arfd.arf.store import EntryGroup
+from arfd.arf.store import ArfFile, EntryGroup
 from arfd.config.rig import ChannelConfig, DeviceConfig, RecorderConfig
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
@@ -29,24 +29,28 @@ def chunk_frames(recorder: RecorderConfig, device: DeviceConfig) -> int:
 
 
 class SampleWriter:
-    def __init__(self, ring: Ring, channels: list[ChannelConfig], chunk: int) -> None:
-        self.ring, self.channels, self.chunk = ring, channels, chunk
+    def __init__(
+        self, ring: Ring, channels: list[ChannelConfig], chunk: int, compress: bool
+    ) -> None:
+        self.ring, self.channels, self.chunk, self.compress = ring, channels, chunk, compress
         self.dtype = np.dtype(ring.device.dtype)
         self._packer: Packer | None = None
         if len(channels) * ring.device.rate >= _WORTH_PACKING:
             from arfd.arf import chunks
 
-            self._packer = chunks.Packer(self.dtype, [c.column for c in channels], chunk)
-            self._packer.pack(ring.views(0, 0))  # compiles now, before any sample depends on it
+            self._packer = chunks.Packer(self.dtype, [c.column for c in channels], chunk, compress)
+            # Compiles now, before any sample depends on it.
+            next(iter(self._packer.pack(ring.views(0, 0))))
 
-    def store(self, group: EntryGroup, start: int, frames: int) -> None:
+    def store(self, arf: ArfFile, group: EntryGroup, start: int, frames: int) -> None:
         """Append a chunk, or an entry's last part of one. Raises Lapped before writing anything."""
         parts = self.ring.views(start, start + frames)
         if self._packer:
-            packed = self._packer.pack(parts)
-            self.ring.verify(start)
-            for channel, chunk in zip(self.channels, packed, strict=True):
-                group.column(channel.name).append_chunk(chunk, frames)
+            with arf.appending_from(self._packer.buffer) as offset:
+                packed = self._packer.pack(parts, offset)
+                self.ring.verify(start)
+                for channel, chunk in zip(self.channels, packed, strict=True):
+                    group.column(channel.name).append_chunk(chunk, frames)
         else:
             copies = [np.concatenate([part[:, c.column] for part in parts]) for c in self.channels]
             self.ring.verify(start)
@@ -57,6 +61,11 @@ class SampleWriter:
 def sample_writers(run: Run, recorder: RecorderConfig) -> dict[str, SampleWriter]:
     """By device, the primary one first."""
     return {
-        name: SampleWriter(run.ring(name), channels, chunk_frames(recorder, run.rig.devices[name]))
+        name: SampleWriter(
+            run.ring(name),
+            channels,
+            chunk_frames(recorder, run.rig.devices[name]),
+            recorder.compression,
+        )
         for name, channels in run.rig.by_device(recorder.channels).items()
     }

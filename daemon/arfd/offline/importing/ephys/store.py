@@ -11,9 +11,10 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.growing import GrowingDataset
 from arfd.arf.layouts import EventLayout, marks_layout
 from arfd.arf.spec import Datatype
-from arfd.arf.store import ArfFile, EntryGroup, GrowingDataset, rate_attr, uuid_attr
+from arfd.arf.store import ArfFile, EntryGroup, rate_attr, uuid_attr
 from arfd.offline.importing.ephys.names import MARKS, DatasetNames
 from arfd.offline.importing.ephys.pulses import PULSE, LineFollower, pulse_rows
 from arfd.offline.importing.ephys.segments import Segment, first_s

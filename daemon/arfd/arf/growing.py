@@ -1,0 +1,104 @@
+"""Making the datasets that arfd appends to."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.arf.attrs import memory_type, set_attr, write_attrs
+
+LIBVER = ("v108", "v108")
+COMPACT_ATTRS = 24  # past this many, HDF5 spends some 2 kB on an index of them
+UTF8_NAMES = h5py.h5p.create(h5py.h5p.LINK_CREATE)
+UTF8_NAMES.set_char_encoding(h5py.h5t.CSET_UTF8)
+
+
+class DatasetForm(NamedTuple):
+    dtype: np.dtype[Any]
+    chunk: int
+    compress: bool = False
+
+
+class GrowingDataset:
+    """A growing 1-D dataset, of samples or of events."""
+
+    def __init__(self, dataset: Any, length: int | None = None) -> None:
+        self.id = dataset
+        self.length: int = dataset.shape[0] if length is None else length
+
+    def put(self, index: int, rows: NDArray[Any]) -> None:
+        if not len(rows):
+            return
+        if index + len(rows) > self.length:
+            self.length = index + len(rows)
+            self.id.set_extent((self.length,))
+        space = self.id.get_space()
+        space.select_hyperslab((index,), rows.shape)
+        memory = h5py.h5s.create_simple(rows.shape)
+        self.id.write(memory, space, np.ascontiguousarray(rows), memory_type(rows.dtype))
+
+    def append(self, rows: NDArray[Any]) -> None:
+        self.put(self.length, rows)
+
+    def read(self, start: int = 0) -> NDArray[Any]:
+        rows: NDArray[Any] = h5py.Dataset(self.id)[start:]
+        return rows
+
+    def append_chunk(self, chunk: NDArray[np.uint8], frames: int) -> None:
+        """Add a chunk as `Packer` lays it out. Only the last one may be short."""
+        self.id.set_extent((self.length + frames,))
+        self.id.write_direct_chunk((self.length,), chunk)
+        self.length += frames
+
+    def set_attr(self, name: str, value: float) -> None:
+        set_attr(self.id, name, value)
+
+
+def create_dataset(
+    parent: Any, name: str, form: DatasetForm, attrs: Mapping[str, Any]
+) -> GrowingDataset:
+    plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plist.set_chunk((form.chunk,))
+    plist.set_obj_track_times(False)
+    plist.set_attr_phase_change(COMPACT_ATTRS, COMPACT_ATTRS)
+    if form.compress:  # `chunks.py` applies these itself, in this order
+        plist.set_shuffle()
+        plist.set_deflate(1)
+    if not form.dtype.hasobject:  # HDF5 refuses a checksum on variable-length text
+        plist.set_fletcher32()
+    space = h5py.h5s.create_simple((0,), (h5py.h5s.UNLIMITED,))
+    stored = h5py.h5t.py_create(form.dtype, logical=True)
+    dataset = h5py.h5d.create(parent, name.encode(), stored, space, dcpl=plist, lcpl=UTF8_NAMES)
+    write_attrs(dataset, attrs)
+    return GrowingDataset(dataset, 0)
+
+
+class DatasetTemplates:
+    """Empty datasets in memory. Copying one takes a fifth of the time of making it again."""
+
+    def __init__(self) -> None:
+        self._file = h5py.File(str(uuid4()), "w", driver="core", backing_store=False, libver=LIBVER)
+        self._root = self._file["/"].id
+        self._made: dict[str, tuple[object, dict[str, float]]] = {}
+
+    def create(
+        self, parent: Any, name: str, form: DatasetForm, attrs: Mapping[str, Any]
+    ) -> GrowingDataset:
+        """As `create_dataset`. A template serves while only its numbers differ."""
+        numbers = {key: value for key, value in attrs.items() if type(value) in (int, float)}
+        fixed = (form, {**attrs, **{key: type(value) for key, value in numbers.items()}})
+        link = name.encode()
+        if name in self._made and self._made[name][0] != fixed:
+            del self._made[name]
+            self._root.unlink(link)
+        if name not in self._made:
+            create_dataset(self._root, name, form, attrs)
+            self._made[name] = (fixed, numbers)
+        h5py.h5o.copy(self._root, link, parent, link, lcpl=UTF8_NAMES)
+        dataset = GrowingDataset(h5py.h5d.open(parent, link), 0)
+        for key, value in numbers.items() - self._made[name][1].items():
+            dataset.set_attr(key, value)
+        return dataset
