@@ -13,6 +13,7 @@ import soundfile
 
 from arfd.arf.check import problems
 from arfd.arf.chunks import Packer
+from arfd.arf.growing import DatasetForm
 from arfd.arf.overlay import Overlay
 from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
@@ -30,15 +31,16 @@ def test_packed_chunks_are_the_bytes_that_hdf5_writes(tmp_path, dtype, seed):
     columns = rng.permutation(width) if seed % 3 == 0 else np.arange(seed % 2 * (width > 1), width)
     frames = chunk if seed % 4 else int(rng.integers(1, chunk + 1))
     seam = int(rng.integers(0, frames + 1))
-    packer = Packer(np.dtype(dtype), columns.tolist(), chunk)
-    packer.pack([block])
-    packed = packer.pack([block[:seam], block[seam:frames]])
+    options = {"chunks": (chunk,), "maxshape": (None,), "fletcher32": True}
     with h5py.File(tmp_path / "f.h5", "w") as file:
-        for row, column in zip(packed, columns, strict=True):
-            options = {"chunks": (chunk,), "maxshape": (None,), "fletcher32": True}
-            dataset = file.create_dataset(str(column), data=block[:frames, column], **options)
-            file.flush()
-            assert row.tobytes() == dataset.id.read_direct_chunk((0,))[1]
+        theirs = [file.create_dataset(str(c), data=block[:frames, c], **options) for c in columns]
+        file.flush()
+        for compiled in (False, True):
+            packer = Packer(DatasetForm(np.dtype(dtype), chunk), columns.tolist(), compiled)
+            packer.pack([block])
+            packed = packer.pack([block[:seam], block[seam:frames]], int(rng.integers(1 << 20)))
+            for row, dataset in zip(packed, theirs, strict=True):
+                assert row.tobytes() == dataset.id.read_direct_chunk((0,))[1]
 
 
 def test_info_reads_other_programs_files(lab, data):

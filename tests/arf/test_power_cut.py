@@ -8,15 +8,21 @@ import h5py
 import numpy as np
 import pytest
 
-from arfd.arf import journal
+from arfd.arf import direct, journal
 from arfd.arf.chunks import Packer
 from arfd.arf.disk import Disk
+from arfd.arf.growing import DatasetForm, DatasetTemplates
 from arfd.arf.reader import ArfReader
 from arfd.arf.recover import recover_file
 from arfd.arf.store import ArfFile
 from arfd.arf.transaction import JournalledFile
 
-CHUNK = 300
+CHUNK = 4200  # holds a whole page, wherever it begins
+
+
+@pytest.fixture(autouse=True)
+def small_direct_writes(monkeypatch):
+    monkeypatch.setattr(direct, "_LEAST_BYTES", 1)
 
 
 class WatchedDisk(Disk):
@@ -24,7 +30,7 @@ class WatchedDisk(Disk):
 
     def __init__(self, folder):
         self.start = {path.name: path.read_bytes() for path in folder.iterdir()}
-        self.steps = []
+        self.steps, self.direct_writes = [], 0
         self._files = {name: name for name in self.start}  # a file's identity, by its name now
         self._open = {}
 
@@ -39,6 +45,10 @@ class WatchedDisk(Disk):
     def write(self, fd, data, offset):
         self.steps.append(("write", self._open[fd], offset, bytes(data)))
         super().write(fd, data, offset)
+
+    def write_direct(self, fd, pages, offset):
+        self.direct_writes += 1
+        super().write_direct(fd, pages, offset)
 
     def truncate(self, fd, size):
         self.steps.append(("truncate", self._open[fd], size))
@@ -99,18 +109,24 @@ class WatchedDisk(Disk):
 
 
 def record(path, disk):
-    """Two lives of a writer. Returns, for each commit, the steps so far and the chunks by entry."""
-    packer, commits, chunks = Packer(np.dtype("<i2"), [0], CHUNK), [], {}
+    """Two lives of a writer, which compresses some entries.
+
+    Returns, for each commit, the steps so far and the chunks by entry.
+    """
+    commits, chunks, templates = [], {}, DatasetTemplates()
     for life in range(2):
         arf = ArfFile(path, create=True, disk=disk)
         for number in range(3):
             name = f"e{life}{number}"
-            group = arf.create_entry(name, 0, {"arfd_run": "run", "arfd_open": 1})
+            form = DatasetForm(np.dtype("<i2"), CHUNK, compress=number == 1)
+            packer = Packer(form, [0], compiled=False)
+            group = arf.create_entry(name, 0, {"arfd_run": "run", "arfd_open": 1}, templates)
             attrs = {"sampling_rate": 1, "arfd_device": "card", "arfd_frame": 0}
-            column = group.create_channel("pcm", np.dtype("<i2"), CHUNK, attrs)
+            column = group.create_channel("pcm", form.dtype, CHUNK, attrs, form.compress)
             for index in range(2):
                 block = np.arange(index * CHUNK, (index + 1) * CHUNK, dtype="<i2")[:, None]
-                column.append_chunk(packer.pack([block])[0], CHUNK)
+                with arf.appending_from(packer.buffer) as offset:
+                    column.append_chunk(*packer.pack([block], offset), CHUNK)
                 chunks[name] = index + 1
                 arf.log(0, f"{name} {index}")
                 arf.commit(len(commits))
@@ -140,7 +156,7 @@ def test_a_power_cut_at_any_step_leaves_a_whole_commit(tmp_path, seed, keep):
     disk = WatchedDisk(live)
     commits = record(live / "f.arf", disk)
     states = [{}, *(chunks for _, chunks in commits)]
-    assert len(disk.steps) > 150
+    assert len(disk.steps) > 150 and disk.direct_writes == 4
     for count in range(len(disk.steps) + 1):
         done = sum(steps <= count for steps, _ in commits)
         disk.after_cut(count, rng, keep, cut)

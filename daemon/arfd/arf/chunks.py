@@ -7,109 +7,84 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf import square
 from arfd.arf.direct import PAGE_BYTES, aligned_buffer
-from arfd.support.jit import kernel
+from arfd.arf.growing import DatasetForm
 
-Words = NDArray[np.uint16]
-Sums = NDArray[np.int64]  # for each row: of its words, and of each word times its index
-
-_TILE_FRAMES = 256
-_SUM_WORDS = 256  # so few that the sums fit 32 bits
 _MODULUS = 65535
+_LINE_WORDS = 1024
 
 
-@kernel
-def _add_words(words: Words, row: int, start: int, stop: int, sums: Sums) -> None:
-    for first in range(start, stop, _SUM_WORDS):
-        plain = ramp = np.uint32(0)
-        for index in range(min(_SUM_WORDS, stop - first)):
-            word = np.uint32(words[np.uint64(row), np.uint64(first + index)])
-            plain = np.uint32(plain + word)
-            ramp = np.uint32(ramp + np.uint32(index) * word)
-        sums[row, 0] += plain
-        sums[row, 1] += first % _MODULUS * np.int64(plain) + ramp
+def _sums(words: NDArray[np.uint16]) -> tuple[int, int]:
+    """Of the words, and of each word times its index. As a grid, that takes only additions."""
+    whole = len(words) - len(words) % _LINE_WORDS
+    grid, rest = words[:whole].reshape(-1, _LINE_WORDS), words[whole:]
+    columns, lines = grid.sum(0, np.uint32), grid.sum(1, np.uint32)
+    columns[: len(rest)] += rest
+    by_line = int(lines @ np.arange(len(lines))) * _LINE_WORDS + whole * int(rest.sum())
+    return int(columns.sum()), (int(columns @ np.arange(_LINE_WORDS)) + by_line) % _MODULUS
 
 
-@kernel
-def _seal(words: Words, sums: Sums) -> None:
-    """Put each row's checksum in its last two words."""
-    count = words.shape[1] - 2
-    for row in range(len(words)):
-        total = sums[row, 0]
-        weighted = (count * (total % _MODULUS) - sums[row, 1]) % _MODULUS
-        # HDF5 sums big-endian words. Modulo 65535, swapping bytes is multiplying by 256; and it
-        # writes a sum of zero as 65535 unless every word was zero.
-        words[row, count] = (total * 256 - 1) % _MODULUS + 1 if total else 0
-        words[row, count + 1] = (weighted * 256 - 1) % _MODULUS + 1 if total else 0
+def _checksums(sums: NDArray[np.int64], count: int) -> NDArray[np.uint16]:
+    """Two words for each row of `_sums`, which were of so many words."""
+    halves = sums % _MODULUS
+    halves[:, 1] = count * halves[:, 0] - halves[:, 1]
+    # HDF5 sums big-endian words. Modulo 65535, swapping bytes is multiplying by 256; and it writes
+    # a sum of zero as 65535 unless every word was zero.
+    words: NDArray[np.int64] = ((halves * 256 - 1) % _MODULUS + 1) * (sums[:, :1] > 0)
+    return words.astype(np.uint16)
 
 
-@kernel
-def _transpose(
-    frames: NDArray[Any], columns: NDArray[np.int64], out: NDArray[Any], at: int, sums: Sums
-) -> None:
-    """out[c, at + i] = frames[i, columns[c]], in tiles, each summed while it is in the cache."""
-    side, per_sample = square.SIDE_BYTES // frames.itemsize, frames.itemsize // 2
-    words = out.view(np.uint16)
-    for first in range(0, len(frames), _TILE_FRAMES):
-        stop = min(first + _TILE_FRAMES, len(frames))
-        for group in range(0, len(columns), side):
-            width, done = min(side, len(columns) - group), first
-            is_run = width == side
-            for step in range(width):
-                is_run &= columns[group + step] == columns[group] + step
-            while is_run and done + side <= stop:
-                square.transpose(frames, done, columns[group], out, group, at + done)
-                done += side
-            for row in range(group, group + width):
-                column = np.uint64(columns[row])
-                for frame in range(done, stop):
-                    out[row, np.uint64(at + frame)] = frames[np.uint64(frame), column]
-                _add_words(words, row, (at + first) * per_sample, (at + stop) * per_sample, sums)
-
-
-def _deflated(samples: NDArray[Any]) -> NDArray[np.uint8]:
+def _deflated(samples: NDArray[Any]) -> bytes:
     """As HDF5's shuffle and deflate filters read it.
 
     Looking only for runs packs a noisy signal as well as a full search does, at twice the speed.
     """
-    shuffled = np.concatenate(list(samples.view(np.uint8).reshape(len(samples), -1).T))
     deflater = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    data = deflater.compress(shuffled.data) + deflater.flush()
-    # HDF5 sums an odd last byte as if a zero followed it, and puts the sum straight after it.
-    padded, sums = np.zeros(len(data) + len(data) % 2 + 4, np.uint8), np.zeros((1, 2), np.int64)
-    padded[: len(data)], words = np.frombuffer(data, np.uint8), padded.view(np.uint16)[None]
-    _add_words(words, 0, 0, words.size - 2, sums)
-    _seal(words, sums)
-    padded[len(data) : len(data) + 4] = padded[-4:]
-    return padded[: len(data) + 4]
+    planes = samples.view(np.uint8).reshape(len(samples), -1).T
+    data = b"".join([*(deflater.compress(plane.copy().data) for plane in planes), deflater.flush()])
+    words = np.frombuffer(data + bytes(len(data) % 2), np.uint16)  # as HDF5 sums an odd last byte
+    return data + _checksums(np.array([_sums(words)]), len(words)).tobytes()
 
 
 class Packer:
-    """Lays out one chunk for each of some columns of a device, end to end in `buffer`."""
+    """Lays out one chunk for each of some columns of a device, end to end in `buffer`.
 
-    def __init__(
-        self, dtype: np.dtype[Any], columns: Sequence[int], chunk: int, compress: bool = False
-    ) -> None:
-        self._chunk, self._compress = chunk, compress
-        self._columns = np.array(columns, np.int64)
-        self._bits = np.dtype(f"u{dtype.itemsize}")  # one compiled kernel serves int32 and float32
-        self._shape = (len(columns), chunk + 4 // dtype.itemsize)
-        self.buffer = aligned_buffer(len(columns) * (chunk * dtype.itemsize + 4) + PAGE_BYTES)
+    `compiled` is several times quicker, and costs numba's 100 MB and its second to start.
+    """
 
-    def pack(self, parts: Sequence[NDArray[Any]], offset: int = 0) -> Iterable[NDArray[np.uint8]]:
+    def __init__(self, form: DatasetForm, columns: Sequence[int], compiled: bool) -> None:
+        self._form, self._columns = form, np.array(columns, np.int64)
+        size = form.dtype.itemsize
+        self._bits = np.dtype(f"u{size}")  # one compiled kernel serves int32 and float32
+        self._shape = (len(columns), form.chunk + 4 // size)
+        self.buffer = aligned_buffer(len(columns) * (form.chunk * size + 4) + PAGE_BYTES)
+        self._kernels = None
+        if compiled:
+            from arfd.arf import transposing
+
+            self._kernels = transposing
+
+    def pack(self, parts: Sequence[NDArray[Any]], offset: int = 0) -> Iterable[Any]:
         """The bytes for each column, valid until the next call.
 
         The parts follow each other, and hold one chunk of frames at most. The chunks begin as far
         into a page as `offset` does, so that they can go to that place in a file with no copy.
         """
         out = np.ndarray(self._shape, self._bits, self.buffer, offset % PAGE_BYTES)
-        at, sums = 0, np.zeros((len(out), 2), np.int64)
+        at, chunk, sums = 0, self._form.chunk, np.zeros((len(out), 2), np.int64)
         for part in parts:
-            _transpose(np.ascontiguousarray(part).view(self._bits), self._columns, out, at, sums)
+            frames = np.ascontiguousarray(part).view(self._bits)
+            if self._kernels:
+                self._kernels.transpose(frames, self._columns, out, at, sums)
+            else:
+                for row, column in zip(out, self._columns, strict=True):
+                    row[at : at + len(part)] = frames[:, column]
             at += len(part)
-        out[:, at : self._chunk] = 0
-        if self._compress:
-            return map(_deflated, out[:, : self._chunk])
-        _seal(out.view(np.uint16), sums)
+        out[:, at:chunk] = 0
+        if self._form.compress:
+            return map(_deflated, out[:, :chunk])
+        words = out.view(np.uint16)
+        if not self._kernels:
+            sums[:] = [_sums(row[:-2]) for row in words]
+        words[:, -2:] = _checksums(sums, words.shape[1] - 2)
         return out.view(np.uint8)

@@ -47,7 +47,7 @@ class GrowingDataset:
         rows: NDArray[Any] = h5py.Dataset(self.id)[start:]
         return rows
 
-    def append_chunk(self, chunk: NDArray[np.uint8], frames: int) -> None:
+    def append_chunk(self, chunk: NDArray[np.uint8] | bytes, frames: int) -> None:
         """Add a chunk as `Packer` lays it out. Only the last one may be short."""
         self.id.set_extent((self.length + frames,))
         self.id.write_direct_chunk((self.length,), chunk)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -46,7 +46,8 @@ class Settings(ABC):
         """With its kernels compiled."""
 
     def given(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if value is not None}
+        values = ((each.name, getattr(self, each.name)) for each in fields(self))
+        return {key: value for key, value in values if value is not None}
 
     def in_force(self, rate: float) -> dict[str, Any]:
         return self.defaults(rate) | self.given()

@@ -66,9 +66,11 @@ class LossFinder(Generic[T]):
         return True
 
     def _follow(self, frames: int, late_s: float, slip: float) -> None:
-        leak_s = _LEAK * frames / self.rate if late_s < _LATE_S else 0.0
-        self._due_s += frames / self.rate + min(late_s, leak_s)
-        self._due_count += frames + min(slip, _LEAK * frames)
+        # This runs for every block, and min() would be a tenth of the callback's cost.
+        block_s, leak = frames / self.rate, _LEAK * frames
+        leak_s = _LEAK * block_s if late_s < _LATE_S else 0.0
+        self._due_s += block_s + (late_s if late_s < leak_s else leak_s)
+        self._due_count += frames + (slip if slip < leak else leak)
 
     def hold(self, block: HeldBlock[T]) -> list[HeldBlock[T] | Break]:
         """Whatever can be placed now, in order."""

@@ -201,6 +201,10 @@ class CardStream:
         self._to_skip = _JACK_CONNECT_BLOCKS if found.is_jack else 0
         self._first = True
         self._device, self._follows_hole, self._is_flagged = device, False, False
+        # On ALSA, PortAudio copies the last of an odd number of outputs to the one after it.
+        self._outputs = min(
+            device.outputs + device.outputs % 2 * (not found.is_jack), found.outputs
+        )
         options = {"device": found.index, "samplerate": device.rate, "blocksize": 0}
         options |= {"latency": device.settings["latency"], "dither_off": True}
         with self._opening(found):
@@ -208,17 +212,17 @@ class CardStream:
                 self._stream = library.RawInputStream(
                     channels=device.channels,
                     dtype=device.format,
-                    callback=self._on_input,
+                    callback=self._callback,
                     **options,
                 )
             elif device.only_plays:
                 self._stream = library.RawOutputStream(
-                    channels=device.outputs, dtype="float32", callback=self._on_output, **options
+                    channels=self._outputs, dtype="float32", callback=self._on_output, **options
                 )
             else:
-                channels, formats = (device.channels, device.outputs), (device.format, "float32")
+                channels, formats = (device.channels, self._outputs), (device.format, "float32")
                 self._stream = library.RawStream(
-                    channels=channels, dtype=formats, callback=self._callback, **options
+                    channels=channels, dtype=formats, callback=self._on_both, **options
                 )
         self._found = found
         _STREAMS.append(self)
@@ -246,13 +250,15 @@ class CardStream:
             self._stream.stop()
             self._stream.close()
 
-    def _on_input(self, buffer: Any, *rest: Any) -> None:
-        self._callback(buffer, None, *rest)
+    def _on_both(self, heard: Any, to_play: Any, frames: int, times: Any, status: Any) -> None:
+        self._callback(heard, frames, times, status, to_play)
 
-    def _on_output(self, buffer: Any, *rest: Any) -> None:
-        self._callback(None, buffer, *rest)
+    def _on_output(self, to_play: Any, frames: int, times: Any, status: Any) -> None:
+        self._callback(None, frames, times, status, to_play)
 
-    def _callback(self, heard: Any, to_play: Any, frames: int, times: Any, status: Any) -> None:
+    def _callback(
+        self, heard: Any, frames: int, times: Any, status: Any, to_play: Any = None
+    ) -> None:
         arrived_ns = steady_ns()
         try:
             out, flagged = None, status.input_overflow or self._is_flagged
@@ -282,7 +288,7 @@ class CardStream:
             self.error = error
 
     def _out_block(self, buffer: Any, frames: int, times: Any, status: Any) -> OutBlock:
-        samples = np.frombuffer(buffer, np.float32).reshape(frames, self._device.outputs)
+        samples = np.frombuffer(buffer, np.float32).reshape(frames, self._outputs)
         samples.fill(0)
         began_s = times.inputBufferAdcTime
         if self._device.only_plays:  # its ring's blocks are dated as if they had just been sampled

@@ -1,6 +1,6 @@
 """A device that PortAudio reaches: a card, or a sound server."""
 
-import threading
+import time
 from contextlib import closing
 from typing import Annotated
 
@@ -50,9 +50,9 @@ class SoundCardDriver(Driver):
 
     def deliver(self, intake: Intake, origin_ns: int) -> None:
         ring = intake.ring
-        taking = threading.Lock()  # closing the stream could hang, so this shuts it out instead
-
         outputs = CardOutputs(intake.players)
+        # Closing the stream could hang, so these shut its callback out. A lock costs it more.
+        is_open, is_taking = True, False
 
         def take(
             data: memoryview,
@@ -62,14 +62,16 @@ class SoundCardDriver(Driver):
             counter: float | None,
             out: OutBlock | None,
         ) -> None:
-            if taking.acquire(blocking=False):
-                try:
+            nonlocal is_taking
+            is_taking = True
+            try:
+                if is_open:
                     on_placed = (
                         outputs.fill(out, arrived_ns) if out and ring.head < ring.limit else None
                     )
                     intake.take(data, frames, arrived_ns, flagged, counter, on_placed)
-                finally:
-                    taking.release()
+            finally:
+                is_taking = False
 
         self._stream.start(take)
         try:
@@ -82,7 +84,9 @@ class SoundCardDriver(Driver):
             if _is_stalled(ring) and ring.head < ring.limit:  # the supervisor counts the rest
                 raise ArfdError("it stopped delivering samples.")
         finally:
-            taking.acquire()
+            is_open = False
+            while is_taking:
+                time.sleep(0.001)
             intake.flush()
 
     def _watch(self, ring: Ring) -> None:

@@ -23,7 +23,8 @@ def steady_ns() -> int:
     global _slept_ns
     read = time.clock_gettime_ns
     # Read in this order, the difference is never too large, so the largest so far is the best.
-    _slept_ns = max(_slept_ns, read(time.CLOCK_BOOTTIME) - read(time.CLOCK_MONOTONIC))
+    if (slept_ns := read(time.CLOCK_BOOTTIME) - read(time.CLOCK_MONOTONIC)) > _slept_ns:
+        _slept_ns = slept_ns
     return read(time.CLOCK_MONOTONIC_RAW) + _slept_ns
 
 

@@ -3,6 +3,7 @@
 import mmap
 import os
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,16 +16,20 @@ class Lapped(Exception):
     """The producer has overwritten what a reader wanted."""
 
 
-def fence() -> None:
-    """Keep the memory accesses before this call ahead of those after it.
+def _lock_and_unlock() -> None:
+    """A lock's release followed by an acquire is a barrier on every processor, ARM included.
 
-    Python has no barrier of its own. A lock's release followed by an acquire is one on every
-    processor, ARM included, and a fresh lock can never make the caller wait.
+    A fresh lock can never make the caller wait.
     """
     lock = threading.Lock()
     lock.acquire()
     lock.release()
     lock.acquire()
+
+
+# Keeps earlier stores ahead of later stores, and earlier loads ahead of later accesses. Python has
+# no barrier of its own; x86 needs none for that, and gets a call that does nothing.
+fence: Callable[[], object] = int if os.uname().machine == "x86_64" else _lock_and_unlock
 
 
 def create(path: Path, size: int) -> None:
@@ -63,11 +68,12 @@ class Mapped:
 
     def _copy_in(self, offset: int, data: bytes | memoryview) -> None:
         """Write to the body, which wraps around."""
-        at = offset % len(self._body)
-        first = min(len(data), len(self._body) - at)
-        self._body[at : at + first] = data[:first]
-        if first < len(data):
-            self._body[: len(data) - first] = data[first:]
+        body = self._body
+        at = offset % len(body)
+        if (room := len(body) - at) >= len(data):
+            body[at : at + len(data)] = data
+        else:
+            body[at:], body[: len(data) - room] = data[:room], data[room:]
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):

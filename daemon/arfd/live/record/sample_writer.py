@@ -1,22 +1,18 @@
 """A recorder's channels on one device, and the way from its ring into their datasets."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from arfd.arf.chunks import Packer
+from arfd.arf.growing import DatasetForm
 from arfd.arf.store import ArfFile, EntryGroup
 from arfd.config.rig import ChannelConfig, DeviceConfig, RecorderConfig
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 
-if TYPE_CHECKING:
-    from arfd.arf.chunks import Packer
-
 # Samples reach the disk a whole chunk at a time, and an entry's last chunk is stored whole.
 _CHUNK_S = {"continuous": 1.0, "manual": 0.5, "triggered": 0.125}
 _LEAST_CHUNK_FRAMES = 2048
-# Below this many samples a second, numba's 100 MB and its second to start would buy nothing.
-_WORTH_PACKING = 500_000
+_WORTH_COMPILING = 500_000  # samples a second
 
 
 def chunk_frames(recorder: RecorderConfig, device: DeviceConfig) -> int:
@@ -34,28 +30,18 @@ class SampleWriter:
     ) -> None:
         self.ring, self.channels, self.chunk, self.compress = ring, channels, chunk, compress
         self.dtype = np.dtype(ring.device.dtype)
-        self._packer: Packer | None = None
-        if len(channels) * ring.device.rate >= _WORTH_PACKING:
-            from arfd.arf import chunks
-
-            self._packer = chunks.Packer(self.dtype, [c.column for c in channels], chunk, compress)
-            # Compiles now, before any sample depends on it.
-            next(iter(self._packer.pack(ring.views(0, 0))))
+        form = DatasetForm(self.dtype, chunk, compress)
+        is_wide = len(channels) * ring.device.rate >= _WORTH_COMPILING
+        self._packer = Packer(form, [channel.column for channel in channels], is_wide)
+        self._packer.pack(ring.views(0, 0))  # compiles now, before any sample depends on it
 
     def store(self, arf: ArfFile, group: EntryGroup, start: int, frames: int) -> None:
         """Append a chunk, or an entry's last part of one. Raises Lapped before writing anything."""
-        parts = self.ring.views(start, start + frames)
-        if self._packer:
-            with arf.appending_from(self._packer.buffer) as offset:
-                packed = self._packer.pack(parts, offset)
-                self.ring.verify(start)
-                for channel, chunk in zip(self.channels, packed, strict=True):
-                    group.column(channel.name).append_chunk(chunk, frames)
-        else:
-            copies = [np.concatenate([part[:, c.column] for part in parts]) for c in self.channels]
+        with arf.appending_from(self._packer.buffer) as offset:
+            packed = self._packer.pack(self.ring.views(start, start + frames), offset)
             self.ring.verify(start)
-            for channel, samples in zip(self.channels, copies, strict=True):
-                group.column(channel.name).append(samples)
+            for channel, chunk in zip(self.channels, packed, strict=True):
+                group.column(channel.name).append_chunk(chunk, frames)
 
 
 def sample_writers(run: Run, recorder: RecorderConfig) -> dict[str, SampleWriter]:

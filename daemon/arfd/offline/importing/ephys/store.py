@@ -11,7 +11,8 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.growing import GrowingDataset
+from arfd.arf.chunks import Packer
+from arfd.arf.growing import DatasetForm, GrowingDataset
 from arfd.arf.layouts import EventLayout, marks_layout
 from arfd.arf.spec import Datatype
 from arfd.arf.store import ArfFile, EntryGroup, rate_attr, uuid_attr
@@ -117,9 +118,9 @@ class _StreamWriter:
     def _appender(self) -> Callable[[NDArray[Any]], None]:
         channels, packer = self._channels, None
         if len(channels) >= _PACKED_CHANNELS and self._dtype.itemsize <= 4:
-            from arfd.arf.chunks import Packer
-
-            packer = Packer(self._dtype, range(len(channels)), self._chunk)
+            packer = Packer(
+                DatasetForm(self._dtype, self._chunk), range(len(channels)), compiled=True
+            )
 
         def append(block: NDArray[Any]) -> None:
             if packer:
