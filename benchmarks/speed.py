@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 import baselines
-from bench import JackCard, entries, gaps, memory_mb, pids, rigs, scratch_lab, steady_cpu
+from bench import JackCard, entries, gaps, memory_alone_mb, pids, rigs, scratch_lab, steady_cpu
 from latency import report as latency
 
 SOUND = '[detectors.song]\nkind = "sound"\nchannels = ["in"]'
@@ -60,8 +60,17 @@ def wide(lab, options):
     ours, line = daemon_cost(lab, simulated(384, 30000, "noise"), options.seconds)
     appending = baselines.append_cost(lab.folder / "append.arf", 384, 30000)
     print(f"384 int16 channels at 30 kHz: {line}")
-    print(f"  arf.append_data {appending:.3f}: {appending / ours:.1f} times ours (target: 20)")
-    print(f"  write and fdatasync {plain:.4f}: ours is {ours / plain:.2f} times that (target: 2.5)")
+    print(f"  arf.append_data {appending:.3f}: {appending / ours:.1f} times ours (target: 30)")
+    print(
+        f"  write and fdatasync {plain:.4f}: ours is {ours / plain:.2f} times that (target: under 1)"
+    )
+
+
+def compressed(lab, options):
+    _, line = daemon_cost(
+        lab, simulated(384, 30000, "noise", "compression = true"), options.seconds
+    )
+    print(f"384 int16 channels at 30 kHz, compressed: {line}")
 
 
 def command(lab, options):
@@ -91,11 +100,13 @@ def against_script(lab, options, channels, kind, config, title, target):
 
 def jack(lab, options):
     title = "128 float32 channels at 48 kHz through JACK"
-    against_script(lab, options, 128, "counter", rigs.card("feeder", 128), title, 10)
+    against_script(lab, options, 128, "counter", rigs.card("feeder", 128), title, 16)
 
 
 def two(lab, options):
-    against_script(lab, options, 2, "counter", rigs.card("feeder", 2), "2 channels through JACK", 5)
+    against_script(
+        lab, options, 2, "counter", rigs.card("feeder", 2), "2 channels through JACK, continuous", 5
+    )
 
 
 def quiet(lab, options):
@@ -115,15 +126,30 @@ def spikes(lab, options):
     print(f"  {found / seconds / 384:.1f} spikes a second on each, with waveforms")
 
 
+def brief(lab, options):
+    """Two entries a second, each of 384 channels and their spikes."""
+    import h5py
+
+    config = simulated(384, 30000, "spikes", "max_entry = 0.5", SPIKES)
+    _, line = daemon_cost(lab, config, options.spike_seconds)
+    with h5py.File(lab.folder / "out.arf") as file:
+        count = sum(name.startswith("box_") for name in file)
+    print(f"{count} entries of 384 channels with spikes, two a second: {line} (target: none lost)")
+
+
 def memory(lab, options):
-    rig = lab.rig(simulated(8, 48000, "song", TRIGGERED, SOUND)).start()
-    rig.record_for(options.seconds)
-    sizes = {name: memory_mb(pid) for name, pid in pids(rig).items()}
-    rig.stop()
-    detail = ", ".join(f"{name} {size:.0f}" for name, size in sizes.items())
-    print(
-        f"Memory, 8 channels and a detector: {sum(sizes.values()):.0f} MB ({detail}) (target: 400)"
-    )
+    def report(title, config):
+        rig = lab.rig(config).start()
+        rig.record_for(options.seconds)
+        own, libraries = memory_alone_mb(pids(rig).values())
+        rig.stop()
+        print(f"Memory, {title}: {own + libraries:.0f} MB, of which libraries {libraries:.0f}")
+
+    report("2 simulated channels (target: 110)", simulated(2, 48000, "noise"))
+    with JackCard(lab.env, 2, name="arfd-bench") as card:
+        card.start()
+        report("2 channels through JACK (target: 110)", rigs.card("feeder", 2))
+    report("8 channels and a detector", simulated(8, 48000, "song", TRIGGERED, SOUND))
 
 
 def size(lab, options):
@@ -159,7 +185,21 @@ def most(lab, options):
             break
 
 
-PARTS = (wide, command, jack, two, quiet, memory, size, start, latency, most, spikes)
+PARTS = (
+    wide,
+    compressed,
+    command,
+    jack,
+    two,
+    quiet,
+    memory,
+    size,
+    start,
+    latency,
+    most,
+    spikes,
+    brief,
+)
 
 if __name__ == "__main__":
     names = {"latency" if part is latency else part.__name__: part for part in PARTS}
