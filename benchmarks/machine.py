@@ -36,7 +36,9 @@ OUTAGE_S = 8
 CONFIG = """
 devices.card = {{ device = "card={card} dev=1", rate = {rate}, latency = 0.5 }}
 channels.mic = {{ device = "card", input = "1-2" }}
-recorders.box = {{ channels = ["mic"], file = "{card}.arf" }}
+recorders.box.channels = ["mic"]
+recorders.box.file = "{card}.arf"
+recorders.box.compression = false
 """
 AGENT = """[Unit]
 DefaultDependencies=no
@@ -153,6 +155,12 @@ class Machine:
         assert self.ask(rig), f"{rig.unit} is active, but does not answer"
         return self.recording(rig)
 
+    def reload(self, rig, compression):
+        """Returns the exit status of `systemctl reload`."""
+        line = f"recorders.box.compression = {compression}"
+        self.guest.shell(f"sed -i '/compression/c {line}' {rig.folder}/{rig.name}.toml && sync")
+        return self.guest.call("shell", f"{rig.systemctl} reload {rig.unit}")[0]
+
     def fetch(self, rig, again=False):
         """Go on in a new file, and copy those that are closed, if they have changed."""
         old = self.recording(rig)["recorders"]["box"]["file"]
@@ -224,6 +232,12 @@ def service(machine, _):
         assert machine.recording(rig)["run"] == runs[rig], f"{rig.unit} began a new run"
     say("service: arfctl reached both from a login; they outlived it, and the watchdog's period")
 
+    for rig in rigs:
+        assert machine.reload(rig, "maybe") != 0, f"{rig.unit} took a broken edit"
+        assert machine.reload(rig, "true") == 0, f"{rig.unit} refused a sound edit"
+        assert machine.recording(rig)["run"] == runs[rig], f"{rig.unit} began a new run"
+    say("service: `systemctl reload` refused a broken edit, and took a sound one, in both")
+
     frozen_frames = {rig: machine.recording(rig)["devices"]["card"]["frame"] for rig in rigs}
     for rig in rigs:
         guest.shell(f"{rig.systemctl} kill --signal=STOP --kill-whom=all {rig.unit}")
@@ -292,9 +306,13 @@ def card(machine, _):
 def power(machine, options):
     rng, losses, runs = random.Random(options.seed), [], {}
     uuid = machine.recording(SYSTEM)["run"]
-    machine.guest.shell("sync")  # the installation itself is not under test
+    assert (
+        machine.reload(SYSTEM, "false") == 0
+    )  # also syncs the installation, which is not on trial
     machine.fetch(SYSTEM)
     for number in range(1, options.cuts + 1):
+        if number == options.cuts // 2 + 1:  # so that half of the cuts meet compressed chunks
+            assert machine.reload(SYSTEM, "true") == 0
         time.sleep(rng.uniform(1, 6))
         lag_s = machine.ask(SYSTEM)["recorders"]["box"]["lag"]
         cut_at = machine.guest.cut_power()

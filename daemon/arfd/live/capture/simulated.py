@@ -1,7 +1,7 @@
 """What simulated devices deliver. Each signal depends on the frame number and the seed alone."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -12,6 +12,9 @@ from arfd.config.schema import Count, Rate
 from arfd.live.capture.replay import ReplayDriver, ReplayKeys
 from arfd.support.formats import FULL_SCALE, Format
 
+if TYPE_CHECKING:  # numpy loads it on demand, and it would cost each process 2 MB
+    from numpy.random import Generator
+
 Wave = NDArray[np.float32]
 
 _LOOP_BYTES = 48 << 20
@@ -21,11 +24,11 @@ _SPIKES_A_SECOND = 20
 _MOTIF = ((0.06, 900, 900), (0.11, 1500, 700), (0.05, 2600, 3400), (0.16, 620, 660))
 
 
-def _noise(rng: np.random.Generator, seconds: float, rate: float, level: float) -> Wave:
+def _noise(rng: "Generator", seconds: float, rate: float, level: float) -> Wave:
     return rng.standard_normal(max(round(seconds * rate), 1), np.float32) * np.float32(level)
 
 
-def _song(rng: np.random.Generator, rate: float) -> Wave:
+def _song(rng: "Generator", rate: float) -> Wave:
     """A bout of three motifs every eight seconds."""
     wave = _noise(rng, 8, rate, 0.002)
     at_s = 1.5 + rng.uniform(0, 0.5)
@@ -41,7 +44,7 @@ def _song(rng: np.random.Generator, rate: float) -> Wave:
     return wave
 
 
-def _spikes(rng: np.random.Generator, rate: float) -> Wave:
+def _spikes(rng: "Generator", rate: float) -> Wave:
     wave = _noise(rng, 2, rate, 0.003)
     ms = np.arange(round(0.002 * rate)) * 1000 / rate
     shape = 0.3 * np.exp(-(((ms - 1.0) / 0.3) ** 2)) - np.exp(-(((ms - 0.5) / 0.15) ** 2))
@@ -51,14 +54,14 @@ def _spikes(rng: np.random.Generator, rate: float) -> Wave:
     return wave
 
 
-def _pulses(_: np.random.Generator, rate: float) -> Wave:
+def _pulses(_: "Generator", rate: float) -> Wave:
     """High from 0.5 s to 0.6 s of every second."""
     wave = np.zeros(max(round(rate), 1), np.float32)
     wave[round(0.5 * rate) : round(0.6 * rate)] = 0.8
     return wave
 
 
-_WAVES: dict[str, Callable[[np.random.Generator, float], Wave]] = {
+_WAVES: dict[str, Callable[["Generator", float], Wave]] = {
     "song": _song,
     "spikes": _spikes,
     "pulses": _pulses,
