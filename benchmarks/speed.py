@@ -61,9 +61,7 @@ def wide(lab, options):
     appending = baselines.append_cost(lab.folder / "append.arf", 384, 30000)
     print(f"384 int16 channels at 30 kHz: {line}")
     print(f"  arf.append_data {appending:.3f}: {appending / ours:.1f} times ours (target: 30)")
-    print(
-        f"  write and fdatasync {plain:.4f}: ours is {ours / plain:.2f} times that (target: under 1)"
-    )
+    print(f"  write and fdatasync {plain:.4f}: {plain / ours:.2f} times ours (target: 1)")
 
 
 def compressed(lab, options):

@@ -247,16 +247,20 @@ def test_feedback_answers_only_the_bird_in_its_pitch_range_and_never_late(lab, c
             assert not heard(row).any()
 
 
-def test_integers_through_alsa_are_exact_too(lab, card, sounds):
+@pytest.mark.parametrize("wiring", [WIRED, CONFIG + 'loopback = "copy"\n'], ids=["marker", "alone"])
+def test_through_alsa_integers_are_exact_and_only_the_named_outputs_sound(
+    lab, card, sounds, wiring
+):
     ports = "".join(f" {n} loop:out_{n:03d}" for n in range(4))
     (lab.folder / ".asoundrc").write_text(
         "pcm.both { type plug; slave.pcm { type jack; "
         f"playback_ports {{ 0 loop:in_0 1 loop:in_1 }} capture_ports {{{ports} }} }} }}\n"
     )
     lab.env["HOME"] = str(lab.folder)
-    rig = lab.rig(WIRED.replace('"loop JACK", format = "float32"', '"both"')).start()
+    rig = lab.rig(wiring.replace('"loop JACK", format = "float32"', '"both"')).start()
     play_whole(rig, "a", "b", gap=0.1)
     rig.stop()
     for row in played(lab.folder / "out.arf")[-2:]:
         assert row["exact"] and heard(row).dtype == np.int16
         np.testing.assert_allclose(heard(row), 32768 * sounds[row["name"]], atol=1.5)
+        assert heard(row, "pulse").any() == (wiring is WIRED)
