@@ -44,7 +44,7 @@ def moved(value, folder):
 
 def test_the_rings_of_a_format_1_run_are_stored_with_its_last_orders(lab):
     """Every process was killed, with a mark and a `set` that the writer had not read."""
-    shutil.unpack_archive(FORMAT_1 / "run.tar.xz", lab.folder, filter="tar")
+    lab.command("/bin/tar", "-xf", FORMAT_1 / "run.tar.xz")  # Python 3.11.2 has no tar filters
     rig = lab.rig((lab.folder / "rig.toml").read_text())
     for path in (lab.folder / "run/plan", lab.folder / "run/box.checkpoint"):
         path.write_bytes(moved(path.read_bytes(), lab.folder))
