@@ -68,9 +68,9 @@ class UltrasoundDetector(KernelDetector):
         bins = 1 << (hop - 1).bit_length()
         self._bin_hz = source.rate / (2 * bins)
         self._reserve((self._piece_frames // hop + kernels.HELD) // 2 + 4)
-        self._state: Found = np.zeros(len(source.columns), kernels.channel_dtype(hop, bins))
+        self._state: Found = np.zeros(len(source.columns), kernels.channel_dtype(bins))
         self._state["column"] = source.columns
-        self._plan: Found = np.zeros(1, kernels.plan_dtype(hop, bins))
+        self._plan: Found = np.zeros(1, kernels.plan_dtype(bins))
         plan, window = self._plan, np.hanning(2 * hop)
         plan["hop"], plan["gain"] = hop, 1 / source.full_scale
         plan["table"] = spectrum.make_table(2 * bins)
@@ -78,7 +78,7 @@ class UltrasoundDetector(KernelDetector):
         plan["guard"] = round(_GUARD_HZ / self._bin_hz)
         plan["flank"] = round(_FLANK_HZ / self._bin_hz)
         # Scaled so that white noise gives its variance in every smoothed bin.
-        plan["window"] = window / math.sqrt(smooth * np.sum(window**2))
+        plan["window"][0, : 2 * hop] = window / math.sqrt(smooth * np.sum(window**2))
         plan["least"] = (source.step / source.full_scale) ** 2 / 12  # the noise of rounding
         self._nothing = source.blank(0)
         self._nothing.setflags(write=False)

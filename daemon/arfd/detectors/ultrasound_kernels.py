@@ -30,7 +30,7 @@ _ROUNDING = 0.25  # in squared steps: the most power of rounding together with n
 _WILDEST = 1e12  # times full scale: a power still fits in a float32
 
 
-def plan_dtype(hop: int, bins: int) -> np.dtype[np.void]:
+def plan_dtype(bins: int) -> np.dtype[np.void]:
     """What the channels share. Widths are in bins, and times in hops or slices."""
     widths = ("low", "high", "smooth", "guard", "flank")
     counts = ("hop", "duration", "evidence", "gap", "memory", "origin", "end", "settled")
@@ -38,19 +38,20 @@ def plan_dtype(hop: int, bins: int) -> np.dtype[np.void]:
         [(name, "i8") for name in (*widths, *counts)]
         + [(name, "f8") for name in ("gain", "least", "threshold")]
         + [("ratios", "f8", (bins,)), ("sums", "f8", (bins + 1,))]
-        + [("window", "f4", (2 * hop,)), ("frame", "f4", (2 * bins,)), ("power", "f4", (bins,))]
+        + [("window", "f4", (2 * bins,)), ("frame", "f4", (2 * bins,)), ("power", "f4", (bins,))]
         + [("table", "f4", spectrum.make_table(2 * bins).shape)],
         align=True,
     )
 
 
-def channel_dtype(hop: int, bins: int) -> np.dtype[np.void]:
+def channel_dtype(bins: int) -> np.dtype[np.void]:
+    """The kernels are compiled for each layout, so it has room for any hop up to `bins`."""
     return np.dtype(
         [
             ("column", "i8"),
             ("sample", "f8"),  # the last good one
             ("filled", "i8"),
-            ("samples", "f4", (2 * hop,)),
+            ("samples", "f4", (2 * bins,)),
             ("hops", "i8"),
             ("spectra", "f4", (_RING, bins)),
             # The floor.
@@ -76,7 +77,8 @@ def channel_dtype(hop: int, bins: int) -> np.dtype[np.void]:
 @kernel
 def _transform(ch: Any, plan: Any) -> None:
     """Store the spectrum of the two hops at hand, smoothed over frequency."""
-    samples, frame, power, window = ch["samples"], plan["frame"], plan["power"], plan["window"]
+    samples = ch["samples"][: 2 * plan["hop"]]
+    frame, power, window = plan["frame"], plan["power"], plan["window"]
     first, moving = samples[0], False
     for i in range(len(samples)):
         frame[i] = (samples[i] - first) * window[i]  # so that DC leaks nowhere
@@ -102,7 +104,7 @@ def _transform(ch: Any, plan: Any) -> None:
 @kernel
 def _is_only_rounding(ch: Any, plan: Any) -> bool:
     """Whether most of the band holds no more than that in this slice, as beside a whistle."""
-    samples, step = ch["samples"], np.inf
+    samples, step = ch["samples"][: 2 * plan["hop"]], np.inf
     for i in range(len(samples)):
         for j in range(max(0, i - 32), i):  # not only neighbours, which a loud tone keeps apart
             if samples[i] != samples[j]:
@@ -203,7 +205,7 @@ def _decide(ch: Any, plan: Any, channel: int, last: bool, out: Found, count: int
 def _take_samples(block: Block, at: int, ch: Any, plan: Any) -> int:
     """Go on filling the window from block[at:], and return where that ended."""
     column, sample, gain = np.uint64(ch["column"]), ch["sample"], plan["gain"]
-    room = ch["samples"][ch["filled"] :]
+    room = ch["samples"][ch["filled"] : 2 * plan["hop"]]
     frames = min(len(room), len(block) - at)
     for i in range(frames):
         value = np.float64(block[np.uint64(at + i), column])

@@ -33,7 +33,7 @@ def kernel(function: F) -> F:
         import numba
 
         base = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
-        compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+        compiled = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
         while _waiting:  # all of them, since they call each other by name
             each = _waiting.pop()
             numba.config.CACHE_DIR = str(base / _version(Path(each.__code__.co_filename).parent))
