@@ -2,23 +2,32 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo install test bench
+.PHONY: demo install test bench lint compiled system-packages
 
 demo: install
 	$(BIN)/arfd demo
 
 install: $(VENV)/.installed
 
-test: $(VENV)/.testable
+test:
+	@$(MAKE) --no-print-directory --jobs 3 --output-sync system-packages lint compiled
+	$(BIN)/pytest -q -n 4 --dist loadgroup
+
+system-packages:
 	@sh tests/system-packages.sh
+
+lint: $(VENV)/.testable
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -q -n 4 --dist loadgroup
 
-bench: $(VENV)/.testable
-	@sh tests/system-packages.sh
+# Once, ahead of the tests' many processes, which may be set never to write bytecode.
+compiled: $(VENV)/.testable
+	$(BIN)/python -m compileall -q daemon clients
+	$(BIN)/python tests/compile_kernels.py
+
+bench: $(VENV)/.testable system-packages
 	$(BIN)/python benchmarks/speed.py
 
 $(BIN)/pip:

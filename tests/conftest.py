@@ -1,9 +1,13 @@
+import gc
 import os
 import shutil
 import signal
 from pathlib import Path
 
 import pytest
+
+# As `arfd` does, and before numpy is loaded: idle threads spin on the cores of the other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from chromium import start_chromium
 from harness import Lab
@@ -12,6 +16,13 @@ from harness import Lab
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 pytest_plugins = ["offline_fixtures"]
+
+gc.set_threshold(20_000)  # as any command that runs in this process would
+
+
+def pytest_collection_finish():
+    """Else each full collection walks all that was imported, and in a fork copies it too."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -109,14 +109,18 @@ def test_with_no_record_all_entries_are_taken_only_if_the_spikes_bear_that_out(a
     assert "Cannot read" in arfd("label", "day.arf", "fast", status=2).err
 
 
-def test_the_whole_way_through_spikeinterface(arfd, probe, table):
+def test_the_whole_way_through_spikeinterface(arfd, probe, table, monkeypatch):
     import spikeinterface.core as si
     from probeinterface import generate_linear_probe
     from spikeinterface.exporters import export_to_phy
+    from spikeinterface.postprocessing import template_similarity
     from spikeinterface.sortingcomponents.peak_detection import detect_peaks
 
     from arfd.spikeinterface import read_arf
 
+    # Its own way without numba, which compiles for 20 s to compare two templates.
+    if plain := getattr(template_similarity, "_compute_similarity_matrix_numpy", None):
+        monkeypatch.setattr(template_similarity, "_compute_similarity_matrix", plain)
     traces = probe()
     recording = read_arf("day.arf", channels="probe")
     recording.dump_to_json("saved.json")
