@@ -7,6 +7,8 @@ the system clock moves the timestamps that follow, and looks like no loss.
 import math
 import time
 from collections import deque
+from collections.abc import Iterable
+from itertools import takewhile
 from typing import NamedTuple
 
 _BUCKET_S = 2.0
@@ -14,6 +16,7 @@ _BUCKETS = 150
 _LEAST_BUCKETS_FOR_RATE = 5
 _WORST_RATE_ERROR = 0.02
 
+Point = tuple[float, float]
 
 _slept_ns = 0
 
@@ -61,6 +64,18 @@ class Anchor(NamedTuple):
         )
 
 
+def _extend_hull(hull: list[Point], points: Iterable[Point]) -> list[Point]:
+    """A lower convex hull, by points that lie to its right."""
+    for x, y in points:
+        while len(hull) > 1:
+            (x0, y0), (x1, y1) = hull[-2], hull[-1]
+            if (y1 - y0) * (x - x0) < (y - y0) * (x1 - x0):
+                break
+            hull.pop()
+        hull.append((x, y))
+    return hull
+
+
 class ClockFit:
     """A line under the times at which blocks arrived.
 
@@ -76,7 +91,8 @@ class ClockFit:
     def restart(self, frame: int, at_ns: int) -> None:
         """Go on after a gap, from a frame whose time is known. The rate is kept."""
         self._frame, self._origin_ns = frame, at_ns
-        self._points: deque[tuple[float, float]] = deque(maxlen=_BUCKETS)
+        self._points: deque[Point] = deque()
+        self._hull: list[Point] = []
         self._best = (0.0, math.inf)
         self._bucket_end_s = _BUCKET_S
         self._lead_s = 0.0
@@ -89,30 +105,30 @@ class ClockFit:
             self._best = (x, y)
         if x < self._bucket_end_s:
             return None
-        self._points.append(self._best)
+        self._keep(self._best)
         self._best = (0.0, math.inf)
         self._bucket_end_s = x + _BUCKET_S
         self._refit()
         return self.steady_at(frame)
 
+    def _keep(self, point: Point) -> None:
+        self._points.append(point)
+        hull = _extend_hull(self._hull, [point])
+        if len(self._points) > _BUCKETS:  # without the oldest, only the first edge changes
+            self._points.popleft()
+            above = takewhile(lambda each: each != hull[1], self._points)
+            hull[:2] = _extend_hull([], [*above, hull[1]])
+
     def _refit(self) -> None:
-        points = self._points
+        points, hull = self._points, self._hull
         slope = self._nominal / self.rate - 1
         if len(points) >= _LEAST_BUCKETS_FOR_RATE:
-            hull: list[tuple[float, float]] = []
-            for x, y in points:
-                while len(hull) > 1:
-                    (x0, y0), (x1, y1) = hull[-2], hull[-1]
-                    if (y1 - y0) * (x - x0) < (y - y0) * (x1 - x0):
-                        break
-                    hull.pop()
-                hull.append((x, y))
             middle = (points[0][0] + points[-1][0]) / 2
             right = next(index for index, (x, _) in enumerate(hull) if x > middle)
             (x0, y0), (x1, y1) = hull[right - 1], hull[right]
             slope = max(-_WORST_RATE_ERROR, min((y1 - y0) / (x1 - x0), _WORST_RATE_ERROR))
             self.rate = self._nominal / (1 + slope)
-        self._lead_s = min(y - slope * x for x, y in points)
+        self._lead_s = min(y - slope * x for x, y in hull)
 
     def steady_at(self, frame: int) -> int:
         return self._origin_ns + round((self._lead_s + (frame - self._frame) / self.rate) * 1e9)
