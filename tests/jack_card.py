@@ -106,7 +106,7 @@ def _feed(name, channels, kind):
 
     client = jack.Client(name, no_start_server=True)
     ports = [client.outports.register(f"out_{n:03d}") for n in range(channels)]
-    ramp = np.arange(WRAP + STRIDE * channels + 8192) % WRAP
+    ramp = np.arange(WRAP + STRIDE * channels + 8192, dtype=np.int32) & (WRAP - 1)
     ramp = ramp.astype(np.float32) / np.float32(WRAP)
     if kind == "noise":  # a quiet room
         ramp = np.random.default_rng(0).standard_normal(len(ramp), np.float32) / np.float32(500)

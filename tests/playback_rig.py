@@ -34,8 +34,12 @@ def write_sounds(folder):
 
 def played(*paths):
     """Each row of `played` as a dictionary, with its `entry`."""
+    return played_in(entries(*paths))
+
+
+def played_in(found):
     rows = []
-    for entry in entries(*paths):
+    for entry in found:
         for row in entry.data.get("played", ()):
             values = [each.decode() if isinstance(each, bytes) else each for each in row.tolist()]
             rows.append(dict(zip(row.dtype.names, values, strict=True)) | {"entry": entry})

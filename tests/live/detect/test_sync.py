@@ -83,6 +83,9 @@ def disagreements(path, device="card", events="clicks", reference="amp"):
     return np.abs(np.concatenate([ours - theirs for ours, theirs in starts]))
 
 
+on_one_worker = pytest.mark.xdist_group("sync")  # so that `recorded` is made once
+
+
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
     """Three devices. The hour changes between the true time of a click and the clocks' for it."""
@@ -108,6 +111,7 @@ def near_clicks(seconds):
     )
 
 
+@on_one_worker
 def test_python_reads_one_moment_at_one_time_and_nothing_is_resampled(out, recorded):
     with library.open(out) as file:
         (entry,) = file
@@ -121,6 +125,7 @@ def test_python_reads_one_moment_at_one_time_and_nothing_is_resampled(out, recor
             assert np.array_equal(channel[:], source[:, 1])
 
 
+@on_one_worker
 def test_export_and_summary_agree_across_devices(out, table, arfd):
     rows = table("out.arf")
     assert len(rows) == 3 * len(CLICKS)
@@ -131,6 +136,7 @@ def test_export_and_summary_agree_across_devices(out, table, arfd):
     assert (str(len(CLICKS)) in after, "0" in before) == (True, True)
 
 
+@on_one_worker
 def test_extract_and_label_carry_a_time_from_one_device_to_another(out, arfd, table):
     arfd("extract", "out.arf", "-o", "audio", "--channel", "card", "--events", "clicks")
     (track,) = Path("audio").glob("*.txt")
@@ -146,6 +152,7 @@ def test_extract_and_label_carry_a_time_from_one_device_to_another(out, arfd, ta
     arfd("extract", "out.arf", "-o", "sorter", "--channel", "card", "--format", "dat")
 
 
+@on_one_worker
 def test_a_plot_and_the_viewer_line_the_devices_up(out):
     from matplotlib.figure import Figure
 
@@ -163,6 +170,7 @@ def test_a_plot_and_the_viewer_line_the_devices_up(out):
         assert np.argmax(highs > 0) == pytest.approx(300, abs=2)
 
 
+@on_one_worker
 def test_the_pairs_are_plain_arf_and_go_into_a_copy(out, arfd, need):
     (entry,) = entries(out)
     pairs = entry.data["arfd_sync_card"]

@@ -19,7 +19,7 @@ from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run, RunPlan, settings_of
 from arfd.live.record import retry
 from harness import entries, gaps, log_of
-from playback_rig import played
+from playback_rig import played_in
 
 RATE, END = 100, 4000
 MODES = {
@@ -261,8 +261,9 @@ def test_every_frame_and_mark_has_the_metadata_in_force_or_is_counted(
 
     paths = sorted(tmp_path.glob("data/**/*.arf"))
     stored, marks, stimuli = {}, Counter(), {}
+    by_file = {path: entries(path) for path in paths}
     for path in paths:
-        for entry in entries(path):
+        for entry in by_file[path]:
             metadata = {k: entry.attrs[k] for k in ("animal", "room", "trial") if k in entry.attrs}
             assert path.parent.name == metadata["animal"] or path.name.startswith("unfiled")
             frames = range(entry.frame, entry.frame + len(entry.data["a"]))
@@ -294,7 +295,8 @@ def test_every_frame_and_mark_has_the_metadata_in_force_or_is_counted(
     for name, frame in model.marks.items():
         assert marks[name] or name in logged, name
         assert has_faults or backdates or marks[name] == (frame in stored), name
-    check_played(model, played(*paths), stored, logged, is_clean=not (has_faults or backdates))
+    rows = played_in(entry for found in by_file.values() for entry in found)
+    check_played(model, rows, stored, logged, is_clean=not (has_faults or backdates))
     spans = {name: (row.start, row.stop) for name, row in model.played.items()}
     spans |= {name: each[:2] for name, each in model.triggers.items() if mode != "detector"}
     for name, (start, stop) in spans.items():
