@@ -1,6 +1,6 @@
 """HDF5 attributes as plain Python values."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from arfd.arf.layouts import TEXT
 
+_TEXT_BYTES = 16  # of the reference by which a file holds text of any length
 _SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
 
 
@@ -43,8 +44,10 @@ def write_attrs(target: Any, attrs: Mapping[str, Any]) -> None:
 
 def plain(value: Any) -> Any:
     """Strings of any kind as str, numbers as int or float, and arrays as lists."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, (np.ndarray, np.generic)):
         value = value.tolist()
+    if type(value) in (int, float):
+        return value
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, str):
@@ -56,25 +59,52 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, int | float) else None
 
 
-def read_attrs(node: Any, only: tuple[str, ...] = ()) -> dict[str, Any]:
-    names = filter(node.attrs.__contains__, only) if only else node.attrs
-    return {plain(name): _read_attr(node.id, name) for name in names}
+def read_attrs(node: Any, only: Collection[str] = (), unwrap: bool = False) -> dict[str, Any]:
+    """Of an HDF5 identifier: those named, or else all, in h5py's order.
+
+    With `unwrap`, a list of one may come as that one, which spares a third of the work.
+    """
+    names: list[bytes] = []
+    is_ordered = not only and node.get_create_plist().get_attr_creation_order()
+    index = h5py.h5.INDEX_CRT_ORDER if is_ordered else h5py.h5.INDEX_NAME
+    h5py.h5a.iterate(node, names.append, index_type=index)
+    keys = ((name.decode(errors="replace"), name) for name in names)
+    return {key: _read_attr(node, name, unwrap) for key, name in keys if not only or key in only}
 
 
 @lru_cache(256)
-def _readable_as(encoded_type: bytes) -> tuple[np.dtype[Any], Any]:
-    """Working this out for each attribute anew is most of what h5py's `attrs` costs."""
-    dtype = h5py.h5t.decode(encoded_type).dtype
-    return dtype, h5py.h5t.py_create(dtype)
+def dtype_of(encoded_type: bytes) -> np.dtype[Any]:
+    """h5py works this out anew each time, which is most of what its `attrs` costs."""
+    dtype: np.dtype[Any] = h5py.h5t.decode(encoded_type).dtype
+    return dtype
 
 
-def _read_attr(node: Any, name: str | bytes) -> Any:
-    attr = h5py.h5a.open(node, name.encode() if isinstance(name, str) else name)
+@lru_cache(256)
+def _readable_as(encoded_type: bytes) -> tuple[np.dtype[Any], Any, int | None]:
+    """The type in numpy and in memory, and the bytes that one number or text takes in the file."""
+    dtype, size = dtype_of(encoded_type), None
+    if dtype.kind in "iufS":
+        size = h5py.h5t.decode(encoded_type).get_size()
+    elif h5py.check_string_dtype(dtype):
+        size = _TEXT_BYTES
+    return dtype, h5py.h5t.py_create(dtype), size
+
+
+def _stored_bytes(attr: Any) -> int:
+    try:
+        return int(attr.get_storage_size())
+    except RuntimeError:  # h5py takes a size of 0 for an error
+        return 0
+
+
+def _read_attr(node: Any, name: bytes, unwrap: bool) -> Any:
+    attr = h5py.h5a.open(node, name)
     stored = attr.get_type()
     try:
-        if (shape := attr.shape) is None:
+        dtype, memory, size = _readable_as(stored.encode())
+        # h5py does not check that the array is large enough.
+        if (shape := () if unwrap and _stored_bytes(attr) == size else attr.shape) is None:
             return None
-        dtype, memory = _readable_as(stored.encode())
         attr.read(value := np.zeros(shape, dtype), mtype=memory)
         return plain(value)
     except (TypeError, ValueError):

@@ -20,8 +20,9 @@ from arfd.arf import spec
 from arfd.arf.attrs import copy_attr
 from arfd.arf.errors import Damaged, NotArf
 from arfd.arf.isolate import blame
+from arfd.arf.members import describe
 from arfd.arf.outline import Item, Outline, attr_digests, link_at, outline
-from arfd.arf.reader import HDF5_ERRORS, ArfReader, describe
+from arfd.arf.reader import HDF5_ERRORS, ArfReader
 from arfd.arf.rules import dataset_problems
 from arfd.arf.transaction import JournalledFile
 from arfd.errors import ArfdError
@@ -246,7 +247,7 @@ class _Update:
         """Text has no checksum, but damage to it may show as a breach of the specification."""
         if name in self._entries:
             blame(self._target)
-            old = describe(name, root[name]).datasets
+            old = describe(name, root[name].id).datasets
             for key, dataset in self._arf.entry(name).datasets.items():
                 known = set(dataset_problems(old.get(key, dataset)))
                 for fault in sorted(set(dataset_problems(dataset)) - known):

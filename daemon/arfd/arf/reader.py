@@ -11,8 +11,7 @@ repeated if a commit came during it.
 import errno
 import os
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Collection
 from enum import Enum, auto
 from functools import cached_property, partial
 from pathlib import Path
@@ -22,13 +21,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf import journal, spec, sync
+from arfd.arf import journal, spec
 from arfd.arf.attrs import plain, read_attrs
-from arfd.arf.dataset import Dataset
 from arfd.arf.entry import Entry
 from arfd.arf.errors import Damaged, NotArf, Unreadable
 from arfd.arf.identify import is_entry, why_not_arf
 from arfd.arf.isolate import blame
+from arfd.arf.members import describe, first_names, stored_names
 from arfd.arf.overlay import Overlay
 from arfd.errors import ArfdError, UsageError, suggest
 
@@ -114,11 +113,11 @@ class ArfReader:
 
     def _read_root(self, root: Any) -> dict[str, Any]:
         require_arf(self.path, root)
-        return read_attrs(root)
+        return read_attrs(_group(root, "/"))
 
     def root_names(self) -> list[str]:
         """Of entries and all else, which is much quicker than telling them apart."""
-        return self.visit(lambda root: _stored_names(root["/"]), within_commit=True)
+        return self.visit(lambda root: stored_names(_group(root, "/")), within_commit=True)
 
     def _list(self) -> dict[str, _Member]:
         names = self.root_names()
@@ -245,7 +244,19 @@ class ArfReader:
         """A closed one."""
         return self._kind(name) is _Member.ENTRY
 
-    def entry(self, name: str, allow_open: bool = False) -> Entry:
+    def has_open_entry(self, name: str) -> bool:
+        return self._kind(name) is _Member.OPEN_ENTRY
+
+    def first_entry(self) -> str | None:
+        """The first of `entry_names`, mostly without listing them."""
+
+        def first(root: Any) -> list[str]:
+            return first_names(_group(root, "/"), _INDEX_STEP)
+
+        early = filter(self.has_entry, self.visit(first, within_commit=True))
+        return next(early, None) or next(filter(self.has_entry, self.root_names()), None)
+
+    def entry(self, name: str, allow_open: bool = False, brief: bool = False) -> Entry:
         kind = self._kind(name)
         is_open = allow_open and kind is _Member.OPEN_ENTRY
         if is_open:
@@ -253,7 +264,11 @@ class ArfReader:
         elif kind is not _Member.ENTRY:
             hint = suggest(name, self.entry_names)
             raise UsageError(f'{self.path} has no closed entry "{name}". {hint}')
-        return self.visit(lambda root: describe(name, root[name]), within_commit=is_open)
+        return self.visit(lambda root: describe(name, _group(root, name), brief), is_open)
+
+    def entry_attrs(self, name: str, keys: Collection[str]) -> Entry:
+        """With those attributes and no dataset, which is far quicker to read."""
+        return Entry(name, self.visit(lambda root: read_attrs(_group(root, name), keys)), {})
 
     def require_finished(self) -> None:
         """Before a command changes the file."""
@@ -294,8 +309,11 @@ class ArfReader:
         """The rows of a root table such as `arfd_gaps`; none if the file lacks it."""
         if self._kind(name) is not _Member.DATASET:
             return []
-        rows = self.read("", name)
-        return [dict(zip(rows.dtype.names or (), plain(row), strict=False)) for row in rows]
+        return table_rows(self.read("", name))
+
+    def table_array(self, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
+        """The same as stored, which is quicker. `dtype` serves if the file lacks it."""
+        return self.read("", name) if self._kind(name) is _Member.DATASET else np.zeros(0, dtype)
 
     def close(self) -> None:
         self._shut()
@@ -314,32 +332,16 @@ class ArfReader:
         self.close()
 
 
+def table_rows(rows: NDArray[Any]) -> list[dict[str, Any]]:
+    return [dict(zip(rows.dtype.names or (), plain(row), strict=False)) for row in rows]
+
+
 def text(value: Any) -> str:
     """A field of an event, whichever kind of string or number holds it."""
     return str(plain(value))
 
 
-def _stored_names(group: Any) -> list[str]:
-    """Of the links that lead to an object of their own, and not elsewhere or nowhere."""
-    links: list[tuple[int, bytes]] = []
-
-    def add(name: bytes, link: Any) -> None:
-        if link.type == h5py.h5l.TYPE_HARD:
-            links.append((link.corder if link.corder_valid else 0, name))
-
-    group.id.links.iterate(add, info=True, order=h5py.h5.ITER_NATIVE)
-    names = []
-    for _, name in sorted(links):
-        with suppress(UnicodeDecodeError):
-            names.append(name.decode())
-    return names
 
 
-def describe(name: str, group: Any) -> Entry:
-    datasets, pairs = {}, {}
-    for key in _stored_names(group):
-        if isinstance(node := group[key], h5py.Dataset):
-            datasets[key] = Dataset(key, node.shape or (), node.dtype, read_attrs(node))
-            if sync.is_sync(datasets[key]):
-                pairs[key.removeprefix(sync.PREFIX)] = sync.sync_pairs(datasets.pop(key), node[:])
-    return Entry(name, read_attrs(group), datasets, pairs)
+def _group(root: Any, name: str) -> Any:
+    return h5py.h5g.open(root.id, name.encode())

@@ -27,7 +27,8 @@ from arfd.arf.growing import (
     create_dataset,
 )
 from arfd.arf.layouts import GAP_ROW, LOG_ROW, EventLayout
-from arfd.arf.reader import HDF5_ERRORS, describe, explain, require_arf
+from arfd.arf.members import describe
+from arfd.arf.reader import HDF5_ERRORS, explain, require_arf
 from arfd.arf.transaction import JournalledFile
 from arfd.errors import ArfdError
 
@@ -213,7 +214,7 @@ class ArfFile:
         return name in self and h5py.h5a.exists(self._root, attribute, obj_name=name.encode())
 
     def describe(self, name: str) -> Entry:
-        return describe(name, self._file[name])
+        return describe(name, self._file[name].id)
 
     def entry_attrs(self, keys: Sequence[str]) -> Iterator[tuple[str, dict[str, Any]]]:
         """Of everything in the root that has the first of those attributes."""

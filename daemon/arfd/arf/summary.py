@@ -12,7 +12,7 @@ from arfd.arf.dataset import Dataset
 from arfd.arf.entry import Entry
 from arfd.arf.reader import ArfReader
 from arfd.support.progress import Progress, unshown
-from arfd.support.text import count
+from arfd.support.text import count, escaped
 
 CLOSE_IT = "`arfctl split` closes one that is being recorded; after a crash, use `arfd recover`."
 UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"
@@ -23,7 +23,7 @@ def summarise(path: Path, progress: Progress = unshown) -> dict[str, Any]:
         entries = []
         for done, name in enumerate(arf.entry_names):
             progress(f"Reading {path.name}", done, len(arf.entry_names))
-            entries.append(_entry(arf.entry(name)))
+            entries.append(_entry(arf.entry(name, brief=True)))
         return {
             "file": str(path),
             "arf_version": arf.attrs.get("arf_version"),
@@ -76,9 +76,7 @@ def _local(seconds: float | None) -> str:
 
 
 def lines(summary: dict[str, Any]) -> Iterator[str]:
-    """Control characters in a file's own text are shown, not sent to the terminal."""
-    for line in _lines(summary):
-        yield "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+    return map(escaped, _lines(summary))
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[str]:

@@ -69,9 +69,8 @@ def plot_entry(
     """Write a PNG of the entry, or of the file's first one."""
     check_png(out, path)
     with png_figure(out) as figure, ArfReader(path, lazily=True) as arf:
-        if entry is None and not arf.entry_names:
+        if (name := arf.first_entry() if entry is None else entry) is None:
             raise ArfdError(f"{path} has no closed entry to draw.")
-        name = arf.entry_names[0] if entry is None else entry
         _draw(figure, arf, arf.entry(name), progress, part)
 
 

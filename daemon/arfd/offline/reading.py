@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from arfd.arf import spec
-from arfd.arf.attrs import read_attrs
 from arfd.arf.entry import Entry, StoredChannel
 from arfd.arf.events import require_times
 from arfd.arf.reader import ArfReader, text
@@ -138,12 +137,10 @@ class FileView:
     def _order(self) -> list[str]:
         """By time. But the clock can be set back, and arfd stores what it records in order."""
 
-        def read(name: str, root: Any) -> Entry:
-            return Entry(name, read_attrs(root[name], ("timestamp", "arfd_run")), {})
 
         times, latest = {}, -math.inf
         for name in self._arf.entry_names:
-            entry = self._arf.visit(partial(read, name))
+            entry = self._arf.entry_attrs(name, ("timestamp", "arfd_run"))
             times[name] = math.inf if entry.timestamp is None else entry.timestamp
             if "arfd_run" in entry.attrs:
                 times[name] = latest = max(latest, times[name])
@@ -159,7 +156,8 @@ class FileView:
         return len(self._arf.entry_names)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._arf.entry_names or name in self._arf.open_entries
+        arf = self._arf
+        return isinstance(name, str) and (arf.has_entry(name) or arf.has_open_entry(name))
 
     def __getitem__(self, name: str | int) -> EntryView:
         try:

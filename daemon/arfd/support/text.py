@@ -18,6 +18,13 @@ def count(number: int, one: str, many: str = "") -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
+def escaped(text: str) -> str:
+    """On one line, and with control characters shown and not sent to the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def read_text(path: Path, max_bytes: int) -> str:
     """The file's text, with plain line ends and no byte-order mark.
 

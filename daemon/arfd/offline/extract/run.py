@@ -70,10 +70,10 @@ def _entries(
     path: Path, wanted: Sequence[str], notices: list[str], progress: Progress
 ) -> list[Entry]:
     with ArfReader(path, lazily=True) as arf:
-        names = list(filter(arf.has_entry, dict.fromkeys(wanted))) if wanted else arf.entry_names
-        for name in arf.open_entries if arf.unfinished else ():
-            if name in wanted or not wanted:
-                notices.append(f'{path}: left out the open entry "{name}". {CLOSE_IT}')
+        wanted = list(dict.fromkeys(wanted))
+        names = list(filter(arf.has_entry, wanted)) if wanted else arf.entry_names
+        for name in filter(arf.has_open_entry, wanted) if wanted else arf.open_entries:
+            notices.append(f'{path}: left out the open entry "{name}". {CLOSE_IT}')
         found = []
         for done, name in enumerate(names):
             progress(f"Reading {path.name}", done, len(names))

@@ -4,12 +4,10 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from itertools import takewhile
 from pathlib import Path, PureWindowsPath
-from typing import Any
 
-from arfd.arf.attrs import read_attrs
 from arfd.arf.entry import Entry
 from arfd.arf.events import entry_id
 from arfd.arf.reader import ArfReader
@@ -59,17 +57,12 @@ class EntryFinder:
 
     @cached_property
     def _outlines(self) -> dict[str, Entry]:
-        """Every entry with only what identifies it, which is far quicker to read."""
-
-        def read(name: str, root: Any) -> Entry:
-            return Entry(
-                name, read_attrs(root[name], ("uuid", "timestamp", SOURCE, SOURCE_PATH)), {}
-            )
+        """Every entry with only what identifies it."""
 
         found = {}
         for done, name in enumerate(self.arf.entry_names):
             self._progress("Reading entries", done, len(self.arf.entry_names))
-            found[name] = self.arf.visit(partial(read, name))
+            found[name] = self.arf.entry_attrs(name, ("uuid", "timestamp", SOURCE, SOURCE_PATH))
         return found
 
     @cached_property

@@ -2,11 +2,15 @@
 
 import math
 import re
+from functools import lru_cache, partial
 from typing import Any
+
+from numpy.typing import NDArray
 
 from arfd.arf import spec
 from arfd.arf.entry import LABELS, Entry
-from arfd.arf.reader import ArfReader
+from arfd.arf.layouts import GAP_ROW
+from arfd.arf.reader import ArfReader, table_rows
 from arfd.offline.view.requests import FileRequest, RowsRequest
 
 # Healthy devices go on in a new entry just where another's gap begins. It ended the one before.
@@ -19,20 +23,27 @@ def list_names(arf: ArfReader, _: FileRequest) -> dict[str, Any]:
     return {
         "names": [n for n in arf.root_names() if _RECORDED.fullmatch(n) or arf.has_entry(n)],
         "unfinished": arf.unfinished,
-        "gaps": len(arf.table(spec.GAPS)),
+        "gaps": len(_gaps(arf)),
     }
+
+
+@lru_cache(1)  # a file that changes gets a new reader
+def _gaps(arf: ArfReader) -> NDArray[Any]:
+    return arf.table_array(spec.GAPS, GAP_ROW)
 
 
 def list_rows(arf: ArfReader, request: RowsRequest) -> list[dict[str, Any]]:
     """A gap goes with the last entry that began before it, or else with the file's first."""
-    entries = [arf.entry(name, allow_open=True) for name in request.names]
-    later = [*entries[1:], arf.entry(request.after, allow_open=True) if request.after else None]
-    gaps = [(row["sec"] + row["usec"] / 1e6 - _SAME_TIME_S, row) for row in arf.table(spec.GAPS)]
+    read = partial(arf.entry, allow_open=True, brief=True)
+    entries = list(map(read, request.names))
+    later = [*entries[1:], read(request.after) if request.after else None]
+    gaps = _gaps(arf)
+    times = gaps["sec"] + gaps["usec"] / 1e6 - _SAME_TIME_S
     rows: list[dict[str, Any]] = []
     for entry, following in zip(entries, later, strict=False):
         since = (entry.timestamp or math.inf) if rows or request.before else -math.inf
         until = (following and following.timestamp) or math.inf
-        own = [_gap(entry, row) for time, row in gaps if since <= time < until]
+        own = [_gap(entry, row) for row in table_rows(gaps[(since <= times) & (times < until)])]
         rows.append(entry_row(entry) | {"gaps": own})
     return rows
 

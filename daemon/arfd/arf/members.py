@@ -1,0 +1,63 @@
+"""The members of an HDF5 group, and an entry as they describe it.
+
+All of it works on HDF5's identifiers, since h5py's objects cost several times the reading.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import h5py
+
+from arfd.arf import sync
+from arfd.arf.attrs import dtype_of, read_attrs
+from arfd.arf.dataset import Dataset
+from arfd.arf.entry import Entry
+
+# Of a dataset, enough to tell its kind, its times and whose events it holds.
+_BRIEF = {"sampling_rate", "datatype", "units", "offset", "arfd_measured_rate", "arfd_device"}
+_BRIEF |= {"arfd_channel", "arfd_column", sync.RESIDUAL}
+
+
+def stored_names(group: Any) -> list[str]:
+    """Of the links that lead to an object of their own, by creation or else by name."""
+    return _names(group, h5py.h5.INDEX_NAME)
+
+
+def first_names(group: Any, count: int) -> list[str]:
+    """The start of `stored_names`, or none where only listing them all could tell it."""
+    order = group.get_create_plist().get_link_creation_order()
+    if order & h5py.h5p.CRT_ORDER_INDEXED and h5py.h5o.get_info(group).meta_size.obj.index_size:
+        return _names(group, h5py.h5.INDEX_CRT_ORDER, count)
+    return []
+
+
+def _names(group: Any, index: int, most: int | None = None) -> list[str]:
+    links: list[tuple[int, bytes]] = []
+
+    def add(name: bytes, link: Any) -> bool | None:
+        if link.type == h5py.h5l.TYPE_HARD:
+            links.append((link.corder if link.corder_valid else 0, name))
+        return len(links) == most or None
+
+    # For any other order than the index's own, HDF5 first reads every link.
+    group.links.iterate(add, info=True, idx_type=index, order=h5py.h5.ITER_NATIVE)
+    names = []
+    for _, name in sorted(links):
+        with suppress(UnicodeDecodeError):
+            names.append(name.decode())
+    return names
+
+
+def describe(name: str, group: Any, brief: bool = False) -> Entry:
+    """A `brief` one is for a listing: its datasets lack calibration and detectors' settings."""
+    datasets, pairs = {}, {}
+    for key in stored_names(group):
+        if isinstance(node := h5py.h5o.open(group, key.encode()), h5py.h5d.DatasetID):
+            dtype = dtype_of(node.get_type().encode())
+            attrs = read_attrs(node, _BRIEF, unwrap=True) if brief else read_attrs(node)
+            if sync.is_sync(dataset := Dataset(key, node.shape or (), dtype, attrs)):
+                rows = h5py.Dataset(node)[:]
+                pairs[key.removeprefix(sync.PREFIX)] = sync.sync_pairs(dataset, rows)
+            else:
+                datasets[key] = dataset
+    return Entry(name, read_attrs(group), datasets, pairs)
