@@ -18,7 +18,7 @@ import soundfile
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from arfd.detectors.base import Detector
+from arfd.detectors.base import EventDetector
 from arfd.detectors.events import Found
 from arfd.detectors.kinds import build_detector, parse_settings
 
@@ -35,14 +35,14 @@ SPIKE_SETTINGS: dict[str, dict[str, object]] = {
 
 
 @dataclass(frozen=True)
-class Recording:
+class LabelledAudio:
     group: str
     samples: Array
     rate: float
     truth: Array  # seconds: a row for each event
 
 
-def make(kind: str, samples: Array, rate: float, **values: object) -> Detector:
+def make(kind: str, samples: Array, rate: float, **values: object) -> EventDetector:
     """A detector for every column of `samples`."""
     count = 1 if samples.ndim == 1 else samples.shape[1]
     full_scale = 1.0 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max + 1.0
@@ -81,7 +81,9 @@ def rows_of(path: Path) -> list[dict[str, str]]:
         return list(csv.DictReader(file))
 
 
-def _recordings(folder: Path, group: str, fields: list[str], kind: str = "") -> Iterator[Recording]:
+def _recordings(
+    folder: Path, group: str, fields: list[str], kind: str = ""
+) -> Iterator[LabelledAudio]:
     for row in rows_of(folder / "manifest.csv"):
         path = folder / row["file"]
         if row["n"] in ("", "0") or (kind and row["kind"] != kind):
@@ -90,16 +92,16 @@ def _recordings(folder: Path, group: str, fields: list[str], kind: str = "") -> 
         truth = [
             [float(event[key]) for key in fields] for event in rows_of(path.with_suffix(".csv"))
         ]
-        yield Recording(row[group], samples, float(row["fs"]), np.array(truth))
+        yield LabelledAudio(row[group], samples, float(row["fs"]), np.array(truth))
 
 
 @cache
-def songs(data: Path) -> list[Recording]:
+def songs(data: Path) -> list[LabelledAudio]:
     return list(_recordings(data / "song", "bird", ["onset_s", "offset_s"]))
 
 
 @cache
-def other_birds(data: Path) -> list[Recording]:
+def other_birds(data: Path) -> list[LabelledAudio]:
     """The song files of the birds that no default was chosen on."""
     known = {song.group for song in songs(data)}
     found = _recordings(data / "animals", "bird", ["onset_s", "offset_s"], "song")
@@ -172,7 +174,7 @@ CONDITIONS: dict[str, Change] = {
 
 
 def score_song(
-    data: Path, condition: str, birds: Callable[[Path], list[Recording]] = songs
+    data: Path, condition: str, birds: Callable[[Path], list[LabelledAudio]] = songs
 ) -> dict[str, tuple[float, float]]:
     """Onset and offset F1 at the default settings, for "all" and for each bird."""
     results: dict[str, list[tuple[Array, Array]]] = {"all": []}

@@ -127,7 +127,7 @@ def info(folder: Path, released: str | None) -> None:
         baseline = [released, "info", *flags] if released else [sys.executable, "-c", WALK]
         ours, theirs = per_entry_ms([ARFD, "info", *flags], baseline)
         whose = f"{'the release' if released else 'h5py'} ({theirs:.2f} ms)"
-        print(f"{' '.join(['info', *flags])}: {ours:.2f} ms an entry, {ours / theirs:.2f} x {whose}")
+        print("info", *flags, f"costs {ours:.2f} ms an entry, {ours / theirs:.2f} x {whose}")
 
 
 def search(path: Path) -> None:

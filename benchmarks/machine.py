@@ -59,7 +59,7 @@ WantedBy=multi-user.target
 CARDS = "options snd-aloop enable=1,1 id=booth,desk pcm_substreams=1,1\n"
 
 
-class Rig(NamedTuple):
+class GuestRig(NamedTuple):
     name: str  # also of its card
     systemctl: str
     folder: str
@@ -71,8 +71,8 @@ class Rig(NamedTuple):
 
 
 AS_USER = "setpriv --reuid=lab --regid=lab --init-groups env XDG_RUNTIME_DIR=/run/user/1000"
-SYSTEM = Rig("booth", "systemctl", "/srv/arfd", "/run/arfd")
-USER = Rig("desk", f"{AS_USER} systemctl --user", "/home/lab/arfd", "/run/user/1000/arfd")
+SYSTEM = GuestRig("booth", "systemctl", "/srv/arfd", "/run/arfd")
+USER = GuestRig("desk", f"{AS_USER} systemctl --user", "/home/lab/arfd", "/run/user/1000/arfd")
 
 
 def say(text):

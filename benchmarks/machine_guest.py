@@ -17,7 +17,7 @@ UNUSED = [f"modprobe@{name}" for name in ("drm", "fuse", "dm_mod", "efi_pstore",
 LOGINS = ["systemd-logind", "serial-getty@ttyS0"]
 
 
-class Position(NamedTuple):
+class PlayerPosition(NamedTuple):
     played: int
     guest_time: float
     heard_at: float  # by the host's monotonic clock
@@ -62,7 +62,7 @@ class Guest:
                 if "reply" in message:
                     self._replies.put(message["reply"])
                 else:
-                    position = Position(message["played"], message["time"], time.monotonic())
+                    position = PlayerPosition(message["played"], message["time"], time.monotonic())
                     self.positions.append(position)
 
     def _hear_console(self):

@@ -17,7 +17,7 @@ def signal():
     return np.column_stack([coded >> 15, coded & 0x7FFF]).astype("<i2").tobytes()
 
 
-class Entry(NamedTuple):
+class CheckedEntry(NamedTuple):
     frame: int
     frames: int
     time: float
@@ -28,7 +28,7 @@ class Entry(NamedTuple):
         return self.frame + self.frames
 
 
-class Run(NamedTuple):
+class CheckedRun(NamedTuple):
     entries: list
     gaps: list
 
@@ -57,7 +57,9 @@ def read_run(paths, uuid):
                     assert "arfd_open" not in group.attrs, f"{path}{group.name} was not finished"
                     if frames := len(group["mic_001"]):
                         frame, time = int(group.attrs["arfd_frame"]), group.attrs["timestamp"]
-                        entries.append(Entry(frame, frames, time @ [1, 1e-6], _last_number(group)))
+                        entries.append(
+                            CheckedEntry(frame, frames, time @ [1, 1e-6], _last_number(group))
+                        )
             gaps += [gap for gap in file.get("arfd_gaps", []) if gap["run"].decode() == uuid]
     entries.sort()
     assert entries, f"run {uuid} stored nothing"
@@ -68,4 +70,4 @@ def read_run(paths, uuid):
     for one, other in pairwise(entries):
         if one.stop == other.frame and one.last:
             assert other.last - one.last == other.frames, f"an uncounted loss at {one.stop}"
-    return Run(entries, gaps)
+    return CheckedRun(entries, gaps)

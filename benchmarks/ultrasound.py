@@ -14,54 +14,54 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
-from detectors import SONG_TOLERANCE_S, Array, Recording, _recordings, cost, f1, gain, run
+from detectors import SONG_TOLERANCE_S, Array, LabelledAudio, _recordings, cost, f1, gain, run
 
 Pair = tuple[Array, Array]  # one recording's true and found (start, stop), in seconds
 
 
 @cache
-def mice(data: Path) -> list[Recording]:
+def mice(data: Path) -> list[LabelledAudio]:
     return list(_recordings(data / "animals", "file", ["onset_s", "offset_s"], "usv"))
 
 
-def _resampled(mouse: Recording, rate: int) -> Recording:
+def _resampled(mouse: LabelledAudio, rate: int) -> LabelledAudio:
     samples = signal.resample_poly(mouse.samples.astype(float), rate, round(mouse.rate))
     return replace(mouse, samples=gain(samples, rate, 0), rate=rate)
 
 
-def _gained(mouse: Recording, db: float) -> Recording:
+def _gained(mouse: LabelledAudio, db: float) -> LabelledAudio:
     return replace(mouse, samples=gain(mouse.samples, mouse.rate, db))
 
 
-def _floor_sd(mouse: Recording) -> float:
+def _floor_sd(mouse: LabelledAudio) -> float:
     """Of white noise as dense as the background from 30 to 110 kHz, in its quietest tenth."""
     hz, _, density = signal.spectrogram(mouse.samples.astype(float), mouse.rate, "hann", 2048)
     in_band = density[(hz > 30_000) & (hz < 110_000)].mean(axis=0)
     return float(np.sqrt(np.percentile(in_band, 10) * mouse.rate / 2))
 
 
-def _plus(mouse: Recording, added: Array) -> Recording:
+def _plus(mouse: LabelledAudio, added: Array) -> LabelledAudio:
     """`added` is in multiples of the background."""
     return replace(mouse, samples=(mouse.samples + _floor_sd(mouse) * added).astype(np.float32))
 
 
-def _noisier(mouse: Recording, db: float) -> Recording:
+def _noisier(mouse: LabelledAudio, db: float) -> LabelledAudio:
     sd = np.sqrt(10 ** (db / 10) - 1)
     return _plus(mouse, np.random.default_rng(1).normal(0, sd, len(mouse.samples)))
 
 
-def _with_tones(mouse: Recording) -> Recording:
+def _with_tones(mouse: LabelledAudio) -> LabelledAudio:
     phase = 2 * np.pi * np.arange(len(mouse.samples)) / mouse.rate
     return _plus(mouse, 3 * (np.sin(41_300 * phase) + np.sin(62_500 * phase)))
 
 
-def _with_clicks(mouse: Recording) -> Recording:
+def _with_clicks(mouse: LabelledAudio) -> LabelledAudio:
     clicks = np.zeros(len(mouse.samples))
     clicks[:: round(mouse.rate / 19)] = 300
     return _plus(mouse, clicks)
 
 
-CONDITIONS: dict[str, Callable[[Recording], Recording]] = {
+CONDITIONS: dict[str, Callable[[LabelledAudio], LabelledAudio]] = {
     "as recorded": lambda mouse: mouse,
     **{f"{khz} kHz": partial(_resampled, rate=1000 * khz) for khz in (192, 300, 384)},
     **{f"gain {db:+} dB": partial(_gained, db=db) for db in (-30, 10)},
@@ -71,7 +71,7 @@ CONDITIONS: dict[str, Callable[[Recording], Recording]] = {
 }
 
 
-def search(recordings: Iterable[Recording], kind: str, **values: object) -> list[Pair]:
+def search(recordings: Iterable[LabelledAudio], kind: str, **values: object) -> list[Pair]:
     pairs = []
     for mouse in recordings:
         found = run(kind, mouse.samples, mouse.rate, **values)
@@ -84,7 +84,7 @@ def score(pairs: list[Pair], edge: int = 0) -> float:
     return f1([(truth[:, edge], found[:, edge]) for truth, found in pairs], SONG_TOLERANCE_S)
 
 
-def left_out(recordings: list[Recording]) -> list[Pair]:
+def left_out(recordings: list[LabelledAudio]) -> list[Pair]:
     """Each recording, searched with the settings that are best on the others."""
     grid = itertools.product(
         (2.2, 2.4, 2.7, 3.0, 3.5), (0.01, 0.015, 0.02, 0.03), (0.003, 0.005, 0.008)

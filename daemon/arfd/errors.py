@@ -24,3 +24,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not choices:
         return "There are none."
     return f"Choose from: {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}."
+
+
+def missing_extra(work: str, packages: str, extra: str) -> str:
+    return f"{work} needs {packages}: pip install 'arfd[{extra}]'"

@@ -16,12 +16,15 @@ from arfd.arf.entry import StoredChannel
 from arfd.arf.events import entry_id
 from arfd.arf.probe import probe_parts, read_columns
 from arfd.arf.reader import ArfReader
-from arfd.errors import ArfdError
+from arfd.errors import ArfdError, missing_extra
 
 try:
     from spikeinterface.core import BaseRecording, BaseRecordingSegment
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(f"{error}. Install it: pip install 'arfd[spikeinterface]'") from None
+    raise ModuleNotFoundError(
+        missing_extra("read_arf", str(error.name).partition(".")[0], "spikeinterface"),
+        name=error.name,
+    ) from None
 
 __all__ = ["read_arf"]
 
@@ -49,7 +52,7 @@ class _TraceReader:
             return self._kept[1][start - first : stop - first].copy()
 
 
-class _Segment(BaseRecordingSegment):  # type: ignore[misc]
+class _EntrySegment(BaseRecordingSegment):  # type: ignore[misc]
     def __init__(
         self, reader: _TraceReader, entry: str, channels: list[StoredChannel], start_s: float | None
     ) -> None:
@@ -93,7 +96,7 @@ class ArfRecording(BaseRecording):  # type: ignore[misc]
         reader = _TraceReader(arf)
         for (entry, own), time in zip(parts, times, strict=True):
             start_s = (time - times[0]).total_seconds() if time and times[0] else None
-            self.add_recording_segment(_Segment(reader, entry.name, own, start_s))
+            self.add_recording_segment(_EntrySegment(reader, entry.name, own, start_s))
         scales = [channel.calibration for channel in probe]
         if all(units in _MICROVOLTS for _, units in scales):
             self.set_channel_gains([scale * _MICROVOLTS[units] for scale, units in scales])

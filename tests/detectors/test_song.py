@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from arfd.detectors.bouts import BoutFinder, Sound
+from arfd.detectors.bouts import BoutFinder, HeardSound
 from detectors import make, run
 from harness import entries
 from song import score
@@ -61,7 +61,7 @@ def test_what_is_song_does_not_depend_on_when_it_is_asked(seed):
         assert eager.held_from is None or start - eager.held_from <= 2800
         for finder in (eager, patient):
             finder.add(
-                Sound(start, stop, is_voiced, [(start, stop, False)], False, stop - start < 99)
+                HeardSound(start, stop, is_voiced, [(start, stop, False)], False, stop - start < 99)
             )
     assert found + eager.release(10**9) == patient.release(10**9)
     assert 0 < len(found) < len(sounds)

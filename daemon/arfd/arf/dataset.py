@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from arfd.arf import spec
 
+SPIKE_LABELS = "arfd_spikes"  # on labels that name spikes, and so have no duration
+
 
 def number(value: Any) -> float | None:
     """An attribute as one finite number, if it is that."""
@@ -27,6 +29,15 @@ class Dataset:
     @property
     def length(self) -> int:
         return self.shape[0] if self.shape else 0
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.dtype.names or ()
+
+    @property
+    def name_field(self) -> str | None:
+        """The field that names an event. JILL calls it `message`."""
+        return next((field for field in ("name", "message") if field in self.fields), None)
 
     @property
     def rate(self) -> float | None:
@@ -61,7 +72,7 @@ class Dataset:
         """Some writers give one unit for all the fields."""
         units = self.attrs.get("units")
         if isinstance(units, list):
-            names = self.dtype.names or ()
+            names = self.fields
             index = names.index(field) if field in names and len(units) == len(names) else 0
             units = units[index] if units else ""
         return units if isinstance(units, str) else ""
@@ -69,7 +80,7 @@ class Dataset:
     @property
     def stop_units(self) -> str:
         """Those of `start`, unless `stop` states its own."""
-        stated = "stop" in (self.dtype.names or ()) and self.field_units("stop")
+        stated = "stop" in self.fields and self.field_units("stop")
         return stated or self.units
 
     @property
@@ -91,6 +102,11 @@ class Dataset:
     @property
     def is_events(self) -> bool:
         return self.dtype.names is not None or self.units in spec.EVENT_UNITS
+
+    @property
+    def says_spikes(self) -> bool:
+        is_typed = self.datatype == spec.Datatype.SPIKET
+        return is_typed or "waveform" in self.fields or SPIKE_LABELS in self.attrs
 
     @property
     def is_sampled(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -13,14 +13,31 @@ from arfd.arf.dataset import Dataset
 from arfd.arf.spec import Datatype
 from arfd.arf.sync import SyncPairs
 from arfd.arf.times import EntryClock, Timebase
+from arfd.errors import UsageError, suggest
 
 ENTRY_LABEL = "label"  # the attribute that labels a whole entry
 LABELS = "labels"
-SPIKE_LABELS = "arfd_spikes"  # on labels that name spikes, and so have no duration
 SORTED = "arfd_sorted"  # on a sorter's labels, which every entry that it saw has, even if empty
 
 _YEAR_2 = -62_104_060_800
 _NEURAL = (Datatype.EXTRAC_HP, Datatype.EXTRAC_RAW, Datatype.INTRAC_CC, Datatype.INTRAC_VC)
+
+
+def _means(name: str, channel: str) -> bool:
+    """`probe` also means probe_001 and so on, as in a configuration."""
+    return bool(re.fullmatch(re.escape(name) + r"(_\d{3,})?", channel))
+
+
+def require_channels(
+    names: Iterable[str], known: Collection[str], lack: str = "There is no channel"
+) -> None:
+    for name in names:
+        if not any(_means(name, channel) for channel in known):
+            raise UsageError(f'{lack} "{name}". {suggest(name, known)}')
+
+
+def channel_names(entries: Iterable["Entry"]) -> list[str]:
+    return list({channel.name: None for entry in entries for channel in entry.channels})
 
 
 @dataclass(frozen=True)
@@ -67,8 +84,7 @@ class StoredChannel:
         return self.dataset.datatype == Datatype.ACOUSTIC
 
     def is_named(self, name: str) -> bool:
-        """`probe` also means probe_001 and so on, as in a configuration."""
-        return bool(re.fullmatch(re.escape(name) + r"(_\d{3,})?", self.name))
+        return _means(name, self.name)
 
 
 @dataclass(frozen=True)

@@ -127,8 +127,7 @@ def read_rows(arf: ArfReader, entry: str, dataset: str, rows: NDArray[np.intp]) 
 def read_names(arf: ArfReader, entry: Entry, events: StoredEvents) -> list[str]:
     """Each event's, or "" where the dataset has none."""
     dataset = events.dataset
-    field = next((key for key in ("name", "message") if key in (dataset.dtype.names or ())), None)
-    if field is None or not len(events.rows):
+    if (field := dataset.name_field) is None or not len(events.rows):
         return [""] * len(events.rows)
     return texts_of(read_rows(arf, entry.name, dataset.name, events.rows), field)
 

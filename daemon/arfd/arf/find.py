@@ -7,19 +7,21 @@ from pathlib import Path
 from arfd.errors import UsageError
 
 
-def arf_files(paths: Iterable[Path]) -> list[Path]:
+def arf_files(paths: Iterable[Path], missing_ok: bool = False) -> list[Path]:
     """Each once. A folder gives those in it and below it, in the order of their names."""
     found: dict[Path, Path] = {}
     for path in paths:
-        if not path.exists():
-            raise UsageError(f"There is no file or folder {path}.")
-        if path.name.lower().endswith(".arf.journal"):  # a shell's pattern brings these along
+        if path.suffix == ".journal" and not path.is_dir():  # a shell's pattern brings these along
             continue
+        if not (missing_ok or path.exists()):
+            raise UsageError(f"There is no file or folder {path}.")
         files = _below(path) if path.is_dir() else [path]
         if not files:
             raise UsageError(f"There are no .arf files in {path}.")
         for file in files:
             found.setdefault(file.resolve(), file)
+    if not found:
+        raise UsageError("A journal is no recording. Name the ARF file beside it.")
     return list(found.values())
 
 

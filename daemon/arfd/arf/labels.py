@@ -1,14 +1,15 @@
 """Where a channel's labels are kept, and storing them through the journal."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import LABELS, SPIKE_LABELS, Entry, StoredChannel
+from arfd.arf.dataset import SPIKE_LABELS, Dataset
+from arfd.arf.entry import LABELS, Entry, StoredChannel
 from arfd.arf.layouts import EventLayout, labels_layout
 from arfd.arf.reader import HDF5_ERRORS
 from arfd.arf.store import ArfFile
@@ -79,7 +80,7 @@ class EntryLabels:
 
 def store_labels(store: ArfFile, change: LabelChange) -> None:
     """Within the file's transaction. `change` must come from a reading made under its lock."""
-    try:
+    with adding(store, "labels"):
         group = store.entry(change.entry)
         if change.dataset in group:
             if not (change.old and change.old.is_events):
@@ -89,7 +90,14 @@ def store_labels(store: ArfFile, change: LabelChange) -> None:
                 )
             group.delete(change.dataset)
         group.events(change.dataset, change.layout).append(change.rows)
+    store.check_disk()
+
+
+@contextmanager
+def adding(store: ArfFile, what: str) -> Iterator[None]:
+    """Turns HDF5's errors into the disk's, if that is the cause, or else into a message."""
+    try:
+        yield
     except HDF5_ERRORS as error:
         store.check_disk()
-        raise ArfdError(f"Cannot add labels to {store.path}: {error}. Try `arfd check`.") from None
-    store.check_disk()
+        raise ArfdError(f"Cannot add {what} to {store.path}: {error}. Try `arfd check`.") from None

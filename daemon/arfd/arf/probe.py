@@ -10,41 +10,39 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.entry import Entry, StoredChannel
+from arfd.arf.entry import Entry, StoredChannel, channel_names, require_channels
 from arfd.arf.events import entry_id
 from arfd.arf.reader import ArfReader
-from arfd.errors import UsageError, suggest
+from arfd.errors import UsageError
 
 Parts = Sequence[tuple[Entry, list[StoredChannel]]]
 
 
-def probe_channels(entry: Entry, names: Sequence[str]) -> list[StoredChannel]:
-    """With no names, the neural ones if there are any."""
-    channels = [each for each in entry.channels_named(names) if each.dataset.length]
-    return channels if names else [each for each in channels if each.is_neural] or channels
+def sampled_parts(entries: Sequence[Entry], names: Sequence[str]) -> Parts:
+    """The entries that have samples of those channels, or with no names of any."""
+    found = ([c for c in entry.channels_named(names) if c.dataset.length] for entry in entries)
+    return [(entry, own) for entry, own in zip(entries, found, strict=True) if own]
 
 
-def probe_parts(arf: ArfReader, entries: Sequence[str], names: Sequence[str]) -> Parts:
-    """Of those entries, or else of all, the ones that have such channels."""
-    found = [arf.entry(name) for name in entries or arf.entry_names]
-    known = {channel.name: channel for entry in found for channel in entry.channels}
-    for name in names:
-        if not any(channel.is_named(name) for channel in known.values()):
-            raise UsageError(f'{arf.path} has no channel "{name}". {suggest(name, known)}')
-    parts = [(entry, channels) for entry in found if (channels := probe_channels(entry, names))]
-    parts = neural_first(parts, names)
-    if not parts:
-        raise UsageError(f"{arf.path} has no closed entry with samples.")
-    check_parts(arf.path, parts)
+def joinable_parts(path: Path, entries: Sequence[Entry], names: Sequence[str]) -> Parts:
+    """With no names, the neural channels if there are any, and only the entries that have some."""
+    parts = sampled_parts(entries, names)
+    neural = ((entry, [c for c in own if c.is_neural]) for entry, own in parts if not names)
+    parts = [part for part in neural if part[1]] or parts
+    _check_parts(path, parts)
     return parts
 
 
-def neural_first(parts: Parts, names: Sequence[str]) -> list[tuple[Entry, list[StoredChannel]]]:
-    """Unless channels are named, an entry from while the amplifier was away is no part."""
-    return [part for part in parts if names or part[1][0].is_neural] or list(parts)
+def probe_parts(arf: ArfReader, entries: Sequence[str], names: Sequence[str]) -> Parts:
+    """Of those entries, or else of all. There is at least one."""
+    found = [arf.entry(name) for name in entries or arf.entry_names]
+    require_channels(names, channel_names(found), f"{arf.path} has no channel")
+    if not (parts := joinable_parts(arf.path, found, names)):
+        raise UsageError(f"{arf.path} has no closed entry with samples.")
+    return parts
 
 
-def check_parts(path: Path, parts: Parts) -> None:
+def _check_parts(path: Path, parts: Parts) -> None:
     def layout(channels: list[StoredChannel]) -> list[object]:
         return [(c.name, c.rate, c.dataset.dtype, c.calibration) for c in channels]
 

@@ -75,7 +75,7 @@ def _refused(path: Path, error: OSError) -> Unreadable:
     return Unreadable(f"Cannot read {path}: {error.strerror}.{hint * locked}")
 
 
-class _Member(Enum):
+class _RootKind(Enum):
     ENTRY = auto()
     OPEN_ENTRY = auto()
     DATASET = auto()
@@ -119,57 +119,57 @@ class ArfReader:
         """Of entries and all else, which is much quicker than telling them apart."""
         return self.visit(lambda root: stored_names(_group(root, "/")), within_commit=True)
 
-    def _list(self) -> dict[str, _Member]:
+    def _list(self) -> dict[str, _RootKind]:
         names = self.root_names()
-        found: dict[str, _Member] = {}
+        found: dict[str, _RootKind] = {}
         for first in range(0, len(names), _INDEX_STEP):
             step = partial(self._sort, names[first : first + _INDEX_STEP])
             found |= self.visit(step, within_commit=True)
         return found
 
-    def _sort(self, names: list[str], root: Any) -> dict[str, _Member]:
+    def _sort(self, names: list[str], root: Any) -> dict[str, _RootKind]:
         found, top = {}, root.id
         for name in names:
             if self.unfinished and not top.links.exists(name.encode()):
                 continue  # it was open, and has ended empty
             node = h5py.h5o.open(top, name.encode())
             if not isinstance(node, h5py.h5g.GroupID):
-                found[name] = _Member.DATASET
+                found[name] = _RootKind.DATASET
             elif self.unfinished and h5py.h5a.exists(node, spec.OPEN.encode()):
-                found[name] = _Member.OPEN_ENTRY
+                found[name] = _RootKind.OPEN_ENTRY
             else:
-                found[name] = _Member.ENTRY if is_entry(node) else _Member.GROUP
+                found[name] = _RootKind.ENTRY if is_entry(node) else _RootKind.GROUP
         return found
 
-    def _named(self, kind: _Member) -> list[str]:
+    def _named(self, kind: _RootKind) -> list[str]:
         if self._listed is None:
             self._listed = self._list()
         return [name for name, each in self._listed.items() if each is kind]
 
     @cached_property
     def entry_names(self) -> list[str]:
-        return self._named(_Member.ENTRY)
+        return self._named(_RootKind.ENTRY)
 
     @cached_property
     def open_entries(self) -> list[str]:
-        return self._named(_Member.OPEN_ENTRY)
+        return self._named(_RootKind.OPEN_ENTRY)
 
     @cached_property
     def root_datasets(self) -> list[str]:
-        return self._named(_Member.DATASET)
+        return self._named(_RootKind.DATASET)
 
     @cached_property
     def other_groups(self) -> list[str]:
         """A program's own additions, which ARF allows."""
-        return self._named(_Member.GROUP)
+        return self._named(_RootKind.GROUP)
 
-    def _kind(self, name: str) -> _Member | None:
+    def _kind(self, name: str) -> _RootKind | None:
         if self._listed is not None:
             return self._listed.get(name)
         if name in ("", ".") or "/" in name or not name.isprintable():
             return self._list().get(name)  # HDF5 would take it for a path
 
-        def look(root: Any) -> _Member | None:
+        def look(root: Any) -> _RootKind | None:
             links, key = root.id.links, name.encode()
             is_own = links.exists(key) and links.get_info(key).type == h5py.h5l.TYPE_HARD
             return self._sort([name], root).get(name) if is_own else None
@@ -242,10 +242,10 @@ class ArfReader:
 
     def has_entry(self, name: str) -> bool:
         """A closed one."""
-        return self._kind(name) is _Member.ENTRY
+        return self._kind(name) is _RootKind.ENTRY
 
     def has_open_entry(self, name: str) -> bool:
-        return self._kind(name) is _Member.OPEN_ENTRY
+        return self._kind(name) is _RootKind.OPEN_ENTRY
 
     def first_entry(self) -> str | None:
         """The first of `entry_names`, mostly without listing them."""
@@ -258,10 +258,10 @@ class ArfReader:
 
     def entry(self, name: str, allow_open: bool = False, brief: bool = False) -> Entry:
         kind = self._kind(name)
-        is_open = allow_open and kind is _Member.OPEN_ENTRY
+        is_open = allow_open and kind is _RootKind.OPEN_ENTRY
         if is_open:
             self._growing.add(name)
-        elif kind is not _Member.ENTRY:
+        elif kind is not _RootKind.ENTRY:
             hint = suggest(name, self.entry_names)
             raise UsageError(f'{self.path} has no closed entry "{name}". {hint}')
         return self.visit(lambda root: describe(name, _group(root, name), brief), is_open)
@@ -307,13 +307,13 @@ class ArfReader:
 
     def table(self, name: str) -> list[dict[str, Any]]:
         """The rows of a root table such as `arfd_gaps`; none if the file lacks it."""
-        if self._kind(name) is not _Member.DATASET:
+        if self._kind(name) is not _RootKind.DATASET:
             return []
         return table_rows(self.read("", name))
 
     def table_array(self, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
         """The same as stored, which is quicker. `dtype` serves if the file lacks it."""
-        return self.read("", name) if self._kind(name) is _Member.DATASET else np.zeros(0, dtype)
+        return self.read("", name) if self._kind(name) is _RootKind.DATASET else np.zeros(0, dtype)
 
     def close(self) -> None:
         self._shut()
@@ -339,8 +339,6 @@ def table_rows(rows: NDArray[Any]) -> list[dict[str, Any]]:
 def text(value: Any) -> str:
     """A field of an event, whichever kind of string or number holds it."""
     return str(plain(value))
-
-
 
 
 def _group(root: Any, name: str) -> Any:

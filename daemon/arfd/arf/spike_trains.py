@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.dataset import Dataset
-from arfd.arf.entry import LABELS, SPIKE_LABELS, Entry, StoredChannel
+from arfd.arf.entry import LABELS, Entry, StoredChannel
 from arfd.arf.events import read_events
 from arfd.arf.reader import ArfReader, text
 from arfd.arf.samples import Doubles
@@ -41,10 +41,8 @@ def spike_lists(entry: Entry, name: str | None) -> dict[SpikeList, Dataset]:
 
 
 def _holds_spikes(events: Dataset, is_neural: bool) -> bool:
-    fields = events.dtype.names or ()
-    if "waveform" in fields or SPIKE_LABELS in events.attrs or events.datatype == Datatype.SPIKET:
-        return True
-    return is_neural and not fields and events.datatype == Datatype.UNDEFINED
+    is_bare = not events.fields and events.datatype == Datatype.UNDEFINED
+    return events.says_spikes or (is_neural and is_bare)
 
 
 def _stored_names(arf: ArfReader, entry: Entry, dataset: Dataset) -> list[Any]:
@@ -54,7 +52,7 @@ def _stored_names(arf: ArfReader, entry: Entry, dataset: Dataset) -> list[Any]:
 
 
 def _has_names(dataset: Dataset) -> bool:
-    return "name" in (dataset.dtype.names or ()) and not dataset.dtype["name"].shape
+    return "name" in dataset.fields and not dataset.dtype["name"].shape
 
 
 def unit_names(arf: ArfReader, entry: Entry, dataset: Dataset) -> set[str]:

@@ -37,7 +37,7 @@ class Presentation:
 
 
 def _is_jills(dataset: Dataset) -> bool:
-    fields = dataset.dtype.names or ()
+    fields = dataset.fields
     return "message" in fields and "status" in fields and dataset.dtype["status"].kind in "iu"
 
 

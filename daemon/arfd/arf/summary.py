@@ -18,6 +18,11 @@ CLOSE_IT = "`arfctl split` closes one that is being recorded; after a crash, use
 UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"
 
 
+def left_open(arf: ArfReader) -> str:
+    """Ends a sentence that says "left out"."""
+    return f"{count(len(arf.open_entries), 'open entry', 'open entries')}. {CLOSE_IT}"
+
+
 def summarise(path: Path, progress: Progress = unshown) -> dict[str, Any]:
     with ArfReader(path) as arf:
         entries = []

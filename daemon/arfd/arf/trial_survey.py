@@ -1,12 +1,11 @@
 """A first look through entries, for their stimuli and for whose spikes there are."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf.entry import LABELS, SORTED, Entry
+from arfd.arf.entry import LABELS, SORTED, Entry, require_channels
 from arfd.arf.neighbours import EntryKey, Neighbours
 from arfd.arf.reader import ArfReader
 from arfd.arf.spec import PLAYED
@@ -19,7 +18,7 @@ from arfd.arf.stimuli import (
     stimulus_datasets,
 )
 from arfd.errors import UsageError, suggest
-from arfd.support.text import count
+from arfd.support.text import count, natural_order
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,6 @@ class TrialPlan:
     notes: list[str] = field(default_factory=list)
 
 
-def natural_order(name: str) -> list[tuple[str, int]]:
-    """So that unit 10 follows unit 9."""
-    return [(word, int(n or -1)) for word, n in re.findall(r"([^0-9]*)([0-9]{0,18})", name)]
-
-
 class TrialSurvey:
     def __init__(self, request: TrialRequest) -> None:
         self._request = request
@@ -61,7 +55,6 @@ class TrialSurvey:
         self._detectors: set[str] = set()
         self._all_families: set[str] = set()
         self._channels: set[str] = set()
-        self._matched: set[str] = set()
         self.fields: set[str] = set()  # that the stimuli have
 
     def add(self, arf: ArfReader, entry: Entry) -> None:
@@ -89,9 +82,8 @@ class TrialSurvey:
         self._detectors.update(s.family for s, d in lists.items() if "arfd_detector" in d.attrs)
         self._all_families.update(map(entry.family, entry.event_datasets()))
         self._channels.update(channel.name for channel in entry.channels)
-        self._matched.update(name for name in request.channels if entry.channels_named([name]))
         for dataset in (*stimulus_datasets(entry, request.stimuli), *entry.event_datasets(PLAYED)):
-            self.fields.update(dataset.dtype.names or ())
+            self.fields.update(dataset.fields)
 
     def plan(self, entry: str | None = None) -> TrialPlan:
         """For all presentations, or for those that begin in one entry."""
@@ -143,10 +135,7 @@ class TrialSurvey:
 
     def _families(self) -> list[str]:
         request = self._request
-        for name in request.channels:
-            if name not in self._matched:
-                hint = suggest(name, sorted(self._channels))
-                raise UsageError(f'No entry has the channel "{name}". {hint}')
+        require_channels(request.channels, sorted(self._channels), "No entry has the channel")
         found = {spikes.family for lists in self._units.values() for spikes in lists}
         where = f' on "{request.channels[0]}"' if request.channels else ""
         if not found and request.events is not None:

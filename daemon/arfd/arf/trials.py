@@ -38,7 +38,7 @@ class Trials:
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _EntrySpikes:
     """One list's spikes in one entry."""
 
     start_s: float
@@ -48,7 +48,7 @@ class _Stretch:
     device: str | None
 
 
-class _OpenEntry:
+class _EntryLists:
     def __init__(self, arf: ArfReader, name: str, events: str | None) -> None:
         self.entry = entry = arf.entry(name)
         self.lists = spike_lists(entry, events)
@@ -63,7 +63,7 @@ class TrialReader:
         self._plan, self._from_s, self._to_s = plan, from_s, to_s
         self._arf = lru_cache(_KEPT_FILES)(lambda path: ArfReader(path, lazily=True))
         self._open = lru_cache(_KEPT_ENTRIES)(
-            lambda key: _OpenEntry(self._arf(key.path), key.name, events)
+            lambda key: _EntryLists(self._arf(key.path), key.name, events)
         )
         self._unknown_trials = self._partial_trials = self._crowded = 0
         self.failures: list[str] = []
@@ -132,8 +132,8 @@ class TrialReader:
                 )
 
     def _with_unit(
-        self, parts: list[tuple[EntryKey, _Stretch, float]], spikes: SpikeList, unit: str
-    ) -> list[tuple[_Stretch, float]]:
+        self, parts: list[tuple[EntryKey, _EntrySpikes, float]], spikes: SpikeList, unit: str
+    ) -> list[tuple[_EntrySpikes, float]]:
         """As far as their files know this unit."""
         found = []
         for key, stretch, shift_s in parts:
@@ -143,8 +143,8 @@ class TrialReader:
         return found
 
     def _beyond(
-        self, key: EntryKey, at: _Stretch, spikes: SpikeList, reach_s: float, forwards: bool
-    ) -> Iterator[tuple[EntryKey, _Stretch, float]]:
+        self, key: EntryKey, at: _EntrySpikes, spikes: SpikeList, reach_s: float, forwards: bool
+    ) -> Iterator[tuple[EntryKey, _EntrySpikes, float]]:
         """Contiguous entries up to that time, with what shifts their times to the first one's."""
         neighbours, shift_s = self._plan.neighbours, 0.0
         while at.device is not None:
@@ -157,7 +157,7 @@ class TrialReader:
             key, at = beside, stretch
             yield key, at, shift_s
 
-    def _stretch(self, key: EntryKey, spikes: SpikeList) -> _Stretch | None:
+    def _stretch(self, key: EntryKey, spikes: SpikeList) -> _EntrySpikes | None:
         """None if nobody looked for these spikes there."""
         try:
             opened = self._open(key)
@@ -173,11 +173,13 @@ class TrialReader:
                 self.failures.append(failure)
             return None
         if channel:
-            return _Stretch(*channel_span(channel), trains, opened.skipped, device_of(channel))
+            return _EntrySpikes(*channel_span(channel), trains, opened.skipped, device_of(channel))
         # With no samples, only its last event shows how long the entry lasted.
         stops = (each.stop_s for each in self._plan.presentations.get(key, ()))
         ends = [0.0, *stops, *(train[-1] + 1e-6 for train in trains.values() if len(train))]
-        return _Stretch(0.0, opened.entry.duration or np.nanmax(ends), trains, opened.skipped, None)
+        return _EntrySpikes(
+            0.0, opened.entry.duration or np.nanmax(ends), trains, opened.skipped, None
+        )
 
 
 # Far under a sample, and far over the rounding of seconds: a spike on a bin's edge is in that bin.

@@ -10,7 +10,7 @@ from arfd.errors import ArfdError, UsageError
 
 
 def copy(
-    files: list[Path],
+    files: Annotated[list[Path], typer.Argument(help="ARF files, or folders of them.")],
     out: Annotated[
         Path, typer.Option("-o", "--out", metavar="FOLDER", help="Where the copies go.")
     ],
@@ -40,18 +40,24 @@ def copy(
         raise typer.Exit(1)
 
 
-def _targets(files: list[Path], folder: Path) -> dict[Path, Path]:
-    """Each copy's source. The journals that a shell's pattern brings along are passed over."""
+def _targets(paths: list[Path], folder: Path) -> dict[Path, Path]:
+    """Each copy's source. What lies below a folder that was named keeps its place below it."""
+    from arfd.arf.find import arf_files
+
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is not a folder. -o names the folder that the copies go in.")
-    journals = {f"{file}.journal" for file in files}
     targets: dict[Path, Path] = {}
-    for file in (file for file in files if str(file) not in journals):
-        if file.is_dir():
-            raise UsageError(f"{file} is a folder. Name the files in it, as in {file / '*.arf'}.")
-        target = folder / file.name
-        if (first := targets.setdefault(target, file)).resolve() != file.resolve():
+    named, backup = set(paths), folder.resolve()
+    # One file that is missing must not keep the others from their backup.
+    for file in arf_files(paths, missing_ok=True):
+        top = next((above for above in file.parents if above in named), file.parent)
+        if top.resolve() in backup.parents and file.resolve().is_relative_to(backup):
+            continue  # an earlier copy, where the backup lies within its source
+        target = folder / file.relative_to(top)
+        if (first := targets.setdefault(target, file)) != file:
             raise UsageError(f"{first} and {file} have one name. Copy them to different folders.")
         if target.exists() and file.exists() and target.samefile(file):
             raise UsageError(f"{file} would be copied onto itself. Choose another folder.")
+    if not targets:
+        raise UsageError(f"There are no .arf files but the copies in {folder}.")
     return targets

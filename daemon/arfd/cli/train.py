@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from arfd.errors import ArfdError, UsageError
+from arfd.errors import ArfdError, UsageError, missing_extra
 
 if TYPE_CHECKING:
     from arfd.offline.train.run import Trained
@@ -27,7 +27,7 @@ def train(
     from arfd.support.progress import progress_bar, unshown
 
     if find_spec("sklearn") is None:
-        raise ArfdError("Training needs scikit-learn: pip install 'arfd[train]'")
+        raise ArfdError(missing_extra("Training", "scikit-learn", "train"))
     _check_target(out)
     paths, stages = arf_files(files), set()
     with progress_bar() as bar:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.errors import ArfdError
+from arfd.errors import ArfdError, missing_extra
 
 
 def view(
@@ -20,8 +20,6 @@ def view(
         from arfd.offline.view.server import serve
     except ModuleNotFoundError as error:
         missing = str(error.name).partition(".")[0]
-        raise ArfdError(
-            f"The viewer needs {missing}. Install it with: pip install 'arfd[monitor]'"
-        ) from None
+        raise ArfdError(missing_extra("The viewer", missing, "monitor")) from None
     with suppress(KeyboardInterrupt):
         serve(paths, port)

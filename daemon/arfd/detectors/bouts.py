@@ -25,7 +25,7 @@ Syllable = tuple[int, int, bool]  # start, stop, cut
 
 
 @dataclass(slots=True)
-class Sound:
+class HeardSound:
     start: int
     stop: int
     is_voiced: bool
@@ -42,15 +42,15 @@ class BoutFinder:
             seconds * rate for seconds in (WINDOW_S, BESIDE_S, _LEAST_TOTAL_S, _PAUSE_S)
         )
         self._row = _ROW_S * rate
-        self._last: Sound | None = None
-        self._held: deque[Sound] = deque()
-        self._voiced: deque[Sound] = deque()
+        self._last: HeardSound | None = None
+        self._held: deque[HeardSound] = deque()
+        self._voiced: deque[HeardSound] = deque()
 
     @property
     def held_from(self) -> int | None:
         return self._held[0].start if self._held else None
 
-    def add(self, sound: Sound) -> None:
+    def add(self, sound: HeardSound) -> None:
         last, self._last = self._last, sound
         if last and last.is_brief and sound.is_brief and sound.start - last.stop <= self._row:
             last.is_in_row = sound.is_in_row = True

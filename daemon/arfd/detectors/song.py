@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from arfd.detectors import bouts
 from arfd.detectors.base import DetectorInput
-from arfd.detectors.bouts import BoutFinder, Sound, Syllable
+from arfd.detectors.bouts import BoutFinder, HeardSound, Syllable
 from arfd.detectors.events import FOUND_FIELDS, Block, Found
 from arfd.detectors.sound import SoundDetector, SoundSettings
 from arfd.detectors.values import TOP
@@ -166,5 +166,5 @@ class SongDetector:
         if is_piece:
             self._taken_to[channel] = stop
         self._finders[channel].add(
-            Sound(start, stop, voicing.is_voiced, syllables, is_piece, is_brief)
+            HeardSound(start, stop, voicing.is_voiced, syllables, is_piece, is_brief)
         )

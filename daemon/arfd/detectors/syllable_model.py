@@ -40,11 +40,11 @@ class SyllableModel:
     caller: Network
 
 
-class _Format(msgspec.Struct):
+class _ModelFormat(msgspec.Struct):
     format: int
 
 
-class _Stored(_Format):
+class _Stored(_ModelFormat):
     names: tuple[str, ...]
     top_hz: float
     gap_hops: int
@@ -75,7 +75,7 @@ def decode_model(data: bytes) -> tuple[SyllableModel, str]:
     if hashlib.sha256(_TITLE + body).digest() != data[-_DIGEST_BYTES:]:
         raise UsageError(f"is damaged: its checksum is wrong. {_AGAIN}")
     try:
-        if msgspec.msgpack.decode(body, type=_Format).format > FORMAT:
+        if msgspec.msgpack.decode(body, type=_ModelFormat).format > FORMAT:
             raise UsageError("was made by a newer arfd. Upgrade, or train it again with this one.")
         model = _checked(msgspec.msgpack.decode(body, type=_Stored))
     except (msgspec.DecodeError, ValueError) as error:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.reader import HDF5_ERRORS, ArfReader
+from arfd.arf.entry import Entry, StoredChannel, channel_names, require_channels
+from arfd.arf.labels import adding
+from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
 from arfd.detectors.events import Block, Found, table_rows
 from arfd.detectors.kinds import build_detector, parse_settings, read_file
 from arfd.detectors.settings import ReadFile, Settings
-from arfd.errors import ArfdError, UsageError, suggest
+from arfd.errors import ArfdError, UsageError
 from arfd.support.formats import FULL_SCALE
 from arfd.support.progress import Progress
 
@@ -53,18 +54,16 @@ def plan(paths: Sequence[Path], request: DetectRequest) -> dict[Path, list[Detec
     if not name.strip() or len(name) > 100 or "/" in name or not name.isprintable():
         raise UsageError("--name must be 1 to 100 printable characters, with no slash.")
     jobs: dict[Path, list[DetectJob]] = {}
-    known: dict[str, StoredChannel] = {}
+    known: set[str] = set()
     read = cache(read_file)
     for path in {path.resolve(): path for path in paths}.values():
         with ArfReader(path) as arf:
             arf.require_finished()
             jobs[path] = []
             for entry in map(arf.entry, arf.entry_names):
-                known |= {channel.name: channel for channel in entry.channels}
+                known.update(channel_names([entry]))
                 jobs[path] += _jobs(path, entry, request, read)
-    for wanted in request.channels:
-        if not any(channel.is_named(wanted) for channel in known.values()):
-            raise UsageError(f'There is no channel "{wanted}". {suggest(wanted, sorted(known))}')
+    require_channels(request.channels, sorted(known))
     if not known:
         raise ArfdError("There is no sampled channel to search. `arfd info` lists a file's data.")
     return jobs
@@ -152,14 +151,9 @@ def detect_file(
 
     if not jobs:
         return 0, []
-    with ArfFile(path) as store, ArfReader(path) as arf:
-        try:
-            return sum(
-                _detect(arf, store, job, name, advance, empty) for job in jobs
-            ), empty.notes()
-        except HDF5_ERRORS as error:
-            store.check_disk()
-            raise ArfdError(f"Cannot add events to {path}: {error}. Try `arfd check`.") from None
+    with ArfFile(path) as store, ArfReader(path) as arf, adding(store, "events"):
+        found = sum(_detect(arf, store, job, name, advance, empty) for job in jobs)
+    return found, empty.notes()
 
 
 def _detect(

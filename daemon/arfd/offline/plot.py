@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.dataset import Dataset
-from arfd.arf.entry import Entry, StoredChannel
+from arfd.arf.entry import Entry, StoredChannel, channel_names, require_channels
 from arfd.arf.events import texts_of
 from arfd.arf.reader import ArfReader
 from arfd.arf.samples import ChannelReader
 from arfd.arf.spec import Datatype
 from arfd.detectors.kinds import KINDS
-from arfd.errors import ArfdError, UsageError, suggest
+from arfd.errors import ArfdError, UsageError
 from arfd.support.figures import COLOURS, check_png, png_figure, printable
 from arfd.support.progress import Progress, unshown
 
@@ -75,10 +75,7 @@ def plot_entry(
 
 
 def _check(entry: Entry, part: Excerpt) -> None:
-    for name in part.channels:
-        if not entry.channels_named([name]):
-            hint = suggest(name, [channel.name for channel in entry.channels])
-            raise UsageError(f'Entry "{entry.name}" has no channel "{name}". {hint}')
+    require_channels(part.channels, channel_names([entry]), f'Entry "{entry.name}" has no channel')
     if not max(part.start_s, 0) < part.stop_s:
         raise UsageError(
             "--start must come before --stop. Both are seconds from the entry's start."
@@ -158,7 +155,7 @@ def _panels(entry: Entry, tables: list[Dataset]) -> list[Panel]:
         kinds = (KINDS.get(str(table.attrs.get("arfd_detector"))) for table in own)
         finds = [kind.finds for kind in kinds if kind]
         # Labels say nothing of what a channel holds.
-        searched = finds or any("name" not in (table.dtype.names or ()) for table in own)
+        searched = finds or any("name" not in table.fields for table in own)
         unknown = channel.dataset.datatype == Datatype.UNDEFINED
         if "sounds" in finds or (channel.is_acoustic and not searched):
             panels.append(Panel(channel, True, own))
@@ -236,9 +233,8 @@ def _draw_sound(axes: Any, reader: ChannelReader, channel: StoredChannel, show: 
 def _events(
     arf: ArfReader, entry: Entry, table: Dataset, pixel_s: float, part: Excerpt = _WHOLE
 ) -> DrawnEvents:
-    fields = table.dtype.names or ()
+    fields = table.fields
     has_stops = "stop" in fields and table.dtype["stop"].kind in "iuf" and table.stops_convert
-    label = next((field for field in ("name", "message") if field in fields), None)
     timebase = entry.clock.timebase(table)
     spans, names, total = [np.empty((0, 2))], [], 0
     size = max(1, 8 * _BLOCK_SAMPLES // table.dtype.itemsize)
@@ -251,8 +247,8 @@ def _events(
         valid = (np.abs(times) < 1e12).all(axis=1)
         valid &= (times.max(axis=1) >= part.start_s) & (times[:, 0] < part.stop_s)
         times, total = times[valid], total + int(valid.sum())
-        if total <= _MOST_NAMES and label:
-            names += [printable(name) for name in texts_of(rows[valid], label)]
+        if total <= _MOST_NAMES and table.name_field:
+            names += [printable(name) for name in texts_of(rows[valid], table.name_field)]
         elif pixel_s > 0:  # Of the events that would look the same, keep one.
             times = times[np.unique(np.floor(times / pixel_s), axis=0, return_index=True)[1]]
         spans.append(times)

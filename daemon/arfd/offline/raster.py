@@ -8,14 +8,14 @@ import numpy as np
 
 from arfd.arf.reader import ArfReader
 from arfd.arf.samples import Doubles
-from arfd.arf.summary import CLOSE_IT
-from arfd.arf.trial_survey import TrialPlan, TrialRequest, TrialSurvey, natural_order
+from arfd.arf.summary import left_open
+from arfd.arf.trial_survey import TrialPlan, TrialRequest, TrialSurvey
 from arfd.arf.trials import MARGIN_S, TrialReader, Trials
 from arfd.errors import ArfdError
 from arfd.features.responses import Window, bin_counts, bin_edges, check_bins
 from arfd.support.figures import COLOURS, check_png, png_figure, printable
 from arfd.support.progress import Progress, unshown
-from arfd.support.text import count
+from arfd.support.text import count, natural_order
 
 _MOST_PANELS = 48
 _COLUMNS = 6
@@ -133,8 +133,7 @@ def _survey(request: RasterRequest, path: Path, progress: Progress) -> TrialPlan
             survey.add(arf, arf.entry(name))
         plan = survey.plan(request.entry)
         if arf.open_entries and request.entry is None:
-            left = count(len(arf.open_entries), "open entry", "open entries")
-            plan.notes.append(f"Left out {left}. {CLOSE_IT}")
+            plan.notes.append(f"Left out {left_open(arf)}")
     return plan
 
 

@@ -137,7 +137,6 @@ class FileView:
     def _order(self) -> list[str]:
         """By time. But the clock can be set back, and arfd stores what it records in order."""
 
-
         times, latest = {}, -math.inf
         for name in self._arf.entry_names:
             entry = self._arf.entry_attrs(name, ("timestamp", "arfd_run"))

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from arfd.errors import ArfdError, UsageError
+from arfd.errors import ArfdError, UsageError, missing_extra
 from arfd.support.files import replacing
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00")
@@ -28,7 +28,7 @@ def png_figure(out: Path) -> Iterator[Any]:
         import matplotlib.style
         from matplotlib.figure import Figure
     except ImportError:
-        raise ArfdError("Plotting needs matplotlib: pip install 'arfd[plot]'.") from None
+        raise ArfdError(missing_extra("Plotting", "matplotlib", "plot")) from None
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield (figure := Figure(layout="constrained"))

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+FLAC_APPLICATION, FLAC_COMMENTS = 2, 4  # types of block
+
 _OGG_PAGE_BYTES = 65307
 _MOST_BLOCKS = 1000
 _ID3_ENCODINGS = ("latin-1", "utf-16", "utf-16-be", "utf-8")

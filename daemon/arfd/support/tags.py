@@ -8,10 +8,16 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from arfd.support.containers import Container
-from arfd.support.streams import after_id3, flac_blocks, id3_texts, ogg_comments
+from arfd.support.streams import (
+    FLAC_APPLICATION,
+    FLAC_COMMENTS,
+    after_id3,
+    flac_blocks,
+    id3_texts,
+    ogg_comments,
+)
 
 _MOST_BYTES = 1 << 24
-_FLAC_APPLICATION, _FLAC_COMMENTS = 2, 4
 _INFO = {b"ICMT": "comment", b"IART": "artist", b"INAM": "title", b"ICRD": "date"}
 _WAMD_EXPANSION = 15
 _WAMD = {
@@ -77,9 +83,9 @@ def _chunks(fd: int, container: Container | None) -> Iterator[tuple[bytes, bytes
     elif os.pread(fd, 4, after_id3(fd)) == b"fLaC":
         for kind, start, size in flac_blocks(fd):
             data = os.pread(fd, size, start)
-            if kind == _FLAC_APPLICATION and data.startswith(b"riff"):  # a WAV's chunk, kept
+            if kind == FLAC_APPLICATION and data.startswith(b"riff"):  # a WAV's chunk, kept
                 yield data[4:8], data[12:]
-            elif kind == _FLAC_COMMENTS:
+            elif kind == FLAC_COMMENTS:
                 yield from _vorbis_comments(data)
     elif id3_bytes := after_id3(fd):
         for key, value in id3_texts(os.pread(fd, min(id3_bytes, _MOST_BYTES), 0)):

@@ -1,6 +1,7 @@
 """Text from people's editors and spreadsheets, and for people to read."""
 
 import codecs
+import re
 from pathlib import Path
 
 from arfd.errors import UsageError
@@ -16,6 +17,12 @@ _MARKS = (
 
 def count(number: int, one: str, many: str = "") -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def natural_order(name: str | Path) -> list[tuple[str, int]]:
+    """So that unit 10 follows unit 9."""
+    parts = re.findall(r"([^0-9]*)([0-9]{0,18})", str(name))
+    return [(word, int(number or -1)) for word, number in parts]
 
 
 def escaped(text: str) -> str:

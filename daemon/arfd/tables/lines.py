@@ -13,6 +13,7 @@ from typing import IO
 
 from arfd.errors import ArfdError
 from arfd.support.progress import Progress, unshown
+from arfd.support.text import escaped
 
 Lines = Iterator[tuple[int, str]]
 
@@ -49,8 +50,7 @@ class Problems:
 
 def shown(text: str) -> str:
     """A user's text, short and printable, for a message."""
-    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:60])
-    return f'"{printable}{"..." if len(text) > 60 else ""}"'
+    return f'"{escaped(text[:60])}{"..." if len(text) > 60 else ""}"'
 
 
 def read_lines(path: Path, problems: Problems, progress: Progress = unshown) -> Lines:

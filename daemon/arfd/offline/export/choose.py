@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from arfd.arf.dataset import Dataset
-from arfd.arf.entry import ENTRY_LABEL, LABELS, SPIKE_LABELS, Entry, StoredChannel
+from arfd.arf.entry import ENTRY_LABEL, LABELS, Entry, StoredChannel, require_channels
 from arfd.arf.labels import default_channel
 from arfd.arf.spec import SKIPPED, Datatype
 from arfd.errors import ArfdError, UsageError, suggest
@@ -84,7 +84,7 @@ class Selection:
         every = [] if request.per_entry else self.events_of(path, entry)
         sources = [source for source in every if source.events.length]
         if request.form == "harff" and (sources or request.per_entry):
-            fields = (name for source in sources for name in source.events.dtype.names or ())
+            fields = (name for source in sources for name in source.events.fields)
             known = {*_BUILT_IN_FIELDS, *fields, *entry.text_metadata}
             for name in self.classes:
                 if name not in known:
@@ -139,9 +139,10 @@ def chosen_classes(request: ExportRequest, found: Inventory) -> tuple[str, ...]:
 
 
 def _check_names(request: ExportRequest, found: Inventory) -> None:
-    if request.channel is not None and not found.channels:
-        hint = suggest(request.channel, sorted(found.other_channels))
-        raise UsageError(f'No entry has the channel "{request.channel}". {hint}')
+    if request.channel is not None:
+        require_channels(
+            [request.channel], sorted(found.other_channels), "No entry has the channel"
+        )
     if request.events not in (None, *found.families, *found.datasets):
         hint = f"Choose from: {', '.join(sorted(found.families))}."
         none = "Add some with `arfd detect` or `arfd label`."
@@ -203,10 +204,9 @@ def _events_named(entry: Entry, name: str, wanted: str | None) -> Iterator[Chose
 
 
 def _kind(events: Dataset, options: list[StoredChannel]) -> Kind:
-    fields = events.dtype.names or ()
-    if "waveform" in fields or SPIKE_LABELS in events.attrs or events.datatype == Datatype.SPIKET:
+    if events.says_spikes:
         return "spikes"
-    if "stop" in fields:
+    if "stop" in events.fields:
         return "sounds"
     untyped = events.datatype == Datatype.UNDEFINED
     return "spikes" if untyped and any(c.is_neural for c in options) else "points"

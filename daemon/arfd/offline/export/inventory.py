@@ -9,11 +9,10 @@ from arfd.arf.entry import Entry
 from arfd.arf.errors import Damaged
 from arfd.arf.events import entry_id
 from arfd.arf.reader import ArfReader
-from arfd.arf.summary import CLOSE_IT
+from arfd.arf.summary import left_open
 from arfd.errors import ArfdError
 from arfd.offline.export.request import ExportReport, ExportRequest
 from arfd.support.progress import Progress
-from arfd.support.text import count
 
 _MOST_EXAMPLES = 100
 _BLOCK_ROWS = 65536
@@ -42,7 +41,7 @@ class Inventory:
         for events in entry.event_datasets():
             family = self.datasets[events.name] = entry.family(events)
             self.families.add(family)
-            self.fields.update(events.dtype.names or ())
+            self.fields.update(events.fields)
             if "arfd_channel" in events.attrs:
                 self.detectors.add(family)
         available = entry.channels
@@ -76,8 +75,7 @@ def take_inventory(
 def _entries(path: Path, report: ExportReport) -> Iterator[tuple[ArfReader, Entry]]:
     with ArfReader(path) as arf:
         if arf.open_entries:
-            left = count(len(arf.open_entries), "open entry", "open entries")
-            report.note(f"{path}: left out {left}. {CLOSE_IT}")
+            report.note(f"{path}: left out {left_open(arf)}")
         for name in arf.entry_names:
             try:
                 entry = arf.entry(name)

@@ -144,7 +144,7 @@ class Task:
     jobs: Sequence[Job | None]
 
 
-# Opening a file lists its entries, which costs too much to do for every task.
+# Kept from task to task, with what HDF5 has cached of the file.
 _readers: dict[tuple[str, int], ArfReader] = {}
 
 
@@ -159,7 +159,7 @@ def _attempt(task: Task, job: Job) -> Doubles | str:
         if key in _readers and _readers[key].path != task.path:
             _readers.pop(key).close()
         if key not in _readers:
-            _readers[key] = ArfReader(task.path)
+            _readers[key] = ArfReader(task.path, lazily=True)
         return job.run(_readers[key])
     except ArfdError as error:
         return str(error)

@@ -221,7 +221,7 @@ class RowPlanner:
         """`name` and the class fields: the event's own, else what its whole entry shares."""
         dataset = events.dataset
         wanted = dict.fromkeys(("name", *self._chosen.classes))
-        own = [name for name in wanted if name in (dataset.dtype.names or ())]
+        own = [name for name in wanted if name in (dataset.fields)]
         fields = {name: [shared.get(name) or None] * len(kept) for name in wanted}
         fields["name"] = [dataset.name] * len(kept)
         if own:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from arfd.arf.isolate import die_if_stuck
 from arfd.arf.samples import Doubles
-from arfd.errors import ArfdError, UsageError
+from arfd.errors import ArfdError, UsageError, missing_extra
 from arfd.offline.export.measure import Task, release, work
 
 T = TypeVar("T")
@@ -86,7 +86,7 @@ def _cluster(run: str, address: str) -> Iterator[Workers]:
         from distributed import Client
         from distributed.comm import addressing
     except ImportError:
-        raise UsageError("--scheduler needs Dask. Install arfd with its `cluster` extra.") from None
+        raise UsageError(missing_extra("--scheduler", "Dask", "cluster")) from None
     connect: Any = Client
     try:
         # A Client that is given a malformed address hangs when it is collected.

@@ -16,12 +16,11 @@ from arfd.arf.events import entry_id
 from arfd.arf.samples import ChannelReader
 from arfd.errors import ArfdError, UsageError
 from arfd.support.files import replacing
-from arfd.support.streams import flac_blocks
+from arfd.support.streams import FLAC_COMMENTS, flac_blocks
 
 _BYTES = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _MOST_WAV_BYTES = (1 << 32) - (1 << 24)  # with room for the tags
 _MOST_RATE = {"wav": 2**31 - 1, "flac": 655_350}
-_FLAC_COMMENTS = 4
 _TOP_24 = 1 << 23
 
 
@@ -134,6 +133,6 @@ def _append_chunk(file: IO[bytes], tags: bytes, form: str) -> None:
 def _rename_comment(fd: int, tags: bytes) -> None:
     """libsndfile writes only its own few tags. Two spaces make up for the shorter name."""
     for kind, start, size in flac_blocks(fd):
-        if kind == _FLAC_COMMENTS:
+        if kind == FLAC_COMMENTS:
             at = os.pread(fd, size, start).index(b"=" + tags[:20]) - len("comment")
             os.pwrite(fd, b"GUANO=" + tags + b"  ", start + at)

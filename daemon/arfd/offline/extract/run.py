@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.probe import Parts, check_parts, neural_first, probe_channels
+from arfd.arf.entry import Entry, channel_names, require_channels
+from arfd.arf.probe import Parts, joinable_parts, sampled_parts
 from arfd.arf.reader import ArfReader
 from arfd.arf.samples import ChannelReader
 from arfd.arf.summary import CLOSE_IT
@@ -81,12 +81,6 @@ def _entries(
         return found
 
 
-def _channels(entry: Entry, request: ExtractRequest) -> list[StoredChannel]:
-    if request.format == "dat":
-        return probe_channels(entry, request.channels)
-    return [each for each in entry.channels_named(request.channels) if each.dataset.length]
-
-
 def _choose(
     paths: Sequence[Path], request: ExtractRequest, notices: list[str], progress: Progress
 ) -> dict[Path, Parts]:
@@ -95,13 +89,13 @@ def _choose(
     _check_names(paths[0], entries, request, notices)
     chosen: dict[Path, Parts] = {}
     for path, each in found.items():
-        parts = [(entry, channels) for entry in each if (channels := _channels(entry, request))]
-        parts = neural_first(parts, request.channels) if request.format == "dat" else parts
+        if request.format == "dat":
+            parts = joinable_parts(path, each, request.channels)
+        else:
+            parts = sampled_parts(each, request.channels)
         if len(parts) < len(each):
             notices.append(f"{path}: no such samples in {len(each) - len(parts)} of its entries.")
-        if request.format == "dat":
-            check_parts(path, parts)
-        else:
+        if request.format != "dat":
             notices += [n for _, own in parts for c in own for n in check_audio(c, request.format)]
         if parts:
             chosen[path] = parts
@@ -117,12 +111,11 @@ def _check_names(
         with ArfReader(first) as arf:
             hint = " ".join(notices) or suggest(name, arf.entry_names)
         raise UsageError(f'There is no closed entry "{name}". {hint}')
-    channels = {channel.name: channel for entry in entries for channel in entry.channels}
-    for name in request.channels:
-        if not any(channel.is_named(name) for channel in channels.values()):
-            raise UsageError(f'There is no channel "{name}". {suggest(name, channels)}')
+    require_channels(request.channels, channel_names(entries))
     if (events := request.events) and not any(
-        events_of(entry, each, events) for entry in entries for each in _channels(entry, request)
+        events_of(entry, each, events)
+        for entry, own in sampled_parts(entries, request.channels)
+        for each in own
     ):
         known = sorted({e.family(each) for e in entries for each in e.event_datasets()} - {events})
         raise UsageError(f'These channels have no events "{events}". {suggest(events, known)}')

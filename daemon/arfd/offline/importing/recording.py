@@ -15,7 +15,7 @@ from arfd.arf.spec import SKIPPED, Datatype
 from arfd.arf.store import ArfFile, rate_attr, uuid_attr
 from arfd.offline.importing.recorders import MARKER_FRAMES, skipped_spans, tag_attrs, true_rate
 from arfd.offline.importing.sources import Source, source_attrs
-from arfd.offline.importing.times import Start, TimeRule
+from arfd.offline.importing.times import StartTime, TimeRule
 from arfd.support.audio import AudioFile, UnreadableAudio
 from arfd.support.formats import FULL_SCALE
 from arfd.support.text import count
@@ -27,9 +27,9 @@ _SPAN = np.dtype([("start", "<i8"), ("stop", "<i8")])
 
 
 @dataclass(frozen=True)
-class Recording:
+class AudioRecording:
     source: Source
-    start: Start
+    start: StartTime
     rate: float
     frames: int
     skipped: dict[int, int]
@@ -42,7 +42,7 @@ class Recording:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def examine(source: Source, rule: TimeRule) -> Recording:
+def examine(source: Source, rule: TimeRule) -> AudioRecording:
     path = source.path
     with AudioFile(path) as audio:
         stat = path.stat()
@@ -65,12 +65,12 @@ def examine(source: Source, rule: TimeRule) -> Recording:
     }
     if rate != audio.rate:
         attrs["arfd_time_expansion"] = rate_attr(rate / audio.rate)
-    return Recording(source, start, rate, frames, skipped, attrs, [*notices, *start.notices])
+    return AudioRecording(source, start, rate, frames, skipped, attrs, [*notices, *start.notices])
 
 
 def store(
     arf: ArfFile,
-    recording: Recording,
+    recording: AudioRecording,
     datatype: int,
     metadata: Mapping[str, str],
     on_frames: Callable[[int], None],

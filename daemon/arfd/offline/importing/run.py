@@ -14,9 +14,15 @@ from arfd.errors import ArfdError
 from arfd.offline.importing.ephys.segments import DIGEST, NEEDS_NEO, Examiner, Segment, has_neo
 from arfd.offline.importing.ephys.session import UnreadableSession
 from arfd.offline.importing.ephys.store import datatypes, store_segment
-from arfd.offline.importing.recording import SOURCE_HASH, SOURCE_STAT, Recording, examine, store
+from arfd.offline.importing.recording import (
+    SOURCE_HASH,
+    SOURCE_STAT,
+    AudioRecording,
+    examine,
+    store,
+)
 from arfd.offline.importing.sources import TIME_FROM, find_sources
-from arfd.offline.importing.times import COUNTED, GIVEN, MTIME, Start, TimeRule
+from arfd.offline.importing.times import COUNTED, GIVEN, MTIME, StartTime, TimeRule
 from arfd.support.audio import EmptyFile, UnreadableAudio
 from arfd.support.progress import Progress
 from arfd.support.text import count
@@ -26,7 +32,7 @@ _COMMIT_FILES, _COMMIT_FRAMES = 500, 1 << 28
 _COUNTED_SLACK_NS = 60 * 10**9  # between a time by counting and one by a name, after days
 _UNREADABLE = (UnreadableAudio, UnreadableSession)
 
-Item = Recording | Segment  # what becomes one entry
+Item = AudioRecording | Segment  # what becomes one entry
 
 
 @dataclass(frozen=True)
@@ -167,7 +173,7 @@ def _check_repeat(
         report.left_out.append(f"{text}. To change that, import into a new file.")
 
 
-def _is_other_time(arf: ArfFile, name: str, start: Start) -> bool:
+def _is_other_time(arf: ArfFile, name: str, start: StartTime) -> bool:
     stored = arf.attr(name, "timestamp")
     if start.origin.startswith(MTIME) or stored == [*timestamp(start.time_ns)]:
         return False

@@ -9,8 +9,9 @@ from typing import Any
 
 from arfd.arf.spec import SOURCE, SOURCE_PATH
 from arfd.errors import ArfdError, UsageError
-from arfd.offline.importing.ephys.find import Member, in_number_order, recognize
+from arfd.offline.importing.ephys.find import Member, recognize
 from arfd.support.audio import has_audio_ending
+from arfd.support.text import natural_order
 
 TIME_FROM = "arfd_time_from"
 
@@ -55,7 +56,7 @@ def find_sources(given: Sequence[Path], prefix: str) -> list[Source]:
     sources = [Source(path, prefix + names[key], flag) for key, (path, flag) in found.items()]
     # Audio keeps the names that it has on its own.
     names = _names([*found, *members]) if members else {}
-    for title in sorted(members, key=in_number_order):
+    for title in sorted(members, key=natural_order):
         first, flag = next(iter(members[title].values()))
         files = tuple(member.file for member, _ in members[title].values())
         sources.append(Source(first.shown, prefix + names[title], flag, first.format, files, title))

@@ -44,7 +44,7 @@ _DIRECTIVES = {
 
 
 @dataclass(frozen=True)
-class Start:
+class StartTime:
     time_ns: int
     origin: str
     assumes_zone: bool = False
@@ -70,7 +70,7 @@ class TimeRule:
                     f'--time takes name, mtime or a time such as 2024-05-03T05:15:00, not "{when}".'
                 ) from None
 
-    def start(self, path: Path, tags: Tags, duration_s: float) -> Start:
+    def start(self, path: Path, tags: Tags, duration_s: float) -> StartTime:
         if self._when == GIVEN:
             return self._place(path, self._given, GIVEN, [])
         if self._when == NAME:
@@ -92,7 +92,7 @@ class TimeRule:
                     if not time.tzinfo and abs(_clock_difference_s(time, other)) < _AGREE_S:
                         time = time.replace(tzinfo=other.tzinfo)
                 return self._place(path, time, origin, notices)
-        return Start(_changed_ns(path, duration_s), MTIME, notices=tuple(notices))
+        return StartTime(_changed_ns(path, duration_s), MTIME, notices=tuple(notices))
 
     def session_start(
         self,
@@ -102,7 +102,7 @@ class TimeRule:
         file: Path,
         duration_s: float,
         lead_s: float,
-    ) -> Start:
+    ) -> StartTime:
         """Of electrophysiology, whose reader has `stated`, and `named` in the format's style."""
         if self._when == GIVEN:
             return self._place(file, self._given, GIVEN, [])
@@ -120,7 +120,7 @@ class TimeRule:
                         raise
                 else:
                     return self._place(file, time, NAME, [])
-        return Start(_changed_ns(file, duration_s), MTIME)
+        return StartTime(_changed_ns(file, duration_s), MTIME)
 
     def _required_name(self, path: Path) -> datetime:
         if self._pattern is None:
@@ -136,7 +136,7 @@ class TimeRule:
                 return datetime.strptime(found[1], self._pattern)
         raise UsageError(f'The name of {path} does not fit --time-format "{self._pattern}".')
 
-    def _place(self, path: Path, time: datetime, origin: str, notices: list[str]) -> Start:
+    def _place(self, path: Path, time: datetime, origin: str, notices: list[str]) -> StartTime:
         assumes_zone = not time.tzinfo and not self._zone
         if not 1900 <= time.year < 3000:
             raise UsageError(f"{path}: {time} is no time of a recording. Check {origin}.")
@@ -152,7 +152,7 @@ class TimeRule:
                     f"offset: --zone {zones[0]} or --zone {zones[1]}."
                 )
         microseconds = (time.astimezone(UTC) - _EPOCH) // timedelta(microseconds=1)
-        return Start(microseconds * 1000, origin, assumes_zone, tuple(notices))
+        return StartTime(microseconds * 1000, origin, assumes_zone, tuple(notices))
 
 
 def time_in_name(path: Path) -> datetime | None:

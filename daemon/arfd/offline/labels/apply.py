@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from arfd.arf.entry import ENTRY_LABEL
-from arfd.arf.labels import LabelChange, store_labels
-from arfd.arf.reader import HDF5_ERRORS, ArfReader
+from arfd.arf.labels import LabelChange, adding, store_labels
+from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.labels.entries import EntryFinder
@@ -38,7 +38,7 @@ class LabelReport:
 
 
 def apply_labels(request: LabelRequest, target: Path, progress: Progress) -> LabelReport:
-    with ArfReader(target) as arf:
+    with ArfReader(target, lazily=True) as arf:
         arf.require_finished()
     # The lock comes first, so that nothing changes between the reading and the writing.
     with ArfFile(target) as store, ArfReader(target) as arf:
@@ -67,12 +67,9 @@ def apply_labels(request: LabelRequest, target: Path, progress: Progress) -> Lab
         for done, change in enumerate(changes):
             progress("Storing", done, len(changes))
             store_labels(store, change)
-        try:
+        with adding(store, "labels"):
             for labelled, name in matched.entry_labels:
                 store.entry(labelled.name).set_text(ENTRY_LABEL, name)
-        except HDF5_ERRORS as error:
-            store.check_disk()
-            raise ArfdError(f"Cannot add labels to {target}: {error}. Try `arfd check`.") from None
     blank = (f"Left out {file.path}, which is empty." for file in files if file.is_blank)
     return LabelReport(
         sum(change.labelled for change in changes) + len(matched.entry_labels),

@@ -22,7 +22,7 @@ _OUR_BINARY = re.compile(r"_([0-9a-f]{12})\.dat$")
 _WAY_OUT = "Put the .json of `arfd extract --format dat` in that folder, or name its --entry."
 
 
-class Stretch(NamedTuple):
+class SortedStretch(NamedTuple):
     frames: int
     entry: Entry | None  # None if it is in another file
     channels: list[StoredChannel]
@@ -40,12 +40,12 @@ class _Sidecar(msgspec.Struct):
 
 def stretches(
     sorting: Sorting, entries: EntryFinder, entry: str | None, channel: str | None, note: Note
-) -> list[Stretch]:
+) -> list[SortedStretch]:
     """By a record of what was sorted, if there is one. `entry` and `channel` are the options."""
     found = _by_sidecars(sorting, entries) or _by_spikeinterface(sorting, entries)
     if not found:
         parts = probe_parts(entries.arf, [entry] if entry else (), [channel] if channel else ())
-        found = [Stretch(own[0].dataset.length, each, own) for each, own in parts]
+        found = [SortedStretch(own[0].dataset.length, each, own) for each, own in parts]
         _check_guess(sorting, parts, entries.arf.path)
         if len(parts) > 1:
             note(f"Took the sorting to be of all {len(parts)} entries, joined in their order.")
@@ -77,7 +77,7 @@ def _sidecar(path: Path) -> _Sidecar | None:
         return None
 
 
-def _by_sidecars(sorting: Sorting, entries: EntryFinder) -> list[Stretch]:
+def _by_sidecars(sorting: Sorting, entries: EntryFinder) -> list[SortedStretch]:
     sidecars, binaries = [], _binaries(sorting)
     for binary in binaries:
         places = (folder / f"{binary.stem}.json" for folder in (binary.parent, *_near(sorting)))
@@ -97,7 +97,7 @@ def _by_sidecars(sorting: Sorting, entries: EntryFinder) -> list[Stretch]:
             by_name = {each.name: each for each in entry.channels} if entry else {}
             channels = [by_name[name] for name in sidecar.channels if name in by_name]
             is_here = channels and len(channels) == len(sidecar.channels)
-            found.append(Stretch(joined.frames, entry if is_here else None, channels))
+            found.append(SortedStretch(joined.frames, entry if is_here else None, channels))
     return found
 
 
@@ -110,7 +110,7 @@ def _steps(node: Any) -> Iterator[dict[str, Any]]:
         yield from _steps(child)
 
 
-def _by_spikeinterface(sorting: Sorting, entries: EntryFinder) -> list[Stretch]:
+def _by_spikeinterface(sorting: Sorting, entries: EntryFinder) -> list[SortedStretch]:
     saved = (folder / "spikeinterface_recording.json" for folder in _near(sorting))
     if (path := next(filter(Path.is_file, saved), None)) is None:
         return []
@@ -124,11 +124,11 @@ def _by_spikeinterface(sorting: Sorting, entries: EntryFinder) -> list[Stretch]:
         if len(ours) != 1:
             return []
         if not all(found := [entries.with_id(uuid) for uuid in ours[0]["uuids"]]):
-            return [Stretch(0, None, [])]
+            return [SortedStretch(0, None, [])]
         parts = probe_parts(entries.arf, [each.name for each in found if each], ours[0]["channels"])
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise UsageError(f"{path} is damaged. {_WAY_OUT}") from None
-    return [Stretch(channels[0].dataset.length, entry, channels) for entry, channels in parts]
+    return [SortedStretch(channels[0].dataset.length, entry, channels) for entry, channels in parts]
 
 
 def _check_guess(sorting: Sorting, parts: Parts, target: Path) -> None:

@@ -5,15 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from arfd.arf.entry import SORTED, SPIKE_LABELS
+from arfd.arf.dataset import SPIKE_LABELS
+from arfd.arf.entry import SORTED
 from arfd.arf.labels import EntryLabels, LabelChange
 from arfd.errors import UsageError
 from arfd.offline.labels.phy import Sorting
-from arfd.offline.labels.sorted_entries import Note, Stretch
+from arfd.offline.labels.sorted_entries import Note, SortedStretch
 from arfd.support.text import count
 
 
-def unit_changes(sorting: Sorting, stretches: list[Stretch], note: Note) -> Iterator[LabelChange]:
+def unit_changes(
+    sorting: Sorting, stretches: list[SortedStretch], note: Note
+) -> Iterator[LabelChange]:
     probe = next(each.channels for each in stretches if each.entry)
     _check(sorting, probe[0].rate, total := sum(each.frames for each in stretches))
     units, indices = np.unique(sorting.units, return_inverse=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from arfd.errors import UsageError
 from arfd.offline.nwb import spellings
-from arfd.offline.nwb.session import Session, SessionEntry
+from arfd.offline.nwb.session import NwbSession, SessionEntry
 from arfd.offline.nwb.signals import EXTRACELLULAR, INTRACELLULAR
 from arfd.support.text import count
 
@@ -52,7 +52,7 @@ def _named(metadata: Mapping[str, str]) -> dict[str, str]:
 class Details:
     """Raises one UsageError that lists all that is missing or malformed."""
 
-    def __init__(self, session: Session, given: Mapping[str, str], notices: list[str]) -> None:
+    def __init__(self, session: NwbSession, given: Mapping[str, str], notices: list[str]) -> None:
         self._given = _named(given)
         self._stored = {each.name: _named(each.entry.text_metadata) for each in session.entries}
         self._values: dict[str, str] = {}
@@ -87,7 +87,7 @@ class Details:
         found = [self._given] if key in self._given else self._stored.values()
         return list(dict.fromkeys(each[key] for each in found if each.get(key)))
 
-    def _require_one_animal(self, session: Session) -> None:
+    def _require_one_animal(self, session: NwbSession) -> None:
         files = {self._stored[each.name].get("animal", ""): each.path for each in session.entries}
         unnamed, given = files.pop("", None), self._given.get("animal")
         if len(files) > 1:
@@ -113,7 +113,7 @@ class Details:
         else:
             self._values[key] = str(read[0])
 
-    def _require(self, session: Session) -> None:
+    def _require(self, session: NwbSession) -> None:
         born = self.get("date_of_birth")
         if born and born > session.start.date().isoformat():
             self._problems["date_of_birth"] = f"is {born}, after the recording"

@@ -12,7 +12,7 @@ from arfd.arf.probe import read_columns
 from arfd.arf.reader import ArfReader
 from arfd.offline.nwb.plan import NwbPlan
 from arfd.offline.nwb.session import SessionEntry
-from arfd.offline.nwb.signals import Signal
+from arfd.offline.nwb.signals import SampleSeries
 from arfd.offline.nwb.spikes import SpikeDataset, rows_by_name, spike_times
 
 _CHUNK_FRAMES = 1 << 15
@@ -46,7 +46,9 @@ def fill(plan: NwbPlan, root: Any, on_block: Callable[[int, int], object]) -> No
         times[first:stop] = np.sort(times[first:stop])
 
 
-def _copy_samples(arf: ArfReader, source: SessionEntry, signal: Signal, data: Any) -> Iterator[int]:
+def _copy_samples(
+    arf: ArfReader, source: SessionEntry, signal: SampleSeries, data: Any
+) -> Iterator[int]:
     """A whole chunk at a time, so that each is compressed once."""
     frames, width = (*data.chunks, 1)[:2]
     first, stop = signal.stretch.first, signal.stretch.stop

@@ -18,7 +18,13 @@ from arfd.offline.nwb.fill import chunk_shape
 from arfd.offline.nwb.outline_tables import add_tables, units_table
 from arfd.offline.nwb.plan import NwbPlan
 from arfd.offline.nwb.session import SessionEntry, free_name
-from arfd.offline.nwb.signals import SeriesKind, Signal, device_name, group_name, si_calibration
+from arfd.offline.nwb.signals import (
+    SampleSeries,
+    SeriesKind,
+    device_name,
+    group_name,
+    si_calibration,
+)
 from arfd.offline.nwb.spikes import WaveformSeries
 from arfd.offline.nwb.tables import dataset_settings
 
@@ -108,7 +114,7 @@ class _Electrodes:
         return self._groups[key]
 
 
-def _series(name: str, source: SessionEntry, signal: Signal, electrodes: _Electrodes) -> Any:
+def _series(name: str, source: SessionEntry, signal: SampleSeries, electrodes: _Electrodes) -> Any:
     first, stretch = signal.channels[0], signal.stretch
     length, width = stretch.stop - stretch.first, len(signal.channels)
     shape = (length, width) if width > 1 or signal.kind is SeriesKind.ELECTRICAL else (length,)

@@ -10,7 +10,7 @@ from pynwb.event import EventsTable, TimestampVectorData
 from pynwb.misc import Units
 
 from arfd.offline.nwb.plan import NwbPlan
-from arfd.offline.nwb.session import free_name, printable
+from arfd.offline.nwb.session import file_name, free_name
 from arfd.offline.nwb.spikes import SpikePlan
 from arfd.offline.nwb.tables import Columns, TimeTable
 
@@ -106,6 +106,6 @@ def units_table(spikes: SpikePlan) -> Any:
             *ragged("obs_intervals", "The sorted entries.", observed, list(map(len, spans))),
             _column("label", "The unit's name in its file.", [unit.name for unit in units]),
             _column("channel", _MEANINGS["channel"], [unit.channel for unit in units]),
-            _column("file", _MEANINGS["file"], [printable(unit.path) for unit in units]),
+            _column("file", _MEANINGS["file"], [file_name(unit.path) for unit in units]),
         ],
     )

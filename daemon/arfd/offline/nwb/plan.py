@@ -7,12 +7,12 @@ from arfd.arf.events import read_events, require_times
 from arfd.arf.reader import ArfReader
 from arfd.errors import ArfdError
 from arfd.offline.nwb.details import Details
-from arfd.offline.nwb.session import Session, SessionEntry, free_name
+from arfd.offline.nwb.session import NwbSession, SessionEntry, free_name
 from arfd.offline.nwb.signals import (
     EXTRACELLULAR,
     INTRACELLULAR,
+    SampleSeries,
     SeriesKind,
-    Signal,
     group_name,
     plan_signals,
 )
@@ -26,10 +26,10 @@ _YEAR_S = 365.25 * 86400
 
 class NwbPlan:
     def __init__(
-        self, session: Session, details: Details, notices: list[str], progress: Progress
+        self, session: NwbSession, details: Details, notices: list[str], progress: Progress
     ) -> None:
         self.session, self.details, self._notices = session, details, notices
-        self.signals: dict[SessionEntry, dict[str, Signal]] = {}  # by their names in the file
+        self.signals: dict[SessionEntry, dict[str, SampleSeries]] = {}  # by their names in the file
         self.spikes = SpikePlan(details)
         self._events = EventTableSet()
         self._names: set[str] = set()

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 
 from arfd.arf.isolate import isolated
-from arfd.errors import ArfdError, UsageError
+from arfd.errors import ArfdError, UsageError, missing_extra
 from arfd.offline.nwb.details import Details
 from arfd.offline.nwb.fill import fill
 from arfd.offline.nwb.plan import NwbPlan
@@ -33,7 +33,7 @@ def export_nwb(
     paths: Sequence[Path], out: Path, given: Mapping[str, str], progress: Progress
 ) -> NwbReport:
     if not all(map(find_spec, ("pynwb", "ndx_sound", "nwbinspector"))):
-        raise ArfdError("NWB needs pynwb, ndx-sound and nwbinspector: pip install 'arfd[nwb]'.")
+        raise ArfdError(missing_extra("NWB", "pynwb, ndx-sound and nwbinspector", "nwb"))
     if out.is_dir() or (out.exists() and any(map(out.samefile, paths))):
         raise UsageError(f"{out} is a folder or an input. Choose another name.")
     # This process owns the unfinished file, and so removes it even if the other one crashes.

@@ -12,11 +12,10 @@ from arfd.arf import spec
 from arfd.arf.entry import Entry
 from arfd.arf.events import entry_id
 from arfd.arf.reader import ArfReader
-from arfd.arf.summary import CLOSE_IT
+from arfd.arf.summary import left_open
 from arfd.arf.times import Timebase
 from arfd.errors import ArfdError
 from arfd.support.progress import Progress
-from arfd.support.text import count
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class SessionEntry:
 
 
 @dataclass(frozen=True)
-class Session:
+class NwbSession:
     start: datetime
     entries: list[SessionEntry]
     gaps: list[dict[str, Any]]
@@ -62,20 +61,19 @@ def free_name(wanted: str, taken: Container[str]) -> str:
     return name
 
 
-def printable(path: Path) -> str:
+def file_name(path: Path) -> str:
     """Its name, which may not be UTF-8, as HDF5 can store it."""
     return path.name.encode(errors="replace").decode()
 
 
-def read_session(paths: Sequence[Path], notices: list[str], progress: Progress) -> Session:
+def read_session(paths: Sequence[Path], notices: list[str], progress: Progress) -> NwbSession:
     found: dict[object, tuple[datetime, Path, Entry]] = {}
     gaps: dict[object, dict[str, Any]] = {}
     strays: dict[object, dict[str, Any]] = {}
     for path in paths:
         with ArfReader(path) as arf:
             if arf.open_entries:
-                left = count(len(arf.open_entries), "open entry", "open entries")
-                notices.append(f"{path}: left out {left}. {CLOSE_IT}")
+                notices.append(f"{path}: left out {left_open(arf)}")
             for done, name in enumerate(arf.entry_names):
                 progress(f"Reading {path.name}", done, len(arf.entry_names))
                 entry = arf.entry(name)
@@ -98,10 +96,10 @@ def read_session(paths: Sequence[Path], notices: list[str], progress: Progress) 
     several = len({path for _, path, _ in ordered}) > 1
     entries: dict[str, SessionEntry] = {}
     for time, path, entry in ordered:
-        stem = f"{Path(printable(path)).stem}_" if several else ""
+        stem = f"{Path(file_name(path)).stem}_" if several else ""
         name = free_name(stem + entry.name, entries)
         entries[name] = SessionEntry(path, entry, name, (time - start).total_seconds())
-    return Session(start, list(entries.values()), list(gaps.values()), list(strays.values()))
+    return NwbSession(start, list(entries.values()), list(gaps.values()), list(strays.values()))
 
 
 def _lead(entry: Entry) -> timedelta:

@@ -31,7 +31,7 @@ class SeriesKind(Enum):
 
 
 @dataclass(frozen=True)
-class Stretch:
+class EvenStretch:
     """Samples that one start and one rate describe."""
 
     first: int
@@ -41,11 +41,11 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Signal:
+class SampleSeries:
     name: str
     kind: SeriesKind
     channels: list[StoredChannel]
-    stretch: Stretch
+    stretch: EvenStretch
 
 
 def si_calibration(channel: StoredChannel) -> tuple[float, str]:
@@ -79,7 +79,7 @@ def device_name(channel: StoredChannel) -> str:
     return str(channel.dataset.attrs.get("arfd_device") or "device")
 
 
-def plan_signals(source: SessionEntry) -> Iterator[Signal]:
+def plan_signals(source: SessionEntry) -> Iterator[SampleSeries]:
     groups: dict[object, list[StoredChannel]] = defaultdict(list)
     for channel in source.entry.channels:
         if channel.dataset.length:
@@ -95,7 +95,7 @@ def plan_signals(source: SessionEntry) -> Iterator[Signal]:
         parts = list(stretches(times, 0, first.dataset.length, first.rate, tolerance_s))
         for number, stretch in enumerate(parts, 1):
             ending = f"_part{number:03}" if parts[1:] else ""
-            yield Signal(name + ending, series_kind(first), channels, stretch)
+            yield SampleSeries(name + ending, series_kind(first), channels, stretch)
 
 
 def _likeness(source: SessionEntry, channel: StoredChannel) -> object:
@@ -113,7 +113,7 @@ def _likeness(source: SessionEntry, channel: StoredChannel) -> object:
 
 def stretches(
     times: Callable[[Any], Any], first: int, stop: int, rate: float, tolerance_s: float
-) -> Iterator[Stretch]:
+) -> Iterator[EvenStretch]:
     """Halve the samples until a straight line gives all their times.
 
     NWB could hold a time for each sample, but DANDI objects to times that are so nearly regular.
@@ -129,4 +129,4 @@ def stretches(
     else:
         # The arithmetic's last bits must not turn 30000 into 29999.999999999.
         is_nominal = abs(step_s - 1 / rate) * (stop - first) < 1e-9
-        yield Stretch(first, stop, float(start_s), float(rate if is_nominal else 1 / step_s))
+        yield EvenStretch(first, stop, float(start_s), float(rate if is_nominal else 1 / step_s))

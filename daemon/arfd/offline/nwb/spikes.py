@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import SPIKE_LABELS, StoredChannel
+from arfd.arf.dataset import SPIKE_LABELS, Dataset
+from arfd.arf.entry import StoredChannel
 from arfd.arf.events import StoredEvents, read_names
 from arfd.arf.reader import ArfReader
 from arfd.arf.spec import Datatype
@@ -81,7 +81,7 @@ class SpikePlan:
         channel: StoredChannel | None,
     ) -> bool:
         """False if the events need a table, as they are no spikes or have more to them."""
-        dataset, fields = events.dataset, set(events.dataset.dtype.names or ())
+        dataset, fields = events.dataset, set(events.dataset.fields)
         if not (SPIKE_LABELS in dataset.attrs or dataset.datatype == Datatype.SPIKET):
             return False
         places, times, kept = SpikeDataset(dataset), spike_times(source, events), {"start"}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from arfd.arf.events import StoredEvents, entry_id, read_rows
 from arfd.arf.reader import ArfReader, text
-from arfd.offline.nwb.session import Session, SessionEntry, free_name, printable
+from arfd.offline.nwb.session import NwbSession, SessionEntry, file_name, free_name
 
 Columns = dict[str, NDArray[Any]]
 
@@ -36,19 +36,19 @@ def _table(name: str, description: str, rows: list[dict[str, Any]]) -> list[Time
     return [TimeTable(name, description, [arrays])] if rows else []
 
 
-def entry_table(session: Session, given: Mapping[str, str]) -> list[TimeTable]:
+def entry_table(session: NwbSession, given: Mapping[str, str]) -> list[TimeTable]:
     rows = []
     for each in session.entries:
         stop_s = each.stop_s if each.stop_s > each.start_s else math.nan  # it has only events
         row = {"start": each.start_s, "stop": stop_s, "entry": each.name}
-        row |= {"file": printable(each.path), "uuid": entry_id(each.entry)}
+        row |= {"file": file_name(each.path), "uuid": entry_id(each.entry)}
         for key, value in {**each.entry.text_metadata, **given}.items():
             row[free_name(key, row)] = value
         rows.append(row)
     return _table("epochs", "The ARF entries, each a contiguous recording, with metadata.", rows)
 
 
-def gap_table(session: Session) -> list[TimeTable]:
+def gap_table(session: NwbSession) -> list[TimeTable]:
     rates = {}
     for entry in (each.entry for each in session.entries):
         for own in (channel.dataset for channel in entry.channels):
@@ -71,7 +71,7 @@ def _has(source: SessionEntry, device: str) -> bool:
     return any(c.dataset.attrs.get("arfd_device") == device for c in source.entry.channels)
 
 
-def stray_table(session: Session) -> list[TimeTable]:
+def stray_table(session: NwbSession) -> list[TimeTable]:
     rows = [{"start": session.seconds(row), "name": row["message"]} for row in session.strays]
     return _table("between_entries", "Marks and stimuli that came while no entry was open.", rows)
 

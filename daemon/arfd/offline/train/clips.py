@@ -28,7 +28,7 @@ _AROUND_S = 5.0  # what lies further from every label is not read
 _UNNAMED = ("", "?")
 
 
-class Label(NamedTuple):
+class ClipLabel(NamedTuple):
     start: int
     stop: int
     name: str  # "" for a syllable whose name is not to be learnt
@@ -38,7 +38,7 @@ class Label(NamedTuple):
 class LabelledChannel:
     entry: str
     channel: StoredChannel
-    labels: list[Label]  # in samples, in order, and not overlapping
+    labels: list[ClipLabel]  # in samples, in order, and not overlapping
 
 
 @dataclass
@@ -55,12 +55,12 @@ class Survey:
 class Clip:
     entry: tuple[Path, str]
     powers: Floats
-    labels: list[Label]
+    labels: list[ClipLabel]
     known: NDArray[np.bool_]  # where a lack of labels is taken to mean that there is no syllable
 
     def part(self, first: int, last: int) -> "Clip":
         inside = (each for each in self.labels if first <= each.start < last)
-        labels = [Label(start - first, stop - first, name) for start, stop, name in inside]
+        labels = [ClipLabel(start - first, stop - first, name) for start, stop, name in inside]
         span = slice(first, last)
         return replace(self, powers=self.powers[span], labels=labels, known=self.known[span])
 
@@ -105,7 +105,9 @@ def _check_rate(path: Path, entry: Entry, channel: StoredChannel) -> None:
         )
 
 
-def _labels(arf: ArfReader, entry: Entry, channel: StoredChannel, dataset: Dataset) -> list[Label]:
+def _labels(
+    arf: ArfReader, entry: Entry, channel: StoredChannel, dataset: Dataset
+) -> list[ClipLabel]:
     events, reader = read_events(arf, entry, dataset), ChannelReader(arf, entry.name, channel)
     if events.stops is None:
         return []
@@ -115,7 +117,7 @@ def _labels(arf: ArfReader, entry: Entry, channel: StoredChannel, dataset: Datas
     )
     hop = HOP_S * channel.rate
     rows = zip(starts, stops, map(str.strip, read_names(arf, entry, events)), strict=True)
-    labels: list[Label] = []
+    labels: list[ClipLabel] = []
     for start, stop, name in sorted(rows, key=lambda row: (row[0], -row[1])):
         if not SHORTEST_HOPS * hop <= stop - start <= LONGEST_HOPS * hop:
             continue
@@ -123,7 +125,7 @@ def _labels(arf: ArfReader, entry: Entry, channel: StoredChannel, dataset: Datas
             labels.pop()
         if labels and labels[-1].stop > start:
             labels[-1] = labels[-1]._replace(stop=start)
-        labels.append(Label(start, stop, "" if name in _UNNAMED else name))
+        labels.append(ClipLabel(start, stop, "" if name in _UNNAMED else name))
     return labels
 
 
@@ -131,7 +133,7 @@ def read_clips(
     labelled: list[LabelledChannel], top_hz: float, path: Path, progress: Progress
 ) -> list[Clip]:
     clips = []
-    with ArfReader(path) as arf:
+    with ArfReader(path, lazily=True) as arf:
         for done, each in enumerate(labelled):
             progress(f"Reading {path.name}", done, len(labelled))
             channel, labels = each.channel, each.labels
@@ -148,7 +150,9 @@ def read_clips(
                 hops = np.round((spans[group] - first - meter.edge(0)) / meter.hop)
                 rows = zip(hops.clip(0, len(powers)).astype(int).tolist(), group, strict=True)
                 own = [
-                    Label(start, stop, labels[i].name) for (start, stop), i in rows if start < stop
+                    ClipLabel(start, stop, labels[i].name)
+                    for (start, stop), i in rows
+                    if start < stop
                 ]
                 if own:
                     clips.append(Clip((path, each.entry), powers, own, np.ones(len(powers), bool)))

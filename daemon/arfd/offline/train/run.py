@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from arfd.arf.entry import require_channels
 from arfd.arf.isolate import isolated
 from arfd.detectors.bands import HOP_S, TOP_HZ
 from arfd.detectors.syllable_model import NAME_BYTES, SyllableModel
 from arfd.detectors.values import TOP
-from arfd.errors import ArfdError, UsageError, suggest
-from arfd.offline.train.clips import Clip, Label, Survey, read_clips, survey
+from arfd.errors import ArfdError
+from arfd.offline.train.clips import Clip, ClipLabel, Survey, read_clips, survey
 from arfd.offline.train.score import Score
 from arfd.support.progress import Progress
 from arfd.support.text import count
@@ -40,8 +41,7 @@ def train(paths: Sequence[Path], channel: str | None, progress: Progress) -> Tra
     surveys = {path: isolated(partial(survey, channel), path) for path in paths}
     labelled = [each for found in surveys.values() for each in found.labelled]
     channels = sorted({name for found in surveys.values() for name in found.channels})
-    if channel and not labelled and channel not in channels:
-        raise UsageError(f'There is no channel "{channel}". {suggest(channel, channels)}')
+    require_channels([channel] if channel else (), channels)
     given = Counter(label.name for each in labelled for label in each.labels)
     counts = Counter({k: n for k, n in sorted(given.items()) if k and n >= _LEAST_OF_A_NAME})
     notes = _notes(list(surveys.values()), given, counts)
@@ -61,9 +61,9 @@ def train(paths: Sequence[Path], channel: str | None, progress: Progress) -> Tra
     def fitted(stage: str, some: list[Clip], effort: float, early: bool) -> SyllableModel:
         return fit(some, names, top_hz, lambda: progress(stage, next(done), total), effort, early)
 
-    def found_in(clip: Clip, model: SyllableModel) -> list[Label]:
+    def found_in(clip: Clip, model: SyllableModel) -> list[ClipLabel]:
         rows = syllables_in(clip.powers, model).tolist()
-        return [Label(start, stop, names[number]) for _, start, stop, number in rows]
+        return [ClipLabel(start, stop, names[number]) for _, start, stop, number in rows]
 
     scout = fitted("Looking for unlabelled song", list(map(_near, clips)), _SCOUT_EFFORT, False)
     clips = [_without_song(clip, found_in(clip, scout), len(names)) for clip in clips]
@@ -122,12 +122,12 @@ def _near(clip: Clip) -> Clip:
     return replace(clip, known=known)
 
 
-def _without_song(clip: Clip, found: list[Label], names: int) -> Clip:
+def _without_song(clip: Clip, found: list[ClipLabel], names: int) -> Clip:
     """A run of varied syllables with no label is song that nobody got to, and not noise."""
     labelled = np.zeros_like(clip.known)
     for start, stop, _ in clip.labels:
         labelled[start:stop] = True
-    runs: list[list[Label]] = []
+    runs: list[list[ClipLabel]] = []
     for each in (each for each in found if not labelled[each.start : each.stop].any()):
         last = runs[-1][-1].stop if runs else -_BOUT_GAP_HOPS
         if each.start - last >= _BOUT_GAP_HOPS or labelled[last : each.start].any():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from arfd.offline.train.clips import Clip, Label
+from arfd.offline.train.clips import Clip, ClipLabel
 
 
 def edit_distance(truth: Sequence[str], found: Sequence[str]) -> int:
@@ -28,7 +28,7 @@ class Score:
     extra: int = 0
     confused: Counter[tuple[str, str]] = field(default_factory=Counter)  # labelled, then found
 
-    def add(self, clip: Clip, found: list[Label]) -> None:
+    def add(self, clip: Clip, found: list[ClipLabel]) -> None:
         found = [each for each in found if clip.known[(each.start + each.stop) // 2]]
         self.labels += len(clip.labels)
         self.errors += edit_distance([e.name for e in clip.labels], [e.name for e in found])

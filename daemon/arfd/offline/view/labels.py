@@ -75,10 +75,7 @@ def _stored(entry: Entry, channel: StoredChannel) -> Dataset | None:
 
 def _track(arf: ArfReader, entry: Entry, dataset: Dataset) -> dict[str, Any]:
     events = read_events(arf, entry, dataset)
-    field = next((f for f in ("name", "message") if f in (dataset.dtype.names or ())), None)
-    names = None
-    if field and len(events.rows):
-        names = read_names(arf, entry, events)
+    names = read_names(arf, entry, events) if dataset.name_field and len(events.rows) else None
     return {
         "name": dataset.name,
         "is_detected": "arfd_detector" in dataset.attrs,
@@ -100,7 +97,7 @@ def _labels(
         return [], f"The labels cannot be read: {error}"
     names = track["names"] or [""] * len(track["starts"])
     labels = list(zip(track["starts"], track["stops"], names, strict=True))
-    if extra := [f for f in stored.dtype.names or () if f not in ("start", "stop", "name")]:
+    if extra := [f for f in stored.fields if f not in ("start", "stop", "name")]:
         return labels, (
             f'These labels also hold "{extra[0]}", which this page would lose. '
             "Edit them with `arfd export` and `arfd label`."

@@ -27,7 +27,7 @@ _PLAYABLE_HZ = (8000, 384_000)
 _MOST_GAIN = 100
 
 
-class _Samples:
+class _PaddedSamples:
     """Past its ends, a channel goes on at its first or last value, which draws no false click."""
 
     def __init__(self, arf: ArfReader, request: ChannelRequest) -> None:
@@ -49,7 +49,7 @@ class _Samples:
         return samples.take(np.arange(start, stop) - first, mode="clip")
 
 
-class _Columns:
+class _PictureColumns:
     """Each keeps its extreme samples, and its greatest power at each frequency."""
 
     def __init__(self, channel: StoredChannel, count: int, top_hz: float) -> None:
@@ -62,7 +62,7 @@ class _Columns:
         self.low, self.high = np.full((2, count), np.nan)
         self.peaks = np.zeros((count, self.bins), np.float32)
 
-    def add(self, samples: _Samples, column: int, edges: NDArray[Any]) -> None:
+    def add(self, samples: _PaddedSamples, column: int, edges: NDArray[Any]) -> None:
         """The columns from that one on, which lie between the edges, in samples."""
         count, half, whole = len(edges) - 1, self.size // 2, np.ceil(edges).astype(np.int64)
         part, origin = slice(column, column + count), int(whole[0]) - half - 1
@@ -86,7 +86,7 @@ def picture(arf: ArfReader, request: PictureRequest) -> dict[str, Any]:
 
     The page then asks with `refine_from`, and each reply gives as many true columns as it can.
     """
-    samples = _Samples(arf, request)
+    samples = _PaddedSamples(arf, request)
     channel = samples.channel
     edges = channel.timebase.position(np.linspace(request.start, request.stop, request.columns + 1))
     step = max(edges[1] - edges[0], 1e-9)
@@ -95,7 +95,7 @@ def picture(arf: ArfReader, request: PictureRequest) -> dict[str, Any]:
     first = min(request.refine_from or 0, request.columns - 1)
     if exact:
         edges = edges[first : first + fitting + 1]
-    columns = _Columns(channel, len(edges) - 1, request.top_hz)
+    columns = _PictureColumns(channel, len(edges) - 1, request.top_hz)
     inside = np.flatnonzero((edges[1:] > 0) & (edges[:-1] < samples.length) & (samples.length > 0))
     if len(inside):
         (_read_all if exact else _glimpse)(samples, columns, edges, inside[0], inside[-1] + 1)
@@ -113,7 +113,7 @@ def picture(arf: ArfReader, request: PictureRequest) -> dict[str, Any]:
 
 
 def _read_all(
-    samples: _Samples, columns: _Columns, edges: NDArray[Any], first: int, last: int
+    samples: _PaddedSamples, columns: _PictureColumns, edges: NDArray[Any], first: int, last: int
 ) -> None:
     if together := int(_BLOCK_SAMPLES / max(edges[1] - edges[0], 1)):
         for at in range(first, last, together):
@@ -126,7 +126,7 @@ def _read_all(
 
 
 def _glimpse(
-    samples: _Samples, columns: _Columns, edges: NDArray[Any], first: int, last: int
+    samples: _PaddedSamples, columns: _PictureColumns, edges: NDArray[Any], first: int, last: int
 ) -> None:
     together = math.ceil((last - first) / _GLIMPSES)
     for at in range(first, last, together):
@@ -138,7 +138,7 @@ def _glimpse(
 
 def sound(arf: ArfReader, request: SoundRequest) -> bytes:
     """A WAV file at a level for listening. It is slowed by stating a lower rate."""
-    samples = _Samples(arf, request)
+    samples = _PaddedSamples(arf, request)
     dataset, position = samples.channel.dataset, samples.channel.timebase.position
     rate = samples.channel.rate / request.slower
     if rate > _PLAYABLE_HZ[1]:

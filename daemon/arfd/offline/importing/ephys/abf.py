@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from arfd.arf.spec import Datatype
 from arfd.offline.importing.ephys.counter import clip
 from arfd.offline.importing.ephys.rows import Rows
-from arfd.offline.importing.ephys.session import Messages, Session, Signal, Stream, Stretch
+from arfd.offline.importing.ephys.session import GaplessStretch, Messages, Session, Signal, Stream
 
 _BLOCK = 512
 _SECTION = np.dtype([("block", "<u4"), ("row_bytes", "<u4"), ("rows", "<i8")])
@@ -124,26 +124,26 @@ def _as_version_2(path: Path, info: dict[str, Any]) -> dict[str, Any]:
 
 def _listed_sweeps(
     sweeps: NDArray[Any], width: int, frames: int, frames_per_tick: float, tick_us: float
-) -> list[Stretch]:
+) -> list[GaplessStretch]:
     """Nothing, unless the list accounts for every frame."""
     for unit in (width, width * tick_us):  # the lengths of detected events can be in ticks
         lengths = (sweeps["length"] // (unit or width)).astype(np.int64)
         if len(sweeps) and lengths.sum() == frames:
             firsts, numbers = np.cumsum(lengths) - lengths, sweeps["start"] * frames_per_tick
-            return list(map(Stretch, firsts.tolist(), lengths.tolist(), numbers.tolist()))
+            return list(map(GaplessStretch, firsts.tolist(), lengths.tolist(), numbers.tolist()))
     return []
 
 
 def _regular_sweeps(
     protocol: dict[str, Any], width: int, frames: int, rate: float
-) -> list[Stretch]:
+) -> list[GaplessStretch]:
     length = protocol["lNumSamplesPerEpisode"] // width
     if protocol["nOperationMode"] == _GAP_FREE or length <= 0:
-        return [Stretch(0, frames, 0)]
+        return [GaplessStretch(0, frames, 0)]
     if protocol["nOperationMode"] == 1:
         raise ValueError("the list of its sweeps, whose lengths vary, is lost")
     period = max(protocol["fEpisodeStartToStart"] * rate, length)
-    return [Stretch(at, length, n * period) for n, at in enumerate(range(0, frames, length))]
+    return [GaplessStretch(at, length, n * period) for n, at in enumerate(range(0, frames, length))]
 
 
 def _calibration(protocol: dict[str, Any], adc: dict[str, Any]) -> tuple[float, float]:

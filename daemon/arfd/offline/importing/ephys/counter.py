@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from arfd.offline.importing.ephys.session import Read, Stretch
+from arfd.offline.importing.ephys.session import GaplessStretch, Read
 from arfd.support.text import count
 
 _BLOCK = 1 << 15
@@ -12,10 +12,12 @@ _MOST_JUMPS = 100_000
 _ENDLESS = 1 << 62
 
 
-def find_stretches(read: Read, length: int, notices: list[str], step: int = 1) -> list[Stretch]:
+def find_stretches(
+    read: Read, length: int, notices: list[str], step: int = 1
+) -> list[GaplessStretch]:
     """There is a number for every `step` frames. The last stretch has no end: see `clip`."""
     if not length:
-        return [Stretch(0, _ENDLESS, 0)]
+        return [GaplessStretch(0, _ENDLESS, 0)]
     jumps = _jumps(read, length, step)
     # A jump that a later one undoes was damage to the numbers, and no gap.
     last = {lead: place for place, (_, lead) in enumerate(jumps)}
@@ -46,10 +48,12 @@ def find_stretches(read: Read, length: int, notices: list[str], step: int = 1) -
             "A new entry starts after each."
         )
     ends = [*(index for index, _ in kept[1:]), _ENDLESS]
-    return [Stretch(at, end - at, at + lead) for (at, lead), end in zip(kept, ends, strict=True)]
+    return [
+        GaplessStretch(at, end - at, at + lead) for (at, lead), end in zip(kept, ends, strict=True)
+    ]
 
 
-def clip(stretches: Sequence[Stretch], frames: int, every: int = 1) -> list[Stretch]:
+def clip(stretches: Sequence[GaplessStretch], frames: int, every: int = 1) -> list[GaplessStretch]:
     """For a stream of so many frames, which has one for `every` so many that were counted."""
     clipped = []
     for stretch in stretches:
@@ -57,7 +61,7 @@ def clip(stretches: Sequence[Stretch], frames: int, every: int = 1) -> list[Stre
         stop = min(-(-(stretch.index + stretch.frames) // every), frames)
         if stop > first:
             number = first + (stretch.number - stretch.index) / every
-            clipped.append(Stretch(first, stop - first, number))
+            clipped.append(GaplessStretch(first, stop - first, number))
     return clipped
 
 

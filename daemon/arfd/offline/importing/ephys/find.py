@@ -56,12 +56,6 @@ def spikeglx_folder(path: Path) -> Path:
     return folder.parent if re.search(r"_imec\d+$", folder.name) else folder
 
 
-def in_number_order(path: Path) -> list[str | int]:
-    """CH2 before CH10."""
-    parts = re.split(r"([0-9]+)", str(path))
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
-
-
 def _title(folder: Path, ending: str) -> Path:
     return folder.parent / f"{folder.name}{ending}"
 

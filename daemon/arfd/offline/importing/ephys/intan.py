@@ -18,12 +18,12 @@ from arfd.offline.importing.ephys.counter import clip, find_stretches
 from arfd.offline.importing.ephys.rows import Rows, grouped, side_by_side, unpacked
 from arfd.offline.importing.ephys.session import (
     DigitalLine,
+    GaplessStretch,
     Messages,
     Read,
     Session,
     Signal,
     Stream,
-    Stretch,
 )
 from arfd.support.text import decode_text
 
@@ -185,7 +185,7 @@ def _stream(
     kind: _SignalType,
     headers: list[Header],
     rate: float,
-    stretches: list[Stretch],
+    stretches: list[GaplessStretch],
     read: Read,
     in_folder: bool = False,
 ) -> Stream:

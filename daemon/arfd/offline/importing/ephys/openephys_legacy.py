@@ -10,12 +10,11 @@ from neo.rawio.openephysrawio import continuous_dtype, events_dtype, read_file_h
 from numpy.typing import NDArray
 
 from arfd.offline.importing.ephys.counter import clip, find_stretches
-from arfd.offline.importing.ephys.find import in_number_order
 from arfd.offline.importing.ephys.openephys import signal, software_time, written_date
 from arfd.offline.importing.ephys.pulses import pair_edges
 from arfd.offline.importing.ephys.rows import Rows, grouped, side_by_side, unpacked
 from arfd.offline.importing.ephys.session import Messages, Session, Stream, UnreadableSession
-from arfd.support.text import count, decode_text
+from arfd.support.text import count, decode_text, natural_order
 
 _HEADER_BYTES, _RECORD_FRAMES, _RECORD_HEAD_BYTES = 1024, 1024, 12
 _MARKER = [0, 1, 2, 3, 4, 5, 6, 7, 8, 255]
@@ -56,7 +55,7 @@ class _ChannelFile:
 
 def read(paths: Sequence[Path]) -> list[Session]:
     files, unreadable = [], []
-    for path in sorted(paths, key=in_number_order):
+    for path in sorted(paths, key=natural_order):
         try:
             files.append(_ChannelFile(path))
         except (ValueError, KeyError):

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from arfd.arf.spec import MAX_TEXT
-from arfd.errors import ArfdError
-from arfd.offline.importing.ephys.session import Session, Stream, Stretch, UnreadableSession
+from arfd.errors import ArfdError, missing_extra
+from arfd.offline.importing.ephys.session import GaplessStretch, Session, Stream, UnreadableSession
 from arfd.offline.importing.sources import Source, source_attrs
-from arfd.offline.importing.times import COUNTED, Start, TimeRule
+from arfd.offline.importing.times import COUNTED, StartTime, TimeRule
 from arfd.support.audio import EmptyFile
 
 DIGEST = "arfd_source_digest"
-NEEDS_NEO = "Importing electrophysiology needs neo: pip install 'arfd[neo]'"
+NEEDS_NEO = missing_extra("Importing electrophysiology", "neo", "neo")
 
 _DIGEST_BYTES, _DIGEST_PIECES = 32 << 20, 16
 _LONGEST_S = 4e9  # a device may count from 1970
@@ -31,9 +31,9 @@ _DAMAGE = (ValueError, LookupError, ArithmeticError, TypeError, StopIteration, s
 @dataclass(frozen=True)
 class Segment:
     source: Source  # with the name of this entry
-    start: Start
+    start: StartTime
     session: Session
-    parts: list[tuple[Stream, Stretch]]
+    parts: list[tuple[Stream, GaplessStretch]]
     attrs: dict[str, Any]
     notices: list[str]
 
@@ -47,7 +47,7 @@ def has_neo() -> bool:
     return find_spec("neo") is not None
 
 
-def first_s(parts: list[tuple[Stream, Stretch]]) -> float:
+def first_s(parts: list[tuple[Stream, GaplessStretch]]) -> float:
     return min(stream.seconds(stretch.number) for stream, stretch in parts)
 
 
@@ -57,7 +57,7 @@ class Examiner:
     def __init__(self, rule: TimeRule) -> None:
         self._rule = rule
         # Of each acquisition: its first start, the clock then, and the clock at its latest start.
-        self._earlier: dict[Hashable, tuple[Start, float, float]] = {}
+        self._earlier: dict[Hashable, tuple[StartTime, float, float]] = {}
 
     def segments(self, source: Source) -> list[Segment]:
         try:
@@ -104,7 +104,7 @@ class Examiner:
             )
         return segments
 
-    def _go_on(self, acquisition: Hashable, start: Start, began_s: float) -> Start:
+    def _go_on(self, acquisition: Hashable, start: StartTime, began_s: float) -> StartTime:
         """A name or header gives whole seconds, but the samples since an earlier file are exact."""
         if acquisition is None:
             return start
@@ -147,7 +147,7 @@ def _read(source: Source) -> list[Session]:
     return sessions
 
 
-def _group(streams: list[Stream]) -> list[list[tuple[Stream, Stretch]]]:
+def _group(streams: list[Stream]) -> list[list[tuple[Stream, GaplessStretch]]]:
     """An entry takes stretches in the order of their starts, until a stream comes again."""
     starts = sorted(
         (stream.seconds(part.number), index, place)
@@ -155,7 +155,7 @@ def _group(streams: list[Stream]) -> list[list[tuple[Stream, Stretch]]]:
         for place, part in enumerate(stream.stretches)
         if part.frames
     )
-    groups: list[dict[int, Stretch]] = []
+    groups: list[dict[int, GaplessStretch]] = []
     for _, index, place in starts:
         if not groups or index in groups[-1]:
             groups.append({})

@@ -40,7 +40,7 @@ class DigitalLine:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class GaplessStretch:
     """Frames with no gap between them."""
 
     index: int  # of the first, in the file
@@ -53,7 +53,7 @@ class Stream:
     """Signals that are read together. They are the first columns; more may hold only lines."""
 
     rate: float
-    stretches: Sequence[Stretch]
+    stretches: Sequence[GaplessStretch]
     read: Read
     signals: Sequence[Signal] = ()
     lines: Sequence[DigitalLine] = ()

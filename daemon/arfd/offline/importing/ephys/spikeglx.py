@@ -12,7 +12,13 @@ from neo.rawio.spikeglxrawio import extract_stream_info
 from arfd.arf.spec import Datatype
 from arfd.offline.importing.ephys.find import SPIKEGLX_NAME, spikeglx_folder
 from arfd.offline.importing.ephys.rows import Rows
-from arfd.offline.importing.ephys.session import DigitalLine, Session, Signal, Stream, Stretch
+from arfd.offline.importing.ephys.session import (
+    DigitalLine,
+    GaplessStretch,
+    Session,
+    Signal,
+    Stream,
+)
 from arfd.support.text import decode_text
 
 _SYNC_BIT = 6
@@ -67,7 +73,7 @@ def _stream(path: Path, meta: dict[str, Any], notices: list[str]) -> Stream:
     rate = next(
         float(meta[key]) for kind in ("im", "ni", "ob") if (key := f"{kind}SampRate") in meta
     )
-    stretch = Stretch(0, rows.length, int(meta.get("firstSample", 0)))
+    stretch = GaplessStretch(0, rows.length, int(meta.get("firstSample", 0)))
     return Stream(rate, [stretch], rows.read, signals, _lines(meta, signals), device=device)
 
 

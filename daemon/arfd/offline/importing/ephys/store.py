@@ -19,7 +19,7 @@ from arfd.arf.store import ArfFile, EntryGroup, rate_attr, uuid_attr
 from arfd.offline.importing.ephys.names import MARKS, DatasetNames
 from arfd.offline.importing.ephys.pulses import PULSE, LineFollower, pulse_rows
 from arfd.offline.importing.ephys.segments import Segment, first_s
-from arfd.offline.importing.ephys.session import Signal, Stream, Stretch
+from arfd.offline.importing.ephys.session import GaplessStretch, Signal, Stream
 
 LABEL = "arfd_source_channel"
 
@@ -68,7 +68,7 @@ class _StreamWriter:
         entry: EntryGroup,
         names: DatasetNames,
         stream: Stream,
-        stretch: Stretch,
+        stretch: GaplessStretch,
         began_s: float,
         datatype: int | None,
     ) -> None:
