@@ -3,11 +3,29 @@
 import difflib
 from collections.abc import Iterable
 
+_LONGEST_LINE = 2000
+
+
+def escaped(text: str) -> str:
+    """On one line, and with control characters shown and not sent to the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _shortened(line: str) -> str:
+    return line if len(line) <= _LONGEST_LINE else f"{line[:1400]} ... {line[-500:]}"
+
 
 class ArfdError(Exception):
     """The work failed."""
 
     exit_status = 1
+
+    def __str__(self) -> str:
+        """A message quotes files and their names, which may hold anything, at any length."""
+        lines = map(escaped, super().__str__().split("\n"))
+        return "\n".join(map(_shortened, lines))
 
 
 class UsageError(ArfdError):

@@ -105,6 +105,13 @@ def die_if_stuck() -> None:
     atexit.register(signal.setitimer, signal.ITIMER_REAL, 0)  # it would outlive its handler
 
 
+def limit_memory(more_bytes: int) -> None:
+    """For the rest of an isolated process, which gets a MemoryError beyond that."""
+    mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    with suppress(ValueError):  # the user's own limit is lower
+        resource.setrlimit(resource.RLIMIT_AS, (mapped + more_bytes,) * 2)
+
+
 def _listen(
     pipe: IO[bytes], path: Path, listeners: Sequence[Callable[..., object]]
 ) -> tuple[str, Any, Path]:

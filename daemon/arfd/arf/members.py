@@ -61,3 +61,10 @@ def describe(name: str, group: Any, brief: bool = False) -> Entry:
             else:
                 datasets[key] = dataset
     return Entry(name, read_attrs(group), datasets, pairs)
+
+
+def lacking_filters(dataset: Any) -> list[int]:
+    """The numbers of another program's kinds of compression."""
+    plist = dataset.get_create_plist()
+    filters = (plist.get_filter(index)[0] for index in range(plist.get_nfilters()))
+    return [number for number in filters if not h5py.h5z.filter_avail(number)]

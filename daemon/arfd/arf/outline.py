@@ -10,6 +10,7 @@ import numpy as np
 
 from arfd.arf import spec
 from arfd.arf.attrs import plain, read_exactly
+from arfd.arf.members import lacking_filters
 
 _BLOCK_BYTES = 1 << 24
 
@@ -67,9 +68,7 @@ def _content(node: Any, read: bool) -> Iterator[Any]:
     yield f"{node.shape} {node.dtype}"
     if not read or not node.size:
         return
-    plist = node.id.get_create_plist()
-    filters = [plist.get_filter(index)[0] for index in range(plist.get_nfilters())]
-    if not all(map(h5py.h5z.filter_avail, filters)):  # another program's compression
+    if lacking_filters(node.id):
         chunks: list[Any] = []
         node.id.chunk_iter(chunks.append)
         yield from (node.id.read_direct_chunk(chunk.chunk_offset)[1] for chunk in chunks)

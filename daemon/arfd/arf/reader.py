@@ -27,9 +27,9 @@ from arfd.arf.entry import Entry
 from arfd.arf.errors import Damaged, NotArf, Unreadable
 from arfd.arf.identify import is_entry, why_not_arf
 from arfd.arf.isolate import blame
-from arfd.arf.members import describe, first_names, stored_names
+from arfd.arf.members import describe, first_names, lacking_filters, stored_names
 from arfd.arf.overlay import Overlay
-from arfd.errors import ArfdError, UsageError, suggest
+from arfd.errors import ArfdError, UsageError, escaped, suggest
 
 T = TypeVar("T")
 
@@ -263,7 +263,7 @@ class ArfReader:
             self._growing.add(name)
         elif kind is not _RootKind.ENTRY:
             hint = suggest(name, self.entry_names)
-            raise UsageError(f'{self.path} has no closed entry "{name}". {hint}')
+            raise UsageError(f'{self.path} has no closed entry "{escaped(name)}". {hint}')
         return self.visit(lambda root: describe(name, _group(root, name), brief), is_open)
 
     def entry_attrs(self, name: str, keys: Collection[str]) -> Entry:
@@ -289,11 +289,19 @@ class ArfReader:
 
         def node(root: Any) -> Any:
             if self._dataset[0] != path:
-                self._dataset = (path, root[path])
+                self._dataset = (path, self._own(root[path]))
             return self._dataset[1]
 
         def rows(start: int, stop: int | None, root: Any) -> NDArray[Any]:
-            found: NDArray[Any] = node(root)[start:stop]
+            try:
+                found: NDArray[Any] = node(root)[start:stop]
+            except OSError:
+                if not (lacking := lacking_filters(node(root).id)):
+                    raise
+                raise Damaged(
+                    f'{self.path}: "{path}" is compressed with HDF5 filter {lacking[0]}, which is '
+                    "not installed. Name its plugin's folder in HDF5_PLUGIN_PATH."
+                ) from None
             return found if found.dtype.isnative else found.astype(found.dtype.newbyteorder("="))
 
         if entry not in self._growing:
@@ -304,6 +312,15 @@ class ArfReader:
         firsts = range(start, max(stop, start + 1), _GROWING_ROWS)
         steps = (partial(rows, at, min(at + _GROWING_ROWS, stop)) for at in firsts)
         return np.concatenate([self.visit(step, within_commit=True) for step in steps])
+
+    def _own(self, dataset: Any) -> Any:
+        """Through a file object, HDF5 reads a virtual dataset's other files as zeros."""
+        if dataset.is_virtual and any(each.file_name != "." for each in dataset.virtual_sources()):
+            raise Damaged(
+                f'{self.path}: "{dataset.name}" is a virtual dataset, with its values in other '
+                "files. Store them in this one."
+            )
+        return dataset
 
     def table(self, name: str) -> list[dict[str, Any]]:
         """The rows of a root table such as `arfd_gaps`; none if the file lacks it."""

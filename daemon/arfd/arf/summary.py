@@ -11,8 +11,9 @@ from arfd.arf import spec
 from arfd.arf.dataset import Dataset
 from arfd.arf.entry import Entry
 from arfd.arf.reader import ArfReader
+from arfd.errors import escaped
 from arfd.support.progress import Progress, unshown
-from arfd.support.text import count, escaped
+from arfd.support.text import count
 
 CLOSE_IT = "`arfctl split` closes one that is being recorded; after a crash, use `arfd recover`."
 UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"

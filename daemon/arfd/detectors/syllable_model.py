@@ -78,7 +78,7 @@ def decode_model(data: bytes) -> tuple[SyllableModel, str]:
         if msgspec.msgpack.decode(body, type=_ModelFormat).format > FORMAT:
             raise UsageError("was made by a newer arfd. Upgrade, or train it again with this one.")
         model = _checked(msgspec.msgpack.decode(body, type=_Stored))
-    except (msgspec.DecodeError, ValueError) as error:
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise UsageError(f"is damaged: {error}. {_AGAIN}") from None
     return model, hashlib.sha256(data).hexdigest()
 

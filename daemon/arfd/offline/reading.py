@@ -50,6 +50,8 @@ class ChannelView:
         return np.concatenate(found)[:: 1 if wanted.step > 0 else -1]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("The samples are in a file, so an array of them is a copy.")
         return np.asarray(self[:], dtype)
 
     def read(self, start: float | None = None, stop: float | None = None) -> NDArray[np.float64]:

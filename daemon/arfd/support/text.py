@@ -25,13 +25,6 @@ def natural_order(name: str | Path) -> list[tuple[str, int]]:
     return [(word, int(number or -1)) for word, number in parts]
 
 
-def escaped(text: str) -> str:
-    """On one line, and with control characters shown and not sent to the terminal."""
-    if text.isprintable():
-        return text
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
 def read_text(path: Path, max_bytes: int) -> str:
     """The file's text, with plain line ends and no byte-order mark.
 

@@ -11,9 +11,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
-from arfd.errors import ArfdError
+from arfd.errors import ArfdError, escaped
 from arfd.support.progress import Progress, unshown
-from arfd.support.text import escaped
 
 Lines = Iterator[tuple[int, str]]
 

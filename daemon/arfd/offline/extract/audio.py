@@ -37,7 +37,8 @@ def exact_subtype(channel: StoredChannel) -> str:
 def check_audio(channel: StoredChannel, form: str) -> list[str]:
     """Raises if the format cannot hold the channel, and else tells what it cannot hold exactly."""
     notices, rate = [], round(channel.rate)
-    if not 1 <= rate <= _MOST_RATE[form]:
+    # libsndfile writes only FLAC's streamable subset, which counts a high rate in tens.
+    if not 1 <= rate <= _MOST_RATE[form] or (form == "flac" and rate > 0xFFFF and rate % 10):
         raise UsageError(f'{form.upper()} cannot hold the rate of "{channel.name}". Try --format.')
     if rate != channel.rate:
         notices.append(f"A header holds only whole rates, so {channel.rate:.10g} Hz became {rate}.")

@@ -1,5 +1,6 @@
 """Signs that labels were made on another recording than their entry, such as another day's."""
 
+import os
 from contextlib import suppress
 from filecmp import cmp
 from pathlib import Path, PureWindowsPath
@@ -59,11 +60,11 @@ def _differs(path: Path, stored: ChannelReader) -> bool:
     import soundfile
 
     try:
-        with soundfile.SoundFile(path) as audio:
+        with soundfile.SoundFile(os.fsencode(path)) as audio:
             if audio.frames != stored.length:
                 return True
             columns = audio.read(_COMPARED, always_2d=True).T
-    except soundfile.SoundFileError:
+    except (soundfile.SoundFileError, TypeError):  # the second for a name that ends in .raw
         return False
     ours = stored.read(0, columns.shape[1])
     if not len(ours) or not np.ptp(ours):

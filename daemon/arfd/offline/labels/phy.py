@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.errors import UsageError
+from arfd.errors import UsageError, escaped
+from arfd.support.npy import NPY_ERRORS
 from arfd.support.text import read_text
 
 Whole = NDArray[np.int64]
@@ -51,8 +52,9 @@ def read_sorting(folder: Path) -> Sorting:
     info = _table(folder / "cluster_info.tsv")
     rows = (info | _table(folder / "cluster_group.tsv")).items()
     groups = {unit: row.get("group") or row.get("kslabel", "") for unit, row in rows}
-    columns = _best_columns(folder, units)
-    columns |= {unit: int(row["ch"]) for unit, row in info.items() if row.get("ch", "").isdecimal()}
+    with np.errstate(all="ignore"):
+        columns = _best_columns(folder, units)
+    columns |= {unit: int(row["ch"]) for unit, row in info.items() if _is_number(row.get("ch", ""))}
     order = np.argsort(frames, kind="stable")
     return Sorting(
         folder, _params(folder / "params.py"), frames[order], units[order], groups, columns
@@ -62,10 +64,9 @@ def read_sorting(folder: Path) -> Sorting:
 def _array(path: Path) -> NDArray[Any]:
     try:
         found: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
-    except (OSError, ValueError, EOFError, SyntaxError) as error:
-        raise UsageError(
-            f"Cannot read {path}: {getattr(error, 'strerror', '') or error}."
-        ) from None
+    except (OSError, *NPY_ERRORS) as error:
+        reason = getattr(error, "strerror", "") or escaped(str(error))
+        raise UsageError(f"Cannot read {path}: {reason}.") from None
     if found.dtype.kind not in "iuf":
         raise UsageError(f"{path} does not hold numbers.")
     return found
@@ -75,7 +76,10 @@ def _whole(path: Path) -> Whole:
     found = _array(path)
     if found.size > _MOST_SPIKES or found.size != max(found.shape, default=1) * bool(found.size):
         raise UsageError(f"{path} must be one list, of at most {_MOST_SPIKES:,} numbers.")
-    if found.dtype.kind == "f" and (found != np.round(found)).any():
+    if (
+        found.dtype.kind == "f"
+        and not ((found == np.round(found)) & (np.abs(found) < np.float64(2**62))).all()
+    ):
         raise UsageError(f"{path} must hold whole numbers, such as samples and not seconds.")
     return np.array(found, np.int64).ravel()
 
@@ -85,7 +89,7 @@ def _params(path: Path) -> dict[str, Any]:
     for line in read_text(path, _MOST_TEXT_BYTES).splitlines() if path.exists() else ():
         key, _, value = (part.strip() for part in line.partition("="))
         # MATLAB writes a Windows path with its backslashes unescaped.
-        with suppress(ValueError, SyntaxError, RecursionError, TypeError):
+        with suppress(ValueError, SyntaxError, RecursionError, TypeError, MemoryError):
             params[key] = ast.literal_eval(re.sub(r"\\+", "/", value))
     return params
 
@@ -94,10 +98,17 @@ def _table(path: Path) -> dict[int, dict[str, str]]:
     """By cluster."""
     lines = read_text(path, _MOST_TEXT_BYTES).lower().strip().splitlines() if path.exists() else []
     delimiter = max("\t,;", key="".join(lines[:1]).count)
-    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+    try:
+        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+    except csv.Error:
+        raise UsageError(f"{path} has a cell that is too long, or an unclosed quote.") from None
     named = (dict(zip(rows[0], row, strict=False)) for row in rows[1:])
     found = ((row.get("cluster_id") or row.get("id", ""), row) for row in named)
-    return {int(unit): row for unit, row in found if unit.isdecimal()}
+    return {int(unit): row for unit, row in found if _is_number(unit)}
+
+
+def _is_number(text: str) -> bool:
+    return text.isdecimal() and len(text) < 19
 
 
 def _best_columns(folder: Path, units: Whole) -> dict[int, int]:

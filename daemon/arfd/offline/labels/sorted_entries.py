@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
@@ -30,7 +30,7 @@ class SortedStretch(NamedTuple):
 
 class _Joined(msgspec.Struct):
     uuid: str
-    frames: int
+    frames: Annotated[int, msgspec.Meta(ge=0, le=1 << 48)]
 
 
 class _Sidecar(msgspec.Struct):
@@ -73,7 +73,7 @@ def _near(sorting: Sorting) -> list[Path]:
 def _sidecar(path: Path) -> _Sidecar | None:
     try:
         return msgspec.json.decode(read_text(path, _MOST_JSON_BYTES), type=_Sidecar)
-    except (UsageError, msgspec.DecodeError):
+    except (UsageError, msgspec.DecodeError, RecursionError):
         return None
 
 

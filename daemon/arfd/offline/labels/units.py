@@ -55,10 +55,10 @@ def unit_changes(
 
 def _check(sorting: Sorting, rate: float, total: int) -> None:
     stated, frames = sorting.params.get("sample_rate", rate), sorting.frames
-    if not isinstance(stated, int | float) or abs(stated / rate - 1) > 0.001:
+    if not isinstance(stated, int | float) or not 0.999 * rate <= stated <= 1.001 * rate:
         raise UsageError(
-            f"{sorting.folder} was sorted at {stated} Hz, but these channels have {rate:g} Hz. "
-            "Choose with --channel."
+            f"{sorting.folder} was sorted at {stated!r:.30} Hz, but these channels have "
+            f"{rate:g} Hz. Choose with --channel."
         )
     if not len(frames):
         raise UsageError(f"{sorting.folder} holds no spikes.")

@@ -16,7 +16,7 @@ from arfd.arf.isolate import isolated
 from arfd.arf.labels import EntryLabels, LabelRow, default_channel, store_labels
 from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
-from arfd.errors import ArfdError, UsageError
+from arfd.errors import ArfdError, UsageError, escaped
 from arfd.offline.view.listing import entry_row
 from arfd.offline.view.requests import ChannelRequest, SaveRequest
 
@@ -169,5 +169,7 @@ def _row(
         for time, sample in ((start, first), (stop, last))
     )
     if not (start <= stop and all(inside)):
-        raise UsageError(f'The label "{name}" from {start:g} to {stop:g} s is not in the channel.')
+        raise UsageError(
+            f'The label "{escaped(name)}" from {start:g} to {stop:g} s is not in the channel.'
+        )
     return int(first), int(last), name

@@ -1,12 +1,14 @@
 """What the page may ask. Times are seconds from the entry's start."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, TypeVar
 
+import msgspec
 from msgspec import Meta, Struct
 
 from arfd.arf.entry import Entry, StoredChannel
 from arfd.arf.reader import ArfReader
-from arfd.errors import UsageError
+from arfd.errors import UsageError, escaped
 
 Seconds = Annotated[float, Meta(ge=-1e9, le=1e9)]
 
@@ -30,7 +32,7 @@ class ChannelRequest(FileRequest):
         for channel in entry.channels:
             if channel.name == self.channel:
                 return entry, channel
-        raise UsageError(f'Entry "{entry.name}" has no channel "{self.channel}".')
+        raise UsageError(f'Entry "{entry.name}" has no channel "{escaped(self.channel)}".')
 
 
 class SpanRequest(ChannelRequest):
@@ -55,3 +57,16 @@ class SoundRequest(SpanRequest):
 class SaveRequest(ChannelRequest):
     version: str
     labels: list[tuple[float, float, str]]
+
+
+R = TypeVar("R", bound=FileRequest)
+
+
+def decode(asked: bytes | Mapping[str, str], kind: type[R]) -> R:
+    """From a JSON body, or from the fields of a query."""
+    try:
+        if isinstance(asked, bytes):
+            return msgspec.json.decode(asked, type=kind)
+        return msgspec.convert(dict(asked), kind, strict=False)
+    except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
+        raise UsageError(str(error)) from None

@@ -5,9 +5,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import msgspec
 from starlette.concurrency import run_in_threadpool
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
@@ -15,14 +14,26 @@ from starlette.staticfiles import StaticFiles
 from arfctl.errors import Error
 from arfctl.monitor.hosting import MONITOR_PAGE, PageServer, json_response
 from arfd.arf.attrs import plain
-from arfd.errors import ArfdError
+from arfd.errors import ArfdError, UsageError
 from arfd.offline.view import labels, listing, requests, signals
 from arfd.offline.view.files import OfferedFiles
 from arfd.offline.view.worker import FileWorker
 
+_MOST_BODY_BYTES = 64 << 20  # over a million labels
+
 
 def _refusal(_: Request, error: Exception) -> Response:
     return json_response({"error": plain(str(error))}, 400)
+
+
+async def _body(request: Request) -> bytes:
+    """Neither starlette nor uvicorn sets a limit."""
+    body = bytearray()
+    async for piece in request.stream():
+        body += piece
+        if len(body) > _MOST_BODY_BYTES:
+            raise UsageError("That is too many labels for this page. Use `arfd label`.")
+    return bytes(body)
 
 
 def serve(paths: Sequence[Path], port: int) -> None:
@@ -32,10 +43,8 @@ def serve(paths: Sequence[Path], port: int) -> None:
         name: str, worker: FileWorker, work: Callable[..., Any], kind: type[requests.FileRequest]
     ) -> Route:
         async def answer(request: Request) -> Response:
-            if request.method == "POST":
-                asked = msgspec.json.decode(await request.body(), type=kind)
-            else:
-                asked = msgspec.convert(dict(request.query_params), kind, strict=False)
+            is_post = request.method == "POST"
+            asked = requests.decode(await _body(request) if is_post else request.query_params, kind)
             reply = await run_in_threadpool(worker.call, work, files.path(asked.file), asked)
             if isinstance(reply, bytes):
                 return Response(reply, media_type="audio/wav")
@@ -56,7 +65,7 @@ def serve(paths: Sequence[Path], port: int) -> None:
             Mount("/shared", StaticFiles(directory=MONITOR_PAGE)),
             Mount("/", StaticFiles(directory=Path(__file__).parent / "page", html=True)),
         ]
-        handlers = dict.fromkeys((ArfdError, msgspec.MsgspecError, UnicodeError), _refusal)
+        handlers = dict.fromkeys((ArfdError, ClientDisconnect), _refusal)
         try:
             PageServer(routes, handlers).run("The viewer", port)
         except Error as error:

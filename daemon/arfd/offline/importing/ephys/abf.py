@@ -20,6 +20,7 @@ _SECTION = np.dtype([("block", "<u4"), ("row_bytes", "<u4"), ("rows", "<i8")])
 _SWEEP = np.dtype([("start", "<u4"), ("length", "<u4")])
 _TAG = np.dtype([("time", "<i4"), ("comment", "S56"), ("type", "<i2"), ("voice", "<i2")])
 _GAP_FREE = 3
+_MOST_SWEEPS = 100_000
 _CLAMPS = {"mV": Datatype.INTRAC_CC, "pA": Datatype.INTRAC_VC, "nA": Datatype.INTRAC_VC}
 _GAINS = ("fInstrumentScaleFactor", "fSignalGain", "fADCProgrammableGain")
 
@@ -51,7 +52,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
     sweeps = section("SynchArraySection", _SWEEP)
     stretches = _listed_sweeps(sweeps, width, frames, frames_per_tick, protocol["fSynchTimeUnit"])
     if not stretches:
-        stretches = _regular_sweeps(protocol, width, frames, rate)
+        stretches = _regular_sweeps(protocol, width, min(frames, rows.length), rate)
         if len(stretches) > 1 and sections["SynchArraySection"]["llNumEntries"]:
             session.notices.append("its list of sweeps is lost, so they are timed by the protocol.")
     stretches = clip(stretches, min(frames, rows.length))
@@ -142,6 +143,8 @@ def _regular_sweeps(
         return [GaplessStretch(0, frames, 0)]
     if protocol["nOperationMode"] == 1:
         raise ValueError("the list of its sweeps, whose lengths vary, is lost")
+    if frames > _MOST_SWEEPS * length:
+        raise ValueError(f"by its header, it has over {_MOST_SWEEPS:,} sweeps")
     period = max(protocol["fEpisodeStartToStart"] * rate, length)
     return [GaplessStretch(at, length, n * period) for n, at in enumerate(range(0, frames, length))]
 

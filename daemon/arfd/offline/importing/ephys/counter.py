@@ -9,6 +9,7 @@ from arfd.support.text import count
 
 _BLOCK = 1 << 15
 _MOST_JUMPS = 100_000
+_MOST_LONE = 16  # numbers in a row that each jump; every one would begin an entry
 _ENDLESS = 1 << 62
 
 
@@ -34,7 +35,10 @@ def find_stretches(
     for place in range(1, len(kept)):
         (index, lead), before = kept[place], kept[place - 1][1]
         is_lone = place + 1 < len(kept) and kept[place + 1][0] == index + step
-        if lead < before or (is_lone and kept[place + 1][1] < lead) or place == _MOST_JUMPS - 1:
+        ahead = kept[place + _MOST_LONE : place + _MOST_LONE + 1]
+        is_noise = bool(ahead) and ahead[0][0] == index + _MOST_LONE * step
+        goes_back = lead < before or (is_lone and kept[place + 1][1] < lead)
+        if goes_back or is_noise or place == _MOST_JUMPS - 1:
             notices.append(
                 f"its sample numbers make no sense from sample {index:,} on. The rest may be "
                 "damaged. It has an entry of its own, timed as if nothing were missing."

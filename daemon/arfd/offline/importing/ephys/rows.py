@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from arfd.offline.importing.ephys.session import Read, UnreadableSession
+from arfd.support.npy import NPY_ERRORS
 from arfd.support.text import count
 
 
@@ -25,9 +26,14 @@ class Rows:
     @classmethod
     def of_npy(cls, path: Path) -> "Rows":
         with path.open("rb") as file:
-            is_first = np.lib.format.read_magic(file) == (1, 0)
             npy = np.lib.format
-            header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+            is_first = npy.read_magic(file) == (1, 0)
+            try:
+                header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
+                    file
+                )
+            except NPY_ERRORS:
+                raise ValueError(f"the header of {path.name} makes no sense") from None
             if header[2].hasobject:
                 raise ValueError(f"{path.name} holds Python objects")
             return cls(path, header[2], file.tell())

@@ -4,15 +4,16 @@ import hashlib
 import importlib
 import math
 import os
-import struct
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from arfd.arf.spec import MAX_TEXT
-from arfd.errors import ArfdError, missing_extra
+from arfd.errors import ArfdError, escaped, missing_extra
 from arfd.offline.importing.ephys.session import GaplessStretch, Session, Stream, UnreadableSession
 from arfd.offline.importing.sources import Source, source_attrs
 from arfd.offline.importing.times import COUNTED, StartTime, TimeRule
@@ -24,8 +25,6 @@ NEEDS_NEO = missing_extra("Importing electrophysiology", "neo", "neo")
 _DIGEST_BYTES, _DIGEST_PIECES = 32 << 20, 16
 _LONGEST_S = 4e9  # a device may count from 1970
 _AGREE_S, _WORST_DRIFT = 2.0, 1e-4
-# neo's parsers check little, so a damaged header can raise any of these.
-_DAMAGE = (ValueError, LookupError, ArithmeticError, TypeError, StopIteration, struct.error)
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,8 @@ def _read(source: Source) -> list[Session]:
         raise EmptyFile(f"{source.path} is empty.")
     reader = importlib.import_module(f"{__package__}.{source.format}")
     try:
-        sessions: list[Session] = reader.read(source.files)
+        with np.errstate(all="ignore"):  # what comes of that is refused below
+            sessions: list[Session] = reader.read(source.files)
         for stream in (stream for session in sessions for stream in session.streams):
             if not 0 < stream.rate < 1e9:
                 raise ValueError(f"its sampling rate is {stream.rate}")
@@ -132,11 +132,13 @@ def _read(source: Source) -> list[Session]:
                 raise ValueError("by its own times, it lasts over a century")
             if not all(0 < abs(signal.scale) < math.inf for signal in stream.signals):
                 raise ValueError("a channel's gain is zero or no number")
-    except ArfdError:
+    except (ArfdError, OSError):
         raise
-    except _DAMAGE as error:
+    except Exception as error:  # neo's parsers check little, so damage can raise anything
         reason = (
-            str(error).rstrip(".") if type(error) is ValueError else "its header makes no sense"
+            escaped(str(error)).rstrip(".")
+            if type(error) is ValueError
+            else "its header makes no sense"
         )
         raise UnreadableSession(
             f"{source.path} is damaged, or of a kind that arfd does not know: {reason}."
