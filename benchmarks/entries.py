@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from uuid import uuid4
 
@@ -29,7 +30,8 @@ from arfd.detectors.kinds import parse_settings, read_file
 from arfd.offline.view import labels, listing, requests, signals
 
 RATE, FRAMES = 32000, 1600
-FEW, MANY, LISTED = 10, 10_000, 2000
+FEW, MANY, LISTED = 10, 10_000, 1000
+SEARCHED = 1500  # of the many
 ARFD = str(Path(sys.executable).with_name("arfd"))
 WALK = """import h5py, sys
 for entry in h5py.File(sys.argv[1]).values():
@@ -104,8 +106,8 @@ def viewed(path: Path, name: str) -> None:
 def one_entry(folder: Path) -> None:
     png, wavs = ("-o", folder / "out.png"), ("-o", folder / "out")
     works = {
-        "arfd.open": (100, opened),
-        "viewer": (30, viewed),
+        "arfd.open": (30, opened),
+        "viewer": (15, viewed),
         "plot --entry": (2, lambda path, name: run(ARFD, "plot", path, "--entry", name, *png)),
         "plot": (2, lambda path, _: run(ARFD, "plot", path, *png)),
         "extract": (3, lambda path, name: run(ARFD, "extract", path, "--entry", name, *wavs)),
@@ -136,16 +138,17 @@ def search(path: Path) -> None:
     def ours() -> None:
         with ArfReader(path, lazily=True) as arf:
             names = listing.list_names(arf, requests.FileRequest(""))["names"]
-            for at in range(0, len(names), 150):
+            for at in range(0, SEARCHED, 150):
                 *asked, after = [*names, None][at : at + 151]
                 listing.list_rows(arf, requests.RowsRequest("", asked, names[at - 1], after))
 
     def timestamps() -> None:
         with h5py.File(path) as root:
-            [entry.attrs.get("timestamp") for entry in root.values()]
+            [entry.attrs.get("timestamp") for entry in islice(root.values(), SEARCHED)]
 
     ours_s, plain_s = least_s(1, ours, timestamps)
-    print(f"viewer's search: {ours_s:.1f} s, {ours_s / plain_s:.1f} x h5py reading the timestamps")
+    each_ms, ratio = ours_s * 1000 / SEARCHED, ours_s / plain_s
+    print(f"viewer's search: {each_ms:.2f} ms an entry, {ratio:.1f} x h5py reading its timestamp")
 
 
 if __name__ == "__main__":

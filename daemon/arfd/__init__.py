@@ -19,3 +19,12 @@ def open(path: str | os.PathLike[str]) -> FileView:
     from arfd.offline.reading import FileView
 
     return FileView(path)
+
+
+def __getattr__(name: str) -> str:
+    """Before 0.105, SpikeInterface cannot load a recording whose package states no version."""
+    if name != "__version__":
+        raise AttributeError(f"module 'arfd' has no attribute {name!r}")
+    from importlib.metadata import version
+
+    return version("arfd")

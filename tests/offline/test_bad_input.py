@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import struct
+from importlib.metadata import version
 from pathlib import Path
 
 import h5py
@@ -151,3 +152,8 @@ def test_samples_that_hdf5_cannot_reach_are_not_read_as_zeros(refused):
             np.asarray(channels["tdt"], copy=False)
     flac = "--channel", "tdt", "--format", "flac"
     assert "cannot hold the rate" in refused("extract", "b.arf", "-o", "out", *flac, status=2)
+
+
+def test_the_package_states_its_version_as_older_spikeinterface_needs():
+    assert package.__version__ == version("arfd")
+    assert not hasattr(package, "version")
