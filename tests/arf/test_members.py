@@ -6,7 +6,7 @@ import pytest
 
 import arfd
 from arfd.arf import spec
-from arfd.arf.attrs import plain, read_attrs
+from arfd.arf.attrs import plain, read_attrs, read_simple_attrs
 from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
 from arfd.offline.extract.request import ExtractRequest
@@ -38,9 +38,9 @@ def test_attributes_have_the_values_and_the_order_that_h5py_gives(tmp_path, trac
         group.attrs.create("array type", np.arange(2), dtype=np.dtype(("i8", (2,))))
         expected = [(key, plain(value)) for key, value in group.attrs.items()]
         assert list(read_attrs(group.id).items()) == expected
-        assert read_attrs(group.id, ("one", "absent")) == {"one": [3]}
+        assert read_attrs(group.id, "one".__eq__) == {"one": [3]}
         unwrapped = {"one": 3, "square": 1.5, "texts": "a"}
-        assert read_attrs(group.id, unwrap=True) == dict(expected) | unwrapped
+        assert read_simple_attrs(group.id, dict(expected)) == dict(expected) | unwrapped
 
 
 @pytest.mark.parametrize("number", [0, 3, 40, 300])
@@ -75,3 +75,12 @@ def test_one_entry_of_a_live_file_is_read_without_listing_the_others(tmp_path, m
         assert arf.first_entry() == "box_0"
     request = ExtractRequest(tmp_path / "out", ["box_7"], (), None, "wav")
     assert len(extract([path], request, unshown).files) == 1
+
+
+def test_a_group_or_a_type_within_an_entry_is_no_dataset(tmp_path):
+    with h5py.File(tmp_path / "a.arf", "w") as root:
+        (entry := root.create_group("e")).attrs["timestamp"] = [1, 0]
+        entry["type"], entry["samples"] = np.dtype("i2"), [1]
+        entry.create_group("group")
+    with ArfReader(tmp_path / "a.arf") as arf:
+        assert list(arf.entry("e").datasets) == ["samples"]

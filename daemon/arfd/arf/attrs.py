@@ -1,6 +1,6 @@
 """HDF5 attributes as plain Python values."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any
@@ -59,17 +59,23 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, int | float) else None
 
 
-def read_attrs(node: Any, only: Collection[str] = (), unwrap: bool = False) -> dict[str, Any]:
-    """Of an HDF5 identifier: those named, or else all, in h5py's order.
+def read_attrs(node: Any, wanted: Callable[[str], bool] = lambda _: True) -> dict[str, Any]:
+    """Of an HDF5 identifier, in h5py's order."""
+    is_ordered = node.get_create_plist().get_attr_creation_order()
+    names = _names(node, h5py.h5.INDEX_CRT_ORDER if is_ordered else h5py.h5.INDEX_NAME)
+    return {key: _read_attr(node, name, unwrap=False) for key, name in names if wanted(key)}
 
-    With `unwrap`, a list of one may come as that one, which spares a third of the work.
-    """
+
+def read_simple_attrs(node: Any, keys: Container[str]) -> dict[str, Any]:
+    """A third quicker, where their order does not matter and a list of one may come as that one."""
+    names = _names(node, h5py.h5.INDEX_NAME)
+    return {key: _read_attr(node, name, unwrap=True) for key, name in names if key in keys}
+
+
+def _names(node: Any, index: int) -> list[tuple[str, bytes]]:
     names: list[bytes] = []
-    is_ordered = not only and node.get_create_plist().get_attr_creation_order()
-    index = h5py.h5.INDEX_CRT_ORDER if is_ordered else h5py.h5.INDEX_NAME
     h5py.h5a.iterate(node, names.append, index_type=index)
-    keys = ((name.decode(errors="replace"), name) for name in names)
-    return {key: _read_attr(node, name, unwrap) for key, name in keys if not only or key in only}
+    return [(name.decode(errors="replace"), name) for name in names]
 
 
 @lru_cache(256)

@@ -8,8 +8,8 @@ from typing import Any
 
 import h5py
 
-from arfd.arf import sync
-from arfd.arf.attrs import dtype_of, read_attrs
+from arfd.arf import spec, sync
+from arfd.arf.attrs import dtype_of, read_attrs, read_simple_attrs
 from arfd.arf.dataset import Dataset
 from arfd.arf.entry import Entry
 
@@ -49,18 +49,31 @@ def _names(group: Any, index: int, most: int | None = None) -> list[str]:
 
 
 def describe(name: str, group: Any, brief: bool = False) -> Entry:
-    """A `brief` one is for a listing: its datasets lack calibration and detectors' settings."""
+    """A `brief` one is for a listing. It lacks calibration, detectors' settings and origins."""
     datasets, pairs = {}, {}
     for key in stored_names(group):
-        if isinstance(node := h5py.h5o.open(group, key.encode()), h5py.h5d.DatasetID):
+        if isinstance(node := _member(group, key.encode()), h5py.h5d.DatasetID):
             dtype = dtype_of(node.get_type().encode())
-            attrs = read_attrs(node, _BRIEF, unwrap=True) if brief else read_attrs(node)
+            attrs = read_simple_attrs(node, _BRIEF) if brief else read_attrs(node)
             if sync.is_sync(dataset := Dataset(key, node.shape or (), dtype, attrs)):
                 rows = h5py.Dataset(node)[:]
                 pairs[key.removeprefix(sync.PREFIX)] = sync.sync_pairs(dataset, rows)
             else:
                 datasets[key] = dataset
-    return Entry(name, read_attrs(group), datasets, pairs)
+    return Entry(
+        name, read_attrs(group, _is_listed) if brief else read_attrs(group), datasets, pairs
+    )
+
+
+def _is_listed(key: str) -> bool:
+    return key == spec.OPEN or not key.startswith("arfd_")
+
+
+def _member(group: Any, name: bytes) -> Any:
+    try:
+        return h5py.h5d.open(group, name)  # quicker, and nearly always right
+    except (KeyError, ValueError):
+        return h5py.h5o.open(group, name)
 
 
 def lacking_filters(dataset: Any) -> list[int]:

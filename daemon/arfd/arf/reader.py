@@ -268,7 +268,9 @@ class ArfReader:
 
     def entry_attrs(self, name: str, keys: Collection[str]) -> Entry:
         """With those attributes and no dataset, which is far quicker to read."""
-        return Entry(name, self.visit(lambda root: read_attrs(_group(root, name), keys)), {})
+        return Entry(
+            name, self.visit(lambda root: read_attrs(_group(root, name), keys.__contains__)), {}
+        )
 
     def require_finished(self) -> None:
         """Before a command changes the file."""
