@@ -122,7 +122,7 @@ def one_entry(folder: Path) -> None:
 def info(folder: Path, released: str | None) -> None:
     def per_entry_ms(*commands: list[str]) -> list[float]:
         files = [folder / f"{n}.arf" for n in (FEW, LISTED)]
-        times = least_s(2, *(partial(run, *each, file) for each in commands for file in files))
+        times = least_s(3, *(partial(run, *each, file) for each in commands for file in files))
         return (np.diff(times)[::2] * 1000 / (LISTED - FEW)).tolist()
 
     for flags in ([], ["--json"]):
