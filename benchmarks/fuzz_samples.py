@@ -28,7 +28,7 @@ tiers? <exists>\nsize = 2\nitem []:\n item [1]:\n  class = "IntervalTier"\n  nam
 TABLES = {
     "birdnet": "Start (s),End (s),Scientific name,Common name,Confidence,File\n"
     "0.0,3.0,Turdus merula,Blackbird,0.91,d/one.wav\n",
-    "warbler": '"sound.files","channel","start","end","label"\n"one.wav",1,1,0.5,0.75,"a"\n',
+    "warbler": '"sound.files","channel","start","end","label"\n"one.wav",1,0.5,0.75,"a"\n',
     "raven": "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tBegin Path\tAnnotation\n"
     "1\tSpectrogram 1\t2\t0.5\t0.75\tC:\\d\\one.wav\ta\n",
     "spikes": "sample;unit;channel\n100;3;1\n2000;4;probe_002\n",

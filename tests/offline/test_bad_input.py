@@ -19,6 +19,7 @@ from arfd.detectors.syllable_model import decode_model
 from arfd.errors import ArfdError
 from arfd.offline.view import requests
 from audio_files import noise, save, wav
+from pages import Viewer
 
 
 @pytest.fixture
@@ -157,3 +158,9 @@ def test_samples_that_hdf5_cannot_reach_are_not_read_as_zeros(refused):
 def test_the_package_states_its_version_as_older_spikeinterface_needs():
     assert package.__version__ == version("arfd")
     assert not hasattr(package, "version")
+
+
+def test_the_viewer_refuses_an_endless_request_and_goes_on(refused):
+    with Viewer("a.arf") as viewer:
+        assert "too many" in viewer.ask("save", 400, file="x" * (64 << 20))["error"]
+        assert viewer.ask("names", file=viewer.key("a.arf"))["names"] == ["one"]

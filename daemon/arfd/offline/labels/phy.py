@@ -63,7 +63,8 @@ def read_sorting(folder: Path) -> Sorting:
 
 def _array(path: Path) -> NDArray[Any]:
     try:
-        found: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
+        with np.errstate(all="ignore"):  # a shape that overflows is refused anyway
+            found: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
     except (OSError, *NPY_ERRORS) as error:
         reason = getattr(error, "strerror", "") or escaped(str(error))
         raise UsageError(f"Cannot read {path}: {reason}.") from None
