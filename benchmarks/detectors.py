@@ -18,7 +18,7 @@ import soundfile
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from arfd.detectors.base import EventDetector
+from arfd.detectors.base import Detector
 from arfd.detectors.events import Found
 from arfd.detectors.kinds import build_detector, parse_settings
 
@@ -42,7 +42,7 @@ class LabelledAudio:
     truth: Array  # seconds: a row for each event
 
 
-def make(kind: str, samples: Array, rate: float, **values: object) -> EventDetector:
+def make(kind: str, samples: Array, rate: float, **values: object) -> Detector:
     """A detector for every column of `samples`."""
     count = 1 if samples.ndim == 1 else samples.shape[1]
     full_scale = 1.0 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max + 1.0

@@ -20,7 +20,7 @@ SAMPLES, EVENT_CODES, _, CHANNELS, FRAMES, FIRST_FRAME, _, _, RATE = range(9)
 HIGH = {"int16": 16384, "float32": 1}  # where an `edges` detector finds a line with no settings
 
 
-class FalconPacket:
+class FalconMessage:
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._table = self._read("<I", 0)
@@ -81,7 +81,7 @@ def main() -> None:
             print(f"Nothing comes from port {options.port}. Is the GUI acquiring?", file=sys.stderr)
             source.poll()
         try:
-            message = FalconPacket(source.recv())
+            message = FalconMessage(source.recv())
             channels, count = message.number(CHANNELS), message.number(FRAMES)
             samples = message.vector(SAMPLES, "<f4").reshape(channels, count)
             codes = message.vector(EVENT_CODES, "<u2").reshape(count)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from arfd.detectors.events import Block, Found
 
 
-class EventDetector(Protocol):
+class Detector(Protocol):
     """Turns a stream of frames into events. Knows no clock, socket or file.
 
     One that names sounds while they last also has `early()`, which gives the calls made by the last

@@ -9,7 +9,7 @@ from typing import get_type_hints
 import numpy as np
 from numpy.typing import DTypeLike
 
-from arfd.detectors.base import DetectorInput, EventDetector
+from arfd.detectors.base import Detector, DetectorInput
 from arfd.detectors.edges import EdgeSettings
 from arfd.detectors.settings import ReadFile, Settings
 from arfd.detectors.song import SongSettings
@@ -81,7 +81,7 @@ def build_detector(
     columns: Sequence[int],
     scales: Sequence[float],
     full_scale: float,
-) -> EventDetector:
+) -> Detector:
     """For those columns of a device's blocks. `scales` has each one's step in `level`'s units."""
     arrays = np.array(columns, np.int64), np.array(scales, np.float64)
     return settings.build(DetectorInput(float(rate), np.dtype(dtype), *arrays, float(full_scale)))

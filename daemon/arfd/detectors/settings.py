@@ -9,7 +9,7 @@ import numpy as np
 
 from arfd.arf.layouts import EventLayout
 from arfd.arf.spec import Datatype
-from arfd.detectors.base import DetectorInput, EventDetector
+from arfd.detectors.base import Detector, DetectorInput
 from arfd.detectors.events import FOUND_FIELDS
 
 ReadFile = Callable[[str], bytes]  # its error goes on from the file's name
@@ -42,7 +42,7 @@ class Settings(ABC):
     def defaults(self, rate: float) -> dict[str, Any]: ...
 
     @abstractmethod
-    def build(self, source: DetectorInput) -> EventDetector:
+    def build(self, source: DetectorInput) -> Detector:
         """With its kernels compiled."""
 
     def given(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.detectors.base import DetectorInput, EventDetector, KernelDetector
+from arfd.detectors.base import Detector, DetectorInput, KernelDetector
 from arfd.detectors.events import Block, Found
 from arfd.detectors.settings import Settings
 from arfd.detectors.values import TOP, Band, Brief, Level, Threshold, band_from, check_level
@@ -123,7 +123,7 @@ class SoundSettings(Settings):
         values["min_duration"] = 0.008 if ultrasound else 0.02
         return values | ({"threshold": 3.0} if self.level is None else {})
 
-    def build(self, source: DetectorInput) -> EventDetector:
+    def build(self, source: DetectorInput) -> Detector:
         return SoundDetector(self, source)
 
 
