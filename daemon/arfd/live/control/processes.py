@@ -27,9 +27,9 @@ class ChildProcesses:
     def __init__(self, run: Run, patience_s: float = PATIENCE_S) -> None:
         self.run, self._patience_s = run, patience_s
         self.writers = [Worker(run, name) for name in run.writers]
-        self.detect = Worker(run, "detect")
+        self.detect = [Worker(run, "detect")] if run.rig.detectors else []
         self._play = [Worker(run, "play")] if run.rig.outputs else []
-        self.workers = [*self.writers, self.detect, *self._play]
+        self.workers = [*self.writers, *self.detect, *self._play]
         self.devices = {name: CaptureProcess(run, name) for name in run.rig.devices}
         self.origin_ns: int | None = None
         self.stopping = self.was_deleted = False
@@ -79,7 +79,7 @@ class ChildProcesses:
 
     @property
     def is_over(self) -> bool:
-        others = [self.detect, *self._play, *self.devices.values()]
+        others = [*self.detect, *self._play, *self.devices.values()]
         return self._has_written and all(process.pid is None for process in others)
 
     @property
@@ -128,7 +128,7 @@ class ChildProcesses:
 
     def _retire(self, worker: Worker) -> None:
         self._retired.add(worker)
-        if worker is self.detect:
+        if worker in self.detect:
             self._settle_for_detect()
         elif worker in self._play:
             for output in self.run.rig.outputs:

@@ -1,6 +1,6 @@
 """The request sockets. No client can make the supervisor wait."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import zmq
@@ -19,12 +19,11 @@ _TURN_REQUESTS = 100
 
 
 class Server:
-    def __init__(self, control: ControlConfig, wakeup_fd: int) -> None:
+    def __init__(self, control: ControlConfig) -> None:
         self._control = control
         self._binder = Binder(control)
         self._answers: dict[Socket, Answer] = {}
-        self._poller = zmq.Poller()
-        self._poller.register(wakeup_fd, zmq.POLLIN)
+        self._open: list[Socket] = []
 
     def bind(self, answer: Answer, answer_open_ephys: Answer) -> None:
         control = self._control
@@ -35,12 +34,14 @@ class Server:
 
     def open(self) -> None:
         """Until now, requests have waited in the sockets."""
-        for socket in self._answers:
-            self._poller.register(socket, zmq.POLLIN)
+        self._open = list(self._answers)
 
-    def serve(self, timeout_s: float) -> None:
-        """Answer what arrives. A signal cuts the wait short."""
-        for ready, _ in self._poller.poll(round(max(timeout_s, 0) * 1000) + 1):
+    def serve(self, timeout_s: float, descriptors: Sequence[int]) -> None:
+        """Answer what arrives. One of the descriptors cuts the wait short, once it is readable."""
+        poller = zmq.Poller()
+        for each in (*self._open, *descriptors):
+            poller.register(each, zmq.POLLIN)
+        for ready, _ in poller.poll(round(max(timeout_s, 0) * 1000) + 1):
             if isinstance(ready, int):
                 continue
             with suppress(zmq.Again):

@@ -18,6 +18,8 @@ from arfd.live.control.server import Server
 from arfd.live.control.systemd import Notifier
 from arfd.live.memory.messages import LINGER_S, Notice
 from arfd.live.memory.run import Run
+from arfd.live.publish.broadcast import Broadcast
+from arfd.live.publish.publisher import Publisher
 from arfd.support.logs import log
 
 Display = Callable[[Run], None]
@@ -69,6 +71,7 @@ class Supervisor:
         if self._saver and (changes.mount_points or self._saver.is_needed):
             self._saver.save(changes)
         self._handler = RequestHandler(processes, changes, self._status)
+        self._broadcast: Broadcast | None = None  # while there is no detect process to do that
         self._known: dict[str, str] | None = None
         self._opened_at: float | None = None
         self._watchdog_sound_at = 0.0
@@ -78,6 +81,8 @@ class Supervisor:
 
     def _problems(self) -> dict[str, str]:
         found = status.problems(self.processes)
+        if self._broadcast:
+            found |= self._broadcast.problems
         if self._saver and self._saver.problem:
             found["state"] = self._saver.problem
         if self.past_trouble and time.monotonic() < (self._opened_at or 0) + LINGER_S:
@@ -102,7 +107,10 @@ class Supervisor:
         processes = self.processes
         with ExitStack() as stack:
             stack.callback(processes.kill)
-            server = stack.enter_context(closing(Server(self._run.rig.control, signals.fd)))
+            server = stack.enter_context(closing(Server(self._run.rig.control)))
+            if not processes.detect:
+                self._broadcast = Broadcast(self._run, Publisher(self._run.rig), [])
+                stack.callback(self._stop_publishing)
             while not processes.is_over:
                 processes.stopping |= signals.stop
                 processes.tend()
@@ -130,9 +138,22 @@ class Supervisor:
     def _serve(self, server: Server, signals: Signals, seconds: float) -> None:
         until, stopping = time.monotonic() + seconds, self.processes.stopping
         while (left_s := until - time.monotonic()) > 0 and stopping == self.processes.stopping:
-            server.serve(left_s)
+            descriptors = [signals.fd]
+            if broadcast := self._broadcast:
+                self._run.wakeup.clear()
+                broadcast.turn()
+                left_s = min(left_s, broadcast.longest_wait_s)
+                watched = (self._run.wakeup, broadcast.publisher.socket)
+                descriptors += [each.fileno() for each in watched if each is not None]
+            server.serve(left_s, descriptors)
             if signals.take():
                 return
+
+    def _stop_publishing(self) -> None:
+        if broadcast := self._broadcast:
+            self._broadcast = None
+            with closing(broadcast.publisher):
+                broadcast.turn()
 
     def _report(self, notifier: Notifier, alerts: Alerts, has_display: bool) -> None:
         processes, found = self.processes, self._problems()

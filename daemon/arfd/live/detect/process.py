@@ -1,23 +1,19 @@
-"""The detect process: runs the detectors, checks the signals, and owns the publish socket."""
+"""The detect process: runs the detectors, and publishes. A rig with no detector has none."""
 
 import gc
 import select
-import time
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from arfd.config.rig import Rig
-from arfd.detectors.kinds import KINDS
-from arfd.live.detect.publisher import Publisher
 from arfd.live.detect.runner import DetectorRunner
-from arfd.live.detect.sample_topics import LEVEL_S, SampleTopics
 from arfd.live.detect.sync import SyncRunner
-from arfd.live.memory.levels import SignalCheck
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import Command, DetectStatus, Notice
+from arfd.live.memory.messages import Command, DetectStatus
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
+from arfd.live.publish.broadcast import Broadcast
+from arfd.live.publish.publisher import Publisher
 from arfd.support.priority import ask_for_real_time
 
 if TYPE_CHECKING:
@@ -26,18 +22,7 @@ if TYPE_CHECKING:
 _FEEDBACK_PRIORITY = 4  # below a card's callback, for which JACK's default is 5
 _TICK_S = 0.25
 _FLAT_OUT_TICK_S = 0.005
-_CHECK_S = 1.0
 _TURN_BLOCKS = 16
-
-
-def _checked_channels(rig: Rig) -> list[str]:
-    """Those in use, but for TTL lines and loopbacks, which rest at one level by design."""
-    pulsed = (d for d in rig.detectors.values() if KINDS[d.kind].finds == "pulses")
-    lines = {name for detector in pulsed for name in detector.channels}
-    lines |= {output.loopback for output in rig.outputs.values() if output.loopback}
-    used = {name for recorder in rig.recorders.values() for name in recorder.channels}
-    used |= {name for detector in rig.detectors.values() for name in detector.channels}
-    return [name for name in rig.channels if name in used and name not in lines]
 
 
 def _rules(run: Run, tuned: dict[str, dict[str, Any]]) -> "list[Rule]":
@@ -63,29 +48,14 @@ class _Detect:
             for part in rig.detector_parts()
         ]
         self._syncs = [SyncRunner(run, link) for link in run.sync_links]
-        self._topics = [
-            SampleTopics(
-                run.ring(device),
-                channels,
-                [runner for runner in self._runners if runner.part.device.name == device],
-                self._publisher,
-            )
-            for device, channels in rig.by_device(list(rig.channels)).items()
-        ]
-        groups = rig.by_device(_checked_channels(rig))
-        self._checks = [SignalCheck(run.ring(device), group) for device, group in groups.items()]
-        senders = [*run.writers, "supervisor", *(["play"] if rig.outputs else [])]
-        self._notices = {name: run.notices(name).end for name in senders}
-        self._health_end = 0
-        self._checked_at = 0.0
+        self._broadcast = Broadcast(run, self._publisher, self._runners)
         self._poller = select.poll()
         self._poller.register(run.wakeup, select.POLLIN)
-        self._tick_s = rig.tick_s(_TICK_S if self._runners else _CHECK_S) or _FLAT_OUT_TICK_S
+        self._tick_s = rig.tick_s(_TICK_S) or _FLAT_OUT_TICK_S
         self._serves = run.load("draining", bool) is None
 
     def loop(self) -> None:
         run = self._run
-        self._resubscribe()
         gc.freeze()
         if any(rule.output_ring.device.has_own_clock for rule in self._rules):
             ask_for_real_time(_FEEDBACK_PRIORITY)
@@ -97,8 +67,7 @@ class _Detect:
             self._housekeep()
             if finished:
                 return self._publisher.close()
-            levels_wanted = any(topics.wants_levels for topics in self._topics)
-            wait_s = min(self._tick_s, LEVEL_S) if levels_wanted else self._tick_s
+            wait_s = min(self._tick_s, self._broadcast.longest_wait_s)
             if self._poller.poll(0 if busy else wait_s * 1000):
                 run.wakeup.clear()
 
@@ -106,8 +75,6 @@ class _Detect:
         run = self._run
         if self._rules:
             self._settle_feedback()
-        for topics in self._topics:
-            topics.publish()
         for sync in self._syncs:
             sync.update()
         if run.commands.end != self._commands:
@@ -116,15 +83,10 @@ class _Detect:
             if not ring.device.paced:
                 cursors = [runner.needs for runner in self._runners if runner.ring is ring]
                 ring.detect_needs(min(cursors, default=NEVER))
-        checking = (now := time.monotonic()) - self._checked_at >= 0.9 * _CHECK_S
-        if checking:
-            self._checked_at = now
-            self._check()
-        self._relay(repeat_health=checking)
-        # This comes last: sending can use up the edge by which the socket's descriptor wakes us.
-        if self._publisher.read_subscriptions():
-            self._resubscribe()
-            run.wakeup.send()
+        if self._broadcast.turn(self._serves):
+            run.post("detect", DetectStatus(self._broadcast.problems))
+            if self._publisher.socket is not None:
+                self._poller.register(self._publisher.socket, select.POLLIN)
         run.beat("detect")
 
     def _settle_feedback(self) -> None:
@@ -140,10 +102,6 @@ class _Detect:
         for output, frame in reached.items():
             log = self._run.output_logs(output).feedback
             log.value = max(frame, log.value)
-
-    def _resubscribe(self) -> None:
-        for topics in self._topics:
-            topics.resubscribe()
 
     def _read_commands(self) -> None:
         message_log = self._run.commands
@@ -161,33 +119,6 @@ class _Detect:
         except Lapped:
             self._commands = message_log.oldest(message_log.capacity // 2)
         self._run.save("tuned", (self._commands, self._tuned))
-
-    def _check(self) -> None:
-        publisher = self._publisher
-        if self._serves and publisher.socket is None:
-            publisher.bind()
-            if publisher.socket is not None:
-                self._poller.register(publisher.socket, select.POLLIN)
-        problems = {"publish": publisher.problem} if publisher.problem else {}
-        for check in self._checks:
-            check.update()
-            problems |= check.problems()
-        self._run.post("detect", DetectStatus(problems))
-
-    def _relay(self, repeat_health: bool) -> None:
-        for process, offset in self._notices.items():
-            message_log = self._run.notices(process)
-            try:
-                for self._notices[process], message in message_log.read(offset):
-                    notice = msgspec.msgpack.decode(message, type=Notice)
-                    self._publisher.send(notice.topic, notice.body)
-            except Lapped:
-                self._notices[process] = message_log.end
-        end = self._run.status_log("supervisor").end
-        if (repeat_health or end != self._health_end) and self._publisher.wants("health"):
-            self._health_end = end
-            if health := self._run.status("supervisor", Notice):
-                self._publisher.send(health.topic, health.body)
 
 
 def detect(run: Run) -> None:

@@ -10,12 +10,12 @@ import numpy as np
 from arfd.config.rig import DetectorPart
 from arfd.detectors.events import Found
 from arfd.detectors.kinds import build_detector
-from arfd.live.detect.publisher import Publisher
 from arfd.live.detect.splice import Splice
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import EventBatch
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run, settings_of
+from arfd.live.publish.publisher import Publisher
 from arfd.support.formats import FULL_SCALE
 
 if TYPE_CHECKING:
@@ -80,6 +80,9 @@ class DetectorRunner:
     def tune(self, values: dict[str, Any]) -> None:
         self._settings = settings_of(self.part, values)
         self.detector.tune(self._settings)
+
+    def levels(self) -> list[float]:
+        return list(self.detector.levels().tolist())
 
     @property
     def needs(self) -> int:

@@ -60,7 +60,7 @@ class _Format(msgspec.Struct):
 
 
 class Wakeup:
-    """Wakes the detect process. Sending never blocks."""
+    """Wakes the process that publishes. Sending never blocks."""
 
     def __init__(self, path: Path) -> None:
         self._file = io.FileIO(os.open(path, os.O_RDWR | os.O_NONBLOCK), "r+")
@@ -144,7 +144,9 @@ class Run:
         rig = plan.rig
         try:
             for device in rig.devices.values():
-                Ring.create(folder / f"{device.name}.ring", device)
+                Ring.create(path := folder / f"{device.name}.ring", device)
+                if not rig.detectors:
+                    Ring(path, device).detect_needs(NEVER)
             for name, size in _log_sizes(plan).items():
                 MessageLog.create(folder / name, size)
             if rig.outputs:

@@ -1,16 +1,27 @@
 """The `samples` and `level` topics of one device."""
 
 import time
+from collections.abc import Sized
+from typing import Protocol
 
-from arfd.config.rig import ChannelConfig
-from arfd.live.detect.publisher import Publisher
-from arfd.live.detect.runner import DetectorRunner
+from arfd.config.rig import ChannelConfig, DetectorPart
 from arfd.live.memory import levels
 from arfd.live.memory.ring import Ring
+from arfd.live.publish.publisher import Publisher
 from arfd.support.formats import FULL_SCALE
 
 LEVEL_S = 0.1
 _MOST_BYTES = 4 << 20  # of a backlog; anything older is dropped
+
+
+class RunningDetector(Protocol):
+    part: DetectorPart
+
+    @property
+    def rules(self) -> Sized: ...
+
+    def levels(self) -> list[float]:
+        """Each channel's threshold, in stored steps."""
 
 
 class SampleTopics:
@@ -18,7 +29,7 @@ class SampleTopics:
         self,
         ring: Ring,
         channels: list[ChannelConfig],
-        runners: list[DetectorRunner],
+        runners: list[RunningDetector],
         publisher: Publisher,
     ) -> None:
         self._ring, self._channels, self._runners = ring, channels, runners
@@ -95,9 +106,7 @@ class SampleTopics:
             "thresholds": {
                 runner.part.detector.name: {
                     channel.name: level
-                    for channel, level in zip(
-                        runner.part.channels, runner.detector.levels().tolist(), strict=True
-                    )
+                    for channel, level in zip(runner.part.channels, runner.levels(), strict=True)
                 }
                 for runner in self._runners
             },
