@@ -113,9 +113,20 @@ class Client:
         """The end of a stimulus."""
         return self._frame("end", name=name, time=time, recorder=recorder)
 
-    def tune(self, detector: str, /, **settings: Any) -> dict[str, Any]:
-        """Change a detector or a feedback rule. None restores a default. Returns what is set."""
-        return dict(self.request("tune", detector=detector, settings=settings)["settings"])
+    def tune(
+        self, detector: str, /, *, channel: str | None = None, **settings: Any
+    ) -> dict[str, Any]:
+        """Change a detector or a feedback rule. None restores a default. Returns what is set.
+
+        With `channel`, only that one changes, and None restores the detector's own setting.
+        """
+        reply = self.request("tune", detector=detector, channel=channel, settings=settings)
+        return dict(reply["settings"])
+
+    def reload(self, timeout: float = 300.0) -> dict[str, Any]:
+        """Have the daemon read its configuration again. Returns the reply: what has changed."""
+        self.status()  # so that a rig that is not there is not waited for as long as a check
+        return self._link.ask("reload", {}, _positive(timeout))
 
     def play(
         self,
@@ -140,7 +151,9 @@ class Client:
             status = self.status()
             if status.run != reply["run"]:
                 raise Error("The daemon was restarted, which ended the playback.", "incomplete")
-            found = status.outputs[reply["output"]]
+            found = status.outputs.get(reply["output"])
+            if found is None or found.done + found.waiting < reply["request"]:
+                raise Error("A reload changed the output, which ended the playback.", "incomplete")
             if found.done >= reply["request"]:
                 if reply["request"] in found.incomplete:
                     raise Error("A sound was cut or not played. `played` says which.", "incomplete")

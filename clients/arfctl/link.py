@@ -46,7 +46,7 @@ class _Context(zmq.Context[Socket]):
     _instance = None
 
 
-class _Verdict(msgspec.Struct):
+class _ReplyHead(msgspec.Struct):
     class Why(msgspec.Struct):
         code: str
         message: str
@@ -163,7 +163,7 @@ class Link:
     def _decode(self, data: bytes) -> dict[str, Any]:
         try:
             reply: dict[str, Any] = msgspec.json.decode(data)
-            verdict = msgspec.convert(reply, _Verdict)
+            verdict = msgspec.convert(reply, _ReplyHead)
         except msgspec.MsgspecError:
             message = f"{self.endpoint} is not arfd's control socket. Check the address."
             raise Error(message, "bad_reply") from None

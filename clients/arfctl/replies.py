@@ -24,11 +24,12 @@ class Device(Struct, frozen=True):
     channels: list[str]
 
 
-class Detector(Struct, frozen=True):
+class DetectorInfo(Struct, frozen=True):
     kind: str
     channels: list[str]
     settings: dict[str, Any]
     lag: float
+    channel_settings: dict[str, dict[str, Any]] = {}
 
 
 class Recorder(Struct, frozen=True):
@@ -82,7 +83,7 @@ class Status(Struct, frozen=True):
     publish: str
     processes: dict[str, Process]
     devices: dict[str, Device]
-    detectors: dict[str, Detector]
+    detectors: dict[str, DetectorInfo]
     recorders: dict[str, Recorder]
     outputs: dict[str, Output] = {}
     feedback: dict[str, Feedback] = {}

@@ -23,7 +23,7 @@ class Request(
     recorder: Recorders = None
 
 
-class Status(Request):
+class StatusRequest(Request, tag="status"):
     pass
 
 
@@ -63,6 +63,7 @@ class Set(Request):
 class Tune(Request):
     detector: str
     settings: dict[str, Any]
+    channel: str | None = None
 
 
 class Play(Request):
@@ -79,12 +80,28 @@ class Interrupt(Request):
     output: str | None = None
 
 
+class Reload(Request):
+    pass
+
+
 class Shutdown(Request):
     pass
 
 
 AnyRequest = (
-    Status | Start | Stop | Split | Mark | Begin | End | Set | Tune | Play | Interrupt | Shutdown
+    StatusRequest
+    | Start
+    | Stop
+    | Split
+    | Mark
+    | Begin
+    | End
+    | Set
+    | Tune
+    | Play
+    | Interrupt
+    | Reload
+    | Shutdown
 )
 
 

@@ -33,6 +33,7 @@ app.command()(commands.begin)
 app.command()(commands.end)
 app.command("set")(commands.set_)
 app.command()(commands.tune)
+app.command()(commands.reload)
 app.command()(commands.play)
 app.command()(commands.interrupt)
 app.command()(watch.watch)
@@ -55,7 +56,9 @@ def _options(
     as_json: Annotated[bool, typer.Option("--json", help="Print the reply as JSON.")] = False,
     timeout: Annotated[
         float | None,
-        typer.Option(metavar="SECONDS", help="Default: 1.5, and 60 for wait and shutdown."),
+        typer.Option(
+            metavar="SECONDS", help="Default: 1.5; 60 for wait and shutdown, 300 for reload."
+        ),
     ] = None,
     key: Annotated[Path | None, typer.Option(metavar="FILE", help="Your .key_secret file.")] = None,
     server_key: Annotated[

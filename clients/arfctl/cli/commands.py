@@ -133,6 +133,7 @@ def tune(
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="As in `arfd detect`.")
     ] = None,
     unset: Unset = None,
+    channel: Annotated[str | None, Option(metavar="NAME", help="Only for this channel.")] = None,
 ) -> None:
     """Change a detector or a feedback rule, as in `tune song threshold=5 band=500,8000`."""
     given = {key: _setting(text) for key, text in _pairs(pairs, more).items()}
@@ -140,10 +141,20 @@ def tune(
         raise Error(
             "There is nothing to tune. Name a detector and a setting: tune song threshold=5"
         )
+    what = f"{detector} on {channel}" if channel else detector
     context.obj.each(
-        lambda client: client.request("tune", detector=detector, settings=settings),
-        lambda reply: f"Tuned {detector}: {show.pairs(reply['settings']) or 'the defaults'}",
+        lambda client: client.request(
+            "tune", detector=detector, channel=channel, settings=settings
+        ),
+        lambda reply: f"Tuned {what}: {show.pairs(reply['settings']) or 'the defaults'}",
     )
+
+
+def reload(context: Context) -> None:
+    """Read the configuration again. What it has not changed goes on recording."""
+    rigs: Rigs = context.obj
+    patience = {} if rigs.timeout_s is None else {"timeout": rigs.timeout_s}
+    rigs.each(lambda client: client.reload(**patience), show.reloaded)
 
 
 def play(

@@ -24,7 +24,7 @@ _HINTS = {f"{what}_needed": f" Use --{what} NAME." for what in ("rig", "recorder
 _WRONG_USAGE = {
     *_HINTS,
     *("usage", "bad_request", "bad_value", "too_large", "unknown_recorder", "unknown_detector"),
-    "unknown_output",
+    *("unknown_output", "bad_config"),
 }
 
 

@@ -81,7 +81,14 @@ def status(found: Status) -> str:
     )
     lines += _table(
         "DETECTOR,KIND,CHANNELS,SETTINGS",
-        ((n, d.kind, _names(d.channels), pairs(d.settings)) for n, d in found.detectors.items()),
+        (
+            (name, d.kind, _names(channels), pairs(settings))
+            for name, d in found.detectors.items()
+            for channels, settings in (
+                (d.channels, d.settings),
+                *(([channel], own) for channel, own in d.channel_settings.items()),
+            )
+        ),
     )
     lines += _table(
         "SYNC LINE,DEVICE,AGAINST,STATE,PAIRS,RESIDUAL,CLOCK ERROR",
@@ -152,3 +159,16 @@ def message(found: Message, arrived: float) -> str:
         text = f"{len(found.data)} bytes of {body['dtype']} from frame {body['frame']}"
     clock = datetime.fromtimestamp(when).time().isoformat("milliseconds")
     return printable(f"{clock}  {found.topic}  {text}")
+
+
+def reloaded(reply: Mapping[str, Any]) -> str:
+    titles = {
+        "added": "Added",
+        "changed": "Changed",
+        "removed": "Removed",
+        "reopened": "Reopened, with a gap",
+        "split": "Going on in a new entry",
+    }
+    lines = [f"{title}: {', '.join(reply[key])}" for key, title in titles.items() if reply[key]]
+    lines = (lines or ["Nothing has changed."]) + [f"Note: {each}" for each in reply["warnings"]]
+    return "\n".join(map(printable, lines))

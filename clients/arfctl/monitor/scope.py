@@ -20,7 +20,7 @@ _ENVELOPE_S = 0.005  # as the sound detector smooths
 _MOST_BINS = 256
 
 
-class Columns(NamedTuple):
+class ScopeColumns(NamedTuple):
     first: int
     raw: NDArray[Any]  # a column's least and greatest sample, in stored steps
     filtered: NDArray[Any]  # the same within the band
@@ -65,7 +65,7 @@ class Scope:
             self._frame, self._held = frame, np.zeros(0)
         self._held = np.concatenate([self._held, np.nan_to_num(samples, posinf=0, neginf=0)])
 
-    def take(self) -> Columns | None:
+    def take(self) -> ScopeColumns | None:
         """The columns that have become complete."""
         hop, margin = self.hop, self._margin
         first = -(-(self._frame + margin) // hop)
@@ -88,7 +88,7 @@ class Scope:
         power = (energy[self._smooth :] - energy[: -self._smooth]) / self._smooth
         envelope = np.sqrt(by_column(power, delay - self._smooth // 2).max(axis=1))
         raw, passed = extremes(by_column(wave, 0)), extremes(by_column(filtered, delay))
-        return Columns(first, raw, passed, envelope, self._spectra(wave, count))
+        return ScopeColumns(first, raw, passed, envelope, self._spectra(wave, count))
 
     def _spectra(self, wave: NDArray[Any], count: int) -> NDArray[np.uint8]:
         """A wide column averages several windows, so that no click falls between two."""

@@ -18,7 +18,7 @@ from arfctl.monitor.hosting import MONITOR_PAGE, PageServer, json_response
 from arfctl.monitor.updates import PageUpdates
 
 
-class _Order(msgspec.Struct):
+class _PageOrder(msgspec.Struct):
     rig: str
     op: Literal["start", "stop", "split", "mark", "tune"]
     fields: dict[Literal["recorder", "name", "detector", "settings"], Any]
@@ -60,7 +60,7 @@ class _Api:
         return json_response(list(zip(self._clients, await asyncio.gather(*asked), strict=True)))
 
     async def order(self, request: Request) -> Response:
-        order = msgspec.json.decode(await request.body(), type=_Order)
+        order = msgspec.json.decode(await request.body(), type=_PageOrder)
         return json_response(
             await run_in_threadpool(_ask, self._client(order.rig), order.op, order.fields)
         )

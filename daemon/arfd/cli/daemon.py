@@ -33,7 +33,7 @@ def run(
 
     if not check:
         logs.start("INFO")
-        daemon.serve(lambda: load_rig(config), seconds)
+        daemon.serve(lambda: load_rig(config), seconds, config=config)
         return
     rig = load_rig(config)
     changes = saved.load(saved.state_path(rig.source))
@@ -44,10 +44,7 @@ def run(
     report = preflight.check_devices(rig)
     for warning in notes + found.warnings + preflight.warnings(rig, report):
         typer.echo(f"Warning: {warning}", err=True)
-    for message in found.absent:
-        raise UsageError(f"{config}: {message}")
-    for name, message in report.absent.items():
-        raise UsageError(f'{config}: device "{name}": {message}')
+    preflight.refuse_absent(config, found.absent, report.absent)
     print(f"{config}: ok")
     for name, recorder in rig.recorders.items():
         print(f"  {name}: {recorder.mode}, to {disks.first_path(rig, recorder, metadata[name])}")

@@ -4,11 +4,34 @@ Midnight, the ends of `hours` and daylight saving all fall on whole minutes. So 
 about each minute as it comes, and never has to work out when a local time will occur.
 """
 
+import re
 import time
 from functools import lru_cache
 from typing import NamedTuple
 
+from arfd.errors import UsageError
+
 _MINUTE_NS = 60_000_000_000
+_DAY_MINUTES = 1440
+_WINDOW = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-\u2013]\s*(\d\d?):([0-5]\d)\s*")
+
+
+def parse_hours(where: str, given: list[str] | str) -> tuple[int, ...] | None:
+    """Each window's start and stop, in minutes since midnight. None if one is the whole day."""
+    texts = re.split("[,;]", given if isinstance(given, str) else ",".join(given))
+    windows = sorted({_window(where, text) for text in texts})
+    return None if (0, _DAY_MINUTES) in windows else tuple(n for each in windows for n in each)
+
+
+def _window(where: str, text: str) -> tuple[int, int]:
+    if match := _WINDOW.fullmatch(text):
+        start, stop = (int(match[n]) * 60 + int(match[n + 1]) for n in (1, 3))
+        if start < _DAY_MINUTES and stop <= _DAY_MINUTES and start != stop:
+            return start, stop
+    raise UsageError(
+        f'{where} is "{text}", but must be two different times, as in "06:00-20:00", '
+        "or a list of such."
+    )
 
 
 class Minute(NamedTuple):
@@ -28,13 +51,14 @@ def _local(seconds: int) -> time.struct_time:
     return time.localtime(seconds)
 
 
-def minute_at(utc_ns: int, hours: tuple[int, int] | None) -> Minute:
+def minute_at(utc_ns: int, hours: tuple[int, ...] | None) -> Minute:
     number = (utc_ns + 2) // _MINUTE_NS  # a frame's time is rounded to the nanosecond
     local = _local(number * 60)
-    in_hours = True
-    if hours:
-        now, (start, stop) = local.tm_hour * 60 + local.tm_min, hours
-        in_hours = start <= now < stop if start < stop else now >= start or now < stop
+    now = local.tm_hour * 60 + local.tm_min
+    in_hours = not hours or any(
+        start <= now < stop if start < stop else now >= start or now < stop
+        for start, stop in zip(hours[::2], hours[1::2], strict=True)
+    )
     return Minute(time.strftime("%Y-%m-%d", local), in_hours, (number + 1) * _MINUTE_NS)
 
 

@@ -14,6 +14,7 @@ from msgspec.structs import asdict, replace
 
 from arfd.arf import spec
 from arfd.config import pattern, schema, sockets
+from arfd.config.calendar import parse_hours
 from arfd.config.playback import with_playback
 from arfd.config.rig import (
     STIMULI,
@@ -191,10 +192,12 @@ def _device(
     with _within(f"{where}."):
         values = parsed.resolve(folder)
     values["kind"] = kind
+    values["has_stated_channels"] = values["channels"] is not None
     if values["channels"] is None:
         used = [channel.column + 1 for channel in channels.values() if channel.device == name]
         values["channels"] = max(used, default=1)
-    values["ring_frames"] = math.ceil(values.pop("buffer") * values["rate"])
+    values["buffer_s"] = values.pop("buffer")
+    values["ring_frames"] = math.ceil(values["buffer_s"] * values["rate"])
     common = {key: values.pop(key) for key in DeviceConfig.__struct_fields__ if key in values}
     return DeviceConfig(name=name, has_own_clock=table.has_own_clock, settings=values, **common)
 
@@ -270,21 +273,10 @@ def _recorder(
         "file": schema.expand(table.file),
         "pre": 0.0 if table.mode == "continuous" else pre,
         "post": 0.0 if table.mode == "continuous" else post,
-        "hours": None if table.hours is None else _hours(f"{where}.hours", table.hours),
+        "hours": None if table.hours is None else parse_hours(f"{where}.hours", table.hours),
         "metadata": metadata,
     }
     return RecorderConfig(name=name, **values)
-
-
-def _hours(where: str, text: str) -> tuple[int, int] | None:
-    clock = r"\s*(\d\d?):([0-5]\d)\s*"
-    if match := re.fullmatch(f"{clock}[-\u2013]{clock}", text):
-        start, stop = (int(match[n]) * 60 + int(match[n + 1]) for n in (1, 3))
-        if (start, stop) == (0, 1440):
-            return None
-        if start < 1440 and stop <= 1440 and start != stop:
-            return start, stop
-    raise UsageError(f'{where} is "{text}", but must be two different times, as in "06:00-20:00".')
 
 
 def _check_together(rig: Rig) -> None:
@@ -312,16 +304,14 @@ def _sized(rig: Rig, device: DeviceConfig) -> DeviceConfig:
     """Lengthen the ring to what its recorders need."""
     frames = device.ring_frames
     needed_s = _RING_SLACK_S
-    detectors_s = max(
-        (_DETECTOR_S + KINDS[d.kind].waits_s for d in rig.detectors.values()), default=0
-    )
     for recorder in rig.recorders.values():
         devices = rig.devices_of(recorder)
         if device.name in devices:
             outage_s = max(_OUTAGE_S, *((rig.devices[d].timeout or 0) + 2 for d in devices))
-            waits_s = outage_s * (len(devices) > 1) + max(
-                detectors_s, _PLAYED_S * bool(rig.outputs)
-            )
+            kinds = (KINDS[part.detector.kind] for part in rig.detector_parts_of(recorder))
+            reports_s = max((_DETECTOR_S + kind.waits_s for kind in kinds), default=0)
+            reports_s = max(reports_s, _PLAYED_S * bool(recorder.outputs))
+            waits_s = outage_s * (len(devices) > 1) + reports_s
             needed_s = max(needed_s, recorder.look_back_s + waits_s + _RING_SLACK_S)
     if not device.paced:
         frames = max(frames, _FLAT_OUT_RING_BYTES // device.frame_bytes)

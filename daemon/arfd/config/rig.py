@@ -1,6 +1,8 @@
 """A rig as the processes see it: a configuration with every default and name resolved.
 
 A run keeps a copy beside its rings, so that it can be finished after the configuration changed.
+Each reload makes a new *generation* of it. What has memory of its own in the run says in which
+generation it began, and its `key` names that memory.
 """
 
 from typing import Any
@@ -10,6 +12,10 @@ import msgspec
 from arfd.support.formats import STORED_AS
 
 STIMULI = "stimuli"
+
+
+def keyed(name: str, generation: int) -> str:
+    return f"{name}@{generation}" if generation else name
 
 
 class DeviceConfig(msgspec.Struct, frozen=True):
@@ -28,6 +34,13 @@ class DeviceConfig(msgspec.Struct, frozen=True):
     timeout: float | None = None  # a program's: how long it may be silent
     outputs: int = 0  # how many to open
     only_plays: bool = False  # its ring then holds one silent channel, for the sake of its clock
+    buffer_s: float = 0.0  # as it was asked for; the ring may be longer
+    has_stated_channels: bool = False  # else `channels` is only the least that it needs
+    generation: int = 0
+
+    @property
+    def key(self) -> str:
+        return keyed(self.name, self.generation)
 
     @property
     def dtype(self) -> str:
@@ -57,25 +70,39 @@ class ChannelConfig(msgspec.Struct, frozen=True):
     units: str = ""
 
 
+class ChannelGroup(msgspec.Struct, frozen=True):
+    """Channels of one device that a detector took on together, and so examines together.
+
+    One that was dropped since has no name. It stays, so that the others keep their state.
+    """
+
+    channels: list[ChannelConfig]
+    generation: int = 0
+    first_frame: int = 0
+
+
 class DetectorConfig(msgspec.Struct, frozen=True):
     name: str
     kind: str
     channels: list[str]
     settings: dict[str, Any]
-    files: dict[str, bytes] = {}  # those that the settings name, as they were at the start
+    files: dict[str, bytes] = {}  # those that the settings name, as they were when it was read
     sync: bool = False
+    groups: list[ChannelGroup] = []  # after a reload; until then, one on each device
 
 
 class DetectorPart(msgspec.Struct, frozen=True):
-    """The part of a detector that lies on one device."""
+    """A detector on one of its groups of channels."""
 
     detector: DetectorConfig
     device: DeviceConfig
     channels: list[ChannelConfig]
+    generation: int = 0
+    first_frame: int = 0
 
     @property
     def name(self) -> str:
-        return f"{self.detector.name}.{self.device.name}"
+        return keyed(f"{self.detector.name}.{self.device.name}", self.generation)
 
 
 class SyncLink(msgspec.Struct, frozen=True):
@@ -90,7 +117,7 @@ class SyncLink(msgspec.Struct, frozen=True):
 
     @property
     def name(self) -> str:
-        return f"sync.{self.reference.device.name}.{self.other.device.name}"
+        return f"sync.{self.reference.name}.{self.other.name}"
 
 
 class OutputConfig(msgspec.Struct, frozen=True):
@@ -101,6 +128,11 @@ class OutputConfig(msgspec.Struct, frozen=True):
     gain: float
     marker_column: int | None
     loopback: str | None
+    generation: int = 0
+
+    @property
+    def key(self) -> str:
+        return keyed(self.name, self.generation)
 
 
 class RuleConfig(msgspec.Struct, frozen=True):
@@ -111,6 +143,7 @@ class RuleConfig(msgspec.Struct, frozen=True):
     channel: str
     output: str
     settings: dict[str, Any]
+    first_frame: int = 0  # of its channel, if a reload added it
 
 
 class RecorderConfig(msgspec.Struct, frozen=True):
@@ -125,10 +158,15 @@ class RecorderConfig(msgspec.Struct, frozen=True):
     window: float
     expect_trigger: float | None
     max_entry: float
-    hours: tuple[int, int] | None  # minutes since local midnight
+    hours: tuple[int, ...] | None  # each window's start and stop, in minutes since local midnight
     metadata: dict[str, str]
     outputs: list[str] = []
     compression: bool = False
+    generation: int = 0
+
+    @property
+    def key(self) -> str:
+        return keyed(self.name, self.generation)
 
     @property
     def look_back_s(self) -> float:
@@ -165,9 +203,8 @@ class Rig(msgspec.Struct, frozen=True):
         return {each.name: each.settings for each in both}
 
     def part_of(self, rule: RuleConfig) -> DetectorPart:
-        device = self.channels[rule.channel].device
-        channels = self.by_device(self.detectors[rule.detector].channels)[device]
-        return DetectorPart(self.detectors[rule.detector], self.devices[device], channels)
+        parts = self.parts_of(self.detectors[rule.detector])
+        return next(p for p in parts if any(c.name == rule.channel for c in p.channels))
 
     def by_device(self, names: list[str]) -> dict[str, list[ChannelConfig]]:
         """Channels grouped by device, the first one's device first."""
@@ -179,12 +216,21 @@ class Rig(msgspec.Struct, frozen=True):
     def primary(self, recorder: RecorderConfig) -> DeviceConfig:
         return self.devices[self.channels[recorder.channels[0]].device]
 
-    def detector_parts(self) -> list[DetectorPart]:
+    def parts_of(self, detector: DetectorConfig) -> list[DetectorPart]:
+        groups = detector.groups or map(ChannelGroup, self.by_device(detector.channels).values())
         return [
-            DetectorPart(detector, self.devices[device], channels)
-            for detector in self.detectors.values()
-            for device, channels in self.by_device(detector.channels).items()
+            DetectorPart(
+                detector,
+                self.devices[g.channels[0].device],
+                g.channels,
+                g.generation,
+                g.first_frame,
+            )
+            for g in groups
         ]
+
+    def detector_parts(self) -> list[DetectorPart]:
+        return [part for detector in self.detectors.values() for part in self.parts_of(detector)]
 
     def trigger_channels(self, recorder: RecorderConfig) -> list[str]:
         """One detector can serve many boxes: each listens to its own channels, if it has any."""

@@ -104,7 +104,7 @@ class RecorderKeys(msgspec.Struct):
     expect_trigger: Long | None = None
     max_entry: Long = 3600.0
     compression: bool = False
-    hours: str | None = None
+    hours: Names | None = None
     metadata: dict[str, Any] = {}
     outputs: list[str] | str | None = None
 

@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg
 
+from arfd.features.rates import SOUND_RATES_HZ
+
 Floats = NDArray[np.float32]
 
 FRAME_FEATURES = (
@@ -27,8 +29,7 @@ FRAME_FEATURES = (
 )
 BANDS = 16
 WINDOW_S = 0.010
-MIN_RATE_HZ = 4000
-MAX_RATE_HZ = 2_000_000
+MIN_RATE_HZ, MAX_RATE_HZ = SOUND_RATES_HZ
 
 _LOW_HZ = 380.0
 _HIGH_HZ = 10_000.0

@@ -23,7 +23,7 @@ def main(folder: str, name: str, parent: str) -> None:
 
     logs.start()
     run = Run(Path(folder))
-    if not (name == "detect" and run.rig.rules):  # which measure pitch
+    if name != "check":
         # numba would load this just to see whether it is there: 25 MB that no kernel of ours uses.
         sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
     if name in run.writers:
@@ -34,6 +34,10 @@ def main(folder: str, name: str, parent: str) -> None:
         from arfd.live.detect.process import detect
 
         detect(run)
+    elif name == "check":
+        from arfd.live.control.edit_check import check
+
+        check(run)
     elif name == "play":
         from arfd.live.play.process import play
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.config.rig import OutputConfig
-from arfd.live.memory.playback import Cue, Emission, Sound, last_number, read_log
+from arfd.live.memory.playback import Cue, DecodedSound, Emission, last_number, read_log
 from arfd.live.memory.run import Run
 
 Floats = NDArray[np.float32]
@@ -24,17 +24,25 @@ def marker_frames(rate: float) -> int:
     return max(round(_MARKER_S * rate), 1)
 
 
+def outputs_of(run: Run) -> list[tuple[str, OutputConfig]]:
+    return [(output.key, output) for output in run.rig.outputs.values()]
+
+
 class Sequencer:
     """Knows no clock, log or card. The frames that it tells of count from the block's start."""
 
     def __init__(
-        self, output: OutputConfig, sounds: list[Sound], samples: Floats, rate: float
+        self, output: OutputConfig, sounds: list[DecodedSound], samples: Floats, rate: float
     ) -> None:
         self._output, self._sounds, self._samples = output, sounds, samples
         self._marker_frames = marker_frames(rate)
         self._queue: deque[Cue] = deque()
         self._index = 0  # among the first cue's sounds
         self._position = 0  # in that sound; below 0 in the gap before it
+
+    def use(self, sounds: list[DecodedSound], samples: Floats) -> None:
+        """Even within a sound: one that may be in use keeps its number."""
+        self._sounds, self._samples = sounds, samples
 
     def add(self, cue: Cue) -> list[Emission]:
         """Before a block. Feedback that finds the output busy would be late, and is dropped."""
@@ -83,12 +91,25 @@ class Player:
         self.sequencer = Sequencer(output, run.plan.sounds[output.name], run.sound_samples(), rate)
         self._offsets = [logs.requests.oldest(0), logs.feedback.end]
         self.passed_over = last_number(logs.requests)
+        self.has_begun = False
+        self._name, self._library = output.name, run.plan.library
+        self.follow(run)
+
+    def follow(self, run: Run) -> None:
+        """From any thread. Its sounds are taken between two blocks."""
+        self._newest = (run.plan.library, run.plan.sounds[self._name], run.sound_samples())
 
     def new_cues(self) -> list[Cue]:
+        library, sounds, samples = self._newest
+        if library != self._library:
+            self._library = library
+            self.sequencer.use(sounds, samples)
         cues = []
         for index, log in enumerate((self.logs.requests, self.logs.feedback)):
             if log.end != self._offsets[index]:
                 for after, cue in read_log(log, self._offsets[index], Cue):
+                    if cue.library > library:
+                        break
                     self._offsets[index] = after
                     cues += [cue] if cue.rule or cue.number > self.passed_over else []
         return cues

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from arfd.config.rig import OutputConfig
-from arfd.live.memory.playback import Cue, Sound
+from arfd.live.memory.playback import Cue, DecodedSound
 from arfd.live.play.delay import clear_delay, fits, is_carried
 from arfd.live.player import Sequencer
 
@@ -12,7 +12,9 @@ from arfd.live.player import Sequencer
 def test_what_is_emitted_and_told_does_not_depend_on_the_blocks(seed):
     rng = np.random.default_rng(seed)
     samples = rng.uniform(0.1, 1, 600).astype("f4")
-    sounds = [Sound("", first, frames, 1, 0, "") for first, frames in ((0, 1), (1, 99), (100, 500))]
+    sounds = [
+        DecodedSound("", first, frames, 1, 0, "") for first, frames in ((0, 1), (1, 99), (100, 500))
+    ]
     sequencer = Sequencer(OutputConfig("o", "d", 1, "", 0, 0, None), sounds, samples, 5000)
     wanted, starts, at = np.zeros((20_000, 2), "f4"), [], 0
     for number in (1, 2, 3):

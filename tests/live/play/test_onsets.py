@@ -13,8 +13,9 @@ from arfd.live.capture.naming import Input
 from arfd.live.capture.outputs import CardOutputs, OutBlock
 from arfd.live.control.sounds import load_sounds
 from arfd.live.memory.clock import Anchor
+from arfd.live.memory.plan import RunPlan
 from arfd.live.memory.playback import Cue, PlayedBatch, last_number, read_log
-from arfd.live.memory.run import Run, RunPlan
+from arfd.live.memory.run import Run
 from arfd.live.play.process import _OutputFollower
 from arfd.live.player import Player
 

@@ -14,9 +14,10 @@ from msgspec.structs import replace
 from arfd.live.capture.drivers import load_rig
 from arfd.live.memory.clock import Anchor
 from arfd.live.memory.messages import Command, EventBatch, Order
+from arfd.live.memory.plan import RunPlan, settings_of
 from arfd.live.memory.playback import Played, PlayedBatch
 from arfd.live.memory.ring import NEVER
-from arfd.live.memory.run import Run, RunPlan, settings_of
+from arfd.live.memory.run import Run
 from arfd.live.record import retry
 from harness import entries, gaps, log_of
 from playback_rig import played_in

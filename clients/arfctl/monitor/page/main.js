@@ -124,7 +124,8 @@ function listen(status) {
   const [channel, detector, span] = ["#channel", "#detector", "#span"].map((id) => $(id).value);
   const query = new URLSearchParams({ rig: label, channel, detector, span });
   const wanted = status.ok && !document.hidden;
-  const key = wanted ? `${query} ${status.run} ${scope.detector?.settings.band}` : "";
+  const signals = wanted && Object.entries(status.devices).map(([name, { rate, format }]) => [name, rate, format]);
+  const key = wanted ? `${query} ${status.run} ${signals} ${scope.detector?.settings.band}` : "";
   if (key === streamKey && stream?.readyState !== EventSource.CLOSED) return;
   stream?.close();
   [stream, streamKey] = [null, key];

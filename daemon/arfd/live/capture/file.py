@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from arfd.config.rig import DeviceConfig
 from arfd.config.schema import expand
 from arfd.errors import ArfdError, UsageError
+from arfd.live.capture.intake import Intake
 from arfd.live.capture.replay import ReplayDriver, ReplayKeys
 
 
@@ -37,12 +38,17 @@ class FileDriver(ReplayDriver):
 
         path, self._loop = device.settings["path"], device.settings["loop"]
         self._audio = audio = AudioFile(Path(path))
-        self._next = 0
+        self._next = self._first = 0
         found = (audio.rate, audio.channels, audio.format)
         if found != (device.rate, device.channels, device.format) or not audio.frames:
             raise ArfdError(f"{path} has changed since the daemon started. Restart it.")
 
+    def deliver(self, intake: Intake, origin_ns: int) -> None:
+        self._first = intake.ring.first_frame  # a reopened file starts again
+        super().deliver(intake, origin_ns)
+
     def read(self, start: int, frames: int) -> NDArray[Any]:
+        start -= self._first
         at = start % self._audio.frames if self._loop else min(start, self._audio.frames)
         if at != self._next:
             self._audio.seek(at)

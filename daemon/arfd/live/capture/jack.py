@@ -32,17 +32,27 @@ class JackConnections:
         """Never activated, so it takes no part in the server's cycles."""
         return ctypes.c_void_p(self._jack.jack_client_open(b"arfd", _NO_START_SERVER, None))
 
-    def source_is_back_unconnected(self) -> bool:
+    def _is_unconnected(self, direction: bytes, count: int) -> bool:
+        """Whether none of our ports leads anywhere. False if that cannot be told."""
         try:
             jack, client, own_name = self._jack, self._client, self._own_name
         except (OSError, AttributeError):  # an unusual build: the silence warning must do
             return False
         if not client:
             return False
-        for number in range(self._channels):
-            port = jack.jack_port_by_name(client, b"%s:in_%d" % (own_name, number))
+        for number in range(count):
+            port = jack.jack_port_by_name(client, b"%s:%s_%d" % (own_name, direction, number))
             if not port or jack.jack_port_connected(ctypes.c_void_p(port)):
                 return False
+        return True
+
+    def sink_is_gone(self, outputs: int) -> bool:
+        return self._is_unconnected(b"out", outputs)
+
+    def source_is_back_unconnected(self) -> bool:
+        if not self._is_unconnected(b"in", self._channels):
+            return False
+        jack, client = self._jack, self._client
         if not (names := jack.jack_get_ports(client, None, None, ctypes.c_ulong(0))):
             return False
         found = index = 0

@@ -1,11 +1,19 @@
 """A card's outputs, as its callback serves them."""
 
+import threading
+import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from arfd.config.rig import DeviceConfig
+from arfd.live.memory.generations import Generations
 from arfd.live.memory.playback import Emission
-from arfd.live.player import Floats, Player
+from arfd.live.memory.run import Run
+from arfd.live.player import Floats, Player, outputs_of
+
+_FOLLOW_S = 0.04
 
 
 class OutBlock(NamedTuple):
@@ -17,24 +25,55 @@ class OutBlock(NamedTuple):
 class CardOutputs:
     def __init__(self, players: Sequence[Player]) -> None:
         self._players = players
-        self._has_begun = False
 
     def fill(self, block: OutBlock, now_ns: int) -> Callable[[int], None] | None:
         """Returns what to call with the block's first frame, which may be known only later."""
         reports = []
-        for player in self._players:
+        for player in tuple(self._players):  # another thread may change them
             told = [Emission("hole", 0)] if block.follows_hole else []
-            if not self._has_begun:
+            if not player.has_begun:
+                player.has_begun = True
                 told = [Emission("opened", 0, player.passed_over, block.delay_frames)]
             for cue in player.new_cues():
                 if not cue.rule or now_ns <= cue.due_ns:
                     told += player.sequencer.add(cue)
             if told := told + player.sequencer.fill(len(block.samples), block.samples):
                 reports.append((player, told))
-        self._has_begun = True
         return partial(_report, reports) if reports else None
 
 
 def _report(reports: list[tuple[Player, list[Emission]]], first_frame: int) -> None:
     for player, told in reports:
         player.report(told, first_frame)
+
+
+def keep_players(run: Run, device: DeviceConfig) -> list[Player]:
+    """For a card's outputs. A thread keeps the list in step with reloads."""
+    players: list[Player] = []
+    if not (device.has_own_clock and device.outputs):
+        return players
+    generations, known = Generations(run, opens_all=False), dict[str, Player]()
+
+    def update() -> None:
+        wanted = generations.by_key(outputs_of)
+        for key, (its_run, output) in wanted.items():
+            if its_run.rig.devices[output.device].key == device.key:
+                if key not in known:
+                    known[key] = Player(its_run, output)
+                known[key].follow(its_run)
+        for key in known.keys() - wanted.keys():
+            del known[key]
+        players[:] = known.values()
+
+    def follow() -> None:
+        while True:
+            time.sleep(_FOLLOW_S)
+            if generations.update():
+                with suppress(FileNotFoundError):  # retired meanwhile, which the next turn sees
+                    update()
+
+    update()
+    if generations.newest.rig.outputs:  # only now: it would hold up a running callback
+        generations.newest.sound_samples(prefault=True)
+    threading.Thread(target=follow, daemon=True).start()
+    return players

@@ -8,14 +8,18 @@ from arfd.live import signals
 from arfd.live.capture import portaudio
 from arfd.live.capture.drivers import DRIVERS
 from arfd.live.capture.intake import Intake
+from arfd.live.capture.outputs import keep_players
 from arfd.live.memory.messages import CaptureStatus
+from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
-from arfd.live.player import Player
 
 
 def capture(run: Run, name: str) -> None:
     """Returns with the ring ended, or with the reason for the failure in its status."""
-    ring, process = run.ring(name), f"capture.{name}"
+    if name not in run.rig.devices:  # a reload has just removed it
+        return
+    ring = run.ring(name)
+    process = f"capture.{ring.device.key}"
     last = run.status(process, CaptureStatus)
     identity = last.identity if last else ""
 
@@ -26,14 +30,13 @@ def capture(run: Run, name: str) -> None:
         driver = DRIVERS[ring.device.kind](ring.device, identity)
         identity, driver.warn = driver.identity, lambda text: post("running", text)
         ring.prefault()
-        outputs = (each for each in run.rig.outputs.values() if each.device == name)
-        players = [Player(run, each) for each in outputs if ring.device.has_own_clock]
+        players, wakeup = keep_players(run, ring.device), run.wakeup
         post("ready")
-        if (origin_ns := _await_origin(run)) is not None:
+        if (origin_ns := _await_origin(ring)) is not None:
             gc.freeze()  # a collection inside a card's callback then has little to visit
             ring.claim()
             post("running")
-            driver.deliver(Intake(ring, run.wakeup, players), origin_ns)
+            driver.deliver(Intake(ring, wakeup, players), origin_ns)
     except ArfdError as error:
         post("failed", str(error))
     else:
@@ -42,9 +45,9 @@ def capture(run: Run, name: str) -> None:
     portaudio.leave()
 
 
-def _await_origin(run: Run) -> int | None:
+def _await_origin(ring: Ring) -> int | None:
     """The supervisor sets it when the readers are ready. None if it says stop instead."""
-    while (origin_ns := run.load("origin", int)) is None:
+    while (origin_ns := ring.origin_ns) is None:
         if signals.is_woken_within(0.01):
             return None
     return origin_ns

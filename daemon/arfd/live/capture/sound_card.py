@@ -99,6 +99,9 @@ class SoundCardDriver(Driver):
                 if _is_stalled(ring):  # and libjack crashes with no server
                     if found.source and not PipeWireGraph().is_fed_by(found.source):
                         raise ArfdError(f'"{found.identity}" is gone.')
+                elif found.is_jack and ring.device.only_plays:
+                    if jack.sink_is_gone(ring.device.outputs):
+                        raise ArfdError("its JACK sink is gone.")
                 elif found.is_jack and _is_silent(ring) and jack.source_is_back_unconnected():
                     raise ArfdError("its JACK source had gone, and is being connected again.")
 

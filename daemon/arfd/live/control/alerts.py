@@ -55,13 +55,13 @@ class AlertSchedule:
 
 class Alerts:
     def __init__(self, rig: str, command: list[str], folder: Path) -> None:
-        self._rig, self._command, self._folder = rig, command, folder
+        self._rig, self.command, self._folder = rig, command, folder
         self._schedule = AlertSchedule()
         self._running: subprocess.Popen[bytes] | None = None
         self._started_at = 0.0
 
     def update(self, now: float, problems: dict[str, str]) -> None:
-        if not self._command:
+        if not self.command:
             return
         if self._running and (status := self._running.poll()) is None:
             self._schedule.note(problems)
@@ -76,12 +76,12 @@ class Alerts:
             self.send(lines)
 
     def send(self, lines: list[str]) -> None:
-        if not self._command:
+        if not self.command:
             return
         title = f'Rig "{self._rig}" {"has a problem" if lines else "has recovered and is healthy"}.'
         message = "\n".join([title, *lines, ""]).encode(errors="replace")[:_MESSAGE_BYTES]
         try:
-            self._running = subprocess.Popen(self._command, stdin=subprocess.PIPE, cwd=self._folder)
+            self._running = subprocess.Popen(self.command, stdin=subprocess.PIPE, cwd=self._folder)
         except (OSError, ValueError) as error:
             log.error("Cannot run on_problem: %s.", error)
             return
@@ -91,7 +91,7 @@ class Alerts:
 
     def send_seldom(self, lines: list[str], stamp: Path) -> None:
         """For a daemon that systemd starts again and again: the file remembers the last time."""
-        if not self._command:
+        if not self.command:
             return
         with suppress(FileNotFoundError):
             if abs(time.time() - stamp.stat().st_mtime) < _REFILL_S:

@@ -8,14 +8,15 @@ import msgspec
 from arfd.arf.spec import check_metadata
 from arfd.config import pattern
 from arfd.config.rig import RecorderConfig, Rig
+from arfd.config.tuning import Tuned, by_channel, channel_key, values_for
 from arfd.errors import ArfdError
 from arfd.live.control.sounds import check_rule
 from arfd.live.memory.messages import Command, Override, RecorderChanges, Reply
-from arfd.live.memory.playback import Sound
-from arfd.live.memory.run import settings_of
+from arfd.live.memory.plan import settings_of
+from arfd.live.memory.playback import DecodedSound
 from arfd.protocol import REPLY_MEMORY_S
 
-Sounds = dict[str, list[Sound]]
+Sounds = dict[str, list[DecodedSound]]
 
 FORMAT = 1
 _MOST_REPLIES = 100_000
@@ -45,12 +46,15 @@ def metadata_of(recorder: RecorderConfig, changes: RecorderChanges) -> dict[str,
     return _over(overridden(recorder.metadata, changes.overrides), changes.until_stop)
 
 
-def check_settings(rig: Rig, sounds: Sounds, detector: str, values: dict[str, Any]) -> None:
-    if detector in rig.rules:
-        check_rule(rig, sounds, rig.rules[detector], values)
-    for part in rig.detector_parts():
-        if part.detector.name == detector:
-            settings_of(part, values)
+def check_settings(rig: Rig, sounds: Sounds, name: str, tuned: Tuned) -> None:
+    """Those of one detector, with each of its channels' own, or of one feedback rule."""
+    if name in rig.rules:
+        return check_rule(rig, sounds, rig.rules[name], tuned[name])
+    own = by_channel(tuned, name)
+    for part in rig.parts_of(rig.detectors[name]):
+        settings_of(part, tuned[name])
+        for channel in own.keys() & {channel.name for channel in part.channels}:
+            settings_of(part, values_for(tuned, name, channel))
 
 
 def check_recorders(rig: Rig, recorders: Mapping[str, RecorderChanges]) -> None:
@@ -67,7 +71,7 @@ def check_recorders(rig: Rig, recorders: Mapping[str, RecorderChanges]) -> None:
 
 class Changes(msgspec.Struct):
     recorders: dict[str, RecorderChanges] = {}
-    detectors: dict[str, dict[str, Override]] = {}
+    detectors: dict[str, dict[str, Override]] = {}  # also by `channel_key`
     replies: dict[bytes, Reply] = {}
     mount_points: list[str] = []  # the disks of the last run, which the next one waits for
     run: str = ""  # these hold that run's commands up to this offset
@@ -75,6 +79,8 @@ class Changes(msgspec.Struct):
     format: int = FORMAT
 
     def apply(self, command: Command) -> None:
+        if command.generation:
+            self.recorders, self.detectors = {}, {}
         self.recorders |= command.recorders
         self.detectors |= command.detectors
         self.replies |= command.replies
@@ -110,11 +116,19 @@ class Changes(msgspec.Struct):
         dropped = []
         for name, settings in rig.tunable.items():
             detectors[name] = _unedited(settings, self.detectors.get(name, {}))
+            tuned = {name: overridden(settings, detectors[name])}
             try:
-                check_settings(rig, sounds, name, overridden(settings, detectors[name]))
+                check_settings(rig, sounds, name, tuned)
             except ArfdError as error:
-                detectors[name] = {}
+                detectors[name], tuned = {}, {name: settings}
                 dropped.append(f'"{name}" is back at its configured settings: {error}')
+            for channel in rig.detectors[name].channels if name in rig.detectors else ():
+                if own := self.detectors.get(key := channel_key(name, channel)):
+                    try:
+                        check_settings(rig, sounds, name, tuned | {key: overridden({}, own)})
+                        detectors[key] = own
+                    except ArfdError as error:
+                        dropped.append(f'"{channel}" is back at the settings of "{name}": {error}')
         self.detectors = detectors
         return dropped + self._differences(rig)
 
@@ -126,17 +140,20 @@ class Changes(msgspec.Struct):
                 lines.append(f'Recorder "{name}" stays stopped until `arfctl start`.')
             if (metadata := metadata_of(recorder, changes)) != recorder.metadata:
                 lines.append(f'Recorder "{name}" keeps the metadata that was set: {metadata}.')
-        for name, overrides in self.detectors.items():
-            if overrides:
+        for key, values in self.tuned(rig).items():
+            if self.detectors[key]:
+                name, _, channel = key.partition(".")
                 what = "Feedback" if name in rig.rules else "Detector"
-                lines.append(f'{what} "{name}" stays tuned to {self.tuned(rig)[name]}.')
+                where = f' on "{channel}"' if channel else ""
+                lines.append(f'{what} "{name}" stays tuned{where} to {values}.')
         return lines
 
     def metadata(self, rig: Rig) -> dict[str, dict[str, str]]:
         return {name: metadata_of(r, self.recorders[name]) for name, r in rig.recorders.items()}
 
-    def tuned(self, rig: Rig) -> dict[str, dict[str, Any]]:
-        return {n: overridden(each, self.detectors[n]) for n, each in rig.tunable.items()}
+    def tuned(self, rig: Rig) -> Tuned:
+        configured = rig.tunable
+        return {key: overridden(configured.get(key, {}), o) for key, o in self.detectors.items()}
 
     def stop_manual_recorders(self) -> None:
         """A clean stop of the daemon ends a manual recording; a crash does not."""

@@ -21,7 +21,7 @@ _COMPILING_S = 300.0
 
 class Child:
     def __init__(self, run: Run, name: str) -> None:
-        self.run, self.name = run, name
+        self._folder, self.name = run.folder, name
         self.restarts = -1
         self.failures = 0  # short lives in a row
         self.started_at = 0.0
@@ -36,7 +36,7 @@ class Child:
         if self._process or now < self._retry_at:
             return
         # -P keeps the working folder, and any user's script in it, off the import path.
-        command = [sys.executable, "-P", "-m", "arfd.live.child", str(self.run.folder), self.name]
+        command = [sys.executable, "-P", "-m", "arfd.live.child", str(self._folder), self.name]
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, signals.BLOCKED)
         try:
             self._process = subprocess.Popen([*command, str(os.getpid())], stdin=subprocess.DEVNULL)
@@ -87,6 +87,7 @@ class Worker(Child):
         self._status_log = run.status_log(name)
         self._beat = self._status_log.value
         self.is_ready = False
+        self.recorders = run.writers.get(name)  # None unless it is a writer
         self.sound_at = -math.inf  # when it last made progress, or had only the disk to blame
         self.idle_s = 0.0
         self._idle_cpu_s: float | None = None  # what it had used when it was first found idle
@@ -115,9 +116,8 @@ class Worker(Child):
         self._was_spinning = cpu_s - self._idle_cpu_s > _SPINNING_CPU_S - _HUNG_S
         # A writer waits for nothing but its disk: in state D, or S if that is FUSE or a network's.
         # A new process would only wait for the same one.
-        if state == "D" or (state == "S" and self.name in self.run.writers):
-            recorders = self.run.writers.get(self.name)
-            whose = f" of {', '.join(recorders)}" if recorders else ""
+        if state == "D" or (state == "S" and self.recorders is not None):
+            whose = f" of {', '.join(self.recorders)}" if self.recorders else ""
             self.complain(now, f"is waiting for the disk{whose}")
             self.sound_at = now
             return False

@@ -20,7 +20,8 @@ from arfd.live.control.rig_folder import Lock, RigFolder
 from arfd.live.control.sounds import load_sounds
 from arfd.live.control.supervisor import Display, Signals, Supervisor
 from arfd.live.control.systemd import Notifier
-from arfd.live.memory.run import Run, RunPlan
+from arfd.live.memory.plan import RunPlan
+from arfd.live.memory.run import Run
 from arfd.live.sockets import Binder, ipc_path
 from arfd.protocol import runtime_folders
 from arfd.support.folders import private
@@ -35,10 +36,12 @@ def serve(
     seconds: float | None,
     one_off: bool = False,
     display: Display | None = None,
+    config: Path | None = None,
 ) -> dict[str, str | None]:
     """Record until stopped. Returns each recorder's last file.
 
     A `one_off` rig has a person waiting: it saves no state, and does not wait for a device.
+    `config` is the file that a reload reads.
     """
     signals, past_trouble = Signals(), ""
     with signals.installed(), closing(Notifier()) as notifier:
@@ -48,7 +51,7 @@ def serve(
             with RigFolder.of(rig.source) as rig_folder, ExitStack() as stack:
                 try:
                     _claim_sockets(rig, stack)
-                    supervisor = _prepare(rig, rig_folder, seconds, one_off, past_trouble)
+                    supervisor = _prepare(rig, rig_folder, seconds, one_off, past_trouble, config)
                 except (ArfdError, OSError) as error:
                     stamp = saved.state_path(rig.source).with_suffix(".alerted")
                     alerts.send_seldom([f"It cannot start: {error}"], stamp)
@@ -66,7 +69,12 @@ def serve(
 
 
 def _prepare(
-    rig: Rig, rig_folder: RigFolder, seconds: float | None, one_off: bool, past_trouble: str
+    rig: Rig,
+    rig_folder: RigFolder,
+    seconds: float | None,
+    one_off: bool,
+    past_trouble: str,
+    config: Path | None,
 ) -> Supervisor:
     """Finish any dead run, check the rig, and lay out a new run."""
     leftovers = rig_folder.leftovers()
@@ -95,9 +103,12 @@ def _prepare(
         disks=list(found.recorders.values()),
         mount_points=found.mount_points,
         sounds=sounds.by_output,
+        disk_names=list(found.recorders),
     )
     supervisor = Supervisor(
-        ChildProcesses(Run.create(rig_folder.folder / plan.uuid, plan, sounds.samples)), changes
+        ChildProcesses(Run.create(rig_folder.folder / plan.uuid, plan, sounds.samples)),
+        changes,
+        config,
     )
     supervisor.past_trouble = " ".join(troubles[-1:])
     if unstored:
@@ -156,7 +167,8 @@ def _conclude(processes: ChildProcesses, alerts: Alerts, was_asked: bool) -> dic
                 failure = f'Device "{name}": {device.failure or "it delivered nothing."}'
         run.remove()
     else:
-        reasons = [text for each in statuses.values() if (text := each.problems.get("write"))]
+        posted = status.posted_statuses(run).values()
+        reasons = [text for each in posted if (text := each.problems.get("write"))]
         failure = (
             f"The last samples are not stored: {reasons[0] if reasons else 'the writer failed.'}\n"
             f"They wait in memory. Run `arfd recover {run.rig.source}` before any reboot; "

@@ -1,11 +1,16 @@
 """Watching one device from outside: replacing its process, and counting the frames it misses."""
 
+from dataclasses import dataclass
+
+import msgspec
+
 from arfd.live import signals
 from arfd.live.capture.command_reader import STARTING_S
 from arfd.live.capture.replay import due_frame, first_anchor
+from arfd.live.control import timeline
 from arfd.live.control.children import Child, describe
 from arfd.live.memory.clock import Anchor, steady_ns, utc_offset_ns
-from arfd.live.memory.messages import LINGER_S, CaptureStatus
+from arfd.live.memory.messages import LINGER_S, CaptureStatus, Notice
 from arfd.live.memory.ring import Cause
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
@@ -22,11 +27,24 @@ _ANCHOR_S = 10.0
 _OVERLOADED = "Is the computer overloaded?"
 
 
+@dataclass
+class Handover:
+    """From one ring of a device to its next. It keeps neither in memory."""
+
+    end: timeline.RingEnd | None = None  # once the old process has gone
+    is_reopened: bool = False  # else nobody expected frames in between
+    lost_frames: int = 0
+
+
 class CaptureProcess(Child):
-    def __init__(self, run: Run, device: str) -> None:
+    def __init__(self, run: Run, device: str, before: Handover | None = None) -> None:
         super().__init__(run, f"capture.{device}")
         self.ring = run.ring(device)
         self.device = self.ring.device
+        self._board = run.status_log(f"capture.{self.device.key}")
+        self._notices, self._wakeup = run.notices("supervisor"), run.wakeup
+        self._before, self.after = before, Handover()
+        self._began_ns = 0
         self.failure = ""  # why it is down, until it delivers again
         self.gave_up = False
         self._status: CaptureStatus | None = None
@@ -58,8 +76,33 @@ class CaptureProcess(Child):
             return "stalled" if self._idle_s > self._stalled_s else "running"
         return "starting"
 
-    def tend(self, now: float, elapsed_s: float, origin_ns: int | None, stopping: bool) -> None:
-        ring = self.ring
+    @property
+    def lost_frames(self) -> int:
+        return self.ring.lost_frames + (self._before.lost_frames if self._before else 0)
+
+    @property
+    def is_waiting(self) -> bool:
+        """For the device's last process to let go of it."""
+        return self._before is not None and self._before.end is None
+
+    def begin(self, now_ns: int, left_s: float | None) -> None:
+        self._began_ns, end = now_ns, self._before and self._before.end
+        if end and self._before and self._before.is_reopened:
+            timeline.go_on(self.ring, end)
+        else:
+            timeline.begin(self.ring, end.anchor.frame if end else 0, now_ns, left_s)
+
+    @property
+    def is_due(self) -> bool:
+        """To begin, in a run that is under way."""
+        if self.ring.origin_ns is not None or self.is_waiting or self.ring.ended:
+            return False
+        return self.is_ready or bool(self._before and self._before.is_reopened)
+
+    def tend(self, now: float, elapsed_s: float, stopping: bool) -> None:
+        if self.is_waiting:
+            return
+        ring, origin_ns = self.ring, self.ring.origin_ns
         status = self.reap(now)
         self._read_status(status)
         if ring.pulse != self._pulse and self.pid:
@@ -73,6 +116,8 @@ class CaptureProcess(Child):
         if ring.ended:
             if self._idle_s > _DEAD_S:
                 self.kill()
+            if self.pid is None:
+                self._hand_over()
             return
         if self.pid:
             self._hurry(elapsed_s, stopping)
@@ -80,14 +125,15 @@ class CaptureProcess(Child):
             self._count_missed(origin_ns, stopping)
         self.gave_up |= not self.device.paced and self.failures >= _REPLAY_TRIES and status == 0
         if self.pid is None and (stopping or self.gave_up or ring.head >= ring.limit):
-            self.end(origin_ns)
+            self.end()
         elif ring.head >= ring.limit and self.failure:
             self.signal(signals.WAKE)
         else:
             self.start_if_due(now)
 
     def _read_status(self, exit_status: int | None) -> None:
-        found = self.run.status(self.name, CaptureStatus)
+        last = self._board.last()
+        found = msgspec.msgpack.decode(last, type=CaptureStatus) if last else None
         if exit_status is None:
             if found and found.pid == self.pid and found != self._status:
                 self._status = found
@@ -117,7 +163,7 @@ class CaptureProcess(Child):
     def _count_missed(self, origin_ns: int, stopping: bool) -> None:
         """While no process has the ring, its frames go on by the clock, as a gap."""
         ring, device, now_ns = self.ring, self.device, steady_ns()
-        late = (now_ns - origin_ns) / 1e9 > _LATE_START_S
+        late = (now_ns - self._began_ns) / 1e9 > _LATE_START_S
         if not (self.failure or late) or not ring.try_claim():
             return
         if device.timeout and not stopping:
@@ -138,11 +184,19 @@ class CaptureProcess(Child):
         finally:
             ring.release()
 
-    def end(self, origin_ns: int | None) -> None:
+    def end(self) -> None:
         """Only when no process has the ring. Readers need a clock even if there was no frame."""
-        if not self.ring.has_clock:
-            self.ring.add_anchor(first_anchor(self.device, origin_ns or steady_ns()))
-        self.ring.end()
+        ring = self.ring
+        if not ring.has_clock and ring.origin_ns is None:
+            self.begin(steady_ns(), None)
+        if not ring.has_clock:
+            ring.add_anchor(first_anchor(self.device, ring.origin_ns or 0))
+        ring.end()
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        if self.after.end is None:
+            self.after.end, self.after.lost_frames = timeline.end_of(self.ring), self.lost_frames
 
     def _announce_gaps(self, now: float) -> None:
         ring, name = self.ring, self.device.name
@@ -152,7 +206,9 @@ class CaptureProcess(Child):
             if stretch.cause and stretch.cause is not Cause.RING_OVERRUN:
                 lost, cause = stretch.stop - start, stretch.cause.text
                 gap = {"device": name, "frame": start, "lost_frames": lost, "cause": cause}
-                self.run.notify("supervisor", f"gap.{name}", gap | {"exact": stretch.exact})
+                notice = Notice(f"gap.{name}", gap | {"exact": stretch.exact})
+                self._notices.append(msgspec.msgpack.encode(notice))
+                self._wakeup.send()
                 if stretch.cause is not Cause.DEVICE_LOST:
                     log.warning('Device "%s" lost %d frames: %s.', name, lost, cause)
                     why = "Its numbers skipped." if self.device.timeout else _OVERLOADED

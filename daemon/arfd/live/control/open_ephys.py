@@ -17,7 +17,6 @@ _NOT_HANDLED = "NotHandled"
 class OpenEphys:
     def __init__(self, handler: RequestHandler, folder_of: Callable[[str], Path]) -> None:
         self._handler, self._folder_of = handler, folder_of
-        self._recorders = handler.rig.control.open_ephys_recorders
 
     def answer(self, data: bytes) -> bytes:
         text = data[:4096].decode(errors="replace").replace("\0", "").strip()
@@ -28,7 +27,7 @@ class OpenEphys:
             return _NOT_HANDLED.encode()
 
     def _answer(self, text: str) -> str:
-        handler, names = self._handler, self._recorders
+        handler, names = self._handler, self._handler.rig.control.open_ephys_recorders
         word, rest = [*text.split(None, 1), ""][:2]
         recording = all(handler.changes.recorders[name].running for name in names)
         match word.lower():

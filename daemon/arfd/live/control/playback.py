@@ -21,8 +21,13 @@ _MOST_WAITING = 100
 
 
 def output_statuses(run: Run) -> dict[str, OutputStatus]:
-    posted = run.status("play", PlayStatus) if run.rig.outputs else None
-    return dict.fromkeys(run.rig.outputs, OutputStatus()) | (posted.outputs if posted else {})
+    posted = (run.status("play", PlayStatus) if run.rig.outputs else None) or PlayStatus()
+    return {name: posted.outputs.get(o.key, OutputStatus()) for name, o in run.rig.outputs.items()}
+
+
+def interrupt(run: Run, output: str, frame: int) -> None:
+    log = run.output_logs(output).requests
+    log.append(msgspec.msgpack.encode(Cue(last_number(log) + 1, frame)))
 
 
 def plan(
@@ -67,6 +72,7 @@ def plan(
         gain_db,
         round(request.gap * rate),
         seed if request.shuffle else -1,
+        library=run.plan.library,
     )
     frames = sum(sounds[each].frames for each in order) + cue.gap_frames * (len(order) - 1)
     body |= {
@@ -103,7 +109,7 @@ def report(run: Run, tuned: dict[str, Body]) -> Body:
             "delay": status.delay_frames / run.rig.devices[output.device].rate,
             "exact": status.is_measured and not status.problem,
             "gain": output.gain,
-            "sounds": [sound.name for sound in run.plan.sounds[name]],
+            "sounds": sorted(each.name for each in run.plan.sounds[name] if not each.is_retired),
         }
     feedback = {
         name: {"detector": rule.detector, "channel": rule.channel, "output": rule.output}

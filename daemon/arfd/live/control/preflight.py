@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 from arfd.config.rig import Rig
+from arfd.errors import UsageError
 from arfd.live.capture.drivers import DRIVERS
 from arfd.live.capture.probe import ProbeResult, probe
 from arfd.live.capture.sound_card import SoundCardDriver
@@ -15,6 +16,14 @@ def check_devices(rig: Rig) -> ProbeResult:
         DRIVERS[device.kind].check(device)
     cards = [each for each in rig.devices.values() if DRIVERS[each.kind] is SoundCardDriver]
     return probe(cards) if cards else ProbeResult()
+
+
+def refuse_absent(config: Path, disks: list[str], devices: dict[str, str]) -> None:
+    """A start waits for these, but whoever checks an edit wants to hear of them."""
+    for message in disks:
+        raise UsageError(f"{config}: {message}")
+    for name, message in devices.items():
+        raise UsageError(f'{config}: device "{name}": {message}')
 
 
 def warnings(rig: Rig, report: ProbeResult) -> list[str]:

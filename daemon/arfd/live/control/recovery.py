@@ -15,6 +15,7 @@ from arfd.live.control.daemon import recover_runs
 from arfd.live.control.processes import PATIENCE_S, drain
 from arfd.live.control.rig_folder import AlreadyRunning, RigFolder, rig_folders
 from arfd.live.control.status import recorder_statuses
+from arfd.live.memory.generations import Generations
 from arfd.live.memory.run import Run
 from arfd.live.unfinished import records_to, recover_files, unfinished_files
 from arfd.support.logs import log
@@ -90,6 +91,7 @@ def _drain(rig_folder: RigFolder, runs: list[Run]) -> None:
 
 def _records_to(run_folder: Path, path: Path) -> bool:
     try:
-        return records_to(Run(run_folder).rig, path)
+        runs = Generations(Run(run_folder), opens_all=False).runs
+        return any(records_to(run.rig, path) for run in runs)
     except (OSError, ArfdError):
         return False

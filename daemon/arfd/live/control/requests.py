@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -12,23 +12,25 @@ from msgspec.structs import replace
 from arfd import protocol
 from arfd.arf.spec import check_metadata, check_text
 from arfd.config.load import as_text
+from arfd.config.rig import Rig
 from arfd.errors import ArfdError, suggest
 from arfd.live.control import changes as rules
-from arfd.live.control import playback
+from arfd.live.control import playback, tune
 from arfd.live.control.changes import Changes
 from arfd.live.control.processes import ChildProcesses
 from arfd.live.control.refusal import Refusal
-from arfd.live.control.status import recorder_statuses
+from arfd.live.control.status import posted_statuses, recorder_statuses
 from arfd.live.memory.clock import steady_ns
-from arfd.live.memory.messages import Command, Order, RecorderChanges, Reply
+from arfd.live.memory.messages import Command, Order, RecorderChanges, RecorderStatus, Reply
+from arfd.live.memory.ring import NEVER
+from arfd.live.memory.run import Run
 
 Body = dict[str, Any]
 
-_OPS = {kind.__name__.lower(): kind for kind in get_args(protocol.AnyRequest)}
+_OPS = {kind.__struct_config__.tag: kind for kind in get_args(protocol.AnyRequest)}
 _PAST_S, _FUTURE_S = 3600.0, 60.0
 _MOST_ORDERS = 200
 _MOST_OPEN_STIMULI = 100
-_EXCLUSIVE = {"level": "threshold", "threshold": "level"}
 
 
 def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
@@ -57,25 +59,37 @@ class RequestHandler:
     def __init__(
         self, processes: ChildProcesses, changes: Changes, status: Callable[[], Body]
     ) -> None:
-        self._processes, self._run, self.rig = processes, processes.run, processes.run.rig
-        self.changes, self._status = changes, status
+        self._processes, self.changes, self._status = processes, changes, status
         self.is_unsaved = False
-        self.open_stimuli: dict[str, Counter[str]] = {
-            name: Counter() for name in self.rig.recorders
-        }
-        self._least_frames = dict.fromkeys(self.rig.recorders, 0)
-        # By recorder, the offsets of commands that concern it and that it may not have read.
-        self._waiting: dict[str, deque[int]] = {name: deque() for name in self.rig.recorders}
-        self._unread: dict[str, deque[int]] = {name: deque() for name in self.rig.recorders}
+        self.open_stimuli: dict[str, Counter[str]] = defaultdict(Counter)
+        self._least_frames: dict[str, int] = defaultdict(int)
+        # The offsets of commands that concern a recorder and that it may not have read: by its key,
+        # since one that was removed may yet have to, and by its name.
+        self._waiting: dict[str, deque[int]] = defaultdict(deque)
+        self._unread: dict[str, deque[int]] = defaultdict(deque)
 
-    def answer(self, data: bytes) -> bytes:
-        try:
-            return self.decide(*parse(data))
-        except Refusal as refusal:
-            return refusal.encode()
+    @property
+    def _run(self) -> Run:
+        return self._processes.run
+
+    @property
+    def rig(self) -> Rig:
+        return self._run.rig
+
+    def follow_reload(self, old: Rig) -> None:
+        for name, recorder in old.recorders.items():
+            now = self.rig.recorders.get(name)
+            if now is None:
+                self.open_stimuli.pop(name, None)
+                self._unread.pop(name, None)
+            if now is None or self.rig.primary(now).key != old.primary(recorder).key:
+                self._least_frames.pop(name, None)
+        runs = self._processes.generations.runs
+        for key in self._waiting.keys() - {r.key for e in runs for r in e.rig.recorders.values()}:
+            del self._waiting[key]
 
     def decide(self, request: protocol.AnyRequest, digest: bytes | None = None) -> bytes:
-        if isinstance(request, protocol.Status):
+        if isinstance(request, protocol.StatusRequest):
             return msgspec.json.encode({"ok": True, **self._status()})
         if digest in self.changes.replies:
             return self.changes.replies[digest or b""].body
@@ -95,14 +109,15 @@ class RequestHandler:
             command = replace(command, replies={digest: Reply(reply, time.time())})
         if isinstance(request, protocol.Shutdown):
             self._processes.stopping = True
-            self._accept(command, must_fit=False)
+            self.accept(command, must_fit=False)
         else:
-            self._accept(command, must_fit=True)
+            self.accept(command, must_fit=True)
         if cue:  # after the reply is kept, so that no retry can play it twice
             self._run.output_logs(output).requests.append(msgspec.msgpack.encode(cue))
         return reply
 
-    def _accept(self, command: Command, must_fit: bool) -> None:
+    def accept(self, command: Command, must_fit: bool) -> None:
+        """Makes it happen, or raises and changes nothing."""
         message_log, message = self._run.commands, msgspec.msgpack.encode(command)
         needed = (
             message_log.end
@@ -113,8 +128,9 @@ class RequestHandler:
         )
         if self._is_unread(needed) or len(message) > message_log.capacity // 4:
             raise Refusal("busy", "Too many requests are waiting for a writer. Try again later.")
-        for name in self._waiting if command.tuned else command.orders:
-            self._waiting[name].append(message_log.end)
+        for name, recorder in self.rig.recorders.items():
+            if command.tuned or command.generation or name in command.orders:
+                self._waiting[recorder.key].append(message_log.end)
         message_log.append(message)
         self.changes.apply(command)
         self.changes.offset, self.is_unsaved = message_log.end, True
@@ -131,8 +147,11 @@ class RequestHandler:
         """Whether a recorder needs something from before there. A stuck one holds up no others."""
         if all(not waiting or waiting[0] >= offset for waiting in self._waiting.values()):
             return False
-        for name, status in recorder_statuses(self._run).items():
-            while (waiting := self._waiting[name]) and waiting[0] < status.commands:
+        posted, runs = posted_statuses(self._run), self._processes.generations.runs
+        in_use = {recorder.key for run in runs for recorder in run.rig.recorders.values()}
+        for key, waiting in self._waiting.items():
+            read_to = posted.get(key, RecorderStatus()).commands if key in in_use else NEVER
+            while waiting and waiting[0] < read_to:
                 waiting.popleft()
         return any(waiting and waiting[0] < offset for waiting in self._waiting.values())
 
@@ -140,7 +159,7 @@ class RequestHandler:
         if isinstance(request, protocol.Shutdown):
             return Command(), {}
         if isinstance(request, protocol.Tune):
-            return self._tune(request)
+            return tune.plan(self._run, self.changes, request)
         names = self._recorders(request.recorder)
         for name in names:
             devices = self.rig.by_device(self.rig.recorders[name].channels)
@@ -203,8 +222,8 @@ class RequestHandler:
     def _frame(self, recorder: str, now_ns: int, unix_s: float | None) -> int:
         """A moment on the recorder's primary device: the given one, or now."""
         device = self.rig.primary(self.rig.recorders[recorder]).name
-        ring, frame = self._run.ring(device), self._processes.frame_now(device, now_ns)
-        if unix_s is None:
+        ring, frame = self._processes.clock_of(device), self._processes.frame_now(device, now_ns)
+        if unix_s is None or ring is None:
             self._least_frames[recorder] = max(frame, self._least_frames[recorder])
             return self._least_frames[recorder]
         ahead_s = unix_s - ring.utc_at(frame) / 1e9
@@ -229,18 +248,3 @@ class RequestHandler:
         overrides = rules.with_values(self.rig.recorders[name].metadata, old.overrides, values)
         kept = {key: value for key, value in old.until_stop.items() if key not in values}
         return replace(old, overrides=overrides, until_stop=kept)
-
-    def _tune(self, request: protocol.Tune) -> tuple[Command, Body]:
-        name, known = request.detector, self.rig.tunable
-        if name not in known:
-            hint = suggest(name[:50], known)
-            raise Refusal("unknown_detector", f'There is no detector "{name[:50]}". {hint}')
-        configured, given = known[name], request.settings
-        current = self.changes.tuned(self.rig)[name]
-        for key, other in _EXCLUSIVE.items():  # setting one unsets the other
-            if given.get(key) is not None and other in current:
-                given = {other: None} | given
-        rules.check_settings(self.rig, self._run.plan.sounds, name, current | given)
-        overrides = rules.with_values(configured, self.changes.detectors[name], given)
-        settings = rules.overridden(configured, overrides)
-        return Command(detectors={name: overrides}, tuned={name: settings}), {"settings": settings}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from arfd.errors import ArfdError
+from arfd.live.memory.generations import open_dead_run
 from arfd.live.memory.run import Run
 from arfd.support.folders import memory_folder, private
 
@@ -70,7 +71,7 @@ class RigFolder:
         runs = []
         for folder in self.folder.iterdir():
             if (folder / "plan").exists():
-                runs.append(Run(folder))
+                runs.append(open_dead_run(folder))
             elif folder.is_dir():
                 shutil.rmtree(folder)
         return sorted(runs, key=lambda run: (run.folder / "plan").stat().st_mtime_ns)

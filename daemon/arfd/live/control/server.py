@@ -1,6 +1,7 @@
 """The request sockets. No client can make the supervisor wait."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 
 import zmq
@@ -11,7 +12,7 @@ from arfd.live.control.refusal import Refusal
 from arfd.live.sockets import Binder, Socket
 from arfd.support.logs import log
 
-Answer = Callable[[bytes], bytes]
+Answer = Callable[[bytes], bytes | Future[bytes]]
 
 # A little over the limit gets an error. Far over it, ZeroMQ drops the connection unread.
 _OPTIONS = {zmq.MAXMSGSIZE.value: 64 * protocol.MAX_REQUEST_BYTES, zmq.RCVHWM.value: 16}
@@ -60,8 +61,15 @@ class Server:
         except Exception:  # a fault in answering must not end the recording
             log.exception("A request could not be answered.")
             reply = Refusal("internal", "The daemon failed on this request. See its log.").encode()
-        # A ROUTER drops the reply if its client has gone or does not read.
-        socket.send_multipart([*envelope, reply], zmq.NOBLOCK)
+
+        def send(reply: bytes) -> None:
+            # A ROUTER drops the reply if its client has gone or does not read.
+            socket.send_multipart([*envelope, reply], zmq.NOBLOCK)
+
+        if isinstance(reply, bytes):
+            send(reply)
+        else:
+            reply.add_done_callback(lambda later: send(later.result()))
 
     def close(self) -> None:
         self._binder.close()

@@ -6,32 +6,37 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from arfd.arf.spec import check_text
 from arfd.config.playback import rule_settings
 from arfd.config.rig import Rig, RuleConfig
 from arfd.errors import ArfdError, UsageError, suggest
-from arfd.live.memory.playback import Sound, sound_number
-from arfd.live.memory.run import settings_of
+from arfd.features.rates import SOUND_RATES_HZ
+from arfd.live.memory.plan import settings_of
+from arfd.live.memory.playback import DecodedSound, sound_number
+from arfd.live.memory.run import Run
 from arfd.support.formats import FULL_SCALE
 
 Floats = NDArray[np.float32]
 
 _MOST_SOUNDS = 10_000
 _MOST_SAMPLES = 1 << 29  # 2 GB, which is three hours at 48 kHz
+_MOST_NUMBERS = 1 << 16
+_NO_SOUND = DecodedSound("", 0, 0, 0.0, 0, "", is_retired=True)
 _FAINT = 0.1  # of a sound's peak
 _TAPS, _BETA, _PASSED = 128, 10.0, 0.96  # an error of -114 dB, where scipy's default has -58
 
 
 class SoundLibrary(NamedTuple):
-    by_output: dict[str, list[Sound]]
+    by_output: dict[str, list[DecodedSound]]
     samples: list[Floats]
 
 
 def load_sounds(rig: Rig) -> SoundLibrary:
     """Outputs that have one folder and rate share its samples."""
-    library, folders = SoundLibrary({}, []), dict[tuple[str, float], list[Sound]]()
+    library, folders = SoundLibrary({}, []), dict[tuple[str, float], list[DecodedSound]]()
     for name, output in rig.outputs.items():
         key = (output.folder, rig.devices[output.device].rate)
         try:
@@ -46,8 +51,47 @@ def load_sounds(rig: Rig) -> SoundLibrary:
     return library
 
 
+def renumbered(run: Run, rig: Rig, fresh: SoundLibrary, idle: list[str]) -> SoundLibrary:
+    """For a reload: each sound of an output that goes on keeps its number, which cues may hold.
+
+    One that is gone from the folder is retired, and dropped by a later reload that finds its
+    output `idle`.
+    """
+    library = SoundLibrary(dict(fresh.by_output), list(fresh.samples))
+    for name, output in rig.outputs.items():
+        if name not in run.rig.outputs or run.rig.outputs[name].key != output.key:
+            continue
+        unplaced = {(each.name, each.sha256): each for each in fresh.by_output[name]}
+        slots = []
+        for old in run.plan.sounds[name]:
+            if found := unplaced.pop((old.name, old.sha256), None):
+                slots.append(found)
+            elif old == _NO_SOUND or (old.is_retired and name in idle):
+                slots.append(_NO_SOUND)
+            else:
+                slots.append(replace(old, first=sum(map(len, library.samples)), is_retired=True))
+                library.samples.append(run.sound_samples()[old.first :][: old.frames])
+        rest = iter(unplaced.values())
+        slots = [*(next(rest, each) if each is _NO_SOUND else each for each in slots), *rest]
+        if len(slots) > _MOST_NUMBERS:
+            raise UsageError(f'Output "{name}" holds too many old sounds. Reload while it is idle.')
+        library.by_output[name] = slots
+    return library
+
+
+def other_sounds(
+    old: dict[str, list[DecodedSound]], new: dict[str, list[DecodedSound]]
+) -> list[str]:
+    """The outputs whose files differ."""
+
+    def files(sounds: list[DecodedSound]) -> set[tuple[str, str]]:
+        return {(each.name, each.sha256) for each in sounds if not each.is_retired}
+
+    return [name for name in new if name in old and files(old[name]) != files(new[name])]
+
+
 def check_rule(
-    rig: Rig, sounds: dict[str, list[Sound]], rule: RuleConfig, values: dict[str, Any]
+    rig: Rig, sounds: dict[str, list[DecodedSound]], rule: RuleConfig, values: dict[str, Any]
 ) -> None:
     where, settings, part = f"feedback.{rule.name}", rule_settings(rule, values), rig.part_of(rule)
     try:
@@ -62,16 +106,11 @@ def check_rule(
         raise UsageError(
             f'{where}.name: detector "{rule.detector}" has no "{settings.name}". {hint}'
         )
-    if settings.pitch:
-        from arfd.features import frames
-
-        if not frames.MIN_RATE_HZ <= part.device.rate <= frames.MAX_RATE_HZ:
-            raise UsageError(
-                f"{where}.pitch cannot be measured at a rate of {part.device.rate:g} Hz."
-            )
+    if settings.pitch and not SOUND_RATES_HZ[0] <= part.device.rate <= SOUND_RATES_HZ[1]:
+        raise UsageError(f"{where}.pitch cannot be measured at a rate of {part.device.rate:g} Hz.")
 
 
-def _load_folder(folder: Path, rate: float, samples: list[Floats]) -> list[Sound]:
+def _load_folder(folder: Path, rate: float, samples: list[Floats]) -> list[DecodedSound]:
     from arfd.support.audio import has_audio_ending
 
     try:
@@ -91,7 +130,7 @@ def _load_folder(folder: Path, rate: float, samples: list[Floats]) -> list[Sound
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         loud_from = int(np.argmax(sizes >= _FAINT * peak))
-        sounds.append(Sound(path.stem, first, len(wave), peak, loud_from, digest))
+        sounds.append(DecodedSound(path.stem, first, len(wave), peak, loud_from, digest))
         first += len(wave)
     return sounds
 

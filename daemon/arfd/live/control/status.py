@@ -8,25 +8,38 @@ import msgspec
 
 from arfd import protocol
 from arfd.config.rig import DetectorPart, SyncLink
+from arfd.config.tuning import by_channel
 from arfd.detectors.kinds import KINDS
 from arfd.live.control import playback
 from arfd.live.control.changes import Changes
 from arfd.live.control.processes import ChildProcesses
 from arfd.live.memory.messages import DetectStatus, RecorderStatus, SyncReport, WriterStatus
-from arfd.live.memory.run import Run, settings_of
+from arfd.live.memory.plan import settings_of
+from arfd.live.memory.run import Run
 
 _SLOW_DETECTOR_S = 2.0
 
 
+def posted_statuses(run: Run) -> dict[str, RecorderStatus]:
+    """By key, and so also of recorders that a reload has removed but that have yet to finish."""
+    found = ((run.status(name, WriterStatus) or WriterStatus()).recorders for name in run.writers)
+    posted = [item for recorders in found for item in recorders.items()]
+    return dict(sorted(posted, key=lambda item: item[1].generation))
+
+
 def recorder_statuses(run: Run) -> dict[str, RecorderStatus]:
-    statuses = dict.fromkeys(run.rig.recorders, RecorderStatus())
-    for writer in run.writers:
-        statuses |= (run.status(writer, WriterStatus) or WriterStatus()).recorders
-    return statuses
+    posted = posted_statuses(run)
+    return {name: posted.get(r.key, RecorderStatus()) for name, r in run.rig.recorders.items()}
+
+
+def detect_status(run: Run) -> DetectStatus:
+    posted = run.status("detect", DetectStatus) if "detect" in run.plan.workers else None
+    return posted or DetectStatus()
 
 
 def _detector_lag_s(run: Run, part: DetectorPart) -> float:
-    return max(run.ring(part.device.name).head - run.events(part).value, 0) / part.device.rate
+    ring = run.ring(part.device.name)
+    return max(ring.head - max(run.events(part).value, ring.first_frame), 0) / part.device.rate
 
 
 def _sync_report(run: Run, link: SyncLink) -> SyncReport:
@@ -51,19 +64,19 @@ def problems(processes: ChildProcesses) -> dict[str, str]:
     """A key stays the same for as long as its problem lasts, even if the text changes."""
     run, now = processes.run, time.monotonic()
     found = {process.name: process.problem(now) for process in processes.devices.values()}
-    found |= {worker.name: worker.problem(now) for worker in processes.workers}
-    for name, status in recorder_statuses(run).items():
-        found |= {
-            f"{name}.{k}": f'Recorder "{name}": {text}' for k, text in status.problems.items()
-        }
-    found |= (run.status("detect", DetectStatus) or DetectStatus()).problems
+    found |= {worker.name: worker.problem(now) for worker in processes.workers.values()}
+    for key, status in posted_statuses(run).items():
+        name = key.partition("@")[0]
+        found |= {f"{key}.{k}": f'Recorder "{name}": {text}' for k, text in status.problems.items()}
+    found |= detect_status(run).problems
     found |= {link.name: _sync_report(run, link).problem for link in run.sync_links}
     for name, output in playback.output_statuses(run).items():
         found[f"output.{name}"] = output.problem and f'Output "{name}": {output.problem}'
+    taken_on = detect_status(run).generation  # a newer part has had no turn yet
     for part in run.detector_parts:
         device, lag_s = part.device, _detector_lag_s(run, part)
         usual_s = KINDS[part.detector.kind].waits_s + _SLOW_DETECTOR_S * max(device.speed, 1)
-        if device.paced and lag_s > usual_s:
+        if device.paced and lag_s > usual_s and part.generation <= taken_on:
             found[f"lag.{part.name}"] = f'Detector "{part.detector.name}" is {lag_s:.0f} s behind.'
     return {key: text for key, text in found.items() if text}
 
@@ -78,22 +91,22 @@ def report(
     posted, metadata, tuned = recorder_statuses(run), changes.metadata(rig), changes.tuned(rig)
     devices = {}
     for name, capture in processes.devices.items():
-        ring = capture.ring
+        ring = processes.clock_of(name) or capture.ring
         overrun = max(status.lost_frames.get(name, 0) for status in posted.values())
         devices[name] = {
             "state": capture.state,
             "frame": ring.head,
-            "lost_frames": ring.lost_frames + overrun,
+            "lost_frames": capture.lost_frames + overrun,
             "measured_rate": round(ring.anchor().rate, 4),
-            "rate": ring.device.rate,
-            "format": ring.device.format,
+            "rate": capture.device.rate,
+            "format": capture.device.format,
             "channels": [c.name for c in rig.channels.values() if c.device == name],
         }
     recorders = {}
     for name, status in posted.items():
         recorder, running = rig.recorders[name], changes.recorders[name].running
         primary = run.ring(rig.primary(recorder).name)
-        lag_s = (primary.head - status.frame) / primary.device.rate
+        lag_s = (primary.head - max(status.frame, primary.first_frame)) / primary.device.rate
         recorders[name] = {
             "state": _state(status, running),
             "mode": recorder.mode,
@@ -115,9 +128,10 @@ def report(
             "kind": detector.kind,
             "channels": detector.channels,
             "settings": settings_of(part, tuned[detector.name]).in_force(part.device.rate),
+            "channel_settings": by_channel(tuned, detector.name),
             "lag": max(round(_detector_lag_s(run, part), 3), before_s),
         }
-    children = (*processes.workers, *processes.devices.values())
+    children = (*processes.workers.values(), *processes.devices.values())
     return {
         "protocol": protocol.PROTOCOL,
         "rig": rig.name,

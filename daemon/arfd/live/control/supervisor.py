@@ -4,22 +4,25 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+from arfd import protocol
 from arfd.live.control import disks, status
 from arfd.live.control.alerts import Alerts
 from arfd.live.control.changes import Changes
 from arfd.live.control.open_ephys import OpenEphys
 from arfd.live.control.processes import ChildProcesses
-from arfd.live.control.requests import RequestHandler
+from arfd.live.control.refusal import Refusal
+from arfd.live.control.reload import Reloader
+from arfd.live.control.requests import RequestHandler, parse
 from arfd.live.control.saved import StateSaver
 from arfd.live.control.server import Server
 from arfd.live.control.systemd import Notifier
 from arfd.live.memory.messages import LINGER_S, Notice
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
-from arfd.live.publish.publisher import Publisher
 from arfd.support.logs import log
 
 Display = Callable[[Run], None]
@@ -63,14 +66,15 @@ class Signals:
 
 
 class Supervisor:
-    def __init__(self, processes: ChildProcesses, changes: Changes) -> None:
-        self.processes, self._run, self._changes = processes, processes.run, changes
+    def __init__(self, processes: ChildProcesses, changes: Changes, config: Path | None) -> None:
+        self.processes, self._changes = processes, changes
         state_file = processes.run.plan.state_file
         self._saver = StateSaver(Path(state_file)) if state_file else None
         # An edit of the configuration may have won.
         if self._saver and (changes.mount_points or self._saver.is_needed):
             self._saver.save(changes)
         self._handler = RequestHandler(processes, changes, self._status)
+        self._reloader = Reloader(processes, self._handler, config)
         self._broadcast: Broadcast | None = None  # while there is no detect process to do that
         self._known: dict[str, str] | None = None
         self._opened_at: float | None = None
@@ -78,6 +82,19 @@ class Supervisor:
         self._said_stopping = False
         self.past_trouble = ""  # from before this run; a problem for its first moments
         self.lasting_trouble = ""
+
+    @property
+    def _run(self) -> Run:
+        return self.processes.run
+
+    def _answer(self, data: bytes) -> bytes | Future[bytes]:
+        try:
+            request, digest = parse(data)
+            if isinstance(request, protocol.Reload):
+                return self._reloader.ask(digest)
+            return self._handler.decide(request, digest)
+        except Refusal as refusal:
+            return refusal.encode()
 
     def _problems(self) -> dict[str, str]:
         found = status.problems(self.processes)
@@ -108,16 +125,19 @@ class Supervisor:
         with ExitStack() as stack:
             stack.callback(processes.kill)
             server = stack.enter_context(closing(Server(self._run.rig.control)))
-            if not processes.detect:
-                self._broadcast = Broadcast(self._run, Publisher(self._run.rig), [])
-                stack.callback(self._stop_publishing)
+            stack.callback(self._reloader.close)
+            stack.callback(self._stop_publishing)
+            if "detect" in processes.workers:
+                self._run.save("publisher", {})
+            else:
+                self._broadcast = Broadcast(self._run)
             while not processes.is_over:
                 processes.stopping |= signals.stop
                 processes.tend()
+                self._reloader.tend()
+                self._follow_reloads(alerts)
                 if processes.origin_ns is None and processes.can_begin and not processes.stopping:
-                    server.bind(
-                        self._handler.answer, OpenEphys(self._handler, self._folder_of).answer
-                    )
+                    server.bind(self._answer, OpenEphys(self._handler, self._folder_of).answer)
                     processes.begin()
                 if self._opened_at is None and processes.origin_ns and processes.is_under_way:
                     self._open(server, notifier)
@@ -126,7 +146,20 @@ class Supervisor:
                     self._save()
                     if display:
                         display(self._run)
-                self._serve(server, signals, min(processes.tick_s, _DISPLAY_S if display else 1))
+                is_watched = display or self._reloader.is_starting
+                self._serve(server, signals, min(processes.tick_s, _DISPLAY_S if is_watched else 1))
+
+    def _follow_reloads(self, alerts: Alerts) -> None:
+        run, broadcast = self._run, self._broadcast
+        alerts.command = run.rig.control.on_problem
+        if broadcast is None:
+            return
+        if broadcast.generation != run.generation:
+            broadcast.follow(run, [])
+        if (detect := self.processes.workers.get("detect")) and detect.is_ready:
+            self._stop_publishing()
+            run.save("publisher", broadcast.offsets)
+            run.wakeup.send()
 
     def _open(self, server: Server, notifier: Notifier) -> None:
         self._opened_at = time.monotonic()

@@ -40,6 +40,7 @@ class _OwnSound:
         self._run, self._output = run, run.rig.outputs[output]
         self.ring, self._log = run.ring(self._output.device), run.output_logs(output).emitted
         self._sounds, self._offset = run.plan.sounds[output], self._log.oldest(_RECENT_BYTES)
+        self._board, self._board_end, self._known = run.status_log("play"), 0, OutputStatus()
         self._spans: deque[list[int]] = deque()
         self._cued: deque[list[int]] = deque(maxlen=100)
 
@@ -60,10 +61,19 @@ class _OwnSound:
             ):
                 self._spans.popleft()
 
+    def _status(self) -> OutputStatus:
+        if (end := self._board.end) != self._board_end:
+            posted = self._run.status("play", PlayStatus) or PlayStatus()
+            self._board_end, self._known = end, posted.outputs.get(self._output.key, self._known)
+        return self._known
+
+    def remember(self, earlier: "_OwnSound") -> None:
+        if earlier._log is self._log:
+            self._cued = earlier._cued
+
     def covers(self, *moments: int) -> bool:
         device = self.ring.device
-        status = (self._run.status("play", PlayStatus) or PlayStatus()).outputs
-        known = status.get(self._output.name, OutputStatus())
+        known = self._status()
         is_unsure = self._output.loopback and device.has_own_clock and not known.is_measured
         tail = known.delay_frames + device.rate * (_UNMEASURED_S if is_unsure else _ECHO_S)
         self.read()
@@ -98,6 +108,10 @@ class Rule:
             self._run.plan.sounds[output.name], settings.sound, self._gain_db
         )
 
+    def remember(self, earlier: "Rule") -> None:
+        """What this rule had cued before a reload."""
+        self._own[0].remember(earlier._own[0])
+
     def keep_up(self) -> None:
         for own in self._own:
             own.read()
@@ -108,7 +122,7 @@ class Rule:
         The pitch is that just before `heard_to`.
         """
         ring, settings = self._ring, self.settings
-        if not all(own.ring.has_clock for own in self._own):
+        if onset < self.config.first_frame or not all(own.ring.has_clock for own in self._own):
             return
         frame, rate = self.output_ring.frame_of(ring, decided), self.output_ring.device.rate
         if frame < self._fired_at + max(settings.refractory * rate, 1) or any(
@@ -136,6 +150,7 @@ class Rule:
             pitch,
             due_ns,
             is_catch,
+            self._run.plan.library,
         )
         self.log.append(msgspec.msgpack.encode(cue))
         self._fired_at = frame

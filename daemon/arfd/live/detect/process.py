@@ -1,19 +1,22 @@
-"""The detect process: runs the detectors, and publishes. A rig with no detector has none."""
+"""The detect process: runs the detectors, and publishes. It starts with the first detector."""
 
 import gc
 import select
-from typing import TYPE_CHECKING, Any
+import sys
+from typing import TYPE_CHECKING
 
 import msgspec
 
-from arfd.live.detect.runner import DetectorRunner
+from arfd.config.tuning import Tuned, of_detector, owner
+from arfd.live.detect.runner import DetectorRunner, Tunings
 from arfd.live.detect.sync import SyncRunner
+from arfd.live.memory.generations import Generations
 from arfd.live.memory.mapped import Lapped
+from arfd.live.memory.message_log import MessageLog
 from arfd.live.memory.messages import Command, DetectStatus
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
-from arfd.live.publish.publisher import Publisher
 from arfd.support.priority import ask_for_real_time
 
 if TYPE_CHECKING:
@@ -25,73 +28,129 @@ _FLAT_OUT_TICK_S = 0.005
 _TURN_BLOCKS = 16
 
 
-def _rules(run: Run, tuned: dict[str, dict[str, Any]]) -> "list[Rule]":
+class _Tuning(msgspec.Struct, array_like=True):
+    """What the commands up to an offset have made of the settings."""
+
+    offset: int
+    tuned: Tuned
+    parts: dict[str, Tunings] = {}
+
+
+def _rules(run: Run, tuned: Tuned) -> "dict[str, Rule]":
     if not run.rig.rules:
-        return []
+        return {}
+    if sys.modules.get("scipy.linalg", True) is None:  # child.py keeps it from the others
+        del sys.modules["scipy.linalg"]
     from arfd.live.detect.feedback import Rule  # which loads scipy
 
-    return [Rule(run, rule, tuned[name]) for name, rule in run.rig.rules.items()]
+    return {name: Rule(run, rule, tuned[name]) for name, rule in run.rig.rules.items()}
 
 
 class _Detect:
     def __init__(self, run: Run) -> None:
-        self._run, rig = run, run.rig
-        self._publisher = Publisher(rig)
-        tuned = run.load("tuned", tuple[int, dict[str, dict[str, Any]]])
-        self._commands, self._tuned = tuned or (0, run.plan.tuned)
-        self._rules = _rules(run, self._tuned)
-        self._runners = [
-            DetectorRunner(
-                *(run, part, self._tuned[part.detector.name], self._publisher),
-                [rule for rule in self._rules if rig.part_of(rule.config).name == part.name],
-            )
-            for part in rig.detector_parts()
-        ]
-        self._syncs = [SyncRunner(run, link) for link in run.sync_links]
-        self._broadcast = Broadcast(run, self._publisher, self._runners)
+        self._generations = generations = Generations(run)
+        self._run, oldest = generations.newest, generations.runs[0]
+        self._broadcast = Broadcast(self._run)
+        self._tuning = self._run.load("tuned", _Tuning) or _Tuning(0, {})
+        if self._tuning.offset <= (offset := oldest.plan.offsets.get("commands", 0)):
+            self._tuning.offset, self._tuning.tuned = offset, dict(oldest.plan.tuned)
+        for part in oldest.detector_parts:
+            tuned = of_detector(self._tuning.tuned, part.detector.name)
+            self._tuning.parts.setdefault(part.name, [(0, tuned)])
+        self._rules: dict[str, Rule] = {}
+        self._runners: dict[str, DetectorRunner] = {}
+        self._syncs: dict[MessageLog, SyncRunner] = {}
         self._poller = select.poll()
-        self._poller.register(run.wakeup, select.POLLIN)
-        self._tick_s = rig.tick_s(_TICK_S) or _FLAT_OUT_TICK_S
-        self._serves = run.load("draining", bool) is None
+        self._poller.register(self._run.wakeup, select.POLLIN)
+        self._serves = self._is_urgent = False
+        self._taken_on = 0  # the newest generation whose detectors have had their first turn
+        self._is_draining = bool(self._run.load("draining", bool))
+        self._follow()
+
+    def _follow(self) -> None:
+        """Take on what a reload has added, and drop what no generation has any more."""
+        generations, tuning = self._generations, self._tuning
+        self._run = run = generations.newest
+        earlier, self._rules = self._rules, {}
+        self._read_commands()
+        self._rules = _rules(run, tuning.tuned)
+        for name in earlier.keys() & self._rules.keys():
+            self._rules[name].remember(earlier[name])
+
+        known, self._runners = self._runners, {}
+        for each in generations.runs:
+            for part in each.detector_parts:
+                if (runner := self._runners.get(part.name) or known.get(part.name)) is None:
+                    planned = [(0, of_detector(each.plan.tuned, part.detector.name))]
+                    tunings = tuning.parts.setdefault(part.name, planned)
+                    runner = DetectorRunner(each, part, tunings, self._broadcast.publisher)
+                runner.part, runner.is_current, runner.rules = part, each is run, []
+                self._runners[part.name] = runner
+        tuning.parts = {name: runner.tunings for name, runner in self._runners.items()}
+        for rule in self._rules.values():
+            self._runners[run.rig.part_of(rule.config).name].rules.append(rule)
+
+        links = {e.sync_log(link): (e, link) for e in generations.runs for link in e.sync_links}
+        self._syncs = {log: self._syncs.get(log) or SyncRunner(*at) for log, at in links.items()}
+        self._broadcast.follow(run, [each for each in self._runners.values() if each.is_current])
+        self._replays = {r for e in generations.runs for r in e.rings if not r.device.paced}
+        self._tick_s = run.rig.tick_s(_TICK_S) or _FLAT_OUT_TICK_S
+        has_card = any(rule.output_ring.device.has_own_clock for rule in self._rules.values())
+        if has_card and not self._is_urgent:
+            self._is_urgent = True
+            ask_for_real_time(_FEEDBACK_PRIORITY)
 
     def loop(self) -> None:
-        run = self._run
         gc.freeze()
-        if any(rule.output_ring.device.has_own_clock for rule in self._rules):
-            ask_for_real_time(_FEEDBACK_PRIORITY)
         while True:
-            for runner in self._runners:
-                runner.examine(_TURN_BLOCKS)
-            busy = any(runner.is_behind for runner in self._runners)
-            finished = all(ring.ended for ring in run.rings) and run.load("finished", bool)
+            if self._generations.update():
+                self._follow()
+            if self._run.commands.end != self._tuning.offset:
+                self._read_commands()
+            busy = self._examine()
+            finished = self._generations.has_ended and self._run.load("finished", bool)
             self._housekeep()
+            if self._taken_on != self._run.generation:
+                self._taken_on = self._run.generation
+                self._post()
             if finished:
-                return self._publisher.close()
+                return self._broadcast.publisher.close()
             wait_s = min(self._tick_s, self._broadcast.longest_wait_s)
             if self._poller.poll(0 if busy else wait_s * 1000):
-                run.wakeup.clear()
+                self._run.wakeup.clear()
+
+    def _examine(self) -> bool:
+        """Returns whether there is more."""
+        for runner in self._runners.values():
+            runner.examine(_TURN_BLOCKS)
+        return any(runner.is_behind for runner in self._runners.values())
 
     def _housekeep(self) -> None:
-        run = self._run
+        run, broadcast = self._run, self._broadcast
         if self._rules:
             self._settle_feedback()
-        for sync in self._syncs:
+        for sync in self._syncs.values():
             sync.update()
-        if run.commands.end != self._commands:
-            self._read_commands()
-        for ring in run.rings:
-            if not ring.device.paced:
-                cursors = [runner.needs for runner in self._runners if runner.ring is ring]
-                ring.detect_needs(min(cursors, default=NEVER))
-        if self._broadcast.turn(self._serves):
-            run.post("detect", DetectStatus(self._broadcast.problems))
-            if self._publisher.socket is not None:
-                self._poller.register(self._publisher.socket, select.POLLIN)
+        for ring in self._replays:
+            cursors = [runner.needs for runner in self._runners.values() if runner.ring is ring]
+            ring.detect_needs(min(cursors, default=NEVER))
+        may_take_over = not (self._serves or self._is_draining)
+        if may_take_over and (offsets := run.load("publisher", dict[str, int])) is not None:
+            self._serves = True
+            run.save("publisher", {})
+            broadcast.take_over(offsets)
+        if broadcast.turn(self._serves):
+            self._post()
+            if broadcast.publisher.socket is not None:
+                self._poller.register(broadcast.publisher.socket, select.POLLIN)
         run.beat("detect")
+
+    def _post(self) -> None:
+        self._run.post("detect", DetectStatus(self._broadcast.problems, self._taken_on))
 
     def _settle_feedback(self) -> None:
         reached: dict[str, int] = {}
-        for runner in self._runners:
+        for runner in self._runners.values():
             for rule in runner.rules:
                 rule.keep_up()
                 is_timed = runner.ring.has_clock and rule.output_ring.has_clock
@@ -104,21 +163,32 @@ class _Detect:
             log.value = max(frame, log.value)
 
     def _read_commands(self) -> None:
-        message_log = self._run.commands
+        """Up to a reload whose generation has not been taken on yet."""
+        message_log, tuning = self._run.commands, self._tuning
         try:
-            for after, message in message_log.read(self._commands):
-                self._commands = after
-                for name, values in msgspec.msgpack.decode(message, type=Command).tuned.items():
-                    self._tuned[name] = values
-                    for runner in self._runners:
-                        if runner.part.detector.name == name:
-                            runner.tune(values)
-                    for rule in self._rules:
-                        if rule.config.name == name:
-                            rule.tune(values)
+            for after, message in message_log.read(tuning.offset):
+                command = msgspec.msgpack.decode(message, type=Command)
+                if command.generation > self._run.generation:
+                    break
+                tuning.offset = after
+                self._tune(command)
         except Lapped:
-            self._commands = message_log.oldest(message_log.capacity // 2)
-        self._run.save("tuned", (self._commands, self._tuned))
+            tuning.offset = message_log.oldest(message_log.capacity // 2)
+            return self._read_commands()
+        self._run.save("tuned", tuning)
+
+    def _tune(self, command: Command) -> None:
+        tuning = self._tuning
+        tuning.tuned = command.tuned if command.generation else tuning.tuned | command.tuned
+        for name, frame in command.frames.items():
+            tunings, tuned = (
+                tuning.parts.setdefault(name, []),
+                of_detector(tuning.tuned, owner(name)),
+            )
+            if not tunings or tunings[-1][1] != tuned:
+                tunings[:] = [*(each for each in tunings if each[0] < frame), (frame, tuned)]
+        for name in command.tuned.keys() & self._rules.keys():
+            self._rules[name].tune(command.tuned[name])
 
 
 def detect(run: Run) -> None:

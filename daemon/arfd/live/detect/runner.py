@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from arfd.config.rig import DetectorPart
-from arfd.detectors.events import Found
-from arfd.detectors.kinds import build_detector
+from arfd.config.tuning import Tuned, by_channel, values_for
+from arfd.detectors.events import Block, Found
+from arfd.live.detect.channels import TunedDetector
 from arfd.live.detect.splice import Splice
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import EventBatch
+from arfd.live.memory.plan import settings_of
 from arfd.live.memory.ring import NEVER
-from arfd.live.memory.run import Run, settings_of
+from arfd.live.memory.run import Run
 from arfd.live.publish.publisher import Publisher
-from arfd.support.formats import FULL_SCALE
 
 if TYPE_CHECKING:
     from arfd.live.detect.feedback import Rule
@@ -27,24 +29,23 @@ _RECENT_BYTES = 1 << 20
 _BLOCK_BYTES = 1 << 20
 _MOST_BLOCK_FRAMES = 1 << 15
 
+Tunings = list[tuple[int, Tuned]]  # each is in force from its frame on
+
 
 class DetectorRunner:
     def __init__(
-        self,
-        run: Run,
-        part: DetectorPart,
-        values: dict[str, Any],
-        publisher: Publisher,
-        rules: "list[Rule]",
+        self, run: Run, part: DetectorPart, tunings: Tunings, publisher: Publisher
     ) -> None:
-        self.part, self._publisher, self.rules = part, publisher, rules
+        self.part, self._publisher, self.tunings = part, publisher, tunings
+        self.rules: list[Rule] = []
+        self.is_current = True  # else only recorders that lag behind a reload want its events
         self.ring, self._log = run.ring(part.device.name), run.events(part)
-        device, self._settings = part.device, settings_of(part, values)
+        self._indexes = {channel.name: index for index, channel in enumerate(part.channels)}
+        device, self._settings = part.device, settings_of(part, part.detector.settings)
         self._dtype = self._settings.found_dtype(device.rate)
         self._most = max(min(_BLOCK_BYTES // device.frame_bytes, _MOST_BLOCK_FRAMES), 1)
         # With feedback, short blocks on a fixed grid show at which frame the detector decided.
-        self._grid = 1 << round(math.log2(max(_FEEDBACK_BLOCK_S * device.rate, 1))) if rules else 0
-        self._build()
+        self._grid = 1 << round(math.log2(max(_FEEDBACK_BLOCK_S * device.rate, 1)))
         self.settled = self._log.value
         self._onsets: list[int] = [-1] * len(part.channels)
         self._splice: Splice | None = None
@@ -52,34 +53,66 @@ class DetectorRunner:
         self._take_over()
         self._history = round(_HISTORY_S * device.rate)
         self._cursor = max(self.settled - self._history, 0)
+        self._build()
 
-    def _take_over(self) -> None:
-        """Learn from the log what has been reported already."""
+    def _read_seams(self) -> NDArray[np.int64]:
+        """Learn from the log how far each channel has been reported."""
         reported = np.zeros(len(self._onsets), np.int64)
         for _, message in self._log.read(self._log.oldest(_RECENT_BYTES)):
             batch = msgspec.msgpack.decode(message, type=EventBatch)
             found = np.frombuffer(batch.found, self._dtype)
             np.maximum.at(reported, found["channel"], found["stop"])
             self.settled, self._onsets = max(self.settled, batch.settled), batch.onsets
+        return np.maximum(reported, self.settled)
+
+    def _take_over(self) -> None:
+        seams = self._read_seams()
         if self._log.end or self.settled:
-            self._splice = Splice(np.maximum(reported, self.settled), self._onsets)
+            self._splice = Splice(seams, self._onsets)
             self._stale_to = self.ring.head
 
     def _build(self) -> None:
-        device, channels = self.part.device, self.part.channels
-        self.detector = build_detector(
-            self._settings,
-            device.rate,
-            device.dtype,
-            [channel.column for channel in channels],
-            [channel.scale or 1.0 for channel in channels],
-            FULL_SCALE[device.format],
-        )
-        self._early: Callable[[], Found] | None = getattr(self.detector, "early", None)
+        self._tuned = self._due_tuning()
+        shared = settings_of(self.part, self._tuned[self.part.detector.name])
+        self.detector = TunedDetector(self.part, shared)
+        self._early: Callable[[], Found] | None = getattr(self.detector.shared, "early", None)
+        self._tune()
 
-    def tune(self, values: dict[str, Any]) -> None:
-        self._settings = settings_of(self.part, values)
-        self.detector.tune(self._settings)
+    def _due_tuning(self) -> Tuned:
+        due = (tuned for frame, tuned in reversed(self.tunings) if frame <= self._cursor)
+        return next(due, self.tunings[0][1])
+
+    def _tune(self) -> list[int]:
+        part, name, tuned = self.part, self.part.detector.name, self._tuned
+        own = {
+            self._indexes[channel]: settings_of(part, values_for(tuned, name, channel))
+            for channel in by_channel(tuned, name)
+            if channel in self._indexes
+        }
+        return self.detector.tune(settings_of(part, tuned[name]), own)
+
+    def _follow_tunings(self) -> int:
+        """Returns the frame of the next."""
+        if (due := self._due_tuning()) is not self._tuned:
+            self._tuned = due
+            if new := self._tune():
+                seams, past = self._read_seams(), self._past_blocks()
+                for index in new:
+                    self.detector.catch_up(index, past, int(seams[index]), self._onsets[index])
+        while len(self.tunings) > 1 and self.tunings[1][0] <= min(self.needs, self._cursor):
+            del self.tunings[0]
+        return next((frame for frame, _ in self.tunings if frame > self._cursor), NEVER)
+
+    def _past_blocks(self) -> list[tuple[Block, int]]:
+        """Those that lead up to the cursor with no gap."""
+        start, blocks = self.needs, list[tuple[Block, int]]()
+        while start < self._cursor and (stretch := self.ring.stretch(start)):
+            if stretch.cause:
+                start, blocks = stretch.stop, []
+            else:
+                block = self.ring.views(start, min(stretch.stop, self._cursor))[0]
+                start, blocks = start + len(block), [*blocks, (block, start)]
+        return blocks
 
     def levels(self) -> list[float]:
         return list(self.detector.levels().tolist())
@@ -108,12 +141,15 @@ class DetectorRunner:
             if ended:
                 self._report(self.detector.finish(), NEVER)
             return
+        if stretch.stop <= ring.first_frame:  # those were an earlier ring's
+            self._cursor = stretch.stop
+            return
         if stretch.cause:
             self._cursor = stretch.stop
             self._report(self.detector.finish(), stretch.stop, blind_from=start)
             return
-        most = self._grid - start % self._grid if self._grid else self._most
-        block = ring.views(start, min(stretch.stop, start + most))[0]
+        most = self._grid - start % self._grid if self.rules else self._most
+        block = ring.views(start, min(stretch.stop, start + most, self._follow_tunings()))[0]
         found = self.detector.feed(block, start)
         self._cursor += len(block)
         try:
@@ -125,7 +161,8 @@ class DetectorRunner:
             return
         if self._early and len(calls := self._early()):
             self._fire_by_name(calls[calls["frame"] > self.settled])
-            self._publisher.early(self.part, ring, calls[calls["frame"] > self._stale_to])
+            if self.is_current:
+                self._publisher.early(self.part, ring, calls[calls["frame"] > self._stale_to])
         self._report(found, self.detector.settled)
 
     def _fire_by_name(self, calls: Found) -> None:
@@ -165,7 +202,8 @@ class DetectorRunner:
             if self.rules and not (self._early or blind or settled >= NEVER):
                 self._fire(found, onsets)
             # Subscribers come first: a closed loop is waiting, and the writer is not.
-            self._publisher.events(self.part, self.ring, found, self._onsets, onsets)
+            if self.is_current:
+                self._publisher.events(self.part, self.ring, found, self._onsets, onsets)
             rows = max(self._log.capacity // 4 // self._dtype.itemsize, 1)
             for first in range(0, len(found) or 1, rows):
                 is_last = first + rows >= len(found)

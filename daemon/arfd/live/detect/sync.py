@@ -43,7 +43,7 @@ class _Line:
         self._offset = self._log.oldest(_REPLAYED_BYTES)
         self.waiting: deque[tuple[float, Pulse]] = deque()  # each with the time of its end
         self.ends_s: deque[float] = deque(maxlen=16)  # of those that were taken
-        self.paired_to = -1
+        self.paired_to, self._first_frame = -1, part.first_frame
 
     def _clock_s(self, frame: int) -> float:
         return self.ring.steady_at(frame) / 1e9
@@ -70,10 +70,11 @@ class _Line:
         except Lapped:
             self._offset = self._log.oldest(_REPLAYED_BYTES)
             return self.read()
-        return math.inf if settled >= NEVER else self._clock_s(settled)
+        return math.inf if settled >= NEVER else self._clock_s(max(settled, self.ring.first_frame))
 
     def is_silent(self, now_s: float) -> bool:
-        last_s = self.ends_s[-1] if self.ends_s else self._clock_s(max(self.paired_to, 0))
+        since = max(self.paired_to, self._first_frame, self.ring.first_frame)
+        last_s = self.ends_s[-1] if self.ends_s else self._clock_s(since)
         if now_s - last_s <= _SILENT_S:
             return False
         intervals = [later - earlier for earlier, later in pairwise(self.ends_s)]

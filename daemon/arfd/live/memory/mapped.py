@@ -34,10 +34,18 @@ fence: Callable[[], object] = int if os.uname().machine == "x86_64" else _lock_a
 
 def create(path: Path, size: int) -> None:
     """Reserve the memory now: a page that cannot be had later would be a SIGBUS."""
-    fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+    _reserve(path, size, os.O_CREAT | os.O_EXCL)
+
+
+def extend(path: Path, size: int) -> None:
+    _reserve(path, size, 0)
+
+
+def _reserve(path: Path, size: int, flags: int) -> None:
+    fd = os.open(path, os.O_RDWR | flags, 0o600)
     try:
         room = os.fstatvfs(fd)
-        if room.f_blocks and size > room.f_bavail * room.f_frsize:
+        if room.f_blocks and size - os.fstat(fd).st_size > room.f_bavail * room.f_frsize:
             raise ArfdError(
                 f"{path.parents[2]} has no room for a buffer of {size / 1e6:,.0f} MB. "
                 "Shorten the device's `buffer`, or enlarge that file system."
@@ -52,6 +60,9 @@ class Mapped:
 
     def __init__(self, path: Path, header_words: int) -> None:
         self._file = path.open("r+b", buffering=0)
+        self._map_file(header_words)
+
+    def _map_file(self, header_words: int) -> None:
         self._map = mmap.mmap(self._file.fileno(), 0)
         memory = memoryview(self._map)
         self._words = memory[: header_words * 8].cast("q")

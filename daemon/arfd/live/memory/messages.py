@@ -47,6 +47,8 @@ class Command(msgspec.Struct, frozen=True, omit_defaults=True):
     detectors: dict[str, dict[str, Override]] = {}
     tuned: dict[str, dict[str, Any]] = {}  # all of a detector's settings from now on
     replies: dict[bytes, Reply] = {}  # by the digest of the request
+    frames: dict[str, int] = {}  # by detector part: where `tuned` takes effect
+    generation: int = 0  # a reload's. Its `recorders` and `detectors` are all that there are
 
 
 class EventBatch(msgspec.Struct, frozen=True, array_like=True):
@@ -96,11 +98,14 @@ class RecorderStatus(msgspec.Struct, frozen=True):
     seconds_left: float | None = None
     lost_frames: dict[str, int] = {}  # by device: those that the ring overran
     problems: dict[str, str] = {}
+    generation: int = 0
 
 
 class WriterStatus(msgspec.Struct, frozen=True):
-    recorders: dict[str, RecorderStatus] = {}
+    recorders: dict[str, RecorderStatus] = {}  # by key
+    oldest: int = 0  # no recorder, of any writer, needs an earlier generation
 
 
 class DetectStatus(msgspec.Struct, frozen=True):
     problems: dict[str, str] = {}
+    generation: int = 0

@@ -22,21 +22,22 @@ T = TypeVar("T")
 Outcome = Literal["played", "cut", "catch", "missed"]
 
 
-class Sound(msgspec.Struct, frozen=True, array_like=True):
+class DecodedSound(msgspec.Struct, frozen=True, array_like=True):
     name: str
     first: int  # where it lies among the run's decoded samples
     frames: int
     peak: float
     loud_from: int  # its first frame that is no longer faint
     sha256: str
+    is_retired: bool = False  # a reload dropped it, but a cue may still have its number
 
 
-def sound_number(sounds: list[Sound], name: str, gain_db: float) -> int:
+def sound_number(sounds: list[DecodedSound], name: str, gain_db: float) -> int:
     """Raises if there is none of that name, or it would clip."""
-    names = [sound.name for sound in sounds]
+    names = {sound.name: number for number, sound in enumerate(sounds) if not sound.is_retired}
     if name not in names:
         raise UsageError(f'There is no sound "{name[:100]}". {suggest(name[:100], names)}')
-    number = names.index(name)
+    number = names[name]
     if (peak := sounds[number].peak) * 10 ** (gain_db / 20) > 1:
         most = math.floor(-200 * math.log10(peak)) / 10
         raise UsageError(
@@ -58,6 +59,7 @@ class Cue(msgspec.Struct, frozen=True, array_like=True):
     pitch: float = math.nan
     due_ns: int = 0  # by the steady clock; it is not begun later. 0 if it is too late already
     is_catch: bool = False
+    library: int = 0  # whoever has older sounds than this generation's must not take it yet
 
     @property
     def count(self) -> int:
@@ -126,7 +128,7 @@ class OutputStatus(msgspec.Struct, frozen=True):
 
 
 class PlayStatus(msgspec.Struct, frozen=True):
-    outputs: dict[str, OutputStatus] = {}
+    outputs: dict[str, OutputStatus] = {}  # by key
 
 
 class OutputLogs(NamedTuple):

@@ -5,6 +5,9 @@ nothing: a table of segments maps frames to *positions*, which count only stored
 
 Whoever holds the file's lock is the one producer. That is the capture process, or the supervisor
 while it counts the frames of a device that is down.
+
+A ring can grow while it is used. The producer then goes straight on where it would have wrapped
+around, so every frame that the ring still holds stays in its place.
 """
 
 import fcntl
@@ -18,12 +21,14 @@ from numpy.typing import NDArray
 
 from arfd.config.rig import DeviceConfig
 from arfd.live.memory.clock import Anchor
-from arfd.live.memory.mapped import Lapped, Mapped, create, fence
+from arfd.live.memory.mapped import Lapped, Mapped, create, extend, fence
 
 NEVER = 1 << 62
 
-_POSITION, _RESERVED, _SEGMENTS, _ANCHORS, _ENDED, _PULSE = range(6)
+_POSITION, _RESERVED, _SEGMENTS, _ANCHORS, _ENDED, _PULSE, _WANTED, _SHAPE = range(8)
 _WRITER_NEEDS, _DETECT_NEEDS, _AWAITED = range(8, 11)  # the readers' words, on their own line
+_HAS_BEGUN, _FIRST, _ORIGIN, _LIMIT = range(16, 20)
+_SHAPES = 20  # two in turn, each the position at the body's start and the capacity
 _ROWS, _ROW_WORDS = 4096, 4
 _SEGMENT_TABLE = 512
 _ANCHOR_TABLE = _SEGMENT_TABLE + _ROWS * _ROW_WORDS
@@ -41,7 +46,7 @@ class Cause(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-class Stretch(NamedTuple):
+class RingStretch(NamedTuple):
     """Frames up to `stop` that are all there, or all lost for one cause."""
 
     stop: int
@@ -49,7 +54,7 @@ class Stretch(NamedTuple):
     exact: bool = True
 
 
-class _Table:
+class _RowTable:
     """The newest rows of an ever-growing table whose first columns ascend."""
 
     def __init__(self, words: memoryview, count_word: int, first_word: int) -> None:
@@ -88,24 +93,89 @@ class Ring(Mapped):
         """The stream ends by itself at frame `limit`."""
         super().__init__(path, _HEADER_WORDS)
         self.device = device
-        self.limit = limit
-        self.capacity = device.ring_frames
+        self.limit = self._words[_LIMIT] or limit
         self._frame_bytes = device.frame_bytes
-        self._samples = np.frombuffer(self._body, device.dtype).reshape(-1, device.channels)
-        self._samples.flags.writeable = False
+        self._shape = 0  # as in format 1, whose rings cannot grow
+        if self._words[_SHAPE]:
+            self._follow_growth()
+        else:
+            self._use_body(0, device.ring_frames)
         # A segment is (frame, position, cause, exact); the last two describe the gap before it.
-        self._segments = _Table(self._words, _SEGMENTS, _SEGMENT_TABLE)
-        self._anchors = _Table(self._words, _ANCHORS, _ANCHOR_TABLE)
+        self._segments = _RowTable(self._words, _SEGMENTS, _SEGMENT_TABLE)
+        self._anchors = _RowTable(self._words, _ANCHORS, _ANCHOR_TABLE)
 
     @staticmethod
     def create(path: Path, device: DeviceConfig) -> None:
         create(path, _HEADER_WORDS * 8 + device.ring_frames * device.frame_bytes)
-        Ring(path, device)._segments.append(0, 0, 0, 0)
+        ring = Ring(path, device)
+        ring._segments.append(0, 0, 0, 0)
+        ring._publish_shape(0, device.ring_frames)
+
+    def _use_body(self, base: int, capacity: int) -> None:
+        if len(self._body) < capacity * self._frame_bytes:
+            self._map_file(_HEADER_WORDS)
+        self._base, self.capacity = base, capacity
+        self._body = self._body[: capacity * self._frame_bytes]
+        samples = np.frombuffer(self._body, self.device.dtype)
+        self._samples = samples.reshape(-1, self.device.channels)
+        self._samples.flags.writeable = False
+
+    def _follow_growth(self) -> None:
+        while (number := self._words[_SHAPE]) != self._shape:
+            fence()
+            self._use_body(*self._words[_SHAPES + number % 2 * 2 :][:2])
+            self._shape = number
+            fence()
+
+    def _publish_shape(self, base: int, capacity: int) -> None:
+        words, number = self._words, self._shape + 1
+        words[_SHAPES + number % 2 * 2], words[_SHAPES + number % 2 * 2 + 1] = base, capacity
+        fence()
+        words[_SHAPE] = number
+        self._follow_growth()
+
+    @property
+    def _oldest_position(self) -> int:
+        reserved = self._words[_RESERVED]
+        self._follow_growth()
+        return max(reserved - self.capacity, self._base)
+
+    # The supervisor's side
+
+    def reserve(self, frames: int) -> None:
+        extend(Path(self._file.name), _HEADER_WORDS * 8 + frames * self._frame_bytes)
+
+    def grow(self, frames: int) -> None:
+        """After `reserve`. It happens before any frame from now on would be overwritten."""
+        self._words[_WANTED] = frames
+
+    def begin(self, first_frame: int, origin_ns: int, limit: int) -> None:
+        """Before the producer starts. A reopened device's frames go on from its last ring's."""
+        words, self.limit = self._words, limit
+        words[_FIRST], words[_ORIGIN], words[_LIMIT] = first_frame, origin_ns, limit
+        fence()
+        words[self._segments.word(0)] = first_frame
+        fence()
+        words[_HAS_BEGUN] = 1
+
+    @property
+    def first_frame(self) -> int:
+        """Final once the ring has a clock."""
+        return self._words[_FIRST]
+
+    @property
+    def origin_ns(self) -> int | None:
+        """When a replay's frame 0 was due. None until the ring has begun."""
+        has_begun = self._words[_HAS_BEGUN]
+        fence()
+        return self._words[_ORIGIN] if has_begun else None
 
     # The producer's side
 
     def claim(self) -> None:
         fcntl.flock(self._file, fcntl.LOCK_EX)
+        self.limit = self._words[_LIMIT] or self.limit
+        self._follow_growth()
 
     def try_claim(self) -> bool:
         try:
@@ -125,8 +195,12 @@ class Ring(Mapped):
             frames, data = room, data[: room * self._frame_bytes]
         if position + frames > words[_RESERVED]:
             words[_RESERVED] = position + frames
+        if words[_WANTED] > self.capacity:
+            at = (position - self._base) % self.capacity
+            if at + frames >= self.capacity:
+                self._publish_shape(position - at, words[_WANTED])
         fence()
-        self._copy_in(position * self._frame_bytes, data)
+        self._copy_in((position - self._base) * self._frame_bytes, data)
         fence()
         words[_POSITION] = position + frames
 
@@ -210,32 +284,32 @@ class Ring(Mapped):
     @property
     def lost_frames(self) -> int:
         frame, position, *_ = self._segments.row(len(self._segments) - 1)
-        return frame - position
+        return max(frame - position - self.first_frame, 0)
 
     def lost_before(self, frame: int) -> int:
         """The same for two stored frames if no gap lies between them."""
         return frame - self._position(frame)
 
-    def stretch(self, frame: int) -> Stretch | None:
+    def stretch(self, frame: int) -> RingStretch | None:
         """What lies at `frame`, or None if that is yet to come."""
         position = self._words[_POSITION]
         count = len(self._segments)
         index = self._segments.find(frame, count)
         first, start, *_ = self._segments.row(index)
         if frame < first:
-            return Stretch(first, Cause.RING_OVERRUN)
+            return RingStretch(first, Cause.RING_OVERRUN)
         following = self._segments.row(index + 1) if index + 1 < count else None
         stop = first + max((following[1] if following else position) - start, 0)
         if frame >= stop:
             if following is None:
                 return None
-            return Stretch(following[0], Cause(following[2]), bool(following[3]))
-        oldest = first + self._words[_RESERVED] - self.capacity - start
+            return RingStretch(following[0], Cause(following[2]), bool(following[3]))
+        oldest = first + self._oldest_position - start
         if frame < oldest:
             # Give up a little more, or the producer would overtake the reader again at once.
             margin = min(self.capacity // 4, round(self.device.rate))
-            return Stretch(min(oldest + margin, stop), Cause.RING_OVERRUN)
-        return Stretch(stop)
+            return RingStretch(min(oldest + margin, stop), Cause.RING_OVERRUN)
+        return RingStretch(stop)
 
     def follows_pause(self, frame: int) -> bool:
         first, _, cause, _ = self._segments.row(self._segments.find(frame, len(self._segments)))
@@ -247,7 +321,8 @@ class Ring(Mapped):
 
     def views(self, start: int, stop: int) -> list[NDArray[Any]]:
         """One or two views on frames of one stretch. Call `verify` after using them."""
-        at = self._position(start) % self.capacity
+        self._follow_growth()
+        at = (self._position(start) - self._base) % self.capacity
         over = at + stop - start - self.capacity
         if over <= 0:
             return [self._samples[at : at + stop - start]]
@@ -256,7 +331,7 @@ class Ring(Mapped):
     def verify(self, start: int) -> None:
         """The producer may have lapped a reader while it read."""
         position = self._position(start)
-        if position < self._words[_RESERVED] - self.capacity:
+        if position < self._oldest_position:
             raise Lapped
 
     def read(self, start: int, stop: int) -> NDArray[Any]:

@@ -13,7 +13,7 @@ import msgspec
 from msgspec.structs import replace
 
 from arfd.config.rig import OutputConfig
-from arfd.live.memory.playback import Cue, Emission, Outcome, OutputStatus, Played, Sound
+from arfd.live.memory.playback import Cue, DecodedSound, Emission, Outcome, OutputStatus, Played
 from arfd.live.memory.ring import NEVER
 
 _UNREPORTED_DELAY_S = 0.5  # the most that a loopback can show beyond what the driver reports
@@ -38,7 +38,7 @@ class Emitted(msgspec.Struct):
     is_told: bool = False
 
 
-class Request(msgspec.Struct):
+class PlayRequest(msgspec.Struct):
     number: int
     frame: int
     offset: int  # of its cue on the log
@@ -56,7 +56,7 @@ class TrackerState(msgspec.Struct):
     tried_to: int = 0  # the last measurement holds for sounds that start before this
     was_found: bool = False
     sounds: list[Emitted] = []  # those that were told stay while a measurement may need them
-    requests: list[Request] = []
+    requests: list[PlayRequest] = []
     feedback: list[tuple[Cue, int]] = []  # with the frame by which it must have started
     done: int = 0
     incomplete: list[int] = []
@@ -76,7 +76,7 @@ class Tracker:
         self,
         state: TrackerState,
         output: OutputConfig,
-        sounds: list[Sound],
+        sounds: list[DecodedSound],
         rate: float,
         cue_at: Callable[[int], Cue],
         measure: Measure | None,
@@ -85,6 +85,10 @@ class Tracker:
         self._cue_at, self._measure = cue_at, measure
         self.rows: list[Played] = []  # these two are the caller's to empty
         self.notices: list[dict[str, Any]] = []
+
+    def use(self, sounds: list[DecodedSound], measure: Measure | None) -> None:
+        """After a reload, in which the sounds in hand have kept their numbers."""
+        self._sounds, self._measure = sounds, measure
 
     @property
     def _delay(self) -> int:
@@ -165,7 +169,7 @@ class Tracker:
             name, state.done, list(state.incomplete), self._delay, is_measured, state.problem
         )
 
-    def _row(self, cue: Cue, sound: Sound) -> Played:
+    def _row(self, cue: Cue, sound: DecodedSound) -> Played:
         self.state.serial += 1
         details = (cue.gain_db, cue.seed, cue.rule, cue.pitch, sound.sha256)
         return Played(
@@ -193,7 +197,7 @@ class Tracker:
             if not each.is_told and each.start <= frame:
                 each.clean_until = min(each.clean_until, since)
 
-    def _abandon(self, frame: int, is_dropped: Callable[[Request], bool]) -> None:
+    def _abandon(self, frame: int, is_dropped: Callable[[PlayRequest], bool]) -> None:
         if playing := self._playing:
             playing.stop, playing.is_whole = max(frame, playing.start), False
         for request in self.state.requests:

@@ -10,11 +10,13 @@ from arfd.detectors.kinds import KINDS
 from arfd.live.memory.levels import SignalCheck
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import Notice
+from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 from arfd.live.publish.publisher import Publisher
 from arfd.live.publish.sample_topics import LEVEL_S, RunningDetector, SampleTopics
 
-CHECK_S = 1.0
+_CHECK_S = 1.0
+_RECONNECT_S = 0.5  # for subscribers to find the socket's new owner
 
 
 def _checked_channels(rig: Rig) -> list[str]:
@@ -30,39 +32,55 @@ def _checked_channels(rig: Rig) -> list[str]:
 class Broadcast:
     """Call `turn` when the run's wakeup or the socket is readable, and after `longest_wait_s`."""
 
-    def __init__(self, run: Run, publisher: Publisher, runners: Sequence[RunningDetector]) -> None:
-        self._run, self.publisher, rig = run, publisher, run.rig
-        self._topics = [
-            SampleTopics(
-                run.ring(device),
-                channels,
-                [runner for runner in runners if runner.part.device.name == device],
-                publisher,
-            )
-            for device, channels in rig.by_device(list(rig.channels)).items()
-        ]
-        groups = rig.by_device(_checked_channels(rig))
-        self._checks = [SignalCheck(run.ring(device), group) for device, group in groups.items()]
-        senders = [*run.writers, "supervisor", *(["play"] if rig.outputs else [])]
-        self._notices = {name: run.notices(name).end for name in senders}
+    def __init__(self, run: Run) -> None:
+        self.publisher = Publisher(run.rig)
+        self._topics: dict[Ring, SampleTopics] = {}
+        self._checks: dict[tuple[object, ...], SignalCheck] = {}
+        senders = (name for name in (*run.plan.workers, "supervisor") if name != "detect")
+        self.offsets = {name: run.notices(name).end for name in senders}
         self._health_end = 0
-        self._checked_at = 0.0
+        self._checked_at = self._quiet_until = 0.0
         self.problems: dict[str, str] = {}
+        self.follow(run, [])
+
+    def follow(self, run: Run, runners: Sequence[RunningDetector]) -> None:
+        """The newest generation. What it shares with the last goes on with no break."""
+        self._run, self.generation, rig = run, run.generation, run.rig
+        self.publisher.follow(rig)
+        known, self._topics = self._topics, {}
+        for device, channels in rig.by_device(list(rig.channels)).items():
+            ring = run.ring(device)
+            topics = self._topics[ring] = known.get(ring) or SampleTopics(ring, self.publisher)
+            topics.channels = channels
+            topics.runners = [runner for runner in runners if runner.part.device.name == device]
+        checks, self._checks = self._checks, {}
+        for device, group in rig.by_device(_checked_channels(rig)).items():
+            key = (ring := run.ring(device), *group)
+            self._checks[key] = checks.get(key) or SignalCheck(ring, group)
+        self.offsets = {name: 0 for name in run.plan.workers if name != "detect"} | self.offsets
         self._resubscribe()
+
+    def take_over(self, offsets: dict[str, int]) -> None:
+        """Bind at the next turn, and go on where another process left the notices, if one did."""
+        self._checked_at = 0.0
+        if offsets:
+            self.offsets |= offsets
+            self._quiet_until = time.monotonic() + _RECONNECT_S
 
     @property
     def longest_wait_s(self) -> float:
-        return LEVEL_S if any(topics.wants_levels for topics in self._topics) else CHECK_S
+        return LEVEL_S if any(topics.wants_levels for topics in self._topics.values()) else _CHECK_S
 
     def turn(self, may_bind: bool = True) -> bool:
         """Returns whether it has looked for `problems` again."""
-        for topics in self._topics:
+        for topics in self._topics.values():
             topics.publish()
-        checking = (now := time.monotonic()) - self._checked_at >= 0.9 * CHECK_S
+        checking = (now := time.monotonic()) - self._checked_at >= 0.9 * _CHECK_S
         if checking:
             self._checked_at = now
             self._check(may_bind)
-        self._relay(repeat_health=checking)
+        if now >= self._quiet_until:
+            self._relay(repeat_health=checking)
         # This comes last: sending can use up the edge by which the socket's descriptor wakes us.
         if self.publisher.read_subscriptions():
             self._resubscribe()
@@ -70,7 +88,7 @@ class Broadcast:
         return checking
 
     def _resubscribe(self) -> None:
-        for topics in self._topics:
+        for topics in self._topics.values():
             topics.resubscribe()
 
     def _check(self, may_bind: bool) -> None:
@@ -78,19 +96,19 @@ class Broadcast:
         if may_bind and publisher.socket is None:
             publisher.bind()
         self.problems = {"publish": publisher.problem} if publisher.problem else {}
-        for check in self._checks:
+        for check in self._checks.values():
             check.update()
             self.problems |= check.problems()
 
     def _relay(self, repeat_health: bool) -> None:
-        for process, offset in self._notices.items():
+        for process, offset in self.offsets.items():
             message_log = self._run.notices(process)
             try:
-                for self._notices[process], message in message_log.read(offset):
+                for self.offsets[process], message in message_log.read(offset):
                     notice = msgspec.msgpack.decode(message, type=Notice)
                     self.publisher.send(notice.topic, notice.body)
             except Lapped:
-                self._notices[process] = message_log.end
+                self.offsets[process] = message_log.end
         end = self._run.status_log("supervisor").end
         if (repeat_health or end != self._health_end) and self.publisher.wants("health"):
             self._health_end = end

@@ -25,13 +25,16 @@ class Publisher:
     def __init__(self, rig: Rig) -> None:
         self._address = rig.control.publish
         self._binder = Binder(rig.control)
-        watched = sum(len(detector.channels) for detector in rig.detectors.values())
-        self._topics = len(rig.channels) + watched + _OTHER_TOPICS
+        self.follow(rig)
         self.socket: Socket | None = None
         self.problem = ""
         self._prefixes: set[bytes] = set()
         self._wanted: dict[str, bool] = {}
         self._sent: Counter[str] = Counter()
+
+    def follow(self, rig: Rig) -> None:
+        watched = sum(len(detector.channels) for detector in rig.detectors.values())
+        self._topics = len(rig.channels) + watched + _OTHER_TOPICS
 
     def bind(self) -> None:
         """Detection goes on without the socket, and this can be tried again."""
@@ -112,7 +115,7 @@ class Publisher:
         label: bytes | None = None,
     ) -> None:
         detector, name = part.detector.name, part.channels[channel].name
-        if self.wants(topic := f"event.{detector}.{name}"):
+        if name and start >= part.first_frame and self.wants(topic := f"event.{detector}.{name}"):
             self._sent[topic] += 1
             body = {
                 "sequence": self._sent[topic],

@@ -25,14 +25,10 @@ class RunningDetector(Protocol):
 
 
 class SampleTopics:
-    def __init__(
-        self,
-        ring: Ring,
-        channels: list[ChannelConfig],
-        runners: list[RunningDetector],
-        publisher: Publisher,
-    ) -> None:
-        self._ring, self._channels, self._runners = ring, channels, runners
+    def __init__(self, ring: Ring, publisher: Publisher) -> None:
+        self._ring = ring
+        self.channels: list[ChannelConfig] = []  # after a change of these two, `resubscribe`
+        self.runners: list[RunningDetector] = []
         self._publisher = publisher
         self._most = max(_MOST_BYTES // ring.device.frame_bytes, 1)
         self._sampled: list[ChannelConfig] = []
@@ -47,14 +43,14 @@ class SampleTopics:
             self._sample_frame = ring.head
         if not self.wants_levels:
             self._level_frame = ring.head
-        self._sampled = [c for c in self._channels if wants(f"samples.{c.name}")]
+        self._sampled = [c for c in self.channels if wants(f"samples.{c.name}")]
         self.wants_levels = wants(f"level.{ring.device.name}")
         ring.is_awaited = (
             bool(self._sampled)
-            or any(runner.rules for runner in self._runners)
+            or any(runner.rules for runner in self.runners)
             or any(
                 wants(f"event.{runner.part.detector.name}.{channel.name}")
-                for runner in self._runners
+                for runner in self.runners
                 for channel in runner.part.channels
             )
         )
@@ -96,19 +92,18 @@ class SampleTopics:
         if block is None:
             return
         peak, rms, clipped = (values.tolist() for values in levels.measure(block, device.format))
+        thresholds: dict[str, dict[str, float]] = {}
+        for runner in self.runners:
+            found = zip(runner.part.channels, runner.levels(), strict=True)
+            named = {channel.name: level for channel, level in found if channel.name}
+            thresholds.setdefault(runner.part.detector.name, {}).update(named)
         body = {
             "device": device.name,
             "frame": self._level_frame,
             "channels": {
                 c.name: {"peak": peak[c.column], "rms": rms[c.column], "clipped": clipped[c.column]}
-                for c in self._channels
+                for c in self.channels
             },
-            "thresholds": {
-                runner.part.detector.name: {
-                    channel.name: level
-                    for channel, level in zip(runner.part.channels, runner.levels(), strict=True)
-                }
-                for runner in self._runners
-            },
+            "thresholds": thresholds,
         }
         self._publisher.send(f"level.{device.name}", body)

@@ -20,7 +20,8 @@ from arfd.arf.store import ArfFile
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.run import Run
-from arfd.live.record.state import EventPosition, PlanState, Position, RecorderState, decode
+from arfd.live.record.reload import first_state
+from arfd.live.record.state import RecorderState, decode
 from arfd.support import mounts
 
 
@@ -50,16 +51,11 @@ def _last_token(path: Path) -> object:
 
 class Checkpoint:
     def __init__(self, run: Run, recorder: RecorderConfig) -> None:
-        self._run, self._name = run, f"{recorder.name}.checkpoint"
-        plan, rig = run.plan, run.rig
-        self._committed = msgspec.msgpack.encode(
-            RecorderState(
-                plan=PlanState(plan.running[recorder.name], plan.metadata[recorder.name]),
-                tuned=plan.tuned,
-                positions={device: Position() for device in rig.by_device(recorder.channels)},
-                feeds={part.name: EventPosition() for part in rig.detector_parts_of(recorder)},
-            )
-        )
+        self._run, self._name = run, f"{recorder.key}.checkpoint"
+        self._committed = msgspec.msgpack.encode(first_state(run, recorder))
+
+    def follow(self, run: Run) -> None:
+        self._run = run
 
     def last_known(self) -> RecorderState:
         """At most one commit behind, and needs no disk."""

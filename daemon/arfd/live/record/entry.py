@@ -11,10 +11,12 @@ from arfd.arf.growing import DatasetTemplates
 from arfd.arf.layouts import EventLayout, marks_layout, played_layout, stimuli_layout
 from arfd.arf.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig
+from arfd.config.tuning import values_for
 from arfd.detectors.events import table_rows
+from arfd.live.memory.plan import settings_of
 from arfd.live.memory.playback import Played
 from arfd.live.memory.ring import Ring
-from arfd.live.memory.run import Run, settings_of
+from arfd.live.memory.run import Run
 from arfd.live.record.event_reader import EventReader
 from arfd.live.record.file import RecorderFile
 from arfd.live.record.planner import MOST_CLOSED
@@ -114,7 +116,7 @@ class EntryWriter:
 
     def _layout(self, reader: EventReader, channel: str) -> EventLayout:
         part = reader.part
-        settings = settings_of(part, self._state.tuned[part.detector.name])
+        settings = settings_of(part, values_for(self._state.tuned, part.detector.name, channel))
         return settings.layout(part.device.rate, channel)
 
     def flush(self, closing: bool = False) -> None:

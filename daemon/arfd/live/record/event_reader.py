@@ -12,8 +12,9 @@ from arfd.config.rig import DetectorPart, DeviceConfig, RecorderConfig
 from arfd.detectors.events import Found
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import EventBatch
+from arfd.live.memory.plan import settings_of
 from arfd.live.memory.ring import NEVER
-from arfd.live.memory.run import Run, settings_of
+from arfd.live.memory.run import Run
 from arfd.live.record.gate import Trigger
 from arfd.live.record.state import EventPosition
 
@@ -68,7 +69,7 @@ class EventReader:
             self._held.append(
                 _HeldBatch(self._held[-1].offset, np.zeros(0, self._dtype), blind, blind[1])
             )
-        self.settled = max(self.settled, settled)
+        self.settled = max(self.settled, settled, self.ring.first_frame)
         return blind
 
     def _read(self) -> None:

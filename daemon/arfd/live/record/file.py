@@ -61,6 +61,11 @@ class RecorderFile:
         self.state = self.checkpoint.load(ask_disk=not self.has_given_up)
         self._path = lru_cache(maxsize=4)(self._fill_pattern)
 
+    def follow(self, run: Run, recorder: RecorderConfig) -> None:
+        """Go on under another generation of the plan."""
+        self.run, self.recorder = run, recorder
+        self._path.cache_clear()
+
     def _fill_pattern(self, values: tuple[tuple[str, str], ...], date: str, time: str) -> Path:
         path = pattern.file_path(self.run.rig, self.recorder, dict(values), date, time)
         if self._rescue_folder is None:

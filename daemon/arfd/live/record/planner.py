@@ -36,12 +36,17 @@ from arfd.live.record import actions as do
 from arfd.live.record.actions import Actions, Metadata, Outlook
 from arfd.live.record.gate import Gate, Trigger, Verdict
 from arfd.live.record.notes import NOTE_OPS, NotePlanner
-from arfd.live.record.state import Extent, PlanState, Post
+from arfd.live.record.state import Extent, Note, PlanState, Post
 
 MOST_CLOSED = 32
 _LATE_MARK_S = 60
 _CLOCK_JUMP_NS = 50_000_000
 _CLOCK_DRIFT = 0.0005  # as fast as a time service steers a clock that is nearly right
+
+
+def post_after_set(post: Post, old: Metadata, new: Metadata) -> Post:
+    kept = {key: value for key, value in post.metadata.items() if key in new or key not in old}
+    return Post(post.stop, kept | {k: v for k, v in new.items() if old.get(k) != v})
 
 
 @dataclass
@@ -166,6 +171,32 @@ class RecordingPlanner:
                 yield from self._close_file()
         yield from self.notes.log_waiting(head)
 
+    def has_decided(self, frame: int) -> bool:
+        """Whether nothing before that frame can still be wanted. All its orders must be in."""
+        state = self.state
+        if state.done or state.cursor >= frame:
+            return True
+        is_known = frame < NEVER and (not self._gate or state.gate.known >= frame)
+        return is_known and self._is_idle and not state.entry
+
+    def finish(self, keeps_frames: bool, keeps_file: Callable[[PlanState], bool]) -> Actions:
+        """Close the entry for a reload, once it `has_decided` all before that."""
+        state = self.state
+        if state.needs_file and state.date:
+            yield from self._use_file(self._metadata)
+            state.needs_file = False
+        if state.entry:
+            yield do.Flush()
+            yield from self._close_entry()
+        while state.orders:
+            yield from self._obey(state.orders[0])
+        if not keeps_frames:
+            going_on = [n.name for n in state.stimuli if n.stop is None and not n.played]
+            yield from self.notes.place(NEVER)
+            state.stimuli = [Note(name, state.cursor, logged=True) for name in going_on]
+        if not keeps_file(state):
+            yield from self._close_file()
+
     @property
     def _metadata(self) -> Metadata:
         """What an entry at the cursor gets."""
@@ -242,10 +273,7 @@ class RecordingPlanner:
         elif order.op == "stop" and state.running:
             post = Post(order.frame + self._post if self._is_manual else state.cursor, old)
         elif post:
-            kept = {
-                key: value for key, value in post.metadata.items() if key in new or key not in old
-            }
-            post = Post(post.stop, kept | {k: v for k, v in new.items() if old.get(k) != v})
+            post = post_after_set(post, old, new)
         return new, post
 
     def _splits(self, order: Order) -> bool:

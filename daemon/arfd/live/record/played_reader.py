@@ -42,7 +42,7 @@ class PlayedReader:
         for after, batch in read_log(self._log, self._offsets.get(self.name, 0), PlayedBatch):
             self._offsets[self.name] = after
             yield from self._orders(batch)
-        self._settled = self._convert(settled)
+        self._settled = self._convert(max(settled, self.ring.first_frame))
 
     def read_again(self) -> Iterator[Order]:
         for after, batch in read_log(self._log, 0, PlayedBatch):

@@ -11,36 +11,28 @@ from arfd.arf.spec import NO_ENTRY
 from arfd.config.calendar import minute_at
 from arfd.config.rig import STIMULI, RecorderConfig
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import Command, Order
-from arfd.live.memory.ring import NEVER, Cause, Stretch
+from arfd.live.memory.messages import Order
+from arfd.live.memory.ring import NEVER, Cause, RingStretch
 from arfd.live.memory.run import Run
 from arfd.live.record import actions as do
 from arfd.live.record import triggers
+from arfd.live.record.commands import CommandReader, read_commands
 from arfd.live.record.entry import EntryWriter
 from arfd.live.record.event_reader import EventReader
 from arfd.live.record.file import RecorderFile
 from arfd.live.record.planner import RecordingPlanner
 from arfd.live.record.played_reader import PlayedReader
+from arfd.live.record.reload import RecorderReload
 from arfd.live.record.sample_writer import SampleWriter
 from arfd.live.record.state import Gap
 from arfd.live.record.sync import SyncReader
 
-_COMMANDS = msgspec.msgpack.Decoder(Command)
 _ORDER_DELAY_S = 0.1  # the cursor stays this far behind, so that no order is overtaken on its way
 _TURN_S = 0.5  # a long backlog is committed in pieces, between the other recorders' turns
 _REPLACED, _LATE = "file lost", "late stimulus"
 
 
-def read_commands(run: Run, offset: int) -> Iterator[tuple[int, Command]]:
-    """Each with the offset after it. Only those that concern other recorders get overwritten."""
-    message_log = run.commands
-    for after, message in message_log.read(
-        offset if message_log.holds(offset) else message_log.oldest(message_log.kept_bytes)
-    ):
-        yield after, _COMMANDS.decode(message)
-
-
-class Recording:
+class ActiveRecorder:
     def __init__(
         self,
         run: Run,
@@ -70,7 +62,9 @@ class Recording:
         self.late_frames = triggers.late_frames(recorder, [r.device for r in self._rings.values()])
         rate = self._primary.device.rate
         self._planner = RecordingPlanner(state.plan, recorder, rate, file.path_of, self.late_frames)
-        self._stretches: dict[str, Stretch] = {}
+        self.commands = CommandReader(run, recorder, file, self._planner.take)
+        self.may_move_on = False  # to the next generation
+        self._stretches: dict[str, RingStretch] = {}
         self.overdue: dict[str, str] = {}  # by detector: what follows from its being behind
         self.in_hours = True
         self.is_behind = False
@@ -134,11 +128,18 @@ class Recording:
     def step(self) -> None:
         """Deal with what has arrived, and commit it. `is_behind` says if there is more."""
         plan = self.state.plan
-        if plan.done or not all(ring.has_clock for ring in self._all_rings):
+        if not all(ring.has_clock for ring in self._all_rings):
             return
+        self._skip_to_first_frames()
         ended = {device for device, ring in self._rings.items() if ring.ended}
         horizon = self._horizon(ended)
-        self._read_commands()
+        reload = self.commands.read()
+        if reload and reload.is_instant:
+            return self._finish(reload)
+        if plan.done and not reload:
+            return self._file.commit()
+        last = max([reload.frame(), *(order.frame for order in plan.orders)]) if reload else NEVER
+        horizon = min(horizon, last)
         self._read_events()
         self._read_sync()
         self._entry.store_sync()
@@ -150,12 +151,18 @@ class Recording:
             self._planner.observe_stimuli(min(horizon, self._played_to))
         elif self._recorder.trigger:
             readers = [reader for reader in self._readers if reader.is_trigger]
-            triggers.from_detector(self._planner, readers, self._primary, horizon)
+            triggers.from_detector(self._planner, readers, self._primary, horizon, last)
         deadline = time.monotonic() + _TURN_S
         while True:
             try:
-                last = self._carry_out(self._planner.decide(self._look_ahead(horizon, ended)))
-                self.is_behind = isinstance(last, do.Advance)
+                ahead = self._look_ahead(horizon, ended)
+                if reload and self._planner.has_decided(last):
+                    if self._has_all_reports(reload, last):
+                        return self._finish(reload)
+                    action = None
+                else:
+                    action = self._carry_out(self._planner.decide(ahead))
+                self.is_behind = isinstance(action, do.Advance)
                 if not self.is_behind or time.monotonic() > deadline:
                     self._entry.flush()
                     break
@@ -165,9 +172,30 @@ class Recording:
         self._carry_out(self._planner.rest(plan.cursor if self.is_behind else self._primary.head))
         for reader in self._readers:
             reader.prune()
+        self.commands.tune_to(plan.cursor)
         self._entry.store_sync()
         self._log_sync()
         self._file.commit()
+
+    def _skip_to_first_frames(self) -> None:
+        """Of rings that a reload has opened, which cannot be known beforehand."""
+        for name, position in self.state.positions.items():
+            if position.cursor < (first := self._rings[name].first_frame):
+                position.cursor = position.written = first
+        self.state.plan.cursor = max(self.state.plan.cursor, self._primary.first_frame)
+
+    def _has_all_reports(self, reload: RecorderReload, last: int) -> bool:
+        if self.state.plan.done:
+            return True
+        return self._reported_to >= last and (not reload.splits or self._entry.has_events())
+
+    def _finish(self, reload: RecorderReload) -> None:
+        if reload.splits:
+            self._carry_out(self._planner.finish(reload.keeps_frames, reload.keeps_file))
+        if self.state.path:
+            self._file.log(f"Reloaded, with this configuration:\n{reload.new.rig.text}")
+        self._file.commit()
+        self.may_move_on = True
 
     def _horizon(self, ended: set[str]) -> int:
         live = [ring for device, ring in self._rings.items() if device not in ended]
@@ -176,21 +204,6 @@ class Recording:
         device = self._primary.device
         delay = round(_ORDER_DELAY_S * device.rate) if device.paced else 0
         return min(self._primary.frame_of(ring, ring.head) for ring in live) - delay
-
-    def _read_commands(self) -> None:
-        state = self.state
-        for after, command in read_commands(self._run, state.commands):
-            state.commands = after
-            for name, settings in command.tuned.items():
-                state.tuned[name] = settings
-                if any(reader.part.detector.name == name for reader in self._readers):
-                    self._file.log(f'Detector "{name}" was tuned to {settings}.')
-                elif (
-                    rule := self._run.rig.rules.get(name)
-                ) and rule.output in self._recorder.outputs:
-                    self._file.log(f'Feedback "{name}" was tuned to {settings}.')
-            if order := command.orders.get(self._recorder.name):
-                self._planner.take(order)
 
     def _read_events(self) -> None:
         for reader in self._readers:
@@ -229,6 +242,10 @@ class Recording:
     def _played_to(self) -> int:
         return min((output.settled for output in self._outputs), default=NEVER)
 
+    @property
+    def _reported_to(self) -> int:
+        return min([self._played_to, *(sync.settled for sync in self._syncs.values())])
+
     def _look_ahead(self, horizon: int, ended: set[str]) -> do.Outlook:
         primary, positions, cursor = self._primary, self.state.positions, self.state.plan.cursor
         anchor = primary.anchor(cursor)
@@ -239,7 +256,7 @@ class Recording:
         found = {name: ring.stretch(positions[name].cursor) for name, ring in self._rings.items()}
         self._stretches = stretches = {name: each for name, each in found.items() if each}
         ends = (primary.frame_of(self._rings[name], each.stop) for name, each in stretches.items())
-        is_reported = min([self._played_to, *(s.settled for s in self._syncs.values())]) > cursor
+        is_reported = self._reported_to > cursor
         return do.Outlook(
             minute.date,
             minute.in_hours,
@@ -274,6 +291,7 @@ class Recording:
                     self._log_sync()
                     file.close(for_good)
                 case do.OpenEntry(start, metadata, devices):
+                    self.commands.tune_to(start)
                     entry.open(start, metadata, devices)
                 case do.Flush():
                     entry.flush(closing=True)

@@ -15,11 +15,13 @@ from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import LINGER_S, RecorderStatus
-from arfd.live.memory.ring import NEVER, Cause
+from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
+from arfd.live.record.commands import read_commands
 from arfd.live.record.file import Detour, RecorderFile
-from arfd.live.record.recording import Recording, read_commands
+from arfd.live.record.recording import ActiveRecorder
+from arfd.live.record.reload import RecorderReload
 from arfd.live.record.sample_writer import sample_writers
 from arfd.support.logs import log
 from arfd.support.mounts import NotMounted
@@ -34,10 +36,14 @@ _BAD_PATH = (
 
 class RecorderRunner:
     def __init__(self, run: Run, recorder: RecorderConfig) -> None:
+        """`run` is the generation that its checkpoint is in."""
         self._run, self.recorder = run, recorder
+        self.has_left = False  # a reload has removed it, or given it to another writer
+        self._has_moved_on = False
+        self.began_at = time.monotonic()  # in this generation
         self._writers = sample_writers(run, recorder)
         self._checkpoint = Checkpoint(run, recorder)
-        self._recording: Recording | None = None
+        self._recording: ActiveRecorder | None = None
         self._file: RecorderFile | None = None
         self.state = self._checkpoint.last_known()  # always as it was last committed
         self.failures = 0
@@ -52,12 +58,15 @@ class RecorderRunner:
         self._failure = "the writer kept crashing on the file, which may be damaged."
 
     def step(self) -> None:
-        if self.state.is_done or time.monotonic() < self._retry_at:
+        self._has_moved_on = False
+        if self.is_done or self.has_left or time.monotonic() < self._retry_at:
             return
         detour = self._detours.pop(0) if self._detours else None
         try:
             recording = self._recording or self._resume(detour)
             recording.step()
+            if recording.may_move_on and (reload := recording.commands.reload):
+                recording = self._move_on(reload, recording)
         except (ArfdError, Lapped, *HDF5_ERRORS) as error:
             self._fail(error, detour)
             return
@@ -66,18 +75,43 @@ class RecorderRunner:
             log.info('Recorder "%s" can write again.', self.recorder.name)
             self._failure, self.failures, self._strikes = "", 0, 0
             self._detours = []
-        if not recording.is_behind:
+        if not self.is_behind:
             recording.overrun_cause, self._cause = Cause.RING_OVERRUN.text, ""
 
     @property
     def is_behind(self) -> bool:
-        return self._recording.is_behind if self._recording else bool(self._detours)
+        if self._recording is None:
+            return bool(self._detours)
+        return self._recording.is_behind or self._has_moved_on
 
-    def _resume(self, detour: Detour | None) -> Recording:
+    @property
+    def is_done(self) -> bool:
+        """Its devices have ended, and no reload has given it others."""
+        return self.state.is_done and self._run.commands.value <= self._run.generation
+
+    def _move_on(self, reload: RecorderReload, recording: ActiveRecorder) -> ActiveRecorder:
+        run, recorder, file = reload.new, reload.recorder, self._file
+        assert file is not None
+        reload.rewrite(file.state)
+        self._checkpoint.save(file.state)
+        if recorder is None or run.writer_of(recorder.name) != self._run.writer_of(recorder.name):
+            self.has_left = True
+            return recording
+        self._run, self.recorder, self._has_moved_on = run, recorder, True
+        self._checkpoint.follow(run)
+        file.follow(run, recorder)
+        if reload.splits:
+            self._writers, self.began_at = sample_writers(run, recorder), time.monotonic()
+        self._cause = recording.overrun_cause
+        recording = ActiveRecorder(run, recorder, self._writers, file)
+        recording.overrun_cause = self._cause
+        return recording
+
+    def _resume(self, detour: Detour | None) -> ActiveRecorder:
         self._file = file = RecorderFile(
             self._run, self.recorder, self._checkpoint, self._warn, detour
         )
-        recording = Recording(self._run, self.recorder, self._writers, file)
+        recording = ActiveRecorder(self._run, self.recorder, self._writers, file)
         recording.overrun_cause = self._cause or Cause.RING_OVERRUN.text
         if self._failure:
             file.log(f"Writing had failed: {self._failure}")
@@ -122,12 +156,20 @@ class RecorderRunner:
         if wanted is None or self._strikes or isinstance(error, FileReplaced):
             return []
         rig, plan = self._run.rig, self.state.plan
-        commands = (command for _, command in read_commands(self._run, self.state.commands))
-        orders = [*plan.orders, *(command.orders.get(self.recorder.name) for command in commands)]
-        given = [order.metadata for order in orders if order and order.metadata is not None]
+        orders, reloaded = list(plan.orders), 0
+        for _, command in read_commands(self._run, self.state.commands):
+            if command.generation > self._run.generation:
+                reloaded = command.generation
+            elif not reloaded and (order := command.orders.get(self.recorder.name)):
+                orders.append(order)
+        given = [order.metadata for order in orders if order.metadata is not None]
         folders = [pattern.fixed_folder(rig, self.recorder)]
+        recorder = self.recorder
+        if reloaded and recorder.name in (run := self._run.at(reloaded)).rig.recorders:
+            rig, recorder = run.rig, run.rig.recorders[recorder.name]
+            given = [run.plan.metadata[recorder.name]]
         if given and plan.date:
-            later = pattern.file_path(rig, self.recorder, given[-1], plan.date, "HHMMSS")
+            later = pattern.file_path(rig, recorder, given[-1], plan.date, "HHMMSS")
             if str(later) != wanted:
                 return [Detour(wanted, each, self._failure) for each in (*folders, later.parent)]
         if getattr(error, "errno", None) in _BAD_PATH:
@@ -138,11 +180,15 @@ class RecorderRunner:
         self._warning = (message, time.monotonic() + LINGER_S)
         log.warning('Recorder "%s": %s', self.recorder.name, message)
 
-    def needs(self, device: str) -> int:
-        """The first frame of a device that this recorder may still read."""
-        state, ring = self.state, self._run.ring(device)
+    def needs(self, ring: Ring) -> int:
+        """The first frame of a ring that this recorder may still read."""
+        state, run, device = self.state, self._run, ring.device.name
         primary = next(iter(self._writers.values())).ring
-        if state.is_done or device not in self._run.rig.devices_of(self.recorder):
+        if (
+            self.is_done
+            or device not in run.rig.devices_of(self.recorder)
+            or run.ring(device) is not ring
+        ):
             return NEVER
         if device in state.positions:
             return state.positions[device].written
@@ -181,10 +227,11 @@ class RecorderRunner:
             entry=state.entry.name if state.entry else None,
             entries=state.entries,
             frame=plan.cursor + held_back,
-            commands=NEVER if state.is_done else state.commands,
+            commands=NEVER if self.is_done else state.commands,
             orders=len(plan.orders),
             lost_frames={name: position.overrun for name, position in state.positions.items()},
             problems=problems,
+            generation=state.generation,
         )
 
 

@@ -126,6 +126,8 @@ class RecorderState(msgspec.Struct):
     sync_tables: list[SyncTable] = []  # in the open file
     sync_problems: dict[str, str] = {}  # by device, as the open file's log has them
     token: int = 0
+    generation: int = 0  # of the plan that it follows
+    tunings: list[tuple[int, dict[str, dict[str, Any]]]] = []  # for entries from a frame on
 
     @property
     def is_done(self) -> bool:

@@ -51,7 +51,7 @@ class SyncReader:
         except Lapped:
             self._offset = self._log.oldest(self._log.capacity // 2)
             return self.read(cursor)
-        self._settled = settled
+        self._settled = max(settled, self._primary.first_frame)
         del self._pairs[: max(bisect_left(self._pairs, cursor, key=_FIRST) - _KEPT, 0)]
 
     @property

@@ -20,10 +20,13 @@ def late_frames(recorder: RecorderConfig, devices: list[DeviceConfig]) -> int:
 
 
 def from_detector(
-    planner: RecordingPlanner, readers: list[EventReader], primary: Ring, horizon: int
+    planner: RecordingPlanner, readers: list[EventReader], primary: Ring, horizon: int, last: int
 ) -> None:
-    """The readers may lie on other devices, so their frames are converted to the primary's."""
-    known = min(primary.frame_of(reader.ring, reader.settled) for reader in readers)
+    """The readers may lie on other devices, so their frames are converted to the primary's.
+
+    Triggers from the frame `last` on are left to the next generation.
+    """
+    known = min(last, *(primary.frame_of(reader.ring, reader.settled) for reader in readers))
     triggers = [
         trigger._replace(
             start=primary.frame_of(reader.ring, trigger.start),

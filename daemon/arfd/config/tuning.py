@@ -1,0 +1,32 @@
+"""The settings in force: by detector or feedback rule, and what single channels have besides."""
+
+from typing import Any
+
+Values = dict[str, Any]
+Tuned = dict[str, Values]
+
+EXCLUSIVE = {"level": "threshold", "threshold": "level"}  # setting one unsets the other
+
+
+def channel_key(detector: str, channel: str) -> str:
+    """No name holds a dot."""
+    return f"{detector}.{channel}"
+
+
+def owner(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def of_detector(tuned: Tuned, detector: str) -> Tuned:
+    return {key: values for key, values in tuned.items() if owner(key) == detector}
+
+
+def by_channel(tuned: Tuned, detector: str) -> Tuned:
+    """Only the channels that have settings of their own, and only those settings."""
+    found = of_detector(tuned, detector).items()
+    return {key.partition(".")[2]: own for key, own in found if own and key != detector}
+
+
+def values_for(tuned: Tuned, detector: str, channel: str) -> Values:
+    own = tuned.get(channel_key(detector, channel), {})
+    return {key: v for key, v in tuned[detector].items() if EXCLUSIVE.get(key) not in own} | own

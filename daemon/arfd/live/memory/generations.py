@@ -1,0 +1,93 @@
+"""The generations of a run's plan that are in use.
+
+A reload adds one, by a single command on the log. Each recorder moves on to it at the reload's
+frame, however late it gets there. Until the last has, the older plan stays, and every process goes
+on serving its devices, detectors and outputs too. Then the supervisor retires it.
+"""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from arfd.live.memory.messages import Command
+from arfd.live.memory.run import Run
+
+T = TypeVar("T")
+
+
+class Generations:
+    def __init__(self, run: Run, opens_all: bool = True) -> None:
+        self._opens_all = opens_all
+        self._oldest = run.status_log("supervisor")  # its value: nobody watches that heartbeat
+        self._commands = run.commands
+        self.runs: list[Run] = []  # the oldest first
+        self._read(run)
+
+    @property
+    def newest(self) -> Run:
+        return self.runs[-1]
+
+    def _wanted(self) -> range:
+        return range(self._oldest.value, self._commands.value + 1)
+
+    def update(self) -> bool:
+        """Returns whether one has come or gone."""
+        if self._wanted() == range(self.runs[0].generation, self.newest.generation + 1):
+            return False
+        with suppress(FileNotFoundError):  # the folder was deleted, and the run is about to end
+            self._read(self.newest)
+            return True
+        return False
+
+    def _read(self, any_run: Run) -> None:
+        known = {run.generation: run for run in self.runs}
+        while True:
+            wanted = self._wanted()
+            try:
+                runs = [known.get(number) or any_run.at(number) for number in wanted]
+                for run in runs if self._opens_all else ():
+                    if run.generation not in known:
+                        run.open_all()
+            except FileNotFoundError:
+                if self._wanted() == wanted:  # else one was retired as we read
+                    raise
+            else:
+                self.runs = runs
+                return
+
+    def by_key(self, find: Callable[[Run], Iterable[tuple[str, T]]]) -> dict[str, tuple[Run, T]]:
+        """Things of one kind, each as the newest generation that has it knows it."""
+        return {key: (run, thing) for run in self.runs for key, thing in find(run)}
+
+    @property
+    def has_ended(self) -> bool:
+        # In this order: a reload is on the log before it ends any ring.
+        ended = all(ring.ended for run in self.runs for ring in run.rings)
+        return ended and self._commands.value == self.newest.generation
+
+    # The supervisor's side
+
+    def retire_before(self, generation: int) -> None:
+        self._oldest.value = generation
+        self.update()
+
+    def remove_unused(self) -> None:
+        """Also what a reload had prepared before it was refused."""
+        used = {"plan"}.union(*(run.plan.files() for run in self.runs))
+        with suppress(FileNotFoundError):
+            for path in self.newest.folder.iterdir():
+                if path.name not in used:
+                    path.unlink()
+
+
+def open_dead_run(folder: Path) -> Run:
+    """Its supervisor may have died between a reload's command and the word that tells of it."""
+    run = Run(folder)
+    last = run.commands.last()
+    if last and (number := msgspec.msgpack.decode(last, type=Command).generation) > run.generation:
+        run.commands.value = number
+        return run.at(number)
+    return run

@@ -1,0 +1,117 @@
+"""One generation of a run's plan, and the files in shared memory that it needs."""
+
+from typing import Any
+
+import msgspec
+
+from arfd.config.rig import ChannelConfig, DetectorPart, DeviceConfig, Rig, keyed
+from arfd.detectors.base import Detector
+from arfd.detectors.kinds import build_detector, parse_settings
+from arfd.detectors.settings import Settings
+from arfd.errors import UsageError
+from arfd.live.memory.playback import DecodedSound, OutputLogs
+from arfd.support.formats import FULL_SCALE
+
+FORMAT = 2
+_COMMAND_BYTES = 8 << 20
+_STATUS_BYTES = 1 << 20
+_PLAYBACK_BYTES = 3 << 20
+_SYNC_BYTES = 2 << 20
+_CHECKPOINT_BYTES = 128 << 10  # a larger one needs the file system to have room
+_EVENTS_A_SECOND = 100  # on each channel, for a whole ring's length
+
+
+def settings_of(part: DetectorPart, values: dict[str, Any]) -> Settings:
+    """Reads no file, so a request cannot name one."""
+
+    def kept(name: str) -> bytes:
+        if name not in part.detector.files:
+            raise UsageError("cannot be set by a request. Edit the configuration, and reload.")
+        return part.detector.files[name]
+
+    return parse_settings(part.detector.kind, values, part.device.rate, kept)
+
+
+def build_for(part: DetectorPart, settings: Settings, channels: list[ChannelConfig]) -> Detector:
+    device = part.device
+    columns, scales = [c.column for c in channels], [c.scale or 1.0 for c in channels]
+    return build_detector(
+        settings, device.rate, device.dtype, columns, scales, FULL_SCALE[device.format]
+    )
+
+
+def plan_file(generation: int) -> str:
+    return keyed("plan", generation)
+
+
+def sounds_file(library: int) -> str:
+    return keyed("sounds", library)
+
+
+class RunPlan(msgspec.Struct, frozen=True):
+    uuid: str
+    rig: Rig
+    seconds: float | None
+    metadata: dict[str, dict[str, str]]  # these three: as they stood when this generation began
+    running: dict[str, bool]
+    tuned: dict[str, dict[str, Any]]
+    state_file: str | None = None
+    log: list[str] = []
+    disks: list[list[str]] = []  # the recorders, by file system
+    mount_points: list[str] = []  # nothing is written under one of these unless it is mounted
+    sounds: dict[str, list[DecodedSound]] = {}  # by output
+    format: int = FORMAT
+    disk_names: list[str] = []
+    generation: int = 0
+    frames: dict[str, int] = {}  # where the last generation's devices were at the reload
+    offsets: dict[str, int] = {}  # and by log, where a reader begins that starts here
+    library: int = 0  # the generation that decoded the sounds
+    started: list[str] = []  # an earlier generation's workers, which stay to the run's end
+
+    @property
+    def writers(self) -> dict[str, list[str]]:
+        """Each one's recorders."""
+        groups = enumerate(self.disks or [list(self.rig.recorders)], 1)
+        return {"writer" + f".{number}" * (number > 1): names for number, names in groups}
+
+    @property
+    def workers(self) -> list[str]:
+        """The processes besides the devices' own."""
+        work = {"detect": self.rig.detectors, "play": self.rig.outputs}
+        return [*self.writers, *(name for name in work if work[name] or name in self.started)]
+
+    def first_frame(self, device: DeviceConfig) -> int:
+        """Where this generation begins on a device; 0 for wherever its new ring will."""
+        return self.frames.get(device.name, 0) if device.generation < self.generation else 0
+
+    def cell_sizes(self) -> dict[str, int]:
+        flags = (f"{name}.{flag}" for name in self.writers for flag in ("shun", "swept", "written"))
+        small = ("publisher", "finished", "draining", "merged", "rescue", *flags)
+        states = ("tuned", *(f"{each.key}.checkpoint" for each in self.rig.recorders.values()))
+        return dict.fromkeys(small, 4096) | dict.fromkeys(states, _CHECKPOINT_BYTES)
+
+    def log_sizes(self) -> dict[str, int]:
+        rig, sizes = self.rig, {"commands": _COMMAND_BYTES}
+        for name in (*self.workers, "supervisor"):
+            sizes[f"{name}.board"] = _STATUS_BYTES
+            if name != "detect":
+                sizes[f"{name}.notices"] = _STATUS_BYTES // 4
+        sizes |= {f"capture.{d.key}.board": _STATUS_BYTES // 16 for d in rig.devices.values()}
+        for output in rig.outputs.values():
+            sizes |= {f"{output.key}.{log}": _PLAYBACK_BYTES for log in OutputLogs._fields}
+        sizes |= {link.name: _SYNC_BYTES for link in rig.sync_links()}
+        for part in rig.detector_parts():
+            row = settings_of(part, part.detector.settings).found_dtype(part.device.rate)
+            rows = _EVENTS_A_SECOND * len(part.channels) * part.device.ring_s
+            sizes[f"{part.name}.events"] = int(rows * row.itemsize) + (2 << 20)
+        return sizes
+
+    def files(self) -> set[str]:
+        return {
+            *(plan_file(self.generation), "bell", *self.log_sizes()),
+            *([sounds_file(self.library)] if self.rig.outputs else []),
+            *(f"{name}.cell" for name in self.cell_sizes()),
+            *(f"{device.key}.ring" for device in self.rig.devices.values()),
+            *(f"{name}.lock" for name in self.workers),
+            *(f"capture.{name}.lock" for name in self.rig.devices),
+        }

@@ -1,0 +1,73 @@
+"""The log of commands, as one recorder takes it."""
+
+from collections.abc import Callable, Iterator
+
+import msgspec
+
+from arfd.config.rig import RecorderConfig
+from arfd.config.tuning import owner
+from arfd.live.memory.messages import Command, Order
+from arfd.live.memory.run import Run
+from arfd.live.record.file import RecorderFile
+from arfd.live.record.reload import RecorderReload
+
+_COMMANDS = msgspec.msgpack.Decoder(Command)
+
+
+def read_commands(run: Run, offset: int) -> Iterator[tuple[int, Command]]:
+    """Each with the offset after it. Only those that concern other recorders get overwritten."""
+    message_log = run.commands
+    for after, message in message_log.read(
+        offset if message_log.holds(offset) else message_log.oldest(message_log.kept_bytes)
+    ):
+        yield after, _COMMANDS.decode(message)
+
+
+class CommandReader:
+    def __init__(
+        self, run: Run, recorder: RecorderConfig, file: RecorderFile, take: Callable[[Order], None]
+    ) -> None:
+        self._run, self._recorder, self._file, self._take = run, recorder, file, take
+        self._parts = run.rig.detector_parts_of(recorder)
+        self._primary = run.ring(run.rig.primary(recorder).name)
+        self._pre_frames = round(recorder.pre * self._primary.device.rate)
+        self.reload: RecorderReload | None = None
+
+    def read(self) -> RecorderReload | None:
+        """Stops at a reload: what follows that is meant for the recorder as it will be."""
+        state, run = self._file.state, self._run
+        for after, command in () if self.reload else read_commands(run, state.commands):
+            if command.generation > run.generation:
+                self.reload = RecorderReload(run, self._recorder, run.at(command.generation))
+                break
+            state.commands = after
+            self._note_tuning(command)
+            if order := command.orders.get(self._recorder.name):
+                self._take(order)
+        return self.reload
+
+    def _note_tuning(self, command: Command) -> None:
+        state, rules, outputs = self._file.state, self._run.rig.rules, self._recorder.outputs
+        for key, values in command.tuned.items():
+            name, _, channel = key.partition(".")
+            if part := next((p for p in self._parts if p.detector.name == name), None):
+                later = (tuned[key] for _, tuned in reversed(state.tunings) if key in tuned)
+                if values != next(later, state.tuned.get(key, {})):
+                    ring = self._run.ring(part.device.name)
+                    frame = self._primary.frame_of(ring, command.frames.get(part.name, 0))
+                    state.tunings.append((frame, {key: values}))
+                    where = f' on "{channel}"' if channel else ""
+                    self._file.log(f'Detector "{name}" was tuned{where} to {values}.')
+            elif key in rules and rules[key].output in outputs and not command.generation:
+                self._file.log(f'Feedback "{name}" was tuned to {values}.')
+        if command.generation:  # which lists no channel that has lost its own settings
+            own = {key for _, tuned in state.tunings for key in tuned} | state.tuned.keys()
+            if gone := [key for key in own if key != owner(key) and key not in command.tuned]:
+                frame = self._run.plan.first_frame(self._primary.device)
+                state.tunings.append((frame, {key: {} for key in gone}))
+
+    def tune_to(self, start: int) -> None:
+        """An entry that begins there is labelled with the settings in force after its `pre`."""
+        state = self._file.state
+        while state.tunings and state.tunings[0][0] <= start + self._pre_frames:
+            state.tuned = state.tuned | state.tunings.pop(0)[1]

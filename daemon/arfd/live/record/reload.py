@@ -1,0 +1,202 @@
+"""Taking one recorder from a generation of the plan to the next.
+
+If the reload leaves its entries as they were, it only changes what it reads. Otherwise it first
+finishes everything before the reload's frame under the old plan. Then its state is rewritten, in
+one write of its checkpoint, and it goes on from there under the new one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from msgspec.structs import replace
+
+from arfd.config import pattern
+from arfd.config.edit import entry_form
+from arfd.config.rig import RecorderConfig, Rig
+from arfd.config.tuning import owner
+from arfd.live.memory.ring import NEVER
+from arfd.live.memory.run import Run
+from arfd.live.record import triggers
+from arfd.live.record.gate import GateState
+from arfd.live.record.planner import post_after_set
+from arfd.live.record.state import EventPosition, PlanState, Position, RecorderState
+
+
+def first_state(run: Run, recorder: RecorderConfig) -> RecorderState:
+    """For a recorder that begins with this generation."""
+    plan, name = run.plan, recorder.name
+    cursor = plan.first_frame(run.rig.primary(recorder))
+    state = RecorderState(
+        PlanState(plan.running[name], plan.metadata[name], cursor, last_trigger=cursor),
+        plan.tuned,
+        positions={},
+        feeds={},
+        commands=plan.offsets.get("commands", 0),
+        generation=run.generation,
+    )
+    _add_positions(state, run, recorder)
+    _add_readers(state, run, recorder)
+    return state
+
+
+def _add_positions(state: RecorderState, run: Run, recorder: RecorderConfig) -> None:
+    known, state.positions = state.positions, {}
+    for device in run.rig.by_device(recorder.channels):
+        frame = run.plan.first_frame(run.rig.devices[device])
+        state.positions[device] = known.get(device) or Position(frame, frame, file_start=frame)
+
+
+def _add_readers(state: RecorderState, run: Run, recorder: RecorderConfig) -> None:
+    offsets = run.plan.offsets
+    state.feeds = {
+        part.name: state.feeds.get(part.name) or EventPosition(offsets.get(part.name, 0))
+        for part in run.rig.detector_parts_of(recorder)
+    }
+    state.played = {
+        name: state.played.get(name, offsets.get(run.rig.outputs[name].key, 0))
+        for name in recorder.outputs
+    }
+
+
+def _signals(run: Run, recorder: RecorderConfig) -> list[object]:
+    channels = (run.rig.channels[name] for name in recorder.channels)
+    return [(channel, run.ring(channel.device)) for channel in channels]
+
+
+def _outputs(rig: Rig, recorder: RecorderConfig) -> set[str]:
+    return {rig.outputs[name].key for name in recorder.outputs}
+
+
+def _triggering(rig: Rig, recorder: RecorderConfig) -> set[tuple[str, str]]:
+    names = rig.trigger_channels(recorder)
+    parts = (part for part in rig.detector_parts() if part.detector.name == recorder.trigger)
+    return {(part.name, c.name) for part in parts for c in part.channels if c.name in names}
+
+
+@dataclass
+class RecorderReload:
+    old: Run
+    was: RecorderConfig
+    new: Run
+
+    @cached_property
+    def recorder(self) -> RecorderConfig | None:
+        """None if it was removed."""
+        return self.new.rig.recorders.get(self.was.name)
+
+    @cached_property
+    def splits(self) -> bool:
+        now = self.recorder
+        return now is None or entry_form(self.old.rig, self.was) != entry_form(self.new.rig, now)
+
+    @cached_property
+    def is_instant(self) -> bool:
+        """It loses nothing that it reads, so it need not wait for the reload's frame."""
+        old, was, new, now = self.old.rig, self.was, self.new.rig, self.recorder
+        if now is None or self.splits:
+            return False
+        keeps_outputs = _outputs(old, was) <= _outputs(new, now)
+        return keeps_outputs and _triggering(old, was) == _triggering(new, now)
+
+    @cached_property
+    def keeps_frames(self) -> bool:
+        """Whether its frames go on being those of one device, at one rate."""
+        if self.recorder is None:
+            return False
+        before, after = self.old.rig.primary(self.was), self.new.rig.primary(self.recorder)
+        return (before.name, before.rate) == (after.name, after.rate)
+
+    def keeps_file(self, plan: PlanState) -> bool:
+        if (now := self.recorder) is None:
+            return False
+        metadata = self.new.plan.metadata[now.name]
+        path = pattern.file_path(self.new.rig, now, metadata, plan.date, "HHMMSS")
+        is_ours = self.old.writer_of(now.name) == self.new.writer_of(now.name)
+        return is_ours and str(path) == plan.file
+
+    def frame(self) -> int:
+        """Where the old plan ends. A reopened device is recorded to the end of its old ring."""
+        old, new, primary = self.old, self.new, self.old.ring(self.old.rig.primary(self.was).name)
+        later = new.rig.by_device(self.recorder.channels) if self.recorder else {}
+        both = old.rig.by_device(self.was.channels).keys() & later.keys()
+        closing = [old.ring(name) for name in both if old.ring(name) is not new.ring(name)]
+        if not all(ring.ended for ring in closing):
+            return NEVER
+        ends = (primary.frame_of(ring, ring.head) for ring in closing)
+        return max(ends, default=new.plan.frames.get(primary.device.name, 0))
+
+    def rewrite(self, state: RecorderState) -> None:
+        """Once the recorder has finished with the old plan."""
+        state.generation, now = self.new.generation, self.recorder
+        if now is None:
+            return
+        frame = self.frame()
+        kept = _outputs(self.new.rig, now)
+        gone = {name for name in self.was.outputs if self.old.rig.outputs[name].key not in kept}
+        state.played = {name: at for name, at in state.played.items() if name not in gone}
+        for note in state.plan.stimuli:
+            if note.played and note.played.output in gone and note.stop is None:
+                note.stop = max(frame, note.start)
+                note.played = replace(note.played, stop=note.stop, outcome="cut", exact=False)
+        if self.splits:
+            self._start_again(state, now, frame)
+        else:
+            stored = {part.detector.name for part in self.old.rig.detector_parts_of(self.was)}
+            state.tuned = self.new.plan.tuned | {
+                key: values for key, values in state.tuned.items() if owner(key) in stored
+            }
+        _add_readers(state, self.new, now)
+
+    def _start_again(self, state: RecorderState, now: RecorderConfig, frame: int) -> None:
+        old, was, new, plan = self.old, self.was, self.new, state.plan
+        rate = new.rig.primary(now).rate
+        is_same_signal = _signals(old, was) == _signals(new, now)
+        running, metadata = new.plan.running[now.name], new.plan.metadata[now.name]
+        # An idle cursor lags, and so it may go on doing: the next entry then has its whole `pre`.
+        may_lag = is_same_signal and (now.trigger or not running)
+        self._pass_to(state, frame - (self._lag_frames(now) if may_lag else 0))
+        if not is_same_signal:
+            state.feeds = {}
+        _add_positions(state, new, now)
+
+        longer = round((now.post - was.post) * rate)
+        if plan.post and now.mode == was.mode and self.keeps_frames:
+            plan.post = post_after_set(plan.post, plan.metadata, metadata)
+            plan.post.stop += longer
+        else:
+            plan.post = None
+        if now.trigger == was.trigger and self.keeps_frames:
+            for span in plan.gate.spans[-1:]:
+                span.stop += longer
+        else:
+            plan.gate, plan.skipped, plan.quiet_frames = GateState(), [], 0
+            for feed in state.feeds.values():
+                feed.gated_to = 0
+            for note in plan.stimuli:
+                note.gated = False
+        if not self.keeps_frames:
+            plan.cursor = state.positions[new.rig.primary(now).name].cursor
+            plan.closed, plan.last_trigger, state.names = [], plan.cursor, {}
+            for note in plan.stimuli:
+                note.start = plan.cursor - 1  # so that its next row says that it is cut
+        plan.running, plan.metadata, plan.done, plan.date = running, metadata, False, ""
+        state.tuned, state.tunings = new.plan.tuned, []
+
+        links = {link.name for link in old.rig.sync_links_of(was)}
+        synced = {k.other.device.name for k in new.rig.sync_links_of(now) if k.name in links}
+        state.sync_tables = [table for table in state.sync_tables if table.device in synced]
+
+    def _lag_frames(self, now: RecorderConfig) -> int:
+        rig = self.new.rig
+        devices = [rig.devices[name] for name in rig.by_device(now.channels)]
+        return round(now.look_back_s * devices[0].rate) + triggers.late_frames(now, devices)
+
+    def _pass_to(self, state: RecorderState, frame: int) -> None:
+        """The old plan wanted none of those frames."""
+        if frame <= state.plan.cursor:
+            return
+        state.plan.cursor, primary = frame, self.old.ring(self.old.rig.primary(self.was).name)
+        for name, position in state.positions.items():
+            ring = self.old.ring(name)
+            there = min(ring.frame_of(primary, frame), ring.head if ring.ended else NEVER)
+            position.cursor = position.written = max(there, position.cursor)

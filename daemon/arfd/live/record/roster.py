@@ -1,0 +1,88 @@
+"""Which recorders a writer has. Reloads add and remove them, and move them to other disks.
+
+A recorder belongs to the writer that the generation in its checkpoint names, so it never has two.
+"""
+
+import gc
+import time
+from pathlib import Path
+
+from arfd.config import pattern
+from arfd.config.rig import RecorderConfig
+from arfd.live.memory.generations import Generations
+from arfd.live.memory.ring import NEVER, Ring
+from arfd.live.memory.run import Run
+from arfd.live.record.checkpoint import Checkpoint
+from arfd.live.record.event_reader import patience_frames
+from arfd.live.record.retry import RecorderRunner
+from arfd.live.record.state import RecorderState
+
+_Standing = tuple[Run, RecorderConfig, RecorderState]
+
+
+def _file_of(run: Run, recorder: RecorderConfig, state: RecorderState) -> Path:
+    return pattern.file_path(run.rig, recorder, state.plan.metadata, "d", "t")
+
+
+class Roster:
+    def __init__(self, run: Run, writer: str) -> None:
+        self.generations, self._writer = Generations(run), writer
+        self.runners: dict[str, RecorderRunner] = {}  # by key
+        self.oldest = 0  # the first generation that any writer's recorder is still in
+        self.expects_more = False
+        self._standings: dict[str, _Standing] = {}
+        self._read()
+
+    def update(self) -> None:
+        if self.generations.update() or len(self.generations.runs) > 1:
+            self._read()
+            if len(self.generations.runs) == 1:
+                gc.collect()  # a cycle may be all that still holds an old ring's memory
+
+    def _read(self) -> None:
+        runs, checkpoints = {run.generation: run for run in self.generations.runs}, {}
+        for run in runs.values():
+            for recorder in run.rig.recorders.values():
+                if recorder.key not in checkpoints:
+                    checkpoints[recorder.key] = recorder.name, Checkpoint(run, recorder)
+        self._standings = {}
+        for key, (name, checkpoint) in checkpoints.items():
+            state = checkpoint.last_known()
+            if (its := runs.get(state.generation)) and name in its.rig.recorders:
+                self._standings[key] = (its, its.rig.recorders[name], state)
+        self.runners = {key: each for key, each in self.runners.items() if not each.has_left}
+        self.expects_more = False
+        for key, (run, recorder, _) in self._standings.items():
+            if run.writer_of(recorder.name) == self._writer:
+                self.runners[key] = self.runners.get(key) or RecorderRunner(run, recorder)
+            else:
+                later = (each for each in runs.values() if each.generation > run.generation)
+                self.expects_more |= any(
+                    recorder.name in e.writers.get(self._writer, ()) for e in later
+                )
+        self.oldest = min([max(runs), *(run.generation for run, _, _ in self._standings.values())])
+
+    def files_in_use(self) -> set[str | None]:
+        self._read()
+        return {state.path for _, _, state in self._standings.values()}
+
+    def must_wait(self, runner: RecorderRunner) -> bool:
+        """For its file, which another has yet to leave: as when two birds change boxes."""
+        if len(self.generations.runs) == 1 or runner.state.path:
+            return False
+        if (own := self._standings.get(runner.recorder.key)) is None:
+            return False
+        run, device = own[0], own[0].rig.primary(own[1])
+        patience_s = patience_frames(own[1], device) / device.rate / max(device.speed, 1)
+        return time.monotonic() - runner.began_at < patience_s and any(
+            other[0].generation < run.generation and _file_of(*other) == _file_of(*own)
+            for other in self._standings.values()
+        )
+
+    def needs(self, ring: Ring) -> int:
+        """The first frame that a recorder may still read, now or after a reload."""
+        frames = [runner.needs(ring) for runner in self.runners.values()]
+        for run in self.generations.runs:
+            if run.generation > self.oldest and ring in run.rings:
+                frames.append(max(run.plan.first_frame(ring.device), ring.first_frame))
+        return min(frames, default=NEVER)
