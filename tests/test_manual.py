@@ -8,7 +8,7 @@ from pathlib import Path
 import typer
 from typer.testing import CliRunner
 
-from arfd.cli.main import app
+from arfd.cli.app import app
 from arfd.live.capture.drivers import load_rig
 from synthetic import silent_model
 

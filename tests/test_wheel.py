@@ -65,7 +65,7 @@ def test_the_wheel_is_whole_and_records_and_exports_from_a_read_only_installatio
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, arfd.cli.main; print(*sys.modules)"
+    script = "import sys, arfd.cli.app; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"numpy", "h5py", "numba", "scipy", "zmq", "sounddevice"} & set(loaded)
 

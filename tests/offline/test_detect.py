@@ -13,7 +13,7 @@ from arfd.arf.check import problems
 from arfd.arf.layouts import marks_layout
 from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
-from arfd.cli.main import app
+from arfd.cli.app import app
 from arfd.errors import ArfdError, UsageError
 from detectors import run
 from synthetic import RATE, noise, with_spikes, with_tones

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from arfd.cli.serving import run_rig
 from arfd.errors import ArfdError, UsageError
 
 
@@ -27,14 +28,11 @@ def run(
 ) -> None:
     """Run the daemon for a rig, in the foreground."""
     from arfd.live.capture.drivers import load_rig
-    from arfd.live.control import daemon, disks, preflight, saved, sounds
-    from arfd.support import logs
+    from arfd.live.control import disks, preflight, saved, sounds
     from arfd.support.text import count
 
     if not check:
-        logs.start("INFO")
-        daemon.serve(lambda: load_rig(config), seconds, config=config)
-        return
+        return run_rig(config, seconds)
     rig = load_rig(config)
     changes = saved.load(saved.state_path(rig.source))
     found_sounds = sounds.load_sounds(rig).by_output

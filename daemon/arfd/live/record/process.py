@@ -1,4 +1,4 @@
-"""A writer process: the recorders of one file system in turn, twice a second."""
+"""A writer process: the recorders of one file system in turn, up to twice a second."""
 
 import gc
 import time
@@ -71,9 +71,12 @@ def write(run: Run, name: str) -> None:
             run.beat(name)
         if not is_behind:
             tick_s = run.rig.tick_s(_TICK_S) or (_FLAT_OUT_TICK_S if replays else _TICK_S)
-            signals.is_woken_within(
-                _FLAT_OUT_TICK_S if ended else began + tick_s - time.monotonic()
-            )
+            wait_s = _FLAT_OUT_TICK_S if ended else began + tick_s - time.monotonic()
+            is_woken = signals.is_woken_within(wait_s)
+            # A chunk lasts two turns, and the idle one would be a fifth of a small rig's writing.
+            if not is_woken and runners and all(k.awaits_chunk for k in runners.values()):
+                run.beat(name)
+                signals.is_woken_within(began + 2 * tick_s - time.monotonic())
 
 
 def _number(key: str) -> int:

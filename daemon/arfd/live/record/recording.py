@@ -12,7 +12,7 @@ from arfd.config.calendar import minute_at
 from arfd.config.rig import STIMULI, RecorderConfig
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import Order
-from arfd.live.memory.ring import NEVER, Cause, RingStretch
+from arfd.live.memory.ring import NEVER, Cause, Ring, RingStretch
 from arfd.live.memory.run import Run
 from arfd.live.record import actions as do
 from arfd.live.record import triggers
@@ -32,6 +32,10 @@ _TURN_S = 0.5  # a long backlog is committed in pieces, between the other record
 _REPLACED, _LATE = "file lost", "late stimulus"
 
 
+def _delay_frames(ring: Ring) -> int:
+    return round(_ORDER_DELAY_S * ring.device.rate) if ring.device.paced else 0
+
+
 class ActiveRecorder:
     def __init__(
         self,
@@ -42,6 +46,7 @@ class ActiveRecorder:
     ) -> None:
         self._run, self._recorder, self._file = run, recorder, file
         self.state = state = file.state
+        self._sample_writers = sample_writers
         self._rings = {device: writer.ring for device, writer in sample_writers.items()}
         self._primary = next(iter(self._rings.values()))
         self._all_rings = [run.ring(device) for device in run.rig.devices_of(recorder)]
@@ -177,6 +182,19 @@ class ActiveRecorder:
         self._log_sync()
         self._file.commit()
 
+    @property
+    def awaits_chunk(self) -> bool:
+        """Whether a turn now could neither write samples nor obey anything."""
+        state = self.state
+        if self._recorder.mode != "continuous" or self._outputs or state.plan.orders:
+            return False
+        is_current = state.entry is not None and state.commands == self._run.commands.end
+        return is_current and all(
+            writer.ring.head - _delay_frames(writer.ring)
+            < state.positions[name].written + writer.chunk
+            for name, writer in self._sample_writers.items()
+        )
+
     def _skip_to_first_frames(self) -> None:
         """Of rings that a reload has opened, which cannot be known beforehand."""
         for name, position in self.state.positions.items():
@@ -201,9 +219,9 @@ class ActiveRecorder:
         live = [ring for device, ring in self._rings.items() if device not in ended]
         if not live:
             return NEVER
-        device = self._primary.device
-        delay = round(_ORDER_DELAY_S * device.rate) if device.paced else 0
-        return min(self._primary.frame_of(ring, ring.head) for ring in live) - delay
+        return min(self._primary.frame_of(ring, ring.head) for ring in live) - _delay_frames(
+            self._primary
+        )
 
     def _read_events(self) -> None:
         for reader in self._readers:

@@ -107,6 +107,10 @@ class RecorderRunner:
         recording.overrun_cause = self._cause
         return recording
 
+    @property
+    def awaits_chunk(self) -> bool:
+        return self._recording is not None and self._recording.awaits_chunk
+
     def _resume(self, detour: Detour | None) -> ActiveRecorder:
         self._file = file = RecorderFile(
             self._run, self.recorder, self._checkpoint, self._warn, detour

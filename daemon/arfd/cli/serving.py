@@ -1,0 +1,12 @@
+"""Running a rig, with or without the argument parser."""
+
+from pathlib import Path
+
+
+def run_rig(config: Path, seconds: float | None) -> None:
+    from arfd.live.capture.drivers import load_rig
+    from arfd.live.control import daemon
+    from arfd.support import logs
+
+    logs.start("INFO")
+    daemon.serve(lambda: load_rig(config), seconds, config=config)
