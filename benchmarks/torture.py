@@ -34,7 +34,8 @@ devices.live = { kind = "simulated", signal = "counter", rate = 30000, buffer = 
 channels.fast = { device = "fast", input = "1-8" }
 channels.live = { device = "live", input = "1-32" }
 recorders.fast = { channels = ["fast"], file = "fast.arf", max_entry = 20.3 }
-recorders.live = { channels = ["live"], file = "live.arf", max_entry = 1.7 }
+recorders.packed = { channels = ["fast_008"], file = "packed.arf", compression = true }
+recorders.live = { channels = ["live"], file = "live.arf", max_entry = 3.7 }
 """
 
 
@@ -42,6 +43,7 @@ def edited(rng, number):
     """What is laid over CONFIG. `box` always changes, and says which edit it is under."""
     watched = rng.sample(["live_002", "live_003", "live_004"], rng.randrange(3))
     box = {"channels": ["live_002"], "file": "box.arf", "metadata": {"edit": number}}
+    box["compression"] = rng.random() < 0.5
     side = counter(rng.choice([8000, 8000, 8000, 12000]), buffer=rng.choice([120, 120, 130]))
     tables = {
         "devices.side": side,
@@ -113,9 +115,11 @@ def verify_reloads(lab, captured, reloads):
 def verify(lab, captured, marks, reloads):
     """Returns the number of samples checked."""
     names = sorted(path.name for path in lab.folder.glob("*.arf*"))
-    assert names == ["box.arf", "fast.arf", "live.arf", "side.arf"], names
+    assert names == ["box.arf", "fast.arf", "live.arf", "packed.arf", "side.arf"], names
     lab.arfd("check", *names, *lab.folder.glob("more/*"), timeout_s=900)
     verify_reloads(lab, captured, reloads)
+    packed = account([lab.folder / "packed.arf"], "fast_008", 7)
+    assert packed == account([lab.folder / "fast.arf"], "fast_001"), packed
     samples = 0
     for name, width in (("fast", 8), ("live", 32)):
         path = lab.folder / f"{name}.arf"

@@ -5,7 +5,6 @@ import fcntl
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ class JackCard:
     def __init__(self, env, channels, rate=48000, lossy=False, period=PERIOD, name="arfd-test"):
         # JACK's registry holds 8 servers and remembers dead ones by name, so a name is reused,
         # and its users take turns.
-        self._lock = (Path(tempfile.gettempdir()) / f"{name}-{os.getuid()}.lock").open("w")
+        self._lock = (Path("/dev/shm") / f"{name}-{os.getuid()}.lock").open("w")
         fcntl.flock(self._lock, fcntl.LOCK_EX)
         self._name = name
         env.update(
