@@ -1,16 +1,21 @@
 """What a release stored opens in every later one. Never change the files in released/."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 from msgspec import msgpack
 
+import arfd
+import rigs
 from arfd.live.control.rig_folder import rig_key
+from arfd.live.memory.saved_value import SavedValue
 from harness import account, entries
 
-FORMAT_1 = Path(__file__).parent / "released/1"
+FORMAT_1, FORMAT_2 = (Path(__file__).parent / "released" / number for number in "12")
 
 
 def test_format_1_is_recovered_and_added_to_with_its_saved_state(lab):
@@ -39,21 +44,78 @@ def moved(value, folder):
         return {key: moved(item, folder) for key, item in value.items()}
     if isinstance(value, list):
         return [moved(item, folder) for item in value]
-    return value.replace("/tmp/arfd-format-1", str(folder)) if isinstance(value, str) else value
+    return re.sub(r"/tmp/arfd-format-\d", str(folder), value) if isinstance(value, str) else value
+
+
+def crashed_rig(lab, release):
+    """With the run in shared memory, as if it had been started in this folder."""
+    lab.command("/bin/tar", "-xf", release / "run.tar.xz")  # Python 3.11.2 has no tar filters
+    rig, run = lab.rig((lab.folder / "rig.toml").read_text()), lab.folder / "run"
+    for path in (*run.glob("plan*"), *run.glob("*.checkpoint")):
+        path.write_bytes(moved(path.read_bytes(), lab.folder))
+    for cell in (SavedValue(path, 0) for path in run.glob("*.checkpoint.cell")):
+        if data := cell.read():
+            cell.write(moved(data, lab.folder))
+    rig.home.mkdir(0o700)
+    (run / "bell").unlink(missing_ok=True)
+    lab.command("/bin/cp", "-r", run, rig.home)  # which keeps the cells sparse
+    os.mkfifo(rig.home / "run/bell")
+    return rig
 
 
 def test_the_rings_of_a_format_1_run_are_stored_with_its_last_orders(lab):
     """Every process was killed, with a mark and a `set` that the writer had not read."""
-    lab.command("/bin/tar", "-xf", FORMAT_1 / "run.tar.xz")  # Python 3.11.2 has no tar filters
-    rig = lab.rig((lab.folder / "rig.toml").read_text())
-    for path in (lab.folder / "run/plan", lab.folder / "run/box.checkpoint"):
-        path.write_bytes(moved(path.read_bytes(), lab.folder))
-    rig.home.mkdir(0o700)
-    (lab.folder / "run/bell").unlink()
-    os.mkfifo(Path(shutil.move(lab.folder / "run", rig.home)) / "bell")
-    lab.arfd("recover", rig.path)
+    lab.arfd("recover", crashed_rig(lab, FORMAT_1).path)
     assert list(account([lab.folder / "out.arf"], "a").values()) == [(326, 0)]
     *_, before, after = found = entries(lab.folder / "out.arf")
     assert before.data["marks"].tolist() == [(279 - before.frame, b"peck")]
     assert (after.frame, after.attrs["trial"]) == (282, "2")
     assert all(entry.data["stimuli"]["name"].tolist() == [b"tone"] for entry in found)
+
+
+def test_a_format_2_run_is_stored_under_each_of_its_plans_and_its_state_goes_on(lab):
+    """Every process was killed, while the writer had yet to read a reload and what surrounds it."""
+    rig = crashed_rig(lab, FORMAT_2)
+    lab.arfd("recover", rig.path)
+    lab.arfd("check", "out.arf", "pair.arf", "added.arf")
+    ((frames, lost),) = account([lab.folder / "out.arf"], "a").values()
+    assert (frames, lost) == (20129, 0)
+    before, after = entries(lab.folder / "out.arf")
+    assert before.data["marks"].tolist() == [(7651, b"peck")]
+    assert (after.frame, after.attrs["trial"]) == (8581, "2")
+    assert [e.data["played"]["gain"].tolist()[-1] for e in (before, after)] == [0, -6]
+    (added,) = entries(lab.folder / "added.arf")
+    assert np.array_equal(added.data["b"], np.arange(8581, frames) + 4099)
+    assert added.data_attrs["b_wraps"]["arfd_level"] == 100
+    pair = entries(lab.folder / "pair.arf")
+    assert [entry.attrs.get("animal") for entry in pair] == [None, "new"]
+    assert all(len(entry.data["arfd_sync_q"]) > 5 for entry in pair)
+
+    state = lab.folder / f"state/arfd/{rig_key(str(rig.path))}.state"
+    state.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy(lab.folder / "rig.state", state)
+    rig.run("--seconds", 0.3)
+    assert entries(lab.folder / "pair.arf")[2].attrs["animal"] == "new"
+    assert entries(lab.folder / "added.arf")[1].data_attrs["b_wraps"]["arfd_level"] == 100
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [("labelled", [(0.1, "\u00e4")]), ("sorted", [(0.3, "3"), (0.7, "5"), (1.9, "3")])],
+)
+def test_labels_and_sorted_units_of_the_second_release_are_read(name, labels):
+    with arfd.open(FORMAT_2 / f"{name}.arf") as file:
+        (entry,) = file
+        assert np.array_equal(entry.channels["mic"][:], np.arange(2000))
+        (rows,) = entry.events.values()
+        assert rows[["start", "name"]].tolist() == labels
+
+
+def test_a_model_of_the_second_release_names_its_bird(lab):
+    """It was trained on 40 s of the simulated song at this rate."""
+    shutil.copy(FORMAT_2 / "bird.model", lab.folder)
+    detector = 'detectors.names = { kind = "syllables", model = "bird.model", channels = ["a"] }'
+    config = rigs.counter("speed = 0", rate=16000).replace('"counter"', '"song"')
+    lab.rig(detector + config).run("--seconds", 16)
+    (entry,) = entries(lab.folder / "out.arf")
+    assert b"".join(entry.data["a_names"]["name"]) == b"abcd" * 6
