@@ -7,7 +7,7 @@ from arfd.errors import suggest
 from arfd.offline.labels.model import BadLine
 from arfd.tables.lines import shown
 
-_LONGEST_HEADING = 100
+LONGEST_HEADING = 100
 
 # The most telling first.
 PREDICTED = ("predicted", "predicted label", "predicted class", "classification", "prediction")
@@ -30,7 +30,7 @@ MISSING = ("", "NA", "NaN", "nan")
 
 
 def words(heading: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading[:_LONGEST_HEADING])
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading[:LONGEST_HEADING])
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 

@@ -45,7 +45,7 @@ def read_grid(text: str, column: str | None) -> Grid | None:
         raise BadLine(
             line,
             f"no labels were found from {shown(first)} on. Give an Audacity or Raven export, "
-            "or a table with the columns onset, offset and label, or id and label.",
+            "or a table with the columns onset, offset and label; time and unit; or id and label.",
         )
     separator, line, meaning, width = start
     rows = [row for row in _rows(text, separator) if row[0] >= line]
@@ -164,5 +164,6 @@ def _require_titles(above: list[Row], width: int) -> None:
             raise BadLine(
                 line,
                 f"{shown(', '.join(cells))} is no label and no known header. "
-                'Head the columns "onset", "offset" and "label"; add _ms for milliseconds.',
+                'Head the columns "onset", "offset" and "label", or for spikes "time", "unit" and '
+                '"channel"; add _ms for milliseconds, or _samples.',
             )

@@ -1,15 +1,22 @@
 """What the columns of a label table mean, from their headings."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from arfd.offline.labels.column import NAMES, PREDICTED, plain, words
+from arfd.offline.labels.column import LONGEST_HEADING, NAMES, PREDICTED, plain, words
 from arfd.offline.labels.model import BadLine
 from arfd.tables.lines import shown
 
 _PER_SECOND = {"s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1}
 _PER_SECOND |= dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1000)
-_PER_SECOND |= dict.fromkeys(("us", "\u03bcs", "usec", "microseconds"), 1_000_000)
+_PER_SECOND |= dict.fromkeys(("us", "\u03bcs", "usec", "\u03bcsec", "microseconds"), 1_000_000)
+_OTHER_UNITS = {"min", "mins", "minutes", "h", "hr", "hours", "ns", "nsec", "nanoseconds", "ticks"}
+# Whatever the code page, the only prefix of seconds that lies outside ASCII is micro.
+_LOST_MICRO = re.compile(r"(?<=[ (\[_])\ufffd(?=s(ec)?\b)", re.IGNORECASE)
+# `words` drops a sign, though it may be the unit or a part of it.
+_SIGN = re.compile(r"[^\w\s()\[\]{}.,:;/#=*-]")
 _SAMPLES = ("sample", "samples", "samp", "frame", "frames", "ind", "index", "idx")
 _FILLER = ("time", "times", "in", "t")
 
@@ -17,7 +24,8 @@ _FILLER = ("time", "times", "in", "t")
 _START = ("onset", "onsets", "begin", "start", "starts", "tmin", "on", "from")
 _STOP = ("offset", "offsets", "end", "stop", "ends", "stops", "tmax", "off", "to")
 _DURATION = ("duration", "dur", "length", "delta")
-_POINT = ("", "spike")
+_STAMPS = ("timestamp", "timestamps", "stamp", "stamps")
+_POINT = ("", "spike", *(f"spike {word}" for word in _STAMPS), *_STAMPS)
 _POINT_WORDS = {"time", "times", "sample", "samples", "frame", "frames"}
 _RECORDING = (
     *("begin path", "begin file", "path", "file path", "filepath", "audio path", "notated path"),
@@ -25,6 +33,10 @@ _RECORDING = (
     *("source file", "in file", "recording"),
 )
 _CHANNEL = ("channel", "channels", "chan", "ch", "channel name", "channel number")
+_ELECTRODE = (
+    *("electrode", "electrodes", "elec", "electrode number", "electrode name"),
+    *("best channel", "peak channel", "main channel"),
+)
 CONFIDENCES = "example id confidence for a label"  # the hierarchy pipeline's first heading
 _ID = ("id", "row id", "example id", CONFIDENCES)
 
@@ -64,10 +76,20 @@ def _find(headings: Sequence[str], choices: Sequence[str]) -> tuple[int, ...]:
     return tuple(i for choice in choices for i, heading in enumerate(headings) if heading == choice)
 
 
+def _spelled(cell: str) -> str:
+    return _LOST_MICRO.sub("u", unicodedata.normalize("NFKC", cell[:LONGEST_HEADING]))
+
+
+def _stem_and_unit(cell: str) -> tuple[str, str]:
+    """Without brackets, each is the whole heading."""
+    parts = re.split(r"[(\[]", _spelled(cell), maxsplit=1)
+    return parts[0], parts[-1]
+
+
 def _time_columns(cells: Sequence[str]) -> list[tuple[str, TimeColumn]]:
     """Each heading without its unit and filler, and the column if it were one of times."""
     found = []
-    for index, parts in enumerate(map(words, cells)):
+    for index, parts in enumerate(map(words, map(_spelled, cells))):
         units = [word for word in parts if word in _PER_SECOND or word in _SAMPLES]
         bare = " ".join(word for word in parts if word not in units and word not in _FILLER)
         if bare or _POINT_WORDS & set(parts):
@@ -86,12 +108,25 @@ def _time(line: int, cells: Sequence[str], choices: Sequence[str]) -> TimeColumn
     found = [
         ((choices.index(bare), column.per_second or 1e9), column)
         for bare, column in _time_columns(cells)
-        if bare in choices
+        if bare in choices and not _SIGN.search(_stem_and_unit(cells[column.index])[1])
     ]
     found.sort(key=lambda ranked: ranked[0])
     if len(found) > 1 and found[0][0] == found[1][0]:
         raise BadLine(line, f"two columns are headed {shown(cells[found[0][1].index])}. Keep one.")
     return found[0][1] if found else None
+
+
+def _refuse_unknown_units(line: int, cells: Sequence[str], choices: Sequence[str]) -> None:
+    """For choices that no column met: one that would have, but for its unit, is not passed over."""
+    stems = (words(_stem_and_unit(cell)[0]) for cell in cells)
+    unitless = [" ".join(word for word in stem if word not in _OTHER_UNITS) for stem in stems]
+    for bare, column in _time_columns(unitless):
+        if bare in choices:
+            raise BadLine(
+                line,
+                f"the unit of {shown(cells[column.index])} is not known. "
+                "Give the times in s, ms, us or samples, and say which in the heading.",
+            )
 
 
 def read_header(
@@ -110,8 +145,14 @@ def read_header(
     has_names = bool(_find(headings, names))
     if start is None and stop and duration and headings[stop.index] == "offset":
         start, stop = stop, None  # Kaleidoscope's offset is from the start of the file
+    if start is None and id_column is None and (stop or has_names):
+        _refuse_unknown_units(line, cells, _START)
     if start is None and has_names:
         start = _time(line, cells, _POINT)
+        if start is None and id_column is None:
+            _refuse_unknown_units(line, cells, _POINT)
+    if start and has_names and not (stop or duration):
+        _refuse_unknown_units(line, cells, (*_STOP, "duration", "dur"))
     if start is None or not (stop or duration or has_names):
         return Ids(id_column) if id_column is not None and has_names else None
     return Times(
@@ -120,7 +161,7 @@ def read_header(
         duration,
         _find(headings, _RECORDING),
         entries,
-        _find(headings, _CHANNEL),
+        _find(headings, _CHANNEL) or (_find(headings, _ELECTRODE)[:1] if has_names else ()),
         next(iter(_find(headings, ("selection",))), None),
         _time(line, cells, ("file offset",)),
     )

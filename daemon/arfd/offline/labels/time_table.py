@@ -33,15 +33,28 @@ def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> La
     labels = list(_labels(grid, meaning, rows, found[0] if found else None))
     is_birdnet = {"common name", "confidence"} <= set(headings)
     says_spikes = any(heading in UNITS or heading.startswith("spike") for heading in headings)
+    of_spikes = says_spikes and all(label.start == label.stop for label in labels)
+    notes = [column_note(grid.headings, found)] if headings and rows and column is None else []
+    if of_spikes and rows:
+        notes += _channel_notes(grid.headings, meaning, found[:1])
     return LabelFile(
         path,
         # BirdNET writes this one row for a file in which it found nothing.
         [label for label in labels if not (is_birdnet and label.name == "nocall")],
-        notes=(column_note(grid.headings, found),) if headings and rows and column is None else (),
+        notes=tuple(notes),
         may_run_on=meaning.selection is not None and meaning.file_offset is None,
-        of_spikes=says_spikes and all(label.start == label.stop for label in labels),
+        of_spikes=of_spikes,
         in_windows=is_birdnet or ".birdnet." in path.name.lower(),
     )
+
+
+def _channel_notes(headings: Sequence[str], meaning: Times, named: Sequence[int]) -> list[str]:
+    if meaning.channels:
+        return [f"The channels are from the column {shown(headings[meaning.channels[0]])}."]
+    used = {*meaning.recordings, *meaning.entries, *about_times(headings), *named}
+    unread = [shown(each) for index, each in enumerate(headings) if each and index not in used]
+    hint = 'If a column holds the channels, head it "channel".'
+    return [f"Did not read {', '.join(unread[:5])}. {hint}"] if unread else []
 
 
 def _audio_columns(grid: Grid, table: Sequence[list[str]]) -> tuple[int, ...]:
