@@ -51,6 +51,7 @@ class TrialSurvey:
         self._units: dict[Path, dict[SpikeList, set[str]]] = {}
         self._labelled: set[EntryKey] = set()
         self._from_tables: set[tuple[Path, SpikeList]] = set()
+        self._has_units = False  # on any channel, also one that is not asked for
         self._with_xrun: set[EntryKey] = set()
         self._detectors: set[str] = set()
         self._all_families: set[str] = set()
@@ -74,6 +75,7 @@ class TrialSurvey:
             if names:
                 self._units.setdefault(arf.path, {}).setdefault(spikes, set()).update(names)
         for spikes, dataset in lists.items():
+            self._has_units |= spikes.family == LABELS and dataset.length > 0
             if spikes.family == LABELS and SORTED not in dataset.attrs:
                 self._from_tables.add((arf.path, spikes))
                 self._labelled.add(key)
@@ -105,6 +107,11 @@ class TrialSurvey:
         }
         for path in dict.fromkeys(key.path for key in whole if not units.get(key.path)):
             notes.append(f'{path}: left out its stimuli, since it has no events "{families[0]}".')
+        if self._has_units and LABELS not in families and self._request.channels:
+            notes.append(
+                f'No sorted unit is on "{self._request.channels[0]}", though other channels have '
+                f'some. Counted the events "{", ".join(families)}" there instead.'
+            )
         silent = self._between_labelled() if LABELS in families else set()
         if number := len(silent & whole.keys()):
             notes.append(

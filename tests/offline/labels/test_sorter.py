@@ -147,12 +147,16 @@ def test_the_whole_way_through_spikeinterface(arfd, probe, table, monkeypatch):
         analyzer, "phy", compute_pc_features=False, compute_amplitudes=False, verbose=False
     )
 
-    arfd("label", "day.arf", "phy")
+    assert "Nothing but its binary's size ties" in arfd("label", "day.arf", "phy").out
+    joined.remove_channels(["probe_001"]).dump_to_json("phy/spikeinterface_recording.json")
+    assert "ties" not in arfd("label", "day.arf", "phy", "--replace").out
     found = {key[:2]: frames for key, frames in units().items()}
     assert found.keys() == {key[:2] for key in truth()}
     for key, frames in truth().items():
         np.testing.assert_allclose(found[key[:2]], frames, atol=2)
-    assert {row["class"] for row in table("day.arf")} == {"0", "1"}
+    assert {row["class"] for row in table("day.arf")} == {"1", "3"}
+    Path("phy/recording.dat").write_bytes(bytes(800))
+    assert "another length" in arfd("label", "day.arf", "phy", "--replace", status=2).err
 
 
 def test_units_have_responses_in_just_the_entries_that_were_sorted(arfd, probe, table):
@@ -167,3 +171,53 @@ def test_units_have_responses_in_just_the_entries_that_were_sorted(arfd, probe, 
     rows = table("day.arf", "--per", "stimulus", "--window", "0,0.11", "--bin", 0.11)
     wanted = [(entry, unit, "3") for entry in ("e0", "e2") for unit in ("7", "1")]
     assert [(row["entry"], row["unit"], row["bin_0_0.11"]) for row in rows] == wanted
+
+
+def exported(channels, ids=""):
+    """As SpikeInterface leaves it with no binary. The units are on its third and first channel."""
+    kilosort("phy", "None")
+    np.save("phy/channel_map.npy", [0, 1, 2])
+    np.save("phy/channel_map_si.npy", channels)
+    Path("phy/params.py").write_text(f"dat_path = r'None'\nn_channels_dat = {len(channels)}\n")
+    Path("phy/cluster_si_unit_ids.tsv").write_text(f"cluster_id\tsi_unit_id\n{ids}")
+
+
+def test_a_sorting_that_nothing_ties_to_the_file_is_stored_with_a_notice(arfd, probe):
+    probe()
+    kilosort("one", "None", (1,))
+    said = arfd("label", "day.arf", "one", "--entry", "e2").out
+    assert "Nothing ties one to day.arf" in said and "of 2.0 s" in said and "dump_to_json" in said
+
+
+def test_units_go_by_the_names_of_the_channels_that_were_sorted(arfd, probe):
+    probe()
+    exported([0, 1, 2])
+    assert "keep the names that read_arf gives" in arfd("label", "day.arf", "phy").out
+    np.save("phy/channel_map_si.npy", ["probe_004", "probe_003", "probe_002"])
+    arfd("label", "day.arf", "phy", "--replace")
+    assert units() == truth()
+    np.save("phy/channel_map_si.npy", ["probe_004", "probe_003", "probe_017"])
+    assert '"probe_017"' in arfd("label", "day.arf", "phy", "--replace", status=2).err
+
+
+def test_a_cluster_that_phy_made_never_takes_the_id_of_another_unit(arfd, probe):
+    probe()
+    exported(["probe_004", "probe_003", "probe_002"], "0\t3\n1\t7\n2\t31\n")
+    arfd("label", "day.arf", "phy")
+    wanted = {("probe_004_labels", "7"), ("probe_002_labels", "phy7")}
+    assert {key[1:] for key in units()} == wanted
+
+
+def test_a_channel_without_units_says_that_its_detected_spikes_were_counted(arfd, probe):
+    probe()
+    with h5py.File("day.arf", "a") as file:
+        for entry in file.values():
+            entry.create_dataset("stimuli", data=[0.5]).attrs["units"] = "s"
+            spikes = entry.create_dataset("probe_001_spikes", data=[0.55])
+            spikes.attrs.update(units="s", datatype=1001, arfd_channel="probe_001")
+    kilosort("all", "x.bin")
+    arfd("label", "day.arf", "all")
+    for channel, is_said in (("probe_001", True), ("probe_002", False)):
+        options = ("--per", "stimulus", "--window", "0,0.1", "--channel", channel)
+        said = arfd("export", "day.arf", *options, "-o", f"{channel}.csv")
+        assert ("No sorted unit is on" in said.out + said.err) == is_said

@@ -17,6 +17,9 @@ from arfd.support.text import read_text
 
 Whole = NDArray[np.int64]
 
+CHANNEL_IDS = "channel_map_si.npy"
+
+_MOST_CHANNELS = 100_000
 _MOST_SPIKES = 100_000_000
 _MOST_TEXT_BYTES = 16 << 20
 _TIMES = "spike_times.npy"
@@ -30,6 +33,8 @@ class Sorting:
     units: Whole
     groups: dict[int, str]  # as curated: good, mua or noise
     columns: dict[int, int]  # of the sorted binary, where each unit is largest; as far as known
+    channel_ids: list[str]  # SpikeInterface's, for those columns; none from other programs
+    unit_ids: dict[int, str]  # SpikeInterface's, by the cluster that it wrote
 
 
 def sorter_folder(path: Path) -> Path | None:
@@ -51,24 +56,37 @@ def read_sorting(folder: Path) -> Sorting:
         raise UsageError(f"{folder} has {len(frames):,} spike times, but {len(units):,} clusters.")
     info = _table(folder / "cluster_info.tsv")
     rows = (info | _table(folder / "cluster_group.tsv")).items()
-    groups = {unit: row.get("group") or row.get("kslabel", "") for unit, row in rows}
+    groups = {unit: (row.get("group") or row.get("kslabel", "")).lower() for unit, row in rows}
     with np.errstate(all="ignore"):
         columns = _best_columns(folder, units)
     columns |= {unit: int(row["ch"]) for unit, row in info.items() if _is_number(row.get("ch", ""))}
     order = np.argsort(frames, kind="stable")
-    return Sorting(
-        folder, _params(folder / "params.py"), frames[order], units[order], groups, columns
-    )
+    params, ids = _params(folder / "params.py"), (_channel_ids(folder), _unit_ids(folder))
+    return Sorting(folder, params, frames[order], units[order], groups, columns, *ids)
 
 
-def _array(path: Path) -> NDArray[Any]:
+def _channel_ids(folder: Path) -> list[str]:
+    with suppress(UsageError, UnicodeError):  # absent, or pickled
+        found = _array(folder / CHANNEL_IDS, "iuUS")
+        if found.ndim == 1 and len(found) <= _MOST_CHANNELS:
+            return [str(each) for each in found.astype(str).tolist()]
+    return []
+
+
+def _unit_ids(folder: Path) -> dict[int, str]:
+    rows = _table(folder / "cluster_si_unit_ids.tsv").items()
+    ids = ((cluster, row.get("si_unit_id", "")) for cluster, row in rows)
+    return {cluster: name for cluster, name in ids if re.fullmatch(r"[ -~]{1,100}", name)}
+
+
+def _array(path: Path, kinds: str = "iuf") -> NDArray[Any]:
     try:
         with np.errstate(all="ignore"):  # a shape that overflows is refused anyway
             found: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
     except (OSError, *NPY_ERRORS) as error:
         reason = getattr(error, "strerror", "") or escaped(str(error))
         raise UsageError(f"Cannot read {path}: {reason}.") from None
-    if found.dtype.kind not in "iuf":
+    if found.dtype.kind not in kinds:
         raise UsageError(f"{path} does not hold numbers.")
     return found
 
@@ -97,13 +115,13 @@ def _params(path: Path) -> dict[str, Any]:
 
 def _table(path: Path) -> dict[int, dict[str, str]]:
     """By cluster."""
-    lines = read_text(path, _MOST_TEXT_BYTES).lower().strip().splitlines() if path.exists() else []
+    lines = read_text(path, _MOST_TEXT_BYTES).strip().splitlines() if path.exists() else []
     delimiter = max("\t,;", key="".join(lines[:1]).count)
     try:
         rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
     except csv.Error:
         raise UsageError(f"{path} has a cell that is too long, or an unclosed quote.") from None
-    named = (dict(zip(rows[0], row, strict=False)) for row in rows[1:])
+    named = (dict(zip(map(str.lower, rows[0]), row, strict=False)) for row in rows[1:])
     found = ((row.get("cluster_id") or row.get("id", ""), row) for row in named)
     return {int(unit): row for unit, row in found if _is_number(unit)}
 

@@ -19,6 +19,10 @@ Note = Callable[[str], object]
 
 _MOST_JSON_BYTES = 64 << 20
 _OUR_BINARY = re.compile(r"_([0-9a-f]{12})\.dat$")
+_FOR_A_CHECK = (
+    "For a check, put the .json of `arfd extract --format dat` in that folder, or from "
+    'SpikeInterface, recording.dump_to_json("FOLDER/spikeinterface_recording.json").'
+)
 _WAY_OUT = "Put the .json of `arfd extract --format dat` in that folder, or name its --entry."
 
 
@@ -46,7 +50,7 @@ def stretches(
     if not found:
         parts = probe_parts(entries.arf, [entry] if entry else (), [channel] if channel else ())
         found = [SortedStretch(own[0].dataset.length, each, own) for each, own in parts]
-        _check_guess(sorting, parts, entries.arf.path)
+        _check_guess(sorting, parts, entries.arf.path, note)
         if len(parts) > 1:
             note(f"Took the sorting to be of all {len(parts)} entries, joined in their order.")
         return found
@@ -55,6 +59,12 @@ def stretches(
         raise UsageError(f"{sorting.folder} is of a recording that is not in {entries.arf.path}.")
     if entry and here != [entry]:
         raise UsageError(f'{sorting.folder} is of other entries than "{entry}". Leave out --entry.')
+    # SpikeInterface's export may lie near the record of something else. Sorters pad their copies.
+    if sorting.channel_ids and _size_fits(sorting, sum(each.frames for each in found)) is False:
+        raise UsageError(
+            f"The binary of {sorting.folder} has another length than the recording whose .json "
+            "lies in or above it. Move the folder away from that .json."
+        )
     if len(here) < len(found):
         note(f"Left out {count(len(found) - len(here), 'entry', 'entries')} of other files.")
     return found
@@ -131,21 +141,35 @@ def _by_spikeinterface(sorting: Sorting, entries: EntryFinder) -> list[SortedStr
     return [SortedStretch(channels[0].dataset.length, entry, channels) for entry, channels in parts]
 
 
-def _check_guess(sorting: Sorting, parts: Parts, target: Path) -> None:
+def _size_fits(sorting: Sorting, frames: int) -> bool | None:
+    """None if there is no binary to measure."""
+    binaries = _binaries(sorting)
+    width, dtype = sorting.params.get("n_channels_dat"), str(sorting.params.get("dtype"))
+    bits = re.fullmatch(r"(?:u?int|float)(8|16|32|64)", dtype)
+    if not (binaries and bits and isinstance(width, int) and all(map(Path.is_file, binaries))):
+        return None
+    size, frame_bytes = sum(each.stat().st_size for each in binaries), width * int(bits[1]) // 8
+    # Kilosort pads its own filtered copy to whole batches.
+    padding = 1 << 17 if binaries[0].name == "temp_wh.dat" else 0
+    return 0 <= size - frames * frame_bytes <= padding * frame_bytes
+
+
+def _check_guess(sorting: Sorting, parts: Parts, target: Path, note: Note) -> None:
     """With no record, the binary's name or size, or else the last spike, must bear it out."""
     binaries, lengths = _binaries(sorting), [channels[0].dataset.length for _, channels in parts]
     tags = [match[1] for each in binaries if (match := _OUR_BINARY.search(each.name))]
-    width, dtype = sorting.params.get("n_channels_dat"), str(sorting.params.get("dtype"))
-    bits = re.fullmatch(r"(?:u?int|float)(8|16|32|64)", dtype)
+    sized, last = _size_fits(sorting, sum(lengths)), int(sorting.frames.max(initial=0))
     if tags:
         fits = tags == [parts_tag(parts)]
-    elif binaries and bits and isinstance(width, int) and all(map(Path.is_file, binaries)):
-        size, frame_bytes = sum(each.stat().st_size for each in binaries), width * int(bits[1]) // 8
-        # Kilosort pads its own filtered copy to whole batches.
-        padding = 1 << 17 if binaries[0].name == "temp_wh.dat" else 0
-        fits = 0 <= size - sum(lengths) * frame_bytes <= padding * frame_bytes
     else:
-        fits = len(parts) == 1 or sorting.frames.max(initial=0) >= sum(lengths[:-1])
+        fits = last >= sum(lengths[:-1]) if sized is None else sized
     if not fits:
         what = f'entry "{parts[0][0].name}"' if len(parts) == 1 else "all the entries"
         raise UsageError(f"{sorting.folder} does not seem to be of {what} of {target}. {_WAY_OUT}")
+    if not tags:
+        rate, but = parts[0][1][0].rate, " but its binary's size" if sized else ""
+        note(
+            f"Nothing{but} ties {sorting.folder} to {target}, so be sure that this is the file "
+            f"that was sorted. The last spike is at {last / rate:.1f} s of "
+            f"{sum(lengths) / rate:.1f} s. {_FOR_A_CHECK}"
+        )
