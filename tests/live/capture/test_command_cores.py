@@ -1,6 +1,7 @@
 """A program's bytes and their times, with no process and no real clock."""
 
 import struct
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from arfd.config.rig import DeviceConfig
 from arfd.errors import ArfdError
 from arfd.live.capture.command_framing import FrameSplitter, Jump
-from arfd.live.capture.command_timing import ProgramTimeline, ReadAllowance
+from arfd.live.capture.command_timing import PaceWatch, ProgramTimeline, ReadAllowance
 from arfd.live.capture.intake import Intake
 from arfd.live.memory.ring import Cause, Ring
 
@@ -136,3 +137,16 @@ def test_a_new_count_is_parted_from_the_old_by_the_time_between(ring, away_s, lo
 def test_a_backlog_cannot_reach_back_before_an_earlier_life():
     assert ReadAllowance(RATE, 5000, None).frames(10**11) == 5000
     assert ReadAllowance(RATE, 5000, 99 * 10**9).frames(10**11) == pytest.approx(1020, abs=1)
+
+
+@pytest.mark.parametrize("pace", [17 / 16, 33 / 32, 129 / 128, 63 / 64, 15 / 16, 0.5])
+def test_a_wrong_pace_is_a_problem_for_as_long_as_it_lasts(ring, pace):
+    timeline, watch, said = ProgramTimeline(Intake(ring, None), 5 * RATE), PaceWatch(), []
+    for at, frames in steady(100, 90, pace * RATE):
+        timeline.add(memoryview(bytes(2 * frames)), round(at * 1e9))
+        timeline.after_read(round(at * 1e9), True)
+        said.append(watch.problem(timeline.stepped_s, timeline.pace, at))
+    none, problem = (text for text, _ in groupby(said))
+    assert not none and "`channels`, `format` and `framed`" in problem
+    assert ("losing frames" in problem) == (pace < 1)
+    assert not watch.problem(timeline.stepped_s, 1, at + 90)

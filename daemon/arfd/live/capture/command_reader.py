@@ -5,7 +5,7 @@ import time
 from arfd.errors import ArfdError
 from arfd.live.capture.command_framing import FrameSplitter, Jump
 from arfd.live.capture.command_program import Program
-from arfd.live.capture.command_timing import STEP_ENDS_ENTRY_S, ProgramTimeline, ReadAllowance
+from arfd.live.capture.command_timing import CHECK_LAYOUT, PaceWatch, ProgramTimeline, ReadAllowance
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.portaudio import widen_int24
 from arfd.live.memory.clock import steady_ns
@@ -41,7 +41,7 @@ class ProgramReader:
         self._has_begun = False
         self._heard_at = self._kept_up_at = time.monotonic()
         self._slept_s = steady_ns() / 1e9 - self._heard_at
-        self._warning = ("", 0.0)
+        self._pace, self._pace_problem, self._held_back_until = PaceWatch(), "", 0.0
         self.pause_s = 0.0
         self._ring.release()  # until frames come, the supervisor counts those that are missed
 
@@ -55,25 +55,18 @@ class ProgramReader:
         if not self._has_begun:
             is_slow = now - self._heard_at > _SLOW_START_S
             return self._program.describe("has written no frames yet.") if is_slow else ""
-        return self._warning[0] if now < self._warning[1] else ""
+        if now < self._held_back_until:
+            return f"its program writes faster than `rate`, and is held back. {CHECK_LAYOUT}"
+        return self._pace_problem and f"its program {self._pace_problem}"
 
     def turn(self) -> None:
         if not self._read():
             cut = " within a frame, which was dropped" * self._splitter.is_within_frame
             raise ArfdError(f"{self._program.ending}{cut}.")
-        now, timeline = time.monotonic(), self._timeline
+        now = time.monotonic()
         if now - self._kept_up_at > _HELD_BACK_S:
-            self._warn("writes faster than `rate`, and is held back. Check `rate` and `channels`.")
-        elif abs(timeline.stepped_s) >= STEP_ENDS_ENTRY_S:
-            how = "behind" if timeline.stepped_s > 0 else "ahead of"
-            self._warn(
-                f"is {abs(timeline.stepped_s):.1f} s {how} the clock, so its last seconds' "
-                "times are unsure. It may be losing frames, or `rate` is wrong."
-            )
-            timeline.stepped_s = 0.0
-
-    def _warn(self, what: str) -> None:
-        self._warning = (f"its program {what}", time.monotonic() + LINGER_S)
+            self._held_back_until = now + LINGER_S
+        self._pace_problem = self._pace.problem(self._timeline.stepped_s, self._timeline.pace, now)
 
     def _read(self) -> bool:
         """False at the end of its output."""

@@ -10,15 +10,23 @@ import math
 from arfd.live.capture.command_framing import Jump
 from arfd.live.capture.intake import Intake
 from arfd.live.memory.clock import Anchor, ClockFit, utc_offset_ns
+from arfd.live.memory.messages import LINGER_S
 from arfd.live.memory.ring import NEVER, Cause
 
 STEP_ENDS_ENTRY_S = 0.5
+CHECK_LAYOUT = (
+    "Check `channels`, `format` and `framed`, since a wrong one scrambles the samples, and `rate`."
+)
 
 _STEP_S = 0.1  # less is left to the fit
 _GAINING_NS = 20_000_000
 _BACKLOG_OVER_S, _STAYS_LATE_S = 0.25, 1.5  # with no gain
 _LONGEST_HOLD_S = 2.0
 _FASTEST = 1.02  # times the nominal rate, which is as much as the fit follows
+_WRONG_PACE, _WRONG_PACE_S = 0.005, 20.0  # far more than a crystal errs, or a young fit for long
+_UNRELATED_S = 30.0  # steps so far apart are accidents, and no pace
+_AHEAD = f"runs ahead of the clock, so its times are unsure. {CHECK_LAYOUT}"
+_BEHIND = f"is behind the clock, so its times are unsure. It may be losing frames. {CHECK_LAYOUT}"
 
 
 class ReadAllowance:
@@ -68,6 +76,11 @@ class ProgramTimeline:
         self._is_dated = False
         self._held: _HeldFrames | None = None
         self.stepped_s = 0.0  # the sum of the clock's moves
+
+    @property
+    def pace(self) -> float:
+        """The measured rate, over the nominal one."""
+        return self._fit.rate / self._ring.device.rate
 
     def has_reached(self, steady_ns: int) -> bool:
         return self._is_dated and self._ring.steady_at(self._ring.head) >= steady_ns
@@ -145,3 +158,30 @@ class ProgramTimeline:
     def _publish_clock(self) -> None:
         head, fit = self._ring.head, self._fit
         self._ring.add_anchor(Anchor(head, fit.steady_at(head), fit.rate, utc_offset_ns()))
+
+
+class PaceWatch:
+    """A pace that is a little wrong shows in the measured rate. One that is far off shows only as
+    a step of the clock now and then, and is as wrong between those.
+    """
+
+    def __init__(self) -> None:
+        self._sum_s = self._unreported_s = 0.0
+        self._stepped_at = self._until = -math.inf
+        self._problem, self._off_since = "", math.inf
+
+    def problem(self, stepped_s: float, pace: float, now: float) -> str:
+        """To follow "its program", or empty. `stepped_s` is the sum of the clock's moves."""
+        if step_s := stepped_s - self._sum_s:
+            apart_s, self._stepped_at, self._sum_s = now - self._stepped_at, now, stepped_s
+            self._unreported_s += step_s
+            if is_new := abs(self._unreported_s) >= STEP_ENDS_ENTRY_S:
+                self._problem = _BEHIND if self._unreported_s > 0 else _AHEAD
+                self._unreported_s = 0.0
+            if is_new or now < self._until:
+                next_s = 3 * apart_s if apart_s < _UNRELATED_S else 0.0
+                self._until = max(self._until, now + max(LINGER_S, next_s))
+        self._off_since = min(self._off_since, now) if abs(pace - 1) > _WRONG_PACE else math.inf
+        if now - self._off_since > _WRONG_PACE_S:
+            return _BEHIND if pace < 1 else _AHEAD
+        return self._problem if now < self._until else ""
