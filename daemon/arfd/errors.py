@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable
 
 _LONGEST_LINE = 2000
+_NEAR, _SURE = 0.5, 0.75  # shares of the letters that match
 
 
 def escaped(text: str) -> str:
@@ -34,11 +35,23 @@ class UsageError(ArfdError):
     exit_status = 2
 
 
+def _nearest(word: str, choices: list[str]) -> list[str]:
+    """Letter case does not count. A poor best match comes with those that are nearly as good."""
+    matcher, scores = difflib.SequenceMatcher(b=word.casefold()), {}
+    for choice in choices:
+        matcher.set_seq1(choice.casefold())
+        if matcher.real_quick_ratio() >= _NEAR and (score := matcher.ratio()) >= _NEAR:
+            scores[choice] = score
+    best = max(scores.values(), default=0.0)
+    near = [each for each in scores if scores[each] >= best - (0.1 if best < _SURE else 0.0)]
+    return sorted(near, key=lambda each: -scores[each])[:4]
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, or the choices when none is near."""
+    """A sentence that names the nearest known words, or the choices when none is near."""
     choices = list(known)
-    if near := difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5):
-        return f'Did you mean "{near[0]}"?'
+    if near := [f'"{each}"' for each in _nearest(word, choices)]:
+        return f"Did you mean {' or '.join(filter(None, (', '.join(near[:-1]), near[-1])))}?"
     if not choices:
         return "There are none."
     return f"Choose from: {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}."

@@ -12,7 +12,7 @@ from arfd.arf.errors import Damaged
 from arfd.arf.identify import is_entry
 from arfd.arf.reader import ArfReader
 from arfd.arf.rules import entry_problems
-from arfd.arf.summary import UNFINISHED
+from arfd.arf.summary import CLOSE_IT
 from arfd.support.progress import Progress, unshown
 from arfd.support.text import count
 
@@ -22,9 +22,13 @@ _BLOCK_BYTES = 1 << 24
 def check_file(path: Path, progress: Progress = unshown) -> tuple[list[str], str]:
     """The problems, and a summary."""
     with ArfReader(path) as arf:
-        note = f". {UNFINISHED}" if arf.unfinished else ""
-        found = list(problems(arf, progress))
-        return found, count(len(arf.entry_names), "entry", "entries") + note
+        found, closed = list(problems(arf, progress)), len(arf.entry_names)
+        if not arf.unfinished:
+            return found, count(closed, "entry", "entries")
+        number = len(arf.open_entries)
+        left = count(number, "unfinished entry was", "unfinished entries were")
+        but = f"{left} NOT checked" if number else "the file is unfinished"
+        return found, f"{count(closed, 'closed entry', 'closed entries')}, but {but}. {CLOSE_IT}"
 
 
 def problems(arf: ArfReader, progress: Progress = unshown) -> Iterator[str]:

@@ -46,12 +46,14 @@ def run(
     print(f"{config}: ok")
     for name, recorder in rig.recorders.items():
         print(f"  {name}: {recorder.mode}, to {disks.first_path(rig, recorder, metadata[name])}")
+        if rig.outputs:
+            print(f"    outputs: {', '.join(recorder.outputs) or 'none, so it stores no playback'}")
     for name, each in found_sounds.items():
         print(f"  {name}: {count(len(each), 'sound')}, from {rig.outputs[name].folder}")
 
 
 def recover(
-    target: Annotated[Path, typer.Argument(metavar="FILE.arf|CONFIG")],
+    targets: Annotated[list[Path], typer.Argument(metavar="FILE.arf|CONFIG...")],
     to: Annotated[
         Path | None,
         typer.Option(metavar="FOLDER", help="For the samples whose own disk is gone for good."),
@@ -59,14 +61,27 @@ def recover(
     discard: Annotated[bool, typer.Option("--discard", help="Give those samples up.")] = False,
 ) -> None:
     """Finish what a crash interrupted. `arfd run` does this by itself."""
-    from arfd.live.control.recovery import recover_arf, recover_rig
     from arfd.support import logs
 
     logs.start("INFO")
+    if (to and discard) or ((to or discard) and any(map(_is_recording, targets))):
+        raise UsageError("Give the rig's configuration, and either --to or --discard.")
+    status = 0
+    for target in targets:
+        try:
+            _recover(target, to, discard)
+        except ArfdError as error:
+            typer.echo(error, err=True)
+            status = max(status, error.exit_status)
+    if status:
+        raise typer.Exit(status)
+
+
+def _recover(target: Path, to: Path | None, discard: bool) -> None:
+    from arfd.live.control.recovery import recover_arf, recover_rig
+
     if not target.exists() and not target.with_name(f"{target.name}.journal").exists():
         raise ArfdError(f"{target} does not exist.")
-    if (to and discard) or ((to or discard) and _is_recording(target)):
-        raise UsageError("Give the rig's configuration, and either --to or --discard.")
     found = recover_arf(target) if _is_recording(target) else recover_rig(target, to, discard)
     done = "nothing waits in memory any more" if discard else "recovered"
     print(f"{target}: {done if found else 'nothing to recover'}")

@@ -1,5 +1,6 @@
 """The supervisor's loop: tend the children, answer requests, report health."""
 
+import math
 import os
 import signal
 import time
@@ -28,6 +29,7 @@ from arfd.support.logs import log
 Display = Callable[[Run], None]
 
 _DISPLAY_S = 0.1
+_SLOW_START_S = 4.0
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -63,6 +65,19 @@ class Signals:
                 signal.signal(number, handler)
             os.close(self.fd)
             os.close(self._write_fd)
+
+
+class SlowStartNotice:
+    """One line, so that a long silence is not taken for a hang."""
+
+    def __init__(self, now: float) -> None:
+        self._due_at = now + _SLOW_START_S
+
+    def log_if_due(self, now: float, has_detectors: bool) -> None:
+        if now >= self._due_at:
+            self._due_at = math.inf
+            why = " A detector's first start compiles it, which can take half a minute."
+            log.info("Not recording yet: waiting for the rig's processes.%s", why * has_detectors)
 
 
 class Supervisor:
@@ -121,7 +136,7 @@ class Supervisor:
     def run(
         self, signals: Signals, notifier: Notifier, alerts: Alerts, display: Display | None
     ) -> None:
-        processes = self.processes
+        processes, slow_start = self.processes, SlowStartNotice(time.monotonic())
         with ExitStack() as stack:
             stack.callback(processes.kill)
             server = stack.enter_context(closing(Server(self._run.rig.control)))
@@ -139,6 +154,8 @@ class Supervisor:
                 if processes.origin_ns is None and processes.can_begin and not processes.stopping:
                     server.bind(self._answer, OpenEphys(self._handler, self._folder_of).answer)
                     processes.begin()
+                if processes.origin_ns is None and not processes.stopping:
+                    slow_start.log_if_due(time.monotonic(), bool(self._run.rig.detectors))
                 if self._opened_at is None and processes.origin_ns and processes.is_under_way:
                     self._open(server, notifier)
                 if self._opened_at is not None:
