@@ -84,7 +84,7 @@ class Guest:
         return output.strip()
 
     def _type(self, prompt, text):
-        wait_for(f"{prompt!r} on the console", lambda: prompt in self._screen)
+        wait_for(f"{prompt!r} on the console", lambda: prompt in self._screen, 900)
         screen, self._screen = self._screen, ""
         self._console.sendall(text.encode() + b"\n")
         return screen
