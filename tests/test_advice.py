@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 import soundfile
 
+from arfd.arf.find import arf_files
 from arfd.errors import suggest
 from arfd.live.control import supervisor
+from edited_rig import box, counter, toml
 
 TWO_RECORDERS = """
 [devices.card]
@@ -71,3 +73,18 @@ def test_crashed_files_are_not_passed_as_checked_and_are_recovered_together(lab)
     assert "1 unfinished entry was NOT checked" in lab.arfd("check", "a.arf").stdout
     said = lab.arfd("recover", "a.arf", "absent.arf", "b.arf", status=1)
     assert said.stdout == "a.arf: recovered\nb.arf: recovered\n" and "absent.arf" in said.stderr
+
+
+def test_a_box_whose_microphone_its_detector_lacks_is_pointed_out(lab):
+    tables = {"devices.card": counter(8000), "detectors.d": {"kind": "edges", "channels": ["mic1"]}}
+    tables |= box(1, mode="triggered", trigger="d") | box(2, mode="triggered", trigger="d")
+    told = lab.rig(toml(tables)).run("--check").stderr
+    assert told.count("is triggered by") == 1
+    assert '"box2" is triggered by the channels of box1' in told
+
+
+def test_a_folders_files_come_in_the_order_of_their_recording(tmp_path):
+    names = ["2026-05-01.arf", "2026-05-01-2.arf", "2026-05-01-10.arf", "2026-05-02.arf"]
+    for name in names:
+        (tmp_path / name).touch()
+    assert [path.name for path in arf_files([tmp_path])] == names

@@ -133,7 +133,9 @@ def tune(
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="As in `arfd detect`.")
     ] = None,
     unset: Unset = None,
-    channel: Annotated[str | None, Option(metavar="NAME", help="Only for this channel.")] = None,
+    channel: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Only for this channel.")
+    ] = None,
 ) -> None:
     """Change a detector or a feedback rule, as in `tune song threshold=5 band=500,8000`."""
     given = {key: _setting(text) for key, text in _pairs(pairs, more).items()}
@@ -141,11 +143,12 @@ def tune(
         raise Error(
             "There is nothing to tune. Name a detector and a setting: tune song threshold=5"
         )
-    what = f"{detector} on {channel}" if channel else detector
+    only = channel[0] if channel else None
+    if channel and channel[1:]:
+        raise Error("Tune one --channel at a time.")
+    what = f"{detector} on {only}" if only else detector
     context.obj.each(
-        lambda client: client.request(
-            "tune", detector=detector, channel=channel, settings=settings
-        ),
+        lambda client: client.request("tune", detector=detector, channel=only, settings=settings),
         lambda reply: f"Tuned {what}: {show.pairs(reply['settings']) or 'the defaults'}",
     )
 

@@ -247,3 +247,23 @@ def test_a_card_is_reopened_beside_one_that_plays_on_and_gets_new_sounds(lab, ne
     assert gap["frame"] + gap["lost_frames"] == after.frame
     away = (counts(after.data["mic1"])[0] - counts(before.data["mic1"])[-1] - 1) % WRAP
     assert 0 < away < gap["lost_frames"] + 4800  # the server's count pauses when it is overloaded
+
+
+def test_a_new_bird_gets_nothing_from_before_its_reload_and_a_stored_speaker_is_asked_for(lab):
+    write_sounds(lab.folder)
+    keys = {"mode": "triggered", "trigger": "stimuli", "pre": 5, "file": "{animal}.arf"}
+    tables = {"devices.card": counter(8000)} | box(1, **keys, metadata={"animal": "a"})
+    tables |= box(2, mode="manual", pre=5, metadata={"animal": "c"})
+    rig = lab.rig(toml(tables)).start()
+    rig.record_for(0.5)
+    tables["recorders.box1"]["metadata"] = {"animal": "b"}
+    tables["recorders.box2"]["metadata"] = {"animal": "d"}
+    tables["outputs.speaker"] = {"device": "card", "output": 1, "folder": "sounds"}
+    reply = reload(rig, tables)
+    assert any('No recorder stores what "speaker" plays' in each for each in reply["warnings"])
+    rig.ask("begin", recorder="box1", name="light")
+    rig.ask("start", recorder="box2")
+    rig.record_for(0.2)
+    rig.stop()
+    for name, file in (("box1", "b.arf"), ("box2", "box2.arf")):
+        assert [entry.frame for entry in entries(lab.folder / file)] == [reply["frames"][name]]

@@ -42,6 +42,10 @@ def _unedited(configured: Mapping[str, Any], found: Mapping[str, Override]) -> d
     return {k: o for k, o in found.items() if o.configured == configured.get(k) != o.value}
 
 
+def _listed(values: Mapping[str, Any]) -> str:
+    return " ".join(f"{k}={'(unset)' if v is None else v}" for k, v in values.items())
+
+
 def metadata_of(recorder: RecorderConfig, changes: RecorderChanges) -> dict[str, str]:
     return _over(overridden(recorder.metadata, changes.overrides), changes.until_stop)
 
@@ -115,7 +119,9 @@ class Changes(msgspec.Struct):
         detectors = {}
         dropped = []
         for name, settings in rig.tunable.items():
-            detectors[name] = _unedited(settings, self.detectors.get(name, {}))
+            detectors[name] = _unedited(settings, before := self.detectors.get(name, {}))
+            if edited := ", ".join(key for key in before if key not in detectors[name]):
+                dropped.append(f'"{name}" has the edited {edited} in place of what was tuned.')
             tuned = {name: overridden(settings, detectors[name])}
             try:
                 check_settings(rig, sounds, name, tuned)
@@ -138,10 +144,11 @@ class Changes(msgspec.Struct):
             recorder = rig.recorders[name]
             if not changes.running and recorder.mode != "manual":
                 lines.append(f'Recorder "{name}" stays stopped until `arfctl start`.')
-            if (metadata := metadata_of(recorder, changes)) != recorder.metadata:
-                lines.append(f'Recorder "{name}" keeps the metadata that was set: {metadata}.')
-        for key, values in self.tuned(rig).items():
-            if self.detectors[key]:
+            if metadata_of(recorder, changes) != recorder.metadata:
+                given = {key: o.value for key, o in changes.overrides.items()} | changes.until_stop
+                lines.append(f'Recorder "{name}" keeps what was set: {_listed(given)}.')
+        for key, overrides in self.detectors.items():
+            if values := _listed({setting: o.value for setting, o in overrides.items()}):
                 name, _, channel = key.partition(".")
                 what = "Feedback" if name in rig.rules else "Detector"
                 where = f' on "{channel}"' if channel else ""

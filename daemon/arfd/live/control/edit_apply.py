@@ -28,7 +28,7 @@ def apply_edit(
     notes = changes.reconcile(checked.rig, checked.sounds)  # requests may have come meanwhile
     rig = edit.carry_over(old.rig, checked.rig, generation := old.generation + 1, {})
     found = edit.differences(old.rig, rig, other_sounds(old.plan.sounds, checked.sounds))
-    body: dict[str, Any] = {"ok": True, **found, "frames": {}, "warnings": notes + checked.warnings}
+    body: dict[str, Any] = {"ok": True, **found, "frames": {}, "warnings": checked.warnings + notes}
     if not any(found.values()):
         return _accept(handler, Command(), body, digests)
 
@@ -75,6 +75,8 @@ def apply_edit(
     handler.follow_reload(old.rig)
     said = (f"{what} {', '.join(names)}" for what, names in found.items() if names)
     log.info("Reloaded: %s.", "; ".join(said))
+    for warning in checked.warnings:
+        log.warning("%s", warning)
     return reply
 
 

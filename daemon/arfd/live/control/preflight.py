@@ -41,6 +41,17 @@ def warnings(rig: Rig, report: ProbeResult) -> list[str]:
         for name, chosen in report.chosen.items()
         if chosen.is_sound_server and not rig.devices[name].only_plays
     ]
+    for name, recorder in rig.recorders.items():
+        # Its own microphone was probably forgotten if the others belong to other triggered boxes.
+        heard = set(rig.trigger_channels(recorder))
+        boxes = (r for r in rig.recorders.values() if r.trigger == recorder.trigger)
+        owners = [box.name for box in boxes if heard & set(box.channels)]
+        if owners and name not in owners:
+            found.append(
+                f'Recorder "{name}" is triggered by the channels of {", ".join(owners)}, since '
+                f'"{recorder.trigger}" watches none of its own. If that is not meant, add one to '
+                f"detectors.{recorder.trigger}.channels."
+            )
     for name, output in rig.outputs.items():
         if not rig.devices[output.device].has_own_clock:
             found.append(

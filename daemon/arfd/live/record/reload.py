@@ -153,7 +153,8 @@ class RecorderReload:
         is_same_signal = _signals(old, was) == _signals(new, now)
         running, metadata = new.plan.running[now.name], new.plan.metadata[now.name]
         # An idle cursor lags, and so it may go on doing: the next entry then has its whole `pre`.
-        may_lag = is_same_signal and (now.trigger or not running)
+        # Not under other metadata, though: what came before may be another animal's.
+        may_lag = is_same_signal and metadata == plan.metadata and (now.trigger or not running)
         self._pass_to(state, frame - (self._lag_frames(now) if may_lag else 0))
         if not is_same_signal:
             state.feeds = {}
