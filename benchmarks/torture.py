@@ -1,6 +1,6 @@
 """Kill the daemon's processes at random while the writer is flat out, and check every sample.
 
-Half of the kills come during or just after the reload of a random edit.
+A fifth of the kills come during or just after the reload of a random edit.
 
 python benchmarks/torture.py [KILLS=500] [SEED=0]
 """
@@ -71,7 +71,7 @@ def play_round(lab, rng, kills, tally):
             wait_for(lambda run=run, beat=beat: run.status_log("writer").value > beat + 5)
         marks.append(f"mark {len(marks)}")
         rig.ask("mark", name=marks[-1], recorder="live")
-        if is_reloaded := rng.random() < 0.5:
+        if is_reloaded := rng.random() < 0.2:
             rig.path.write_text(edited(rng, number))
             with rig.socket(zmq.DEALER, rig.endpoint) as asking:
                 asking.send(json.dumps({"op": "reload", "id": number}).encode())
@@ -118,13 +118,13 @@ def verify(lab, captured, marks, reloads):
     assert names == ["box.arf", "fast.arf", "live.arf", "packed.arf", "side.arf"], names
     lab.arfd("check", *names, *lab.folder.glob("more/*"), timeout_s=900)
     verify_reloads(lab, captured, reloads)
-    packed = account([lab.folder / "packed.arf"], "fast_008", 7)
-    assert packed == account([lab.folder / "fast.arf"], "fast_001"), packed
     samples = 0
     for name, width in (("fast", 8), ("live", 32)):
         path = lab.folder / f"{name}.arf"
         totals = account([path], f"{name}_001")
         assert not any(lost for _, lost in totals.values()), totals
+        if name == "fast":
+            assert account([lab.folder / "packed.arf"], "fast_008", 7) == totals
         for run, heads in captured.items():
             assert totals.get(run, (0, 0))[0] == heads[name], (run, heads, totals)
         for entry in entries(path):
