@@ -13,7 +13,7 @@ import soundfile
 
 from arfd.arf.check import problems
 from arfd.arf.chunks import Packer
-from arfd.arf.growing import DatasetForm
+from arfd.arf.layouts import DatasetForm
 from arfd.arf.overlay import Overlay
 from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile

@@ -11,7 +11,8 @@ import pytest
 from arfd.arf import direct, journal
 from arfd.arf.chunks import Packer
 from arfd.arf.disk import Disk
-from arfd.arf.growing import DatasetForm, DatasetTemplates
+from arfd.arf.growing import DatasetTemplates
+from arfd.arf.layouts import DatasetForm
 from arfd.arf.reader import ArfReader
 from arfd.arf.recover import recover_file
 from arfd.arf.store import ArfFile

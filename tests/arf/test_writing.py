@@ -12,7 +12,8 @@ import pytest
 import rigs
 from arfd.arf.chunks import Packer
 from arfd.arf.disk import Disk
-from arfd.arf.growing import DatasetForm, DatasetTemplates
+from arfd.arf.growing import DatasetTemplates
+from arfd.arf.layouts import DatasetForm
 from arfd.arf.store import ArfFile
 from harness import account, entries
 

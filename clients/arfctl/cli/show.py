@@ -161,6 +161,13 @@ def message(found: Message, arrived: float) -> str:
     return printable(f"{clock}  {found.topic}  {text}")
 
 
+def _tables(names: list[str]) -> str:
+    """A probe's channels would bury the rest."""
+    others = [name for name in names if not name.startswith("channels.")]
+    count = len(names) - len(others)
+    return ", ".join([*others, f"{count} channels"] if count > 8 else names)
+
+
 def reloaded(reply: Mapping[str, Any]) -> str:
     titles = {
         "added": "Added",
@@ -169,6 +176,6 @@ def reloaded(reply: Mapping[str, Any]) -> str:
         "reopened": "Reopened, with a gap",
         "split": "Going on in a new entry",
     }
-    lines = [f"{title}: {', '.join(reply[key])}" for key, title in titles.items() if reply[key]]
+    lines = [f"{title}: {_tables(reply[key])}" for key, title in titles.items() if reply[key]]
     lines = (lines or ["Nothing has changed."]) + [f"Note: {each}" for each in reply["warnings"]]
     return "\n".join(map(printable, lines))

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.direct import PAGE_BYTES, aligned_buffer
-from arfd.arf.growing import DatasetForm
+from arfd.arf.layouts import DatasetForm
 
+WORTH_COMPILING = 500_000  # samples a second
 _MODULUS = 65535
 _LINE_WORDS = 1024
 
@@ -63,6 +64,7 @@ class Packer:
             from arfd.arf import transposing
 
             self._kernels = transposing
+            self.pack([np.zeros((0, 1), form.dtype)])  # now, before any sample depends on it
 
     def pack(self, parts: Sequence[NDArray[Any]], offset: int = 0) -> Iterable[Any]:
         """The bytes for each column, valid until the next call.
@@ -74,6 +76,7 @@ class Packer:
         at, chunk, sums = 0, self._form.chunk, np.zeros((len(out), 2), np.int64)
         for part in parts:
             frames = np.ascontiguousarray(part).view(self._bits)
+            frames.flags.writeable = False  # or it would be compiled for both kinds
             if self._kernels:
                 self._kernels.transpose(frames, self._columns, out, at, sums)
             else:

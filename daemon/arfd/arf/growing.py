@@ -1,7 +1,7 @@
 """Making the datasets that arfd appends to."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 from uuid import uuid4
 
 import h5py
@@ -9,17 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.attrs import memory_type, set_attr, write_attrs
+from arfd.arf.layouts import DatasetForm
 
 LIBVER = ("v108", "v108")
 COMPACT_ATTRS = 24  # past this many, HDF5 spends some 2 kB on an index of them
 UTF8_NAMES = h5py.h5p.create(h5py.h5p.LINK_CREATE)
 UTF8_NAMES.set_char_encoding(h5py.h5t.CSET_UTF8)
-
-
-class DatasetForm(NamedTuple):
-    dtype: np.dtype[Any]
-    chunk: int
-    compress: bool = False
 
 
 class GrowingDataset:

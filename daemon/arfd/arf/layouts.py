@@ -1,8 +1,8 @@
-"""The layouts of the compound datasets that arfd writes."""
+"""The layouts of the datasets that arfd writes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,12 @@ GAP_ROW = np.dtype(
     ]
 )
 LOG_ROW = np.dtype([("sec", "<i8"), ("usec", "<i8"), ("message", TEXT)])
+
+
+class DatasetForm(NamedTuple):
+    dtype: np.dtype[Any]
+    chunk: int
+    compress: bool = False
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,11 @@ from arfd.arf.growing import (
     COMPACT_ATTRS,
     LIBVER,
     UTF8_NAMES,
-    DatasetForm,
     DatasetTemplates,
     GrowingDataset,
     create_dataset,
 )
-from arfd.arf.layouts import GAP_ROW, LOG_ROW, EventLayout
+from arfd.arf.layouts import GAP_ROW, LOG_ROW, DatasetForm, EventLayout
 from arfd.arf.members import describe
 from arfd.arf.reader import HDF5_ERRORS, explain, require_arf
 from arfd.arf.transaction import JournalledFile

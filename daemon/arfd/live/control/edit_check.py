@@ -7,8 +7,11 @@ import os
 from pathlib import Path
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
+from arfd.arf.chunks import WORTH_COMPILING, Packer
+from arfd.arf.layouts import DatasetForm
 from arfd.config import edit
 from arfd.config.rig import Rig
 from arfd.errors import ArfdError
@@ -49,6 +52,19 @@ def check(run: Run) -> None:
     (run.folder / RESULT).write_bytes(msgspec.msgpack.encode(result))
 
 
+def _compile_kernels(old: Rig, rig: Rig, generation: int) -> None:
+    """Into the cache, so that the processes which serve the other boxes need not stop for that."""
+    for part in rig.detector_parts():
+        if part.generation == generation:
+            build_for(part, settings_of(part, part.detector.settings), part.channels)
+    for name, recorder in rig.recorders.items():
+        for device, channels in rig.by_device(recorder.channels).items():
+            config = rig.devices[device]
+            is_new = recorder != old.recorders.get(name) or config.generation == generation
+            if is_new and len(channels) * config.rate >= WORTH_COMPILING:
+                Packer(DatasetForm(np.dtype(config.dtype), 1), [0], compiled=True)
+
+
 def _examine(run: Run, job: EditJob) -> CheckedEdit:
     config, old, generation = Path(os.fsdecode(job.config)), run.rig, run.generation + 1
     # As the old one did, it goes through msgpack, so that equal values have equal types.
@@ -81,9 +97,7 @@ def _examine(run: Run, job: EditJob) -> CheckedEdit:
         for name in report.absent
     ]
 
-    for part in rig.detector_parts():
-        if part.generation == generation:  # the detect process then finds its kernels compiled
-            build_for(part, settings_of(part, part.detector.settings), part.channels)
+    _compile_kernels(old, rig, generation)
     is_new = any(output.generation == generation for output in rig.outputs.values())
     if is_new or sounds.other_sounds(run.plan.sounds, library.by_output):
         library = sounds.renumbered(run, rig, library, job.idle_outputs)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from arfd.arf.chunks import Packer
-from arfd.arf.growing import DatasetForm
+from arfd.arf.chunks import WORTH_COMPILING, Packer
+from arfd.arf.layouts import DatasetForm
 from arfd.arf.store import ArfFile, EntryGroup
 from arfd.config.rig import ChannelConfig, DeviceConfig, RecorderConfig
 from arfd.live.memory.ring import Ring
@@ -12,7 +12,6 @@ from arfd.live.memory.run import Run
 # Samples reach the disk a whole chunk at a time, and an entry's last chunk is stored whole.
 _CHUNK_S = {"continuous": 1.0, "manual": 0.5, "triggered": 0.125}
 _LEAST_CHUNK_FRAMES = 2048
-_WORTH_COMPILING = 500_000  # samples a second
 
 
 def chunk_frames(recorder: RecorderConfig, device: DeviceConfig) -> int:
@@ -31,9 +30,8 @@ class SampleWriter:
         self.ring, self.channels, self.chunk, self.compress = ring, channels, chunk, compress
         self.dtype = np.dtype(ring.device.dtype)
         form = DatasetForm(self.dtype, chunk, compress)
-        is_wide = len(channels) * ring.device.rate >= _WORTH_COMPILING
+        is_wide = len(channels) * ring.device.rate >= WORTH_COMPILING
         self._packer = Packer(form, [channel.column for channel in channels], is_wide)
-        self._packer.pack(ring.views(0, 0))  # compiles now, before any sample depends on it
 
     def store(self, arf: ArfFile, group: EntryGroup, start: int, frames: int) -> None:
         """Append a chunk, or an entry's last part of one. Raises Lapped before writing anything."""

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.chunks import Packer
-from arfd.arf.growing import DatasetForm, GrowingDataset
-from arfd.arf.layouts import EventLayout, marks_layout
+from arfd.arf.growing import GrowingDataset
+from arfd.arf.layouts import DatasetForm, EventLayout, marks_layout
 from arfd.arf.spec import Datatype
 from arfd.arf.store import ArfFile, EntryGroup, rate_attr, uuid_attr
 from arfd.offline.importing.ephys.names import MARKS, DatasetNames
