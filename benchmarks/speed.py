@@ -50,8 +50,9 @@ def baseline_cost(lab, name, channels, rate, seconds):
     try:
         return steady_cpu({name: process.pid}, seconds)[name]
     finally:
-        process.send_signal(signal.SIGINT)
-        process.wait()
+        while process.poll() is None:  # h5py can swallow the interrupt
+            process.send_signal(signal.SIGINT)
+            time.sleep(0.5)
         (lab.folder / "baseline").unlink()
 
 
