@@ -1,4 +1,4 @@
-"""What a lab would write for itself. Each runs until it is killed."""
+"""What a lab would write for itself. Each gives its CPU seconds a recorded second."""
 
 import os
 import queue
@@ -6,6 +6,8 @@ import sys
 import time
 
 import numpy as np
+
+_WARM_UP_S = 3
 
 
 def _datasets(path, channels, rate, dtype):
@@ -32,38 +34,52 @@ def append_cost(path, channels, rate, seconds=3):
     return (time.process_time() - began) / seconds
 
 
-def plain(path, channels, rate):
+def _steady_cost(record, seconds):
+    """By what `record` says that it stored, since a script may fall behind its card."""
+    for length_s in (_WARM_UP_S, seconds):
+        stored_s, began, until = 0, time.process_time(), time.monotonic() + length_s
+        while time.monotonic() < until:
+            stored_s += record()
+    return (time.process_time() - began) / stored_s
+
+
+def plain(path, channels, rate, seconds):
     """Once a second, write that second's bytes and sync them."""
     data = np.random.default_rng(0).bytes(channels * rate * 2)
-    fd, due = os.open(path, os.O_WRONLY | os.O_CREAT), time.monotonic()
-    while True:
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT)
+
+    def record():
         os.write(fd, data)
         os.fdatasync(fd)
-        due += 1
-        time.sleep(max(due - time.monotonic(), 0))
+        time.sleep(-time.monotonic() % 1)
+        return 1
+
+    return _steady_cost(record, seconds)
 
 
-def script(path, channels, rate):
+def script(path, channels, rate, seconds):
     """A sounddevice callback, a queue, and `arf.append_data`."""
     import sounddevice
 
     import arf
 
     datasets, blocks = _datasets(path, channels, rate, "f4"), queue.Queue()
+
+    def record():
+        block = blocks.get()
+        for dataset, samples in zip(datasets, block.T, strict=True):
+            arf.append_data(dataset, samples)
+        return len(block) / rate
+
     with sounddevice.InputStream(
         rate,
         device="feeder JACK",
         channels=channels,
         callback=lambda data, *_: blocks.put(data.copy()),
     ):
-        while True:
-            for dataset, samples in zip(datasets, blocks.get().T, strict=True):
-                arf.append_data(dataset, samples)
+        return _steady_cost(record, seconds)
 
 
 if __name__ == "__main__":
-    name, path, channels, rate = sys.argv[1:]
-    try:
-        {"plain": plain, "script": script}[name](path, int(channels), int(rate))
-    except KeyboardInterrupt:
-        sys.exit()
+    name, path, *numbers = sys.argv[1:]
+    print({"plain": plain, "script": script}[name](path, *map(int, numbers)))

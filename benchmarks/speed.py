@@ -7,7 +7,6 @@ CPU is in seconds a recorded second, for all of the daemon's processes together.
 
 import argparse
 import json
-import signal
 import subprocess
 import sys
 import time
@@ -45,15 +44,11 @@ def daemon_cost(lab, config, seconds):
 
 
 def baseline_cost(lab, name, channels, rate, seconds):
-    command = [sys.executable, baselines.__file__, name, "baseline", str(channels), str(rate)]
-    process = subprocess.Popen(command, cwd=lab.folder, env=lab.env, stderr=subprocess.DEVNULL)
-    try:
-        return steady_cpu({name: process.pid}, seconds)[name]
-    finally:
-        while process.poll() is None:  # h5py can swallow the interrupt
-            process.send_signal(signal.SIGINT)
-            time.sleep(0.5)
-        (lab.folder / "baseline").unlink()
+    words = [sys.executable, baselines.__file__, name, "baseline", channels, rate, round(seconds)]
+    options = {"cwd": lab.folder, "env": lab.env, "stderr": subprocess.DEVNULL}
+    cost = float(subprocess.check_output(list(map(str, words)), **options))
+    (lab.folder / "baseline").unlink()
+    return cost
 
 
 def wide(lab, options):
