@@ -131,7 +131,7 @@ def test_made_up_input_is_not_stored_and_its_flags_are_not_forgotten(rig, monkey
     monkeypatch.setattr(portaudio, "_library", lambda: library)
     for name in ("check", "ask_for_real_time"):
         monkeypatch.setattr(portaudio, name, lambda *_: None)
-    card = portaudio.CardStream(Input(0, "card", "ALSA", 2, RATE, outputs=1), rig.devices["card"])
+    card = portaudio.CardStream(Input(0, "card", "ALSA", 2, RATE, outputs=2), rig.devices["card"])
     card.start(lambda *block: taken.append((block[3], block[5].follows_hole)))
     names = ("input_overflow", "input_underflow", "output_underflow")
     times = SimpleNamespace(inputBufferAdcTime=1, outputBufferDacTime=1.2)
