@@ -1,11 +1,11 @@
 """The ARF files that a command was given, by name or by folder."""
 
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from arfd.errors import UsageError
+from arfd.support.text import natural_order
 
 
 def arf_files(paths: Iterable[Path], missing_ok: bool = False) -> list[Path]:
@@ -36,10 +36,5 @@ def _below(folder: Path) -> list[Path]:
         seen.add(Path(parent).resolve())
         folders[:] = [n for n in folders if n[0] != "." and Path(parent, n).resolve() not in seen]
         found += [Path(parent, n) for n in names if n[0] != "." and n.lower().endswith(".arf")]
-    return sorted(found, key=_in_order)
-
-
-def _in_order(path: Path) -> tuple[Path, list[str | int]]:
-    """A day's file comes before its `-2`, and that before its `-10`."""
-    parts = re.split(r"([0-9]+)", path.stem)
-    return path.parent, [int(part) if n % 2 else part for n, part in enumerate(parts)]
+    # By stem, so that a day's file comes before its `-2`.
+    return sorted(found, key=lambda path: (path.parent, natural_order(path.stem)))

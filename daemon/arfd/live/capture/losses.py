@@ -66,7 +66,7 @@ class LossFinder(Generic[T]):
         return True
 
     def _follow(self, frames: int, late_s: float, slip: float) -> None:
-        # This runs for every block, and min() would be a tenth of the callback's cost.
+        # This runs for every block, in the card's callback, where a call of min() is dear.
         block_s, leak = frames / self.rate, _LEAK * frames
         leak_s = _LEAK * block_s if late_s < _LATE_S else 0.0
         self._due_s += block_s + (late_s if late_s < leak_s else leak_s)

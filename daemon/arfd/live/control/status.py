@@ -68,15 +68,16 @@ def problems(processes: ChildProcesses) -> dict[str, str]:
     for key, status in posted_statuses(run).items():
         name = key.partition("@")[0]
         found |= {f"{key}.{k}": f'Recorder "{name}": {text}' for k, text in status.problems.items()}
-    found |= detect_status(run).problems
+    detect = detect_status(run)
+    found |= detect.problems
     found |= {link.name: _sync_report(run, link).problem for link in run.sync_links}
     for name, output in playback.output_statuses(run).items():
         found[f"output.{name}"] = output.problem and f'Output "{name}": {output.problem}'
-    taken_on = detect_status(run).generation  # a newer part has had no turn yet
     for part in run.detector_parts:
         device, lag_s = part.device, _detector_lag_s(run, part)
         usual_s = KINDS[part.detector.kind].waits_s + _SLOW_DETECTOR_S * max(device.speed, 1)
-        if device.paced and lag_s > usual_s and part.generation <= taken_on:
+        has_had_turn = part.generation <= detect.generation
+        if device.paced and lag_s > usual_s and has_had_turn:
             found[f"lag.{part.name}"] = f'Detector "{part.detector.name}" is {lag_s:.0f} s behind.'
     return {key: text for key, text in found.items() if text}
 
