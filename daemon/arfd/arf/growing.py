@@ -71,29 +71,35 @@ def create_dataset(
     return GrowingDataset(dataset, 0)
 
 
+def _changed_numbers(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str] | None:
+    """The keys whose values differ. None unless all are numbers, of the type that they had."""
+    if list(old) != list(new) or list(map(type, old.values())) != list(map(type, new.values())):
+        return None
+    keys = [key for key, value in new.items() if value != old[key]]
+    return keys if all(type(new[key]) in (int, float) for key in keys) else None
+
+
 class DatasetTemplates:
     """Empty datasets in memory. Copying one takes a fifth of the time of making it again."""
 
     def __init__(self) -> None:
         self._file = h5py.File(str(uuid4()), "w", driver="core", backing_store=False, libver=LIBVER)
         self._root = self._file["/"].id
-        self._made: dict[str, tuple[object, dict[str, float]]] = {}
+        self._made: dict[str, tuple[DatasetForm, Mapping[str, Any]]] = {}
 
     def create(
         self, parent: Any, name: str, form: DatasetForm, attrs: Mapping[str, Any]
     ) -> GrowingDataset:
         """As `create_dataset`. A template serves while only its numbers differ."""
-        numbers = {key: value for key, value in attrs.items() if type(value) in (int, float)}
-        fixed = (form, {**attrs, **{key: type(value) for key, value in numbers.items()}})
-        link = name.encode()
-        if name in self._made and self._made[name][0] != fixed:
-            del self._made[name]
-            self._root.unlink(link)
-        if name not in self._made:
+        link, made = name.encode(), self._made.get(name)
+        numbers = _changed_numbers(made[1], attrs) if made and made[0] == form else None
+        if numbers is None:
+            if self._made.pop(name, None):
+                self._root.unlink(link)
             create_dataset(self._root, name, form, attrs)
-            self._made[name] = (fixed, numbers)
+            self._made[name], numbers = (form, dict(attrs)), []
         h5py.h5o.copy(self._root, link, parent, link, lcpl=UTF8_NAMES)
         dataset = GrowingDataset(h5py.h5d.open(parent, link), 0)
-        for key, value in numbers.items() - self._made[name][1].items():
-            dataset.set_attr(key, value)
+        for key in numbers:
+            dataset.set_attr(key, attrs[key])
         return dataset

@@ -1,5 +1,7 @@
 """What a detector finds, and how that becomes stored rows."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,15 @@ Block = NDArray[Any]
 FOUND_FIELDS: list[Any] = [("channel", "<i4"), ("start", "<i8"), ("stop", "<i8"), ("cut", "u1")]
 
 
-def table_rows(found: Found, layout: EventLayout, first_frame: int, stop_frame: int) -> Found:
-    """One channel's events that touch a range of frames, as stored rows relative to its start."""
+def rows_by_channel(
+    found: Found, layout: EventLayout, first_frame: int, stop_frame: int
+) -> Iterator[tuple[int, Found]]:
+    """The events that touch a range of frames, as stored rows relative to its start."""
     start = np.maximum(found["start"], first_frame)
     stop = np.minimum(found["stop"], stop_frame)
-    inside = start < stop
-    found, start, stop = found[inside], start[inside], stop[inside]
+    inside = np.flatnonzero(start < stop)
+    order = inside[np.argsort(found["channel"][inside], kind="stable")]
+    found, start, stop = found.take(order), start[order], stop[order]
     rows: Found = np.zeros(len(found), layout.dtype)
     rows["start"] = start - first_frame
     if "waveform" in (rows.dtype.names or ()):
@@ -29,4 +34,6 @@ def table_rows(found: Found, layout: EventLayout, first_frame: int, stop_frame: 
         rows["cut"] = (found["cut"] != 0) | (start != found["start"]) | (stop != found["stop"])
     if "name" in (rows.dtype.names or ()):
         rows["name"] = [name.decode() for name in found["name"].tolist()]
-    return rows
+    channels, firsts = np.unique(found["channel"], return_index=True)
+    for channel, (first, last) in zip(channels, pairwise([*firsts, len(rows)]), strict=True):
+        yield int(channel), rows[first:last]

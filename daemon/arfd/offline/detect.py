@@ -13,7 +13,7 @@ from arfd.arf.entry import Entry, StoredChannel, channel_names, require_channels
 from arfd.arf.labels import adding
 from arfd.arf.reader import ArfReader
 from arfd.arf.store import ArfFile
-from arfd.detectors.events import Block, Found, table_rows
+from arfd.detectors.events import Block, Found, rows_by_channel
 from arfd.detectors.kinds import build_detector, parse_settings, read_file
 from arfd.detectors.settings import ReadFile, Settings
 from arfd.errors import ArfdError, UsageError
@@ -178,18 +178,18 @@ def _detect(
         layout = job.settings.layout(job.rate, channel.name)
         offset = {"offset": channel.dataset.offset} if channel.dataset.offset else {}
         layout = replace(layout, attrs={**layout.attrs, **offset, **channel.attrs})
-        tables.append((group.events(target, layout), layout))
+        tables.append(group.events(target, layout))
 
     dtype, scales = _working_type(first.dtype), [c.calibration[0] for c in job.channels]
     full_scale = _full_scale(arf, job)
     detector = build_detector(job.settings, job.rate, dtype, range(len(scales)), scales, full_scale)
 
+    fields = job.settings.layout(job.rate, "")
+
     def put(found: Found, block: Block) -> int:
         empty.add(job, block, found, detector.levels().tolist())
-        for index in np.unique(found["channel"]):
-            table, layout = tables[index]
-            rows = found[found["channel"] == index]
-            table.append(table_rows(rows, layout, 0, first.length))
+        for index, rows in rows_by_channel(found, fields, 0, first.length):
+            tables[index].append(rows)
         store.check_disk()
         return len(found)
 

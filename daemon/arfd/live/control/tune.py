@@ -36,5 +36,7 @@ def plan(run: Run, changes: Changes, request: protocol.Tune) -> tuple[Command, d
     check_settings(rig, run.plan.sounds, name, tuned | {name: unset | tuned[name]})
     parts = (part for part in run.detector_parts if part.detector.name == name)
     frames = {part.name: run.ring(part.device.name).head for part in parts}
+    if name in rig.rules:
+        frames[name] = run.ring(rig.part_of(rig.rules[name]).device.name).head
     command = Command(detectors={key: overrides}, tuned={key: tuned[key]}, frames=frames)
     return command, {"settings": values_for(tuned, name, channel or "")}

@@ -98,9 +98,14 @@ class Rule:
         self._fired_at = max(
             (cue.frame for cue in earlier if cue.rule == config.name), default=-NEVER
         )
-        self.tune(values)
+        self._tunings: deque[tuple[int, dict[str, Any]]] = deque()
+        self._set(values)
 
-    def tune(self, values: dict[str, Any]) -> None:
+    def tune(self, values: dict[str, Any], frame: int) -> None:
+        """What was sung before that frame is still judged as it would have been then."""
+        self._tunings.append((frame, values))
+
+    def _set(self, values: dict[str, Any]) -> None:
         output = self._run.rig.outputs[self.config.output]
         self.settings = settings = rule_settings(self.config, values)
         self._gain_db = output.gain + settings.gain
@@ -121,6 +126,8 @@ class Rule:
 
         The pitch is that just before `heard_to`.
         """
+        while self._tunings and self._tunings[0][0] <= decided:
+            self._set(self._tunings.popleft()[1])
         ring, settings = self._ring, self.settings
         if onset < self.config.first_frame or not all(own.ring.has_clock for own in self._own):
             return

@@ -181,14 +181,16 @@ class _Detect:
         tuning = self._tuning
         tuning.tuned = command.tuned if command.generation else tuning.tuned | command.tuned
         for name, frame in command.frames.items():
+            if name in tuning.tuned:  # a rule; a part is also named for its device
+                if name in self._rules:
+                    self._rules[name].tune(command.tuned[name], frame)
+                continue
             tunings, tuned = (
                 tuning.parts.setdefault(name, []),
                 of_detector(tuning.tuned, owner(name)),
             )
             if not tunings or tunings[-1][1] != tuned:
                 tunings[:] = [*(each for each in tunings if each[0] < frame), (frame, tuned)]
-        for name in command.tuned.keys() & self._rules.keys():
-            self._rules[name].tune(command.tuned[name])
 
 
 def detect(run: Run) -> None:

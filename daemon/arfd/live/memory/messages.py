@@ -47,7 +47,7 @@ class Command(msgspec.Struct, frozen=True, omit_defaults=True):
     detectors: dict[str, dict[str, Override]] = {}
     tuned: dict[str, dict[str, Any]] = {}  # all of a detector's settings from now on
     replies: dict[bytes, Reply] = {}  # by the digest of the request
-    frames: dict[str, int] = {}  # by detector part: where `tuned` takes effect
+    frames: dict[str, int] = {}  # by detector part or rule: where `tuned` takes effect
     generation: int = 0  # a reload's. Its `recorders` and `detectors` are all that there are
 
 

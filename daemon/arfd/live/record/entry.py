@@ -12,7 +12,7 @@ from arfd.arf.layouts import EventLayout, marks_layout, played_layout, stimuli_l
 from arfd.arf.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig
 from arfd.config.tuning import values_for
-from arfd.detectors.events import table_rows
+from arfd.detectors.events import rows_by_channel
 from arfd.live.memory.plan import settings_of
 from arfd.live.memory.playback import Played
 from arfd.live.memory.ring import Ring
@@ -30,20 +30,22 @@ _RATE_EVERY_S = 60
 _MOST_SYNC_TABLES = 512  # that wait for later pulses, in the checkpoint
 
 
-def _channel_attrs(channel: ChannelConfig, ring: Ring, first: int) -> dict[str, Any]:
-    attrs = {
+def _device_attrs(ring: Ring, first: int) -> dict[str, Any]:
+    return {
         "sampling_rate": rate_attr(ring.device.rate),
-        "datatype": channel.datatype,
         "units": "",
-        "uuid": np.bytes_(channel.uuid),
-        "arfd_device": channel.device,
+        "arfd_device": ring.device.name,
         "arfd_frame": first,
         "arfd_full_scale": FULL_SCALE[ring.device.format],
         "arfd_measured_rate": ring.anchor(first).rate,
     }
-    if channel.scale is not None:
-        attrs |= {"arfd_scale": channel.scale, "arfd_scale_units": channel.units}
-    return attrs
+
+
+def _channel_attrs(channel: ChannelConfig) -> dict[str, Any]:
+    attrs = {"datatype": channel.datatype, "uuid": np.bytes_(channel.uuid)}
+    if channel.scale is None:
+        return attrs
+    return attrs | {"arfd_scale": channel.scale, "arfd_scale_units": channel.units}
 
 
 class EntryWriter:
@@ -65,7 +67,7 @@ class EntryWriter:
         self._primary = next(iter(sample_writers.values())).ring
         self._group: EntryGroup | None = None
         self._templates = DatasetTemplates()
-        self._layouts: dict[str, EventLayout] = {}
+        self._layouts: dict[tuple[str, str], tuple[dict[str, Any], EventLayout]] = {}
         self._rated_at: dict[str, int] = {}
 
     def group(self, name: str) -> EntryGroup:
@@ -96,15 +98,17 @@ class EntryWriter:
             ring = writer.ring
             after_s = (ring.steady_at(first) - primary.steady_at(start)) / 1e9
             offset = {} if ring is primary else {"offset": round(after_s * ring.device.rate, 3)}
+            shared = _device_attrs(ring, first) | offset
             for channel in writer.channels:
-                attrs = _channel_attrs(channel, ring, first) | offset
+                attrs = shared | _channel_attrs(channel)
                 group.create_channel(
                     channel.name, writer.dtype, writer.chunk, attrs, writer.compress
                 )
             for reader in self._readers_on(device):
                 for name in reader.stored_channels.values():
                     layout = self._layout(reader, name)
-                    layout = replace(layout, attrs={**layout.attrs, **offset})
+                    if offset:
+                        layout = replace(layout, attrs={**layout.attrs, **offset})
                     group.events(f"{name}_{reader.part.detector.name}", layout)
             if device in self._syncs and primary.device.name in firsts:
                 both = (firsts[primary.device.name], first)
@@ -115,9 +119,12 @@ class EntryWriter:
         return [reader for reader in self._readers if reader.part.device.name == device]
 
     def _layout(self, reader: EventReader, channel: str) -> EventLayout:
-        part = reader.part
-        settings = settings_of(part, values_for(self._state.tuned, part.detector.name, channel))
-        return settings.layout(part.device.rate, channel)
+        """Worked out again only after a `tune`."""
+        part, key = reader.part, (reader.part.name, channel)
+        values = values_for(self._state.tuned, part.detector.name, channel)
+        if key not in self._layouts or self._layouts[key][0] != values:
+            self._layouts[key] = values, settings_of(part, values).layout(part.device.rate, channel)
+        return self._layouts[key][1]
 
     def flush(self, closing: bool = False) -> None:
         """Write whole chunks, and when closing the rest. Raises Lapped if they are gone."""
@@ -141,12 +148,11 @@ class EntryWriter:
     def _store_events(self, entry: EntryState, device: str, closing: bool) -> None:
         first, written = entry.firsts[device], self._state.positions[device].written
         for reader in self._readers_on(device):
-            if reader.part.name not in self._layouts:  # the fields, which tuning never changes
-                self._layouts[reader.part.name] = self._layout(reader, "")
-            layout = self._layouts[reader.part.name]
-            for channel, found in reader.take(written, closing):
+            if not len(found := reader.take(written, closing)):
+                continue
+            layout = self._layout(reader, "")  # for the fields, which tuning never changes
+            for channel, rows in rows_by_channel(found, layout, first, written):
                 name = f"{reader.stored_channels[channel]}_{reader.part.detector.name}"
-                rows = table_rows(found, layout, first, written)
                 self.group(entry.name).column(name).append(rows)
 
     def _store_rate(self, entry: EntryState, device: str) -> None:

@@ -1,7 +1,6 @@
 """One detector's events on one device, as one recorder takes them from the log."""
 
 from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import msgspec
@@ -120,19 +119,15 @@ class EventReader:
             if start < known
         ]
 
-    def take(self, frame: int, closing: bool) -> Iterator[tuple[int, Found]]:
-        """By channel, the events that ended before `frame`; when closing, all that began."""
+    def take(self, frame: int, closing: bool) -> Found:
+        """The events that ended before `frame`; when closing, all that began."""
         # Short of `frame`, where the entry may yet close and then needs those that are open.
         limit = frame if closing else min(frame, self.settled) - 1
         if limit <= self._state.stored_to:
-            return
+            return np.zeros(0, self._dtype)
         found = self._events(self._stores, self._state.stored_to + 1, with_open=closing)
         self._state.stored_to = limit
-        found = found[found["start"] < limit] if closing else found[found["stop"] <= limit]
-        if len(found):
-            found = found[np.argsort(found["channel"], kind="stable")]
-            channels, firsts = np.unique(found["channel"], return_index=True)
-            yield from zip(channels.tolist(), np.split(found, firsts[1:]), strict=True)
+        return found.compress(found["start"] < limit if closing else found["stop"] <= limit)
 
     def rewind(self, frame: int) -> None:
         """Before the first `read`: take the events from that frame on again."""

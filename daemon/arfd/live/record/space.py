@@ -20,8 +20,9 @@ class Space(NamedTuple):
 
 
 def _bytes_a_second(rig: Rig, recorder: RecorderConfig) -> float:
-    devices = (rig.devices[rig.channels[name].device] for name in recorder.channels)
-    return sum(device.rate * device.frame_bytes / device.channels for device in devices)
+    counts = Counter(rig.channels[name].device for name in recorder.channels)
+    shares = ((rig.devices[name], count) for name, count in counts.items())
+    return sum(each.rate * each.frame_bytes * count / each.channels for each, count in shares)
 
 
 def _duration(seconds: float) -> str:
