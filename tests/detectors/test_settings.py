@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from arfd.detectors.events import table_rows
+from arfd.detectors.events import rows_by_channel
 from arfd.detectors.kinds import parse_settings
 from arfd.errors import UsageError
 
@@ -43,6 +43,14 @@ def test_intervals_are_clipped_to_an_entry():
     events = [(0, 0, 100, 0), (0, 90, 110, 0), (0, 120, 130, 1), (0, 150, 200, 0), (0, 200, 210, 0)]
     found = np.array(events, settings.found_dtype(8000))
     layout = settings.layout(8000, "mic")
-    assert table_rows(found, layout, 100, 200).tolist() == [(0, 10, 1), (20, 30, 1), (50, 100, 0)]
-    assert table_rows(found, layout, 160, 170).tolist() == [(0, 10, 1)]
+    found = np.concatenate([found, found[::-1]])
+    found["channel"][:5] = 3
+
+    def stored(*frames):
+        return {n: rows.tolist() for n, rows in rows_by_channel(found, layout, *frames)}
+
+    inside = [(0, 10, 1), (20, 30, 1), (50, 100, 0)]
+    assert stored(100, 200) == {0: inside[::-1], 3: inside}
+    assert stored(160, 170) == {0: [(0, 10, 1)], 3: [(0, 10, 1)]}
+    assert stored(300, 400) == {}
     assert layout.attrs["arfd_band"] == (500, 3600)

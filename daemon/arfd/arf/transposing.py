@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import int64, void
+from numba import void
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -16,7 +16,6 @@ from arfd.support.jit import kernel
 
 _SIDE_BYTES = 16
 _TILE_FRAMES = 256
-_LINE_BYTES = 64
 _SUM_WORDS = 256  # so few that the sums fit 32 bits
 
 
@@ -61,17 +60,6 @@ def _signature(
 _transpose_square: Any = intrinsic(_signature)
 
 
-def _generate_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-    kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-    builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(2), word(1)])
-
-
-# Asks for the cache line at an address, which need not be valid.
-_prefetch: Any = intrinsic(lambda _, address: (void(int64), _generate_prefetch))
-
-
 @kernel
 def _add_words(
     words: NDArray[np.uint16], row: int, start: int, stop: int, sums: NDArray[np.int64]
@@ -97,15 +85,11 @@ def transpose(
     """out[c, at + i] = frames[i, columns[c]], in tiles, each summed while it is in the cache.
 
     `sums` gains, for each row, its 16-bit words, and each word times its index modulo 65535.
-    Neither array is in the cache, and the processor foresees neither pattern, so the next tile
-    and the next rows are asked for ahead of time.
     """
     side, per_sample = _SIDE_BYTES // frames.itemsize, frames.itemsize // 2
     words = out.view(np.uint16)
     for first in range(0, len(frames), _TILE_FRAMES):
         stop = min(first + _TILE_FRAMES, len(frames))
-        words_from, words_to = (at + first) * per_sample, (at + stop) * per_sample
-        ahead = np.int64(frames.ctypes.data) + stop * frames.strides[0]
         for group in range(0, len(columns), side):
             width, done = min(side, len(columns) - group), first
             is_run = width == side
@@ -114,14 +98,8 @@ def transpose(
             while is_run and done + side <= stop:
                 _transpose_square(frames, done, columns[group], out, group, at + done)
                 done += side
-                _prefetch(ahead)
-                _prefetch(ahead + _LINE_BYTES)
-                ahead += 2 * _LINE_BYTES
             for row in range(group, group + width):
                 column = np.uint64(columns[row])
                 for frame in range(done, stop):
                     out[row, np.uint64(at + frame)] = frames[np.uint64(frame), column]
-                below = np.int64(out.ctypes.data) + (row + side) * out.strides[0]
-                for byte in range(2 * words_from, 2 * words_to + _LINE_BYTES, _LINE_BYTES):
-                    _prefetch(below + byte)
-                _add_words(words, row, words_from, words_to, sums)
+                _add_words(words, row, (at + first) * per_sample, (at + stop) * per_sample, sums)

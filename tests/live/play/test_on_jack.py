@@ -5,7 +5,6 @@ A busy machine makes xruns at any moment. What they touch must be marked, and is
 
 import hashlib
 import json
-import time
 from contextlib import contextmanager
 from itertools import islice
 
@@ -225,7 +224,7 @@ def test_feedback_answers_only_the_bird_in_its_pitch_range_and_never_late(lab, c
         until("ended", 2000)
         lab.stall(rig.pid("detect"), 1.5)
         until("missed", 2000)
-        tuned_at = time.time()
+        tuned_at = rig.status()["devices"]["card"]["frame"]  # a busy card lags the clock
         rig.ask("tune", detector="escape", settings={"pitch": [2350, 9000]})
         until("ended", 3000)
         rig.ask("tune", detector="escape", settings={"catch": 1})
@@ -235,7 +234,7 @@ def test_feedback_answers_only_the_bird_in_its_pitch_range_and_never_late(lab, c
     for row in rows:
         entry = row["entry"]
         assert row["rule"] == "escape"
-        assert row["pitch"] < 2350 or entry.time + row["start"] / RATE > tuned_at
+        assert row["pitch"] < 2350 or entry.frame + row["start"] >= tuned_at
         if row["start"] < 0.3 * RATE:  # what it answered may lie in a gap
             continue
         assert min(abs(row["pitch"] - 2000), abs(row["pitch"] - 3000)) < 10

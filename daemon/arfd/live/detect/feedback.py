@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from arfd.config.playback import rule_settings
+from arfd.config.playback import RuleSettings, rule_settings
 from arfd.config.rig import RuleConfig
 from arfd.features import frames
 from arfd.live.memory.clock import steady_ns
@@ -105,9 +105,15 @@ class Rule:
         """What was sung before that frame is still judged as it would have been then."""
         self._tunings.append((frame, values))
 
+    def settings_at(self, frame: int) -> RuleSettings:
+        """The frames that it is asked about do not go back."""
+        while self._tunings and self._tunings[0][0] <= frame:
+            self._set(self._tunings.popleft()[1])
+        return self._settings
+
     def _set(self, values: dict[str, Any]) -> None:
         output = self._run.rig.outputs[self.config.output]
-        self.settings = settings = rule_settings(self.config, values)
+        self._settings = settings = rule_settings(self.config, values)
         self._gain_db = output.gain + settings.gain
         self._sound = sound_number(
             self._run.plan.sounds[output.name], settings.sound, self._gain_db
@@ -126,9 +132,7 @@ class Rule:
 
         The pitch is that just before `heard_to`.
         """
-        while self._tunings and self._tunings[0][0] <= decided:
-            self._set(self._tunings.popleft()[1])
-        ring, settings = self._ring, self.settings
+        ring, settings = self._ring, self.settings_at(decided)
         if onset < self.config.first_frame or not all(own.ring.has_clock for own in self._own):
             return
         frame, rate = self.output_ring.frame_of(ring, decided), self.output_ring.device.rate

@@ -32,6 +32,7 @@ class _HeldBatch(NamedTuple):
     found: Found
     blind: tuple[int, int] | None
     last_stop: int
+    first_start: int = 0
 
 
 class EventReader:
@@ -78,7 +79,8 @@ class EventReader:
             if not self._wanted.all():
                 found = found[self._wanted[found["channel"]]]
             last_stop = max(int(found["stop"].max(initial=0)), batch.blind[1] if batch.blind else 0)
-            self._held.append(_HeldBatch(self._offset, found, batch.blind, last_stop))
+            first_start = int(found["start"].min(initial=NEVER))
+            self._held.append(_HeldBatch(self._offset, found, batch.blind, last_stop, first_start))
             self._offset, self.settled = after, max(self.settled, batch.settled)
             self._onsets = np.array(batch.onsets)
 
@@ -87,9 +89,14 @@ class EventReader:
         """Waiting any longer would cost samples."""
         return self.ring.device.paced and self.ring.head - self.settled > self._patience
 
-    def _events(self, wanted: NDArray[np.bool_], least_stop: int, with_open: bool) -> Found:
+    def _events(
+        self, wanted: NDArray[np.bool_], least_stop: int, most_start: int, with_open: bool
+    ) -> Found:
+        """Some may start later. A recorder that is behind must not sift all that lies ahead."""
         parts = [
-            held.found for held in self._held if len(held.found) and held.last_stop >= least_stop
+            held.found
+            for held in self._held
+            if len(held.found) and held.last_stop >= least_stop and held.first_start <= most_start
         ]
         if with_open and len(channels := np.flatnonzero(self._onsets >= 0)):
             still_open = np.zeros(len(channels), self._dtype)
@@ -108,7 +115,7 @@ class EventReader:
         if known <= since:
             return []
         self._state.gated_to = known
-        found = self._events(self._triggers, since, with_open=True)
+        found = self._events(self._triggers, since, known, with_open=True)
         spans = [(start, stop, False) for start, stop in found[["start", "stop"]].tolist()]
         spans += [
             (*held.blind, True) for held in self._held if held.blind and held.blind[1] > since
@@ -125,7 +132,7 @@ class EventReader:
         limit = frame if closing else min(frame, self.settled) - 1
         if limit <= self._state.stored_to:
             return np.zeros(0, self._dtype)
-        found = self._events(self._stores, self._state.stored_to + 1, with_open=closing)
+        found = self._events(self._stores, self._state.stored_to + 1, limit, with_open=closing)
         self._state.stored_to = limit
         return found.compress(found["start"] < limit if closing else found["stop"] <= limit)
 
