@@ -13,7 +13,7 @@ import rigs
 from arfd.arf.chunks import Packer
 from arfd.arf.disk import Disk
 from arfd.arf.growing import DatasetTemplates
-from arfd.arf.layouts import DatasetForm
+from arfd.arf.layouts import TEXT, DatasetForm, EventLayout
 from arfd.arf.store import ArfFile
 from harness import account, entries
 
@@ -130,3 +130,25 @@ def test_a_dataset_from_a_template_is_as_one_made_afresh(tmp_path):
         for number in range(len(changes)):
             copied, made = (file[f"{kind}{number}/\u00e9"] for kind in ("copied", "made"))
             assert described(copied) == described(made)
+
+
+@pytest.mark.parametrize(
+    "field", [("cut", "u1"), ("waveform", "<f4", (45,)), ("name", TEXT)], ids=lambda f: f[0]
+)
+def test_first_rows_that_go_in_as_a_chunk_are_read_and_appended_to(tmp_path, field):
+    layout = EventLayout(np.dtype([("start", "<i8"), field]), ("samples", ""), 1000, 8000)
+    rng, wanted = np.random.default_rng(0), {f"t{n}": [] for n in range(35)}
+    for turn in range(3):
+        with ArfFile(tmp_path / "f.arf", create=True) as arf:
+            group, tables = arf.entry("e") if turn else arf.create_entry("e", 0, {}), {}
+            for number, name in enumerate(wanted):
+                group.events(name, layout)
+                rows = tables[name] = np.zeros((number + 7 * turn) % 35, layout.dtype)
+                rows["start"] = rng.integers(-(2**63), 2**63, len(rows)) * (number != 3)
+                rows[field[0]] = b"x" if field[0] == "name" else number != 3
+                wanted[name] += [rows, rows]
+            for _ in range(2):  # the second reads the chunk back, and so verifies its checksum
+                group.append_events(tables)
+    with h5py.File(tmp_path / "f.arf") as file:
+        for name, parts in wanted.items():
+            assert np.array_equal(file["e"][name][:], np.concatenate(parts))

@@ -1,4 +1,4 @@
-"""From interleaved frames to whole HDF5 chunks, each with its Fletcher-32 checksum."""
+"""From interleaved frames, or from rows, to whole HDF5 chunks, each with its Fletcher-32 checksum."""
 
 import zlib
 from collections.abc import Iterable, Sequence
@@ -45,6 +45,18 @@ def _deflated(samples: NDArray[Any]) -> bytes:
     data = b"".join([*(deflater.compress(plane.copy().data) for plane in planes), deflater.flush()])
     words = np.frombuffer(data + bytes(len(data) % 2), np.uint16)  # as HDF5 sums an odd last byte
     return data + _checksums(np.array([_sums(words)]), len(words)).tobytes()
+
+
+def row_chunks(tables: Sequence[NDArray[Any]], chunk: int) -> NDArray[np.uint8]:
+    """One for each table. Those are of one type with no text, and an even `chunk` holds each."""
+    out = np.zeros((len(tables), chunk * tables[0].itemsize + 4), np.uint8)
+    for line, rows in zip(out, tables, strict=True):
+        line[: rows.nbytes] = np.ascontiguousarray(rows).view(np.uint8)
+    words = out.view(np.uint16)
+    count = words.shape[1] - 2
+    sums = [words.sum(1, np.int64), words[:, :count] @ np.arange(count)]
+    words[:, count:] = _checksums(np.stack(sums, axis=1), count)
+    return out
 
 
 class Packer:

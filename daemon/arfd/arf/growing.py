@@ -43,7 +43,7 @@ class GrowingDataset:
         return rows
 
     def append_chunk(self, chunk: NDArray[np.uint8] | bytes, frames: int) -> None:
-        """Add a chunk as `Packer` lays it out. Only the last one may be short."""
+        """Add a chunk as `chunks.py` lays it out. Only the last one may be short."""
         self.id.set_extent((self.length + frames,))
         self.id.write_direct_chunk((self.length,), chunk)
         self.length += frames

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from arfd.arf import spec
 from arfd.arf.attrs import plain, set_attr, write_attrs
+from arfd.arf.chunks import row_chunks
 from arfd.arf.disk import DISK, Disk
 from arfd.arf.entry import Entry
 from arfd.arf.errors import NotArf
@@ -52,6 +53,10 @@ def entry_name(recorder: str, number: int) -> str:
 
 def timestamp(time_ns: int) -> tuple[int, int]:
     return divmod((time_ns + 500) // 1000, 1_000_000)
+
+
+def _chunk_rows(dtype: np.dtype[Any]) -> int:
+    return 32 if dtype.itemsize < 64 else 16
 
 
 class EntryGroup:
@@ -93,8 +98,23 @@ class EntryGroup:
         }
         if not layout.rate:  # times in seconds need none
             del attrs["sampling_rate"]
-        rows = chunk or (32 if layout.dtype.itemsize < 64 else 16)
-        return self.create_channel(name, layout.dtype, rows, attrs)
+        return self.create_channel(name, layout.dtype, chunk or _chunk_rows(layout.dtype), attrs)
+
+    def append_events(self, tables: Mapping[str, NDArray[Any]]) -> None:
+        """Rows of one layout, for several of the datasets that `events` made by default.
+
+        An empty one takes its first rows as a finished chunk, at a third of the cost.
+        """
+        firsts = {}
+        for name, rows in tables.items():
+            column, chunk = self.column(name), _chunk_rows(rows.dtype)
+            if column.length or rows.dtype.hasobject or not 0 < len(rows) <= chunk:
+                column.append(rows)
+            else:
+                firsts[column] = rows
+        if firsts:
+            for column, data in zip(firsts, row_chunks([*firsts.values()], chunk), strict=True):
+                column.append_chunk(data, len(firsts[column]))
 
     def delete(self, name: str) -> None:
         self._columns.pop(name, None)

@@ -1,6 +1,8 @@
 """Sounds, requests and rules on file and simulated devices, whose outputs are silent."""
 
+import os
 import re
+import signal
 from itertools import pairwise
 
 import numpy as np
@@ -88,6 +90,27 @@ def test_a_replay_shows_the_same_trials_at_any_speed(lab, sounds):
     np.testing.assert_allclose(np.array(starts) / RATE, 1.025 + 0.6 * np.arange(48), atol=0.006)
     np.testing.assert_allclose([row["pitch"] for row in rows], 2300, atol=10)
     assert 4 < outcomes.count("catch") == 48 - stimuli < 22
+
+
+def test_a_rule_that_is_behind_judges_each_sound_by_the_settings_of_its_time(lab, sounds):
+    samples = noise(60, rate=RATE)
+    for n in range(190):
+        with_tones(samples, [(1 + 0.3 * n, 1.06 + 0.3 * n)], hz=(2300, 2400)[n % 2], rate=RATE)
+    soundfile.write(lab.folder / "in.wav", samples.astype("i2"), RATE)
+    config = SIMULATED.replace('"simulated", signal = "noise"', '"file", path = "in.wav"')
+    rig = lab.rig(config + RULE % "pitch = [0, 2350]").start()
+    rig.record_for(1)
+    os.kill(detect := rig.pid("detect"), signal.SIGSTOP)
+    before = rig.record_for(1.5)["devices"]["card"]["frame"]
+    rig.ask("tune", detector="escape", settings={"pitch": [2350, 9000]})
+    after = rig.status()["devices"]["card"]["frame"]
+    os.kill(detect, signal.SIGCONT)
+    rig.record_for(1.5)
+    rig.until(lambda status: status["detectors"]["bird"]["lag"] < 0.2)
+    rig.stop()
+    rows = [(row["entry"].frame + row["start"], row) for row in played(lab.folder / "out.arf")]
+    assert {round(row["pitch"], -2) for at, row in rows if at < before} == {2300}
+    assert {round(row["pitch"], -2) for at, row in rows if at > after + 0.1 * RATE} == {2400}
 
 
 def test_a_tuned_rule_is_checked_and_kept_across_a_restart(lab, sounds):

@@ -9,8 +9,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from arfd.config.playback import RuleSettings, rule_settings
+from arfd.config.playback import rule_settings
 from arfd.config.rig import RuleConfig
+from arfd.config.schema import RuleSettings
 from arfd.features import frames
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.mapped import Lapped

@@ -151,9 +151,11 @@ class EntryWriter:
             if not len(found := reader.take(written, closing)):
                 continue
             layout = self._layout(reader, "")  # for the fields, which tuning never changes
-            for channel, rows in rows_by_channel(found, layout, first, written):
-                name = f"{reader.stored_channels[channel]}_{reader.part.detector.name}"
-                self.group(entry.name).column(name).append(rows)
+            tables = {
+                f"{reader.stored_channels[channel]}_{reader.part.detector.name}": rows
+                for channel, rows in rows_by_channel(found, layout, first, written)
+            }
+            self.group(entry.name).append_events(tables)
 
     def _store_rate(self, entry: EntryState, device: str) -> None:
         """The mean by UTC, so that the time of the last sample follows from that of the first."""
