@@ -1,4 +1,4 @@
-"""From interleaved frames, or from rows, to whole HDF5 chunks, each with its Fletcher-32 checksum."""
+"""From interleaved frames or rows to whole HDF5 chunks, each with its Fletcher-32 checksum."""
 
 import zlib
 from collections.abc import Iterable, Sequence

@@ -41,6 +41,12 @@ class PendingWrite:
     def data(self) -> memoryview:
         return self._buffer[: self.stop - self.start]
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it has enough whole pages for a direct write to pay."""
+        pages = self.stop // PAGE_BYTES + self.start // -PAGE_BYTES
+        return pages * PAGE_BYTES >= _LEAST_BYTES
+
     def extend(self, data: memoryview, offset: int) -> bool:
         """Take a write, if it is of the very next bytes of the buffer, to their place."""
         if offset != self.stop or _address(data) != offset + self._shift:
@@ -51,9 +57,6 @@ class PendingWrite:
     def write(self, disk: Disk, fd: int) -> bool:
         """Returns False if the file system refused the direct write, and took a plain one."""
         data, head, tail = self.data, -self.start % PAGE_BYTES, self.stop % PAGE_BYTES
-        if len(data) - head - tail < _LEAST_BYTES:
-            disk.write(fd, data, self.start)
-            return True
         disk.write(fd, data[:head], self.start)
         try:
             disk.write_direct(fd, data[head : len(data) - tail], self.start + head)

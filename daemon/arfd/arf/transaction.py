@@ -1,7 +1,7 @@
 """A file object for h5py on which each commit happens wholly or not at all.
 
 HDF5 updates its metadata in place, so its own flush is not atomic. Here a write past the committed
-end goes straight to disk, where nothing refers to it yet, and a write over committed bytes is held
+end may go to disk at any time, since nothing refers to it yet, and one over committed bytes is held
 until `commit` has put it in the journal. A new file takes its name at its first commit.
 
 HDF5 handles I/O errors badly, so it never sees one: the first is kept, and `commit` raises it.
@@ -20,6 +20,8 @@ from arfd.arf.lock import FileBusy, lock
 from arfd.arf.overlay import Overlay
 
 _RESERVE_BYTES = 1 << 16  # enough journal to close a small recording on a full disk
+# A wide entry is thousands of small writes, in no order. Past the end they are gathered into one.
+_SMALL_BYTES, _GATHERED_BYTES = 64 << 10, 32 << 20
 _DELETED_BUT_OPEN = (".nfs", ".fuse_hidden")  # how those file systems rename such a file
 
 
@@ -72,6 +74,7 @@ class JournalledFile(Overlay):
             raise
         super().__init__(fd)
         self._pending: PendingWrite | None = None
+        self._gathered = bytearray()  # what follows the `_written` bytes
         self._allows_direct = disk.suits_direct_writes(fd)
         self._written = self._committed = self._safe_size = self.size
         try:
@@ -133,7 +136,7 @@ class JournalledFile(Overlay):
     @contextmanager
     def writing_from(self, buffer: memoryview, offset: int) -> Iterator[None]:
         """Meanwhile, what comes from that aligned buffer for the file's end may skip the cache."""
-        if self._allows_direct and offset >= self._written and not self.error:
+        if self._allows_direct and offset >= self._written + len(self._gathered) and not self.error:
             self._pending = PendingWrite(buffer, offset)
         try:
             yield
@@ -143,7 +146,10 @@ class JournalledFile(Overlay):
     def _write_pending(self) -> None:
         pending, self._pending = self._pending, None
         if pending is None or pending.start == pending.stop:
-            return
+            return None
+        if not pending.is_long:
+            return self._write_past_commit(pending.data, pending.start)
+        self._write_gathered()
         try:
             self._fill(pending.start)
             self._allows_direct = pending.write(self._disk, self.fd)
@@ -155,6 +161,8 @@ class JournalledFile(Overlay):
     def readinto(self, buffer: memoryview) -> int:
         if self._pending and self._position + len(buffer) > self._pending.start:
             self._write_pending()
+        if self._position + len(buffer) > self._written:
+            self._write_gathered()
         return super().readinto(buffer)
 
     def write(self, buffer: memoryview) -> int:
@@ -171,17 +179,34 @@ class JournalledFile(Overlay):
     def _write_past_commit(self, data: memoryview, offset: int) -> None:
         if self._pending and offset + len(data) > self._pending.start:
             self._write_pending()
-        if (held := len(data) if self.error else self._committed - offset) > 0:
+        if (held := self._committed - offset) > 0:
             self.hold(offset, data[:held].tobytes())
             offset, data = offset + held, data[held:]
-        if data:
+        at, count, gathered = offset - self._written, len(data), self._gathered
+        if count <= _SMALL_BYTES and 0 <= at < _GATHERED_BYTES and not self.error:
+            if at > len(gathered):
+                gathered += bytes(at - len(gathered))
+            gathered[at : at + count] = data
+            return
+        if at + count > 0 or self.error:
+            self._write_gathered()
+        self._write_now(data, offset)
+
+    def _write_gathered(self) -> None:
+        if gathered := self._gathered:
+            self._gathered = bytearray()
+            self._write_now(memoryview(gathered), self._written)
+
+    def _write_now(self, data: memoryview, offset: int) -> None:
+        if not self.error:
             try:
                 self._fill(offset)
                 self._disk.write(self.fd, data, offset)
                 self._written = max(self._written, offset + len(data))
+                return
             except OSError as error:
                 self.error = error
-                self.hold(offset, data.tobytes())
+        self.hold(offset, data.tobytes())
 
     def _fill(self, size: int) -> None:
         """Leave no hole in the file: patching one would need space that a full disk lacks."""
@@ -198,6 +223,7 @@ class JournalledFile(Overlay):
         """HDF5 flushes when it likes; only `commit` counts."""
 
     def commit(self) -> None:
+        self._write_gathered()
         if self.error:
             raise self.error
         self._check_contents()

@@ -5,8 +5,6 @@ import os
 import re
 from pathlib import Path
 
-import zmq.auth
-
 from arfd.config import schema
 from arfd.config.rig import ControlConfig
 from arfd.errors import UsageError, suggest
@@ -105,6 +103,8 @@ def _authorized_keys(given: list[str] | str, folder: Path) -> list[str]:
 
 
 def _certificate(key: str, path: Path) -> tuple[bytes, bytes | None]:
+    import zmq.auth  # only now, since capture processes load this module too
+
     try:
         pair = zmq.auth.load_certificate(path)
         if all(part is None or _Z85_KEY.fullmatch(part.decode()) for part in pair):
