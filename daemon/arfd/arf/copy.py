@@ -142,14 +142,6 @@ def _mark(root: Any, source: os.stat_result, is_whole: bool) -> None:
         root.attrs.modify(spec.COMMIT, 0)
 
 
-def _forget(raw: JournalledFile) -> None:
-    """So that reading back reaches the disk, and not just the memory."""
-    if raw.error:
-        raise raw.error
-    os.fdatasync(raw.fd)
-    os.posix_fadvise(raw.fd, 0, 0, os.POSIX_FADV_DONTNEED)
-
-
 def _blocks(path: Path) -> Iterator[bytes]:
     try:
         with path.open("rb") as file:
@@ -168,7 +160,7 @@ def _clone(arf: ArfReader, before: os.stat_result, target: Path) -> Copied:
             raw.write(memoryview(block))
             if raw.error:
                 raise raw.error
-        _forget(raw)
+        raw.drop_cache()
         raw.seek(0)
         same = all(raw.read(len(block)) == block for block in _blocks(arf.path))
         if not same or arf.path.stat().st_mtime_ns != before.st_mtime_ns:
@@ -201,10 +193,7 @@ class _Update:
             if not (pending := self._copy_and_verify(pending, todo)):
                 break
         else:
-            raise ArfdError(
-                f'"{pending[0]}" did not read back from {self._target} as it is in {arf.path}. '
-                "Nothing was changed. Try an empty folder, or another disk."
-            )
+            raise self._misread(pending[0])
         done = [name for name in self._entries if todo[name] is not None]
         copied.new = sum(name not in had for name in done)
         copied.unchanged = sum(not todo[name] for name in done)
@@ -213,6 +202,12 @@ class _Update:
 
     def _refuse(self, fault: str) -> ArfdError:
         return _refusal(self._arf, self._target, f"{fault}: it is newer, or a different recording")
+
+    def _misread(self, path: str) -> ArfdError:
+        return ArfdError(
+            f'"{path}" did not read back from {self._target} as it is in {self._arf.path}. '
+            "Nothing was changed. Try an empty folder, or another disk."
+        )
 
     def _source(self, path: str, read_samples: bool) -> Outline | None:
         try:
@@ -268,7 +263,7 @@ class _Update:
                     todo[path.partition("/")[0]] = None
                 if self._raw.error:
                     raise self._raw.error
-        _forget(self._raw)
+        self._raw.drop_cache()
         with _opened(self._raw) as root:
             return [path for path in paths if not self._reads_back(root, path, expected)]
 
@@ -277,9 +272,10 @@ class _Update:
             source = self._arf.visit(lambda source: attr_digests(source[path]))
             return attr_digests(root[path]) == source
         blame(self._target)
-        with suppress(*HDF5_ERRORS):
+        try:
             return path not in expected or _summary(outline(root, path, True)) == expected[path]
-        return False
+        except HDF5_ERRORS:  # which no change in the source explains
+            raise self._misread(path) from None
 
 
 def _summary(found: Outline) -> int:

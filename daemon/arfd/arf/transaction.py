@@ -215,6 +215,14 @@ class JournalledFile(Overlay):
             self._disk.write(self.fd, bytes(count), self._written)
             self._written += count
 
+    def drop_cache(self) -> None:
+        """So that reading back what was added reaches the disk, and not just the memory."""
+        self._write_gathered()
+        if self.error:
+            raise self.error
+        self._disk.sync(self.fd)
+        os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def truncate(self, size: int) -> int:
         self.size = size
         return size
