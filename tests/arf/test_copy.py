@@ -224,7 +224,7 @@ def test_an_interrupted_copy_leaves_the_earlier_one_good(arfd, backup):
     assert contents(COPY) == good
     if (pid := os.fork()) == 0:
         try:
-            copy._forget = lambda raw: os.kill(os.getpid(), signal.SIGKILL)
+            copy.JournalledFile.drop_cache = lambda raw: os.kill(os.getpid(), signal.SIGKILL)
             copy.copy_file(SOURCE, COPY)
         finally:
             os._exit(0)
