@@ -1,6 +1,6 @@
 """Run this checkout on a whole emulated computer: systemd, a kernel sound driver and power cuts.
 
-python benchmarks/machine.py [service] [card] [power] [--cuts 20] [--seed 0]
+python benchmarks/machine.py [service] [card] [reopen] [power] [--cuts 20] [--seed 0]
 
 It needs root, once, to build the guest, and the Debian packages mmdebstrap, qemu-system-x86 and
 e2fsprogs. The guest is cached in arfd-machine under /var/tmp or $TMPDIR. A run that fails leaves
@@ -303,6 +303,27 @@ def card(machine, _):
     say(f"card: {describe(run)}")
 
 
+def reopen(machine, _):
+    """The daemon holds the card, so that the check before a reload cannot open it."""
+    uuid = machine.ready(SYSTEM)["run"]
+    time.sleep(5)
+    asked = machine.recording(SYSTEM)["devices"]["card"]["frame"]
+    machine.guest.shell(f"sed -i 's/latency = 0.5/latency = 0.45/' {SYSTEM.folder}/booth.toml")
+    assert machine.reload(SYSTEM, "false") == 0
+    assert machine.recording(SYSTEM)["run"] == uuid
+    time.sleep(10)
+    (run,) = machine.stored(SYSTEM, uuid)
+    (gap,) = (g for g in run.gaps if g["cause"] == b"device lost" and g["frame"] >= asked)
+    last = max(entry for entry in run.entries if entry.stop <= gap["frame"])
+    then = min(entry for entry in run.entries if entry.frame > last.frame and entry.last)
+    counted_s, true_s = (
+        (then.frame - last.stop) / RATE,
+        (then.last - then.frames - last.last) / RATE,
+    )
+    say(f"reopen: counted {counted_s:.3f} s of {true_s:.3f} s; {describe(run)}")
+    assert true_s > 0 and abs(counted_s - true_s) < MOST_OFF_S
+
+
 def power(machine, options):
     rng, losses, runs = random.Random(options.seed), [], {}
     uuid = machine.recording(SYSTEM)["run"]
@@ -346,7 +367,7 @@ def power(machine, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (service, card, power)}
+    parts = {part.__name__: part for part in (service, card, reopen, power)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default, all")
     parser.add_argument("--cuts", type=int, default=20)

@@ -267,6 +267,28 @@ def test_a_run_publishes_names_and_outlives_its_model_file(lab, model):
         assert events.attrs["arfd_model_sha256"] == digest
 
 
+def test_a_reload_takes_a_retrained_model_of_the_same_name(lab, model):
+    soundfile.write(lab.folder / "in.wav", sing(10, 10)[0], RATE)
+    rig = lab.rig(rigs.replay("in.wav", DETECTOR, device="loop = true")).start()
+    contents = [model.read_bytes()]
+    old = msgspec.msgpack.decode(contents[0][:-32].partition(b"\n")[2])["names"]
+    contents.append(resealed(contents[0], names=[name.upper() for name in old]))
+    rig.record_for(2.5)
+    model.write_bytes(contents[1])
+    reply = rig.ask("reload")
+    assert (reply["changed"], reply["split"]) == (["detectors.found"], ["box"])
+    rig.record_for(2.5)
+    rig.stop()
+    before, after = entries(lab.folder / "out.arf")
+    assert after.frame == before.frame + len(before.data["mic"])
+    with h5py.File(lab.folder / "out.arf") as file:
+        for entry, content, case in zip((before, after), contents, (str, str.upper), strict=True):
+            events = file[entry.name]["mic_found"]
+            assert events.attrs["arfd_model_sha256"] == hashlib.sha256(content).hexdigest()
+            names = {name.decode() for name in events["name"]} - {""}
+            assert names and names <= set(map(case, NOTES))
+
+
 @pytest.mark.parametrize(
     ("truth", "found", "distance"),
     [("kitten", "sitting", 3), ("abc", "", 3), ("", "ab", 2), (["a", ""], "ab", 0)],
