@@ -168,10 +168,9 @@ class DetectorRunner:
     def _fire_by_name(self, calls: Found) -> None:
         for channel, frame, name in calls[["channel", "frame", "name"]].tolist():
             for rule in self.rules:
-                if rule.channel == channel and rule.settings_at(frame).name in (
-                    None,
-                    name.decode(),
-                ):
+                if rule.channel != channel:
+                    continue
+                if rule.settings_at(frame).name in (None, name.decode()):
                     rule.fire(frame, frame, frame)
 
     def _fire(self, found: Found, onsets: list[int]) -> None:
