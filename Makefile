@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests import a small part of what they install, so that is compiled as it is first needed.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test bench lint compiled system-packages
 
@@ -22,12 +24,12 @@ lint: $(VENV)/.testable
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# Once, ahead of the tests' many processes, which may be set never to write bytecode.
+# Once, ahead of the tests, or each of their processes would do the same at the same time.
 compiled: $(VENV)/.testable
-	$(BIN)/python -m compileall -q daemon clients
+	$(BIN)/pytest -q --collect-only | tail -n 1
 	$(BIN)/python tests/compile_kernels.py
 
-bench: $(VENV)/.testable system-packages
+bench: compiled system-packages
 	$(BIN)/python benchmarks/speed.py
 
 $(BIN)/pip:
@@ -41,5 +43,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.testable: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q --disable-pip-version-check -e '.[test]'
+	$(BIN)/pip install -q --disable-pip-version-check --no-compile -e '.[test]'
 	@touch $@ $(VENV)/.installed

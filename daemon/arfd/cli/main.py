@@ -1,5 +1,6 @@
 """The entry point, and the one place where an error becomes a message."""
 
+import atexit
 import gc
 import io
 import os
@@ -24,6 +25,7 @@ def main() -> None:
     # Nothing here gains from a pool of BLAS threads, and each process would pay for one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(20_000)  # the default collects hundreds of times during the imports alone
+    atexit.register(gc.freeze)  # else Python spends up to a fifth of a second on its way out
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
