@@ -5,6 +5,7 @@ import os
 import random
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cache
 
 import msgspec
 import numpy as np
@@ -258,7 +259,7 @@ def test_every_frame_and_mark_has_the_metadata_in_force_or_is_counted(
     model = Model(mode, *margins)
     bench = Bench(tmp_path, rng, model, monkeypatch)
     play(bench, rng, has_faults, backdates)
-    end = bench.ring.head
+    end, model.in_force = bench.ring.head, cache(model.in_force)  # no more orders come
 
     paths = sorted(tmp_path.glob("data/**/*.arf"))
     stored, marks, stimuli = {}, Counter(), {}
