@@ -77,9 +77,12 @@ file = "out.arf"
 """
 
 
-def disagreements(path, device="card", events="clicks", reference="amp"):
+def disagreements(path, device="card", events="clicks", reference="amp", count=None):
+    """Between the two devices' times for each event, in the first `count` entries or in all."""
+    names = [f"{each}_{events}" for each in (device, reference)]
     with library.open(path) as file:
-        starts = [[e.events[f"{d}_{events}"]["start"] for d in (device, reference)] for e in file]
+        starts = [[entry.events[name]["start"] for name in names] for entry in list(file)[:count]]
+    assert all(len(ours) == len(theirs) for ours, theirs in starts)
     return np.abs(np.concatenate([ours - theirs for ours, theirs in starts]))
 
 
@@ -266,11 +269,14 @@ def test_short_entries_are_aligned_across_a_hung_detector_and_a_crash(lab):
     rig = lab.rig(config(device="speed = 2\nbuffer = 20", recorder="max_entry = 0.41")).start()
     rig.until(lambda status: status["sync"][0]["pairs"])
     lab.stall(rig.pid("detect"), 1.5)
-    rig.record_for(3)
+    devices = rig.record_for(3)["devices"].values()
     rig.kill_all()
     lab.arfd("recover", rig.path)
     assert not gaps(lab.folder / "out.arf")
-    errors = disagreements(lab.folder / "out.arf")
+    # The kill ends each device at another moment, so the last entries may hold only one of them.
+    both_ran_s = min(device["frame"] / device["rate"] for device in devices) - 0.02
+    shared = sum(e.frame / 30000 + 0.41 < both_ran_s for e in entries(lab.folder / "out.arf"))
+    errors = disagreements(lab.folder / "out.arf", count=shared)
     assert len(errors) > 3
     assert errors.max() < TWO_SAMPLES
 
