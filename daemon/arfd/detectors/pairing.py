@@ -115,10 +115,13 @@ class PulsePairer:
         expected_s = clock_error_s(self._pairs[-1]) if self._pairs else 0.0
         doubts = []
         for off_s, chain in self._chains(expected_s):
-            if (doubt := self._judge(chain, off_s)) is None:
+            line_period_s = min(self._period_of(side, self._unpaired[side]) for side in (0, 1))
+            if (doubt := self._judge(chain, off_s, line_period_s)) is None:
                 self._pairs.clear()
                 return chain
             doubts.append(doubt)
+            if not _is_clear(line_period_s, off_s):  # then nor is any chain that is further off
+                break
         if doubts and self._doubt != "inverted":  # a missed pulse can hide the chain that shows it
             self._doubt = doubts[0]
         return []
@@ -150,13 +153,13 @@ class PulsePairer:
                     sound = len(chain)
         return chain[:sound][::-1]
 
-    def _judge(self, chain: list[Pair], off_s: float) -> Doubt | None:
-        trains = [[pair[0] for pair in chain], *self._unpaired]
-        period_s = min(
-            _period_s([pulse.frame / rate for pulse in train], 2 * self._jitter_s)
-            for train, rate in zip(trains, (self._rates[0], *self._rates), strict=True)
+    def _period_of(self, side: int, pulses: list[Pulse]) -> float:
+        return _period_s([pulse.frame / self._rates[side] for pulse in pulses], 2 * self._jitter_s)
+
+    def _judge(self, chain: list[Pair], off_s: float, line_period_s: float) -> Doubt | None:
+        is_clear = _is_clear(line_period_s, off_s) and _is_clear(
+            self._period_of(0, [pair[0] for pair in chain]), off_s
         )
-        is_clear = period_s - off_s >= max(_CLEARLY_NEARER * off_s, _CLOCK_TRUST_S)
         if self._is_inverted(chain, is_clear):
             return "inverted"
         return None if is_clear else "ambiguous"
@@ -173,6 +176,11 @@ class PulsePairer:
         # Behind AC coupling, what is taken for the pulse is the brief overshoot at its end.
         overshoots = early_s / 2 < abs(error_s) < 2 * early_s and late_s < 2 * early_s
         return bool(fills.any() or overshoots)
+
+
+def _is_clear(period_s: float, off_s: float) -> bool:
+    """Whether the clocks choose a chain over the one that is a period off."""
+    return period_s - off_s >= max(_CLEARLY_NEARER * off_s, _CLOCK_TRUST_S)
 
 
 def _period_s(times: list[float], within_s: float) -> float:
