@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP_INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 # The tests import a small part of what they install, so that is compiled as it is first needed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test bench lint compiled system-packages
+.PHONY: demo install test bench lint collected compiled system-packages
 
 demo: install
 	$(BIN)/arfd demo
@@ -12,7 +13,7 @@ demo: install
 install: $(VENV)/.installed
 
 test:
-	@$(MAKE) --no-print-directory --jobs 3 --output-sync system-packages lint compiled
+	@$(MAKE) --no-print-directory --jobs 4 --output-sync system-packages lint collected compiled
 	$(BIN)/pytest -q -n 4 --dist loadgroup
 
 system-packages:
@@ -25,8 +26,10 @@ lint: $(VENV)/.testable
 	$(BIN)/lint-imports --no-cache
 
 # Once, ahead of the tests, or each of their processes would do the same at the same time.
-compiled: $(VENV)/.testable
+collected: $(VENV)/.testable
 	$(BIN)/pytest -q --collect-only | tail -n 1
+
+compiled: $(VENV)/.testable
 	$(BIN)/python tests/compile_kernels.py
 
 bench: compiled system-packages
@@ -39,9 +42,11 @@ $(BIN)/pip:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing arfd into $(VENV). This takes a minute, once."
-	@$(BIN)/pip install -q --disable-pip-version-check -e '.[plot,monitor]'
+	@$(PIP_INSTALL) -e '.[plot,monitor]'
 	@touch $@
 
+# uv takes a fifth of pip's time for these, but knows nothing of a mirror that is set up for pip.
 $(VENV)/.testable: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q --disable-pip-version-check --no-compile -e '.[test]'
+	$(PIP_INSTALL) uv && $(BIN)/uv pip install -q --python $(BIN)/python -e '.[test]' || \
+	  $(PIP_INSTALL) --no-compile -e '.[test]'
 	@touch $@ $(VENV)/.installed
