@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -35,6 +36,12 @@ def assert_frames_add_up(path, device="card"):
     pieces += [(e.frame, len(e.data["in_001"])) for e in entries(path) if "in_001" in e.data]
     firsts, lengths = np.array(sorted(pieces)).T
     assert np.array_equal(firsts, np.cumsum(lengths) - lengths)
+
+
+def has_alsa_plugins(rig):
+    """They are a sixth of a small rig's memory, and of no use on JACK."""
+    rig.until(lambda status: status["devices"]["card"]["state"] == "running")
+    return "libasound_module" in Path(f"/proc/{rig.pid('capture.card')}/maps").read_text()
 
 
 def test_32_channels_from_jack_arrive_bit_for_bit(lab, jack):
@@ -187,10 +194,12 @@ def test_a_source_that_vanishes_is_reported_as_silent_and_connected_again(lab, j
     card = jack().start("other")
     feeder = card.plug("feeder")
     rig = lab.rig(rigs.card("feeder", 2)).start()
+    assert not has_alsa_plugins(rig)
     feeder.send_signal(signal.SIGTERM)
     rig.until_problem("Channels in_001, in_002 are digitally silent")
     card.plug("feeder")
     rig.until(lambda status: status["processes"]["capture.card"]["restarts"] and status["healthy"])
+    assert not has_alsa_plugins(rig)
     rig.stop()
     assert "device lost" in [gap["cause"] for gap in gaps(lab.folder / "out.arf")]
     assert entries(lab.folder / "out.arf")[-1].data["in_002"].any()

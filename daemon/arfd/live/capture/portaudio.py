@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,9 @@ def inputs() -> list[Input]:
 
 
 def find(device: DeviceConfig, identity: str = "") -> Input:
+    if identity.endswith(" JACK"):
+        # As it starts, PortAudio opens each ALSA card, and loads 19 MB of plugins for good.
+        os.environ["ALSA_CONFIG_PATH"] = str(Path(__file__).with_name("no_devices.asoundrc"))
     if device.only_plays:
         return choose(device.settings["device"], outputs(), identity, "Outputs")
     return choose(device.settings["device"], inputs(), identity)

@@ -20,6 +20,7 @@ from arfd.live.control.rig_folder import Lock, RigFolder
 from arfd.live.control.sounds import load_sounds
 from arfd.live.control.supervisor import Display, Signals, Supervisor
 from arfd.live.control.systemd import Notifier
+from arfd.live.memory.messages import CaptureStatus
 from arfd.live.memory.plan import RunPlan
 from arfd.live.memory.run import Run
 from arfd.live.sockets import Binder, ipc_path
@@ -105,11 +106,12 @@ def _prepare(
         sounds=sounds.by_output,
         disk_names=list(found.recorders),
     )
-    supervisor = Supervisor(
-        ChildProcesses(Run.create(rig_folder.folder / plan.uuid, plan, sounds.samples)),
-        changes,
-        config,
-    )
+    run = Run.create(rig_folder.folder / plan.uuid, plan, sounds.samples)
+    for name, chosen in report.chosen.items():
+        if chosen.is_jack:  # its process then need not look at ALSA's devices
+            found_by_probe = CaptureStatus(0, "ready", identity=chosen.identity)
+            run.post(f"capture.{rig.devices[name].key}", found_by_probe)
+    supervisor = Supervisor(ChildProcesses(run), changes, config)
     supervisor.past_trouble = " ".join(troubles[-1:])
     if unstored:
         supervisor.lasting_trouble = (
