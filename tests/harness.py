@@ -181,9 +181,9 @@ class Rig:
         return self.until(lambda status: text in " ".join(status["problems"]))
 
     def record_for(self, seconds, device=None):
-        """Until the device has moved on that far."""
-        devices = self.status()["devices"]
-        name = device or next(iter(devices))
+        """Until the device has moved on that far. While it is away, its frames move on too."""
+        name = device or next(iter(self.status()["devices"]))
+        devices = self.until(lambda now: now["devices"][name]["state"] == "running")["devices"]
         frame = devices[name]["frame"] + seconds * devices[name]["rate"]
         return self.until(lambda status: status["devices"][name]["frame"] >= frame, 60 + seconds)
 

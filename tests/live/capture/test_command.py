@@ -157,7 +157,7 @@ def test_a_program_that_never_works_fails_a_timed_run_with_its_reason(lab):
     script = lab.folder / "read-amp"
     script.write_text("#!/no/such/python\n")
     script.chmod(0o755)
-    done = lab.rig(rigs.program(["./read-amp"])).run("--seconds", 0.2, status=1)
+    done = lab.rig(rigs.program(["./read-amp"])).run("--seconds", 3, status=1)
     assert "cannot be started" in done.stderr.splitlines()[-1] and "#! line" in done.stderr
 
 
