@@ -161,6 +161,19 @@ def test_a_program_that_never_works_fails_a_timed_run_with_its_reason(lab):
     assert "cannot be started" in done.stderr.splitlines()[-1] and "#! line" in done.stderr
 
 
+SLOW_EXIT = """
+import os, sys, time
+if "capture.amp" in sys.orig_argv:
+    os._exit = lambda status, real=os._exit: time.sleep(0.5) or real(status)
+"""
+
+
+def test_a_last_try_that_is_cut_short_does_not_hide_the_reason(lab):
+    lab.customise(SLOW_EXIT)
+    done = rig_of(lab, "sys.exit(3) if life == 1 else time.sleep(60)").run("--seconds", 3, status=1)
+    assert "exited with status 3" in done.stderr.splitlines()[-1]
+
+
 FAMILY = """
 import signal, subprocess
 status = Path("/proc/self/status").read_text()

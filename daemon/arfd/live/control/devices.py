@@ -138,14 +138,19 @@ class CaptureProcess(Child):
             if found and found.pid == self.pid and found != self._status:
                 self._status = found
                 if not self._delivering:
-                    self._idle_s, self.failure = 0.0, found.message or self.failure
+                    self._idle_s = 0.0
+                    self._take_failure(found.message)
             return
         if exit_status == 0 and found and found.state == "failed":
-            if not self.failure or self.ring.head < self.ring.limit:  # else it was only cut short
-                self.failure = found.message
+            self._take_failure(found.message)
         elif exit_status and not self.failure:
             self.failure = f"its process {describe(exit_status)}. Starting another."
         self._status, self._delivering, self._idle_s = None, False, 0.0
+
+    def _take_failure(self, message: str) -> None:
+        """A try that the end of a timed run cut short does not replace the true reason."""
+        if message and (not self.failure or self.ring.head < self.ring.limit):
+            self.failure = message
 
     def _hurry(self, elapsed_s: float, stopping: bool) -> None:
         running = self._status is not None and self._status.state == "running"
