@@ -302,7 +302,9 @@ def test_a_backdated_stimulus_is_recorded_if_it_can_be_and_else_counted(lab):
         )
     rig.stop()
     path = lab.folder / "out.arf"
-    assert notes(path, "stimuli") == [(*frames[:2], "in reach", 0)]
+    # If the writer saw a `begin` before its `end` came, it leaves cut rows of no length.
+    rows = [row for row in notes(path, "stimuli") if row[1:] != (row[0], "before that one", 1)]
+    assert rows == [(*frames[:2], "in reach", 0)]
     assert entries(path)[0].frame == frames[0] - 1600
     (gap,) = gaps(path)
     assert (gap["frame"], gap["lost_frames"]) == (frames[2] - 1600, frames[3] - frames[2] + 3200)
