@@ -169,12 +169,12 @@ class Rig:
     def status(self):
         return self.ask("status")
 
-    def until(self, condition, timeout_s=60):
+    def until(self, condition, timeout_s=60, pause_s=lambda status: 0.05):
         """The first status that meets the condition."""
         deadline = time.monotonic() + timeout_s
         while not condition(status := self.status()):
             assert time.monotonic() < deadline, (status, self.log)
-            time.sleep(0.05)
+            time.sleep(pause_s(status))
         return status
 
     def until_problem(self, text):
@@ -184,8 +184,15 @@ class Rig:
         """Until the device has moved on that far. While it is away, its frames move on too."""
         name = device or next(iter(self.status()["devices"]))
         devices = self.until(lambda now: now["devices"][name]["state"] == "running")["devices"]
-        frame = devices[name]["frame"] + seconds * devices[name]["rate"]
-        return self.until(lambda status: status["devices"][name]["frame"] >= frame, 60 + seconds)
+        first, rate = devices[name]["frame"], devices[name]["rate"]
+
+        def left_s(status):
+            return seconds - (status["devices"][name]["frame"] - first) / rate
+
+        def pause_s(status):  # asking twenty times a second takes a twentieth of a core
+            return min(max(left_s(status) / 4, 0.05), 0.25)
+
+        return self.until(lambda status: left_s(status) <= 0, 60 + seconds, pause_s)
 
     def pid(self, process):
         found = self.until(lambda status: status["processes"][process]["pid"])

@@ -162,8 +162,7 @@ def test_a_reader_stays_right_while_commits_go_on(tmp_path):
                 assert reader.read(name, "pcm").tolist() == [number] * 20
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_live_index_is_right_and_is_read_once(tmp_path, monkeypatch, seed):
+def test_a_live_index_is_right_and_is_read_once(tmp_path, monkeypatch):
     def next_entry():
         """One commit closes an entry and opens another."""
         if names:
@@ -186,12 +185,15 @@ def test_a_live_index_is_right_and_is_read_once(tmp_path, monkeypatch, seed):
         for _ in range(2000):
             next_entry()
         arf.commit()
-        ArfReader(tmp_path / "f.arf").close()
-        quiet, counter = next(counter), itertools.count()
-        moments = {20 + 10 * seed, *range(400 + seed, 100 * quiet, quiet // 4)}
-        with ArfReader(tmp_path / "f.arf") as reader:
-            assert next(counter) < 2 * quiet
-            moments, found = (), reader.entry_names
-            assert found + reader.open_entries == names[: len(found) + len(reader.open_entries)]
-            assert 1999 <= len(found) < len(names)
-            assert reader.read(found[-1], "pcm").tolist() == [1, 1, 1]
+        for seed in range(6):
+            closed, counter = len(names) - 1, itertools.count()
+            ArfReader(tmp_path / "f.arf").close()
+            quiet, counter = next(counter), itertools.count()
+            moments = {20 + 10 * seed, *range(400 + seed, 100 * quiet, quiet // 4)}
+            with ArfReader(tmp_path / "f.arf") as reader:
+                assert next(counter) < 2 * quiet
+                moments, found = (), reader.entry_names
+                listed = found + reader.open_entries
+                assert listed == names[: len(listed)]
+                assert closed <= len(found) < len(names)
+                assert reader.read(found[-1], "pcm").tolist() == [1, 1, 1]
