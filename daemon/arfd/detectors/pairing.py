@@ -113,14 +113,15 @@ class PulsePairer:
             return []
         self._tried_s = now_s
         expected_s = clock_error_s(self._pairs[-1]) if self._pairs else 0.0
-        doubts = []
+        doubts, period_s = [], 0.0  # the lines' own, worked out only if there is a chain
         for off_s, chain in self._chains(expected_s):
-            line_period_s = min(self._period_of(side, self._unpaired[side]) for side in (0, 1))
-            if (doubt := self._judge(chain, off_s, line_period_s)) is None:
+            period_s = period_s or min(map(self._period_of, (0, 1), self._unpaired))
+            may_be_clear = _is_clear(period_s, off_s)
+            if (doubt := self._judge(chain, off_s, may_be_clear)) is None:
                 self._pairs.clear()
                 return chain
             doubts.append(doubt)
-            if not _is_clear(line_period_s, off_s):  # then nor is any chain that is further off
+            if not may_be_clear:  # then nor is any chain that is further off
                 break
         if doubts and self._doubt != "inverted":  # a missed pulse can hide the chain that shows it
             self._doubt = doubts[0]
@@ -156,10 +157,9 @@ class PulsePairer:
     def _period_of(self, side: int, pulses: list[Pulse]) -> float:
         return _period_s([pulse.frame / self._rates[side] for pulse in pulses], 2 * self._jitter_s)
 
-    def _judge(self, chain: list[Pair], off_s: float, line_period_s: float) -> Doubt | None:
-        is_clear = _is_clear(line_period_s, off_s) and _is_clear(
-            self._period_of(0, [pair[0] for pair in chain]), off_s
-        )
+    def _judge(self, chain: list[Pair], off_s: float, may_be_clear: bool) -> Doubt | None:
+        ours = [pair[0] for pair in chain]
+        is_clear = may_be_clear and _is_clear(self._period_of(0, ours), off_s)
         if self._is_inverted(chain, is_clear):
             return "inverted"
         return None if is_clear else "ambiguous"
