@@ -127,8 +127,6 @@ def test_changes_survive_a_restart_until_the_configuration_is_edited(lab, ending
     rig.record_for(0.3)
     rig.stop()
     assert entries(lab.folder / "new.arf")[-1].data_attrs["line_ttl"]["arfd_level"] == 100
-    if ending != "stop":  # from here on, all three have had the same clean stop
-        return
     assert "new.arf" in rig.run("--check").stdout
     for animal in ("edited", "old"):
         rig = lab.rig(config(animal)).start()

@@ -77,11 +77,14 @@ file = "out.arf"
 """
 
 
-def disagreements(path, device="card", events="clicks", reference="amp", count=None):
-    """Between the two devices' times for each event, in the first `count` entries or in all."""
-    names = [f"{each}_{events}" for each in (device, reference)]
+def disagreements(path, device="card", events="clicks", reference="amp", until_s=np.inf):
+    """Between the two devices' times for each event, as far as that time in the run."""
+    starts, stored = [], entries(path)
     with library.open(path) as file:
-        starts = [[entry.events[name]["start"] for name in names] for entry in list(file)[:count]]
+        for entry in stored:
+            if (left_s := until_s - entry.frame / 30000) > 0:
+                tables = (file[entry.name].events[f"{d}_{events}"] for d in (device, reference))
+                starts.append([rows["start"][rows["start"] < left_s] for rows in tables])
     assert all(len(ours) == len(theirs) for ours, theirs in starts)
     return np.abs(np.concatenate([ours - theirs for ours, theirs in starts]))
 
@@ -269,14 +272,14 @@ def test_short_entries_are_aligned_across_a_hung_detector_and_a_crash(lab):
     rig = lab.rig(config(device="speed = 2\nbuffer = 20", recorder="max_entry = 0.41")).start()
     rig.until(lambda status: status["sync"][0]["pairs"])
     lab.stall(rig.pid("detect"), 1.5)
-    devices = rig.record_for(3)["devices"].values()
+    rig.record_for(3)
     rig.kill_all()
     lab.arfd("recover", rig.path)
     assert not gaps(lab.folder / "out.arf")
     # The kill ends each device at another moment, so the last entries may hold only one of them.
-    both_ran_s = min(device["frame"] / device["rate"] for device in devices) - 0.02
-    shared = sum(e.frame / 30000 + 0.41 < both_ran_s for e in entries(lab.folder / "out.arf"))
-    errors = disagreements(lab.folder / "out.arf", count=shared)
+    found = entries(lab.folder / "out.arf")
+    ends_s = [sum(len(e.data.get(d, ())) for e in found) / DEVICES[d][0] for d in ("amp", "card")]
+    errors = disagreements(lab.folder / "out.arf", until_s=min(ends_s) - 0.02)
     assert len(errors) > 3
     assert errors.max() < TWO_SAMPLES
 
