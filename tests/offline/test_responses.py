@@ -12,8 +12,8 @@ from matplotlib.image import imread
 
 import rigs
 from arfd.arf.layouts import labels_layout, played_layout, stimuli_layout
-from arfd.arf.trial_survey import TrialRequest
 from arfd.offline.raster import RasterRequest, draw_responses
+from arfd.responses.survey import TrialRequest
 from synthetic import RATE, noise, with_spikes
 
 PER = ("--per", "stimulus")

@@ -42,9 +42,9 @@ def plot(
 ) -> None:
     """Draw an entry's samples with their events, or the responses to each stimulus."""
     from arfd.arf.isolate import isolated
-    from arfd.arf.trial_survey import TrialRequest
     from arfd.offline.plot import Excerpt, plot_entry
     from arfd.offline.raster import RasterRequest, plot_responses
+    from arfd.responses.survey import TrialRequest
     from arfd.support.progress import progress_bar
 
     if per is PlotPer.STIMULUS:

@@ -9,10 +9,10 @@ import numpy as np
 from arfd.arf.reader import ArfReader
 from arfd.arf.samples import Doubles
 from arfd.arf.summary import left_open
-from arfd.arf.trial_survey import TrialPlan, TrialRequest, TrialSurvey
-from arfd.arf.trials import MARGIN_S, TrialReader, Trials
 from arfd.errors import ArfdError
-from arfd.features.responses import Window, bin_counts, bin_edges, check_bins
+from arfd.responses.bins import Window, bin_counts, bin_edges, check_bins
+from arfd.responses.survey import TrialPlan, TrialRequest, TrialSurvey
+from arfd.responses.trials import MARGIN_S, TrialReader, Trials
 from arfd.support.figures import COLOURS, check_png, png_figure, printable
 from arfd.support.progress import Progress, unshown
 from arfd.support.text import count, natural_order

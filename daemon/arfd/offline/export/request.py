@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from arfd.errors import UsageError
-from arfd.features.responses import Window, check_bins
+from arfd.responses.bins import Window, check_bins
 from arfd.support.text import count
 from arfd.tables.table import Form, form_of
 

@@ -8,15 +8,15 @@ from arfd.arf.entry import Entry
 from arfd.arf.errors import naming
 from arfd.arf.events import id_part
 from arfd.arf.reader import ArfReader, text
-from arfd.arf.trial_survey import TrialRequest, TrialSurvey
-from arfd.arf.trials import TrialReader, Trials
 from arfd.errors import ArfdError, UsageError
-from arfd.features.responses import bin_counts, bin_edges, bin_names, edges_named
 from arfd.offline.export.choose import check_classes, chosen_classes
 from arfd.offline.export.columns import Baseline
 from arfd.offline.export.inventory import Repeats, take_inventory
 from arfd.offline.export.plan import RowBatch
 from arfd.offline.export.request import ExportReport, ExportRequest
+from arfd.responses.bins import bin_counts, bin_edges, bin_names, edges_named
+from arfd.responses.survey import TrialRequest, TrialSurvey
+from arfd.responses.trials import TrialReader, Trials
 from arfd.support.progress import Progress
 
 _BATCH_VALUES = 1 << 18

@@ -12,10 +12,16 @@ from arfd.arf.errors import naming
 from arfd.arf.neighbours import EntryKey, device_of
 from arfd.arf.reader import ArfReader
 from arfd.arf.samples import Doubles
-from arfd.arf.spike_trains import SpikeList, channel_span, read_trains, skipped_spans, spike_lists
-from arfd.arf.stimuli import Presentation
-from arfd.arf.trial_survey import TrialPlan
 from arfd.errors import ArfdError
+from arfd.responses.spike_trains import (
+    SpikeList,
+    channel_span,
+    read_trains,
+    skipped_spans,
+    spike_lists,
+)
+from arfd.responses.stimuli import Presentation
+from arfd.responses.survey import TrialPlan
 from arfd.support.progress import Progress
 from arfd.support.text import count
 

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from arfd.arf.samples import Doubles
-from arfd.arf.stimuli import Presentation
-from arfd.arf.trials import MARGIN_S, Trials, touches
 from arfd.errors import UsageError
+from arfd.responses.stimuli import Presentation
+from arfd.responses.trials import MARGIN_S, Trials, touches
 
 Window = tuple[float, float]
 

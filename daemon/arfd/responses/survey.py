@@ -9,15 +9,15 @@ from arfd.arf.entry import LABELS, SORTED, Entry, require_channels
 from arfd.arf.neighbours import EntryKey, Neighbours
 from arfd.arf.reader import ArfReader
 from arfd.arf.spec import PLAYED
-from arfd.arf.spike_trains import SpikeList, spike_lists, unit_names
-from arfd.arf.stimuli import (
+from arfd.errors import UsageError, suggest
+from arfd.responses.spike_trains import SpikeList, spike_lists, unit_names
+from arfd.responses.stimuli import (
     Presentation,
     PresentationJoiner,
     line_group,
     read_presentations,
     stimulus_datasets,
 )
-from arfd.errors import UsageError, suggest
 from arfd.support.text import count, natural_order
 
 
