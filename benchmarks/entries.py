@@ -21,11 +21,11 @@ import h5py
 import numpy as np
 
 import arfd
-from arfd.arf import spec
-from arfd.arf.journal import journal_path
-from arfd.arf.layouts import marks_layout
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile, entry_name, uuid_attr
+from arfd.arf.durable.journal import journal_path
+from arfd.arf.model import spec
+from arfd.arf.model.layouts import marks_layout
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.store import ArfFile, entry_name, uuid_attr
 from arfd.detectors.kinds import parse_settings, read_file
 from arfd.offline.view import labels, listing, requests, signals
 

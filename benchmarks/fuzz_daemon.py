@@ -12,7 +12,7 @@ from collections import Counter
 
 import zmq
 
-from arfd.arf import journal
+from arfd.arf.durable import journal
 from arfd.errors import ArfdError
 from bench import account, rigs, scratch_lab
 

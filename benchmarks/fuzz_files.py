@@ -29,9 +29,9 @@ import msgspec
 import numpy as np
 
 import fuzz_samples
-from arfd.arf.check import check_file
 from arfd.arf.isolate import limit_memory
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.verify.check import check_file
 from arfd.detectors.syllable_model import decode_model
 from arfd.errors import ArfdError
 from arfd.live.capture.command_framing import FrameSplitter, Jump

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
-from arfd.arf.layouts import labels_layout
-from arfd.arf.store import ArfFile
+from arfd.arf.model.layouts import labels_layout
+from arfd.arf.write.store import ArfFile
 from arfd.detectors import syllable_model
 from arfd.detectors.bands import BANDS
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from arfd.arf.layouts import labels_layout
-from arfd.arf.store import ArfFile
+from arfd.arf.model.layouts import labels_layout
+from arfd.arf.write.store import ArfFile
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from chromium import start_chromium

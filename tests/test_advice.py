@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import soundfile
 
-from arfd.arf.find import arf_files
+from arfd.arf.read.find import arf_files
 from arfd.errors import suggest
 from arfd.live.control import supervisor
 from edited_rig import box, counter, toml

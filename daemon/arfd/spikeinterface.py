@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.entry import StoredChannel
-from arfd.arf.events import entry_id
-from arfd.arf.probe import probe_parts, read_columns
-from arfd.arf.reader import ArfReader
+from arfd.arf.model.entry import StoredChannel
+from arfd.arf.read.events import entry_id
+from arfd.arf.read.probe import probe_parts, read_columns
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError, missing_extra
 
 try:

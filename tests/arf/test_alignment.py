@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from arfd.arf.errors import Damaged
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import ChannelReader
-from arfd.arf.sync import PAIR_ROW
+from arfd.arf.model.sync import PAIR_ROW
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import ChannelReader
 
 TWO_SAMPLES = 2 / 30000
 MOMENTS = np.linspace(0, 3600, 20001)

@@ -13,9 +13,10 @@ import h5py
 import numpy as np
 import pytest
 
-from arfd.arf import copy, spec
-from arfd.arf.layouts import marks_layout
-from arfd.arf.store import ArfFile
+from arfd.arf.model import spec
+from arfd.arf.model.layouts import marks_layout
+from arfd.arf.verify import copy
+from arfd.arf.write.store import ArfFile
 
 SOURCE, COPY = Path("a.arf"), Path("backup/a.arf")
 MIC = {"sampling_rate": 8000, "datatype": 1, "units": ""}

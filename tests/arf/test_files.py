@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from arfd.arf.check import problems
-from arfd.arf.chunks import Packer
-from arfd.arf.layouts import DatasetForm
-from arfd.arf.overlay import Overlay
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.durable.overlay import Overlay
+from arfd.arf.model.layouts import DatasetForm
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.verify.check import problems
+from arfd.arf.write.chunks import Packer
+from arfd.arf.write.store import ArfFile
 from harness import entries
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import arfd
-from arfd.arf import spec
-from arfd.arf.attrs import plain, read_attrs, read_simple_attrs
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.model import spec
+from arfd.arf.read.attrs import plain, read_attrs, read_simple_attrs
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.store import ArfFile
 from arfd.offline.extract.request import ExtractRequest
 from arfd.offline.extract.run import extract
 from arfd.support.progress import unshown

@@ -8,15 +8,15 @@ import h5py
 import numpy as np
 import pytest
 
-from arfd.arf import direct, journal
-from arfd.arf.chunks import Packer
-from arfd.arf.disk import Disk
-from arfd.arf.growing import DatasetTemplates
-from arfd.arf.layouts import DatasetForm
-from arfd.arf.reader import ArfReader
-from arfd.arf.recover import recover_file
-from arfd.arf.store import ArfFile
-from arfd.arf.transaction import JournalledFile
+from arfd.arf.durable import direct, journal
+from arfd.arf.durable.disk import Disk
+from arfd.arf.durable.transaction import JournalledFile
+from arfd.arf.model.layouts import DatasetForm
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.chunks import Packer
+from arfd.arf.write.growing import DatasetTemplates
+from arfd.arf.write.recover import recover_file
+from arfd.arf.write.store import ArfFile
 
 CHUNK = 4200  # holds a whole page, wherever it begins
 

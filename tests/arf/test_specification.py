@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from arfd.arf.check import check_file
-from arfd.arf.events import read_events
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.events import read_events
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.verify.check import check_file
 from arfd.errors import ArfdError
 from arfd.offline import plot
 

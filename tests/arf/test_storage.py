@@ -7,10 +7,10 @@ import random
 import numpy as np
 import pytest
 
-from arfd.arf import spec
-from arfd.arf.lock import FileBusy
-from arfd.arf.recover import recover_file
-from arfd.arf.store import ArfFile, entry_name
+from arfd.arf.durable.lock import FileBusy
+from arfd.arf.model import spec
+from arfd.arf.write.recover import recover_file
+from arfd.arf.write.store import ArfFile, entry_name
 from arfd.live.memory.saved_value import SavedValue
 from arfd.support import mounts
 

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.reader import ArfReader
 from arfd.offline import plot
 
 START = 1_700_000_000.25

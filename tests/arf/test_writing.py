@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 import rigs
-from arfd.arf.chunks import Packer
-from arfd.arf.direct import PAGE_BYTES, aligned_buffer
-from arfd.arf.disk import Disk
-from arfd.arf.growing import DatasetTemplates
-from arfd.arf.layouts import TEXT, DatasetForm, EventLayout
-from arfd.arf.store import ArfFile
-from arfd.arf.transaction import JournalledFile
+from arfd.arf.durable.direct import PAGE_BYTES, aligned_buffer
+from arfd.arf.durable.disk import Disk
+from arfd.arf.durable.transaction import JournalledFile
+from arfd.arf.model.layouts import TEXT, DatasetForm, EventLayout
+from arfd.arf.write.chunks import Packer
+from arfd.arf.write.growing import DatasetTemplates
+from arfd.arf.write.store import ArfFile
 from harness import account, entries
 
 FORM, WIDTH = DatasetForm(np.dtype("<i2"), 5001), 24

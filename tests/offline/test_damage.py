@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 import soundfile
 
+from arfd.arf.durable.transaction import FileBusy
 from arfd.arf.errors import Crashed, Unreadable
 from arfd.arf.isolate import isolated
-from arfd.arf.reader import ArfReader, sniff
-from arfd.arf.store import ArfFile
-from arfd.arf.transaction import FileBusy
+from arfd.arf.read.reader import ArfReader, sniff
+from arfd.arf.write.store import ArfFile
 from arfd.errors import ArfdError
 
 COMMANDS = [

@@ -9,10 +9,10 @@ import pytest
 from matplotlib.image import imread
 from typer.testing import CliRunner
 
-from arfd.arf.check import problems
-from arfd.arf.layouts import marks_layout
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.model.layouts import marks_layout
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.verify.check import problems
+from arfd.arf.write.store import ArfFile
 from arfd.cli.app import app
 from arfd.errors import ArfdError, UsageError
 from detectors import run

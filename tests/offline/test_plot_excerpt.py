@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.reader import ArfReader
 from arfd.offline import plot
 
 

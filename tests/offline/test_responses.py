@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import rigs
-from arfd.arf.layouts import labels_layout, played_layout, stimuli_layout
+from arfd.arf.model.layouts import labels_layout, played_layout, stimuli_layout
 from arfd.offline.raster import RasterRequest, draw_responses
 from arfd.responses.survey import TrialRequest
 from synthetic import RATE, noise, with_spikes

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 import pytest
 
-from arfd.arf.layouts import GAP_ROW
-from arfd.arf.reader import ArfReader
+from arfd.arf.model.layouts import GAP_ROW
+from arfd.arf.read.reader import ArfReader
 from arfd.offline.summary.output import draw
 from arfd.offline.summary.tally import Totals, periods
 

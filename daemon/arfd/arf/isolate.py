@@ -15,9 +15,9 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
+from arfd.arf.durable.journal import journal_path
+from arfd.arf.durable.transaction import JournalledFile
 from arfd.arf.errors import Crashed
-from arfd.arf.journal import journal_path
-from arfd.arf.transaction import JournalledFile
 from arfd.errors import ArfdError
 
 T = TypeVar("T")

@@ -16,9 +16,9 @@ def copy(
     ],
 ) -> None:
     """Back up ARF files, also while they are recorded. A repeat copies only what is new."""
-    from arfd.arf.copy import copy_file
     from arfd.arf.isolate import isolated
-    from arfd.arf.summary import CLOSE_IT
+    from arfd.arf.verify.copy import copy_file
+    from arfd.arf.verify.summary import CLOSE_IT
     from arfd.support.text import count
 
     failed = False
@@ -42,7 +42,7 @@ def copy(
 
 def _targets(paths: list[Path], folder: Path) -> dict[Path, Path]:
     """Each copy's source. What lies below a folder that was named keeps its place below it."""
-    from arfd.arf.find import arf_files
+    from arfd.arf.read.find import arf_files
 
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is not a folder. -o names the folder that the copies go in.")

@@ -59,7 +59,7 @@ def demo(
     seconds: Seconds = 12.0,
 ) -> None:
     """Record a simulated bird, export its syllables and draw its song. Needs no sound card."""
-    from arfd.arf.summary import lines, summarise
+    from arfd.arf.verify.summary import lines, summarise
     from arfd.cli.meters import meters
     from arfd.live.capture.drivers import load_rig
     from arfd.live.control.daemon import serve

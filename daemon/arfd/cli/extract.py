@@ -24,8 +24,8 @@ def extract(
     ] = "wav",
 ) -> None:
     """Write each entry and channel as an audio file, or a file's channels for a spike sorter."""
-    from arfd.arf.find import arf_files
     from arfd.arf.isolate import isolated
+    from arfd.arf.read.find import arf_files
     from arfd.offline.extract import run
     from arfd.offline.extract.request import ExtractRequest
     from arfd.support.progress import progress_bar

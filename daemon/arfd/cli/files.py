@@ -15,7 +15,7 @@ _MOST_PROBLEMS = 50
 def info(files: list[Path], as_json: Json = False) -> None:
     """List a file's entries, channels, events and gaps."""
     from arfd.arf.isolate import isolated
-    from arfd.arf.summary import lines, summarise
+    from arfd.arf.verify.summary import lines, summarise
 
     for file in files:
         with progress_bar() as progress:
@@ -51,7 +51,7 @@ def _check(file: Path, progress: Progress) -> tuple[list[str], str]:
 
         return check_table(file, progress)
 
-    from arfd.arf.check import check_file
     from arfd.arf.isolate import isolated
+    from arfd.arf.verify.check import check_file
 
     return isolated(check_file, file, progress)

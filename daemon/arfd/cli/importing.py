@@ -41,7 +41,7 @@ def import_(
     A repeat adds only what is new.
     """
     from arfd.arf.isolate import isolated
-    from arfd.arf.spec import LOG, sampled_datatype
+    from arfd.arf.model.spec import LOG, sampled_datatype
     from arfd.offline.importing.run import ImportRequest, import_sources
     from arfd.offline.importing.times import GIVEN, MTIME, TimeRule
     from arfd.support.progress import progress_bar

@@ -11,7 +11,7 @@ from arfd.errors import UsageError
 def export_as_nwb(
     context: typer.Context, files: list[Path], out: Path, meta: list[str] | None
 ) -> None:
-    from arfd.arf.find import arf_files
+    from arfd.arf.read.find import arf_files
     from arfd.offline.nwb.run import export_nwb
     from arfd.support.progress import progress_bar
     from arfd.support.text import count

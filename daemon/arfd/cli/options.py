@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.arf.spec import check_metadata
+from arfd.arf.model.spec import check_metadata
 from arfd.errors import UsageError
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]

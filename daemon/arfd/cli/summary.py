@@ -20,8 +20,8 @@ def summary(
     ] = None,
 ) -> None:
     """For each animal and day or hour: how long was recorded, what was found, and what was lost."""
-    from arfd.arf.find import arf_files
     from arfd.arf.isolate import isolated
+    from arfd.arf.read.find import arf_files
     from arfd.offline.summary import output
     from arfd.offline.summary.tally import PERIOD_FORMATS, FileTally, add_up, tally_file
     from arfd.support.progress import progress_bar

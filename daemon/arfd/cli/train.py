@@ -20,7 +20,7 @@ def train(
     ] = None,
 ) -> None:
     """Learn a bird's syllables from its labels, for the `syllables` detector."""
-    from arfd.arf.find import arf_files
+    from arfd.arf.read.find import arf_files
     from arfd.detectors.syllable_model import encode_model
     from arfd.offline.train import run
     from arfd.support.files import replacing

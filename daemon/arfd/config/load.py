@@ -12,7 +12,7 @@ from uuid import NAMESPACE_URL, uuid5
 
 from msgspec.structs import asdict, replace
 
-from arfd.arf import spec
+from arfd.arf.model import spec
 from arfd.config import pattern, schema, sockets
 from arfd.config.calendar import parse_hours
 from arfd.config.playback import with_playback

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.layouts import EventLayout
+from arfd.arf.model.layouts import EventLayout
 
 Found = NDArray[np.void]
 Block = NDArray[Any]

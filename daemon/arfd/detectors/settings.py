@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from arfd.arf.layouts import EventLayout
-from arfd.arf.spec import Datatype
+from arfd.arf.model.layouts import EventLayout
+from arfd.arf.model.spec import Datatype
 from arfd.detectors.base import Detector, DetectorInput
 from arfd.detectors.events import FOUND_FIELDS
 

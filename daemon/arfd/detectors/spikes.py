@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.layouts import EventLayout
-from arfd.arf.spec import Datatype
+from arfd.arf.model.layouts import EventLayout
+from arfd.arf.model.spec import Datatype
 from arfd.detectors import spike_kernels as k
 from arfd.detectors.base import DetectorInput, KernelDetector
 from arfd.detectors.events import FOUND_FIELDS, Block, Found

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.layouts import TEXT, EventLayout
+from arfd.arf.model.layouts import TEXT, EventLayout
 from arfd.detectors.bands import HOP_S, BandMeter
 from arfd.detectors.base import DetectorInput, readable
 from arfd.detectors.events import FOUND_FIELDS, Block, Found

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from pathlib import Path
 
-from arfd.arf.lock import FileBusy
-from arfd.arf.recover import recover_file
+from arfd.arf.durable.lock import FileBusy
+from arfd.arf.write.recover import recover_file
 from arfd.config import pattern
 from arfd.config.rig import RecorderConfig, Rig
 from arfd.errors import ArfdError

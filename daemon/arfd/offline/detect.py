@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.entry import Entry, StoredChannel, channel_names, require_channels
-from arfd.arf.labels import adding
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.model.entry import Entry, StoredChannel, channel_names, require_channels
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.labels import adding
+from arfd.arf.write.store import ArfFile
 from arfd.detectors.events import Block, Found, rows_by_channel
 from arfd.detectors.kinds import build_detector, parse_settings, read_file
 from arfd.detectors.settings import ReadFile, Settings

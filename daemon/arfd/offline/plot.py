@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import Entry, StoredChannel, channel_names, require_channels
-from arfd.arf.events import texts_of
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import ChannelReader
-from arfd.arf.spec import Datatype
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import Entry, StoredChannel, channel_names, require_channels
+from arfd.arf.model.spec import Datatype
+from arfd.arf.read.events import texts_of
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import ChannelReader
 from arfd.detectors.kinds import KINDS
 from arfd.errors import ArfdError, UsageError
 from arfd.support.figures import COLOURS, check_png, png_figure, printable

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import Doubles
-from arfd.arf.summary import left_open
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import Doubles
+from arfd.arf.verify.summary import left_open
 from arfd.errors import ArfdError
 from arfd.responses.bins import Window, bin_counts, bin_edges, check_bins
 from arfd.responses.survey import TrialPlan, TrialRequest, TrialSurvey

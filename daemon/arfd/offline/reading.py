@@ -14,11 +14,11 @@ from typing import Any, Self, SupportsIndex
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from arfd.arf import spec
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.events import require_times
-from arfd.arf.reader import ArfReader, text
-from arfd.arf.samples import ChannelReader
+from arfd.arf.model import spec
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.read.events import require_times
+from arfd.arf.read.reader import ArfReader, text
+from arfd.arf.read.samples import ChannelReader
 from arfd.errors import UsageError, suggest
 
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from arfd.arf.samples import Doubles
+from arfd.arf.read.samples import Doubles
 from arfd.errors import UsageError
 from arfd.responses.stimuli import Presentation
 from arfd.responses.trials import MARGIN_S, Trials, touches

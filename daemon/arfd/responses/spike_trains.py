@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import LABELS, Entry, StoredChannel
-from arfd.arf.events import read_events
-from arfd.arf.reader import ArfReader, text
-from arfd.arf.samples import Doubles
-from arfd.arf.spec import SKIPPED, Datatype
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import LABELS, Entry, StoredChannel
+from arfd.arf.model.spec import SKIPPED, Datatype
+from arfd.arf.read.events import read_events
+from arfd.arf.read.reader import ArfReader, text
+from arfd.arf.read.samples import Doubles
 
 _BLOCK_ROWS = 65536
 

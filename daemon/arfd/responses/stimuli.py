@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import Entry
-from arfd.arf.events import read_events, read_names, read_rows
-from arfd.arf.neighbours import EntryKey, Neighbours, device_of
-from arfd.arf.reader import ArfReader, text
-from arfd.arf.spec import PLAYED, Datatype
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import Entry
+from arfd.arf.model.neighbours import EntryKey, Neighbours, device_of
+from arfd.arf.model.spec import PLAYED, Datatype
+from arfd.arf.read.events import read_events, read_names, read_rows
+from arfd.arf.read.reader import ArfReader, text
 
 _STIMULI = "stimuli"
 # JILL's status bytes. On other MIDI channels than 0 they mark trials and conditions, not sounds.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf.entry import LABELS, SORTED, Entry, require_channels
-from arfd.arf.neighbours import EntryKey, Neighbours
-from arfd.arf.reader import ArfReader
-from arfd.arf.spec import PLAYED
+from arfd.arf.model.entry import LABELS, SORTED, Entry, require_channels
+from arfd.arf.model.neighbours import EntryKey, Neighbours
+from arfd.arf.model.spec import PLAYED
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError, suggest
 from arfd.responses.spike_trains import SpikeList, spike_lists, unit_names
 from arfd.responses.stimuli import (

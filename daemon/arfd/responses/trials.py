@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.entry import Entry, StoredChannel
 from arfd.arf.errors import naming
-from arfd.arf.neighbours import EntryKey, device_of
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import Doubles
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.model.neighbours import EntryKey, device_of
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import Doubles
 from arfd.errors import ArfdError
 from arfd.responses.spike_trains import (
     SpikeList,

@@ -14,7 +14,7 @@ import soundfile
 import zmq
 
 from arfctl import Client, Error, Refused
-from arfd.arf.recover import recover_file
+from arfd.arf.write.recover import recover_file
 from edited_rig import HIGH, box, counter, pulses, reload, stored_span, toml
 from harness import account, entries, gaps, is_alive, log_of, wait_for
 from jack_card import WRAP, JackCard, counts

@@ -11,7 +11,7 @@ import soundfile
 
 import arfd as library
 from arfctl import Client
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError
 from arfd.live.capture.drivers import load_rig
 from arfd.offline import plot

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from arfd.arf.reader import ArfReader
-from arfd.arf.tags import ChannelTag, channel_tag, parse_tag
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.tags import ChannelTag, channel_tag, parse_tag
 
 RAVEN = "Selection\tChannel\tBegin Time (s)\tEnd Time (s)\tBegin File\tAnnotation\n"
 AUDACITY = "0.25\t0.5\ta\n"

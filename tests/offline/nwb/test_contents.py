@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import arfd as library
-from arfd.arf.layouts import GAP_ROW, LOG_ROW, TEXT, played_layout
+from arfd.arf.model.layouts import GAP_ROW, LOG_ROW, TEXT, played_layout
 from arfd.offline.nwb.signals import stretches
 from rigs import counter
 
@@ -229,7 +229,7 @@ def test_a_bent_timebase_gives_parts_that_hold_every_sample(add_entry, exported,
     def bent(self, position):
         return np.interp(position, [0, 35000, 70001], [0, 1.2, 2.3])
 
-    monkeypatch.setattr("arfd.arf.times.Timebase.seconds", bent)
+    monkeypatch.setattr("arfd.arf.model.times.Timebase.seconds", bent)
     add_entry("a.arf", "e", {"animal": "x"}, mic=channel(NOISE[:, 0], 1))
     parts = list(exported("a.arf").acquisition.values())
     assert np.array_equal(np.concatenate([part.data for part in parts]), NOISE[:, 0])

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.store import ArfFile
 from arfd.offline.view import signals
 from arfd.offline.view.requests import PictureRequest
 from harness import wait_for

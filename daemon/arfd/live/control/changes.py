@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from arfd.arf.spec import check_metadata
+from arfd.arf.model.spec import check_metadata
 from arfd.config import pattern
 from arfd.config.rig import RecorderConfig, Rig
 from arfd.config.tuning import Tuned, by_channel, channel_key, values_for

@@ -145,7 +145,7 @@ def _target_fault(path: Path) -> str:
     """A name that the user typed may be a slip. A dated one is ours, and gets a sibling."""
     try:
         if path.is_dir() or path.stat().st_size:
-            from arfd.arf.reader import sniff
+            from arfd.arf.read.reader import sniff
 
             try:
                 sniff(path)

@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from arfd.arf.chunks import WORTH_COMPILING, Packer
-from arfd.arf.layouts import DatasetForm
+from arfd.arf.model.layouts import DatasetForm
+from arfd.arf.write.chunks import WORTH_COMPILING, Packer
 from arfd.config import edit
 from arfd.config.rig import Rig
 from arfd.errors import ArfdError

@@ -4,10 +4,10 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from arfd.arf.durable.journal import journal_path
 from arfd.arf.isolate import isolated
-from arfd.arf.journal import journal_path
-from arfd.arf.reader import ArfReader
-from arfd.arf.recover import recover_file
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.recover import recover_file
 from arfd.config.load import source_of
 from arfd.errors import ArfdError
 from arfd.live.capture.drivers import load_rig

@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from arfd import protocol
-from arfd.arf.spec import check_metadata, check_text
+from arfd.arf.model.spec import check_metadata, check_text
 from arfd.config.load import as_text
 from arfd.config.rig import Rig
 from arfd.errors import ArfdError, suggest

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from arfd.arf.disk import DISK
+from arfd.arf.durable.disk import DISK
 from arfd.errors import ArfdError
 from arfd.live.control.changes import FORMAT, Changes
 from arfd.live.control.rig_folder import rig_key

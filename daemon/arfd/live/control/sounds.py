@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from arfd.arf.spec import check_text
+from arfd.arf.model.spec import check_text
 from arfd.config.playback import rule_settings
 from arfd.config.rig import Rig, RuleConfig
 from arfd.errors import ArfdError, UsageError, suggest

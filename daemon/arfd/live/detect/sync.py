@@ -8,7 +8,7 @@ from statistics import median
 import msgspec
 import numpy as np
 
-from arfd.arf.sync import PAIR_ROW, residual_s
+from arfd.arf.model.sync import PAIR_ROW, residual_s
 from arfd.config.rig import DetectorPart, SyncLink
 from arfd.detectors.events import FOUND_FIELDS
 from arfd.detectors.pairing import Pulse, PulsePairer, clock_error_s

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import msgspec
 
-from arfd.arf import spec
-from arfd.arf.journal import journal_path
-from arfd.arf.lock import FileBusy
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.durable.journal import journal_path
+from arfd.arf.durable.lock import FileBusy
+from arfd.arf.model import spec
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.store import ArfFile
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.run import Run

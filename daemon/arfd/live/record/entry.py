@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf import spec
-from arfd.arf.growing import DatasetTemplates
-from arfd.arf.layouts import EventLayout, marks_layout, played_layout, stimuli_layout
-from arfd.arf.store import EntryGroup, entry_name, rate_attr
+from arfd.arf.model import spec
+from arfd.arf.model.layouts import EventLayout, marks_layout, played_layout, stimuli_layout
+from arfd.arf.write.growing import DatasetTemplates
+from arfd.arf.write.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig
 from arfd.config.tuning import values_for
 from arfd.detectors.events import rows_by_channel

@@ -9,11 +9,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from arfd.arf.durable.journal import journal_path
+from arfd.arf.durable.lock import FileBusy
 from arfd.arf.errors import Damaged, NotArf
-from arfd.arf.journal import journal_path
-from arfd.arf.lock import FileBusy
-from arfd.arf.recover import recover_file
-from arfd.arf.store import ArfFile, entry_name
+from arfd.arf.write.recover import recover_file
+from arfd.arf.write.store import ArfFile, entry_name
 from arfd.config import pattern
 from arfd.config.calendar import time_of_day
 from arfd.config.rig import RecorderConfig

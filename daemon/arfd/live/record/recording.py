@@ -7,7 +7,7 @@ from typing import assert_never
 
 import msgspec
 
-from arfd.arf.spec import NO_ENTRY
+from arfd.arf.model.spec import NO_ENTRY
 from arfd.config.calendar import minute_at
 from arfd.config.rig import STIMULI, RecorderConfig
 from arfd.live.memory.mapped import Lapped

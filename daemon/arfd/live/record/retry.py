@@ -8,8 +8,8 @@ import errno
 import time
 from pathlib import Path
 
-from arfd.arf.reader import HDF5_ERRORS
-from arfd.arf.transaction import FileReplaced
+from arfd.arf.durable.transaction import FileReplaced
+from arfd.arf.read.reader import HDF5_ERRORS
 from arfd.config import pattern
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from arfd.arf.chunks import WORTH_COMPILING, Packer
-from arfd.arf.layouts import DatasetForm
-from arfd.arf.store import ArfFile, EntryGroup
+from arfd.arf.model.layouts import DatasetForm
+from arfd.arf.write.chunks import WORTH_COMPILING, Packer
+from arfd.arf.write.store import ArfFile, EntryGroup
 from arfd.config.rig import ChannelConfig, DeviceConfig, RecorderConfig
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run

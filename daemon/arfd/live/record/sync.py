@@ -10,8 +10,8 @@ from operator import itemgetter
 import msgspec
 import numpy as np
 
-from arfd.arf.store import EntryGroup
-from arfd.arf.sync import PAIR_ROW, PREFIX, RESIDUAL, residual_s, sync_layout
+from arfd.arf.model.sync import PAIR_ROW, PREFIX, RESIDUAL, residual_s, sync_layout
+from arfd.arf.write.store import EntryGroup
 from arfd.config.rig import RecorderConfig, SyncLink
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import SyncReport

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import ENTRY_LABEL, LABELS, Entry, StoredChannel, require_channels
-from arfd.arf.labels import default_channel
-from arfd.arf.spec import SKIPPED, Datatype
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import ENTRY_LABEL, LABELS, Entry, StoredChannel, require_channels
+from arfd.arf.model.spec import SKIPPED, Datatype
+from arfd.arf.write.labels import default_channel
 from arfd.errors import ArfdError, UsageError, suggest
 from arfd.features.frames import MAX_RATE_HZ, MIN_RATE_HZ
 from arfd.features.sound import SOUND_FEATURES

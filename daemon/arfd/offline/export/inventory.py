@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf.entry import Entry
 from arfd.arf.errors import Damaged
-from arfd.arf.events import entry_id
-from arfd.arf.reader import ArfReader
-from arfd.arf.summary import left_open
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.events import entry_id
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.verify.summary import left_open
 from arfd.errors import ArfdError
 from arfd.offline.export.request import ExportReport, ExportRequest
 from arfd.support.progress import Progress

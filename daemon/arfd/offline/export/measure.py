@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.entry import StoredChannel
-from arfd.arf.events import read_rows
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import ChannelReader, Doubles
-from arfd.arf.spec import Datatype
+from arfd.arf.model.entry import StoredChannel
+from arfd.arf.model.spec import Datatype
+from arfd.arf.read.events import read_rows
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import ChannelReader, Doubles
 from arfd.errors import ArfdError
 from arfd.features.level import levels
 from arfd.features.sound import SOUND_FEATURES, sound_features

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.entry import ENTRY_LABEL, LABELS, Entry
 from arfd.arf.errors import naming
-from arfd.arf.events import StoredEvents, entry_id, read_events, read_rows, texts_of
-from arfd.arf.reader import ArfReader, text
-from arfd.arf.samples import Doubles
+from arfd.arf.model.entry import ENTRY_LABEL, LABELS, Entry
+from arfd.arf.read.events import StoredEvents, entry_id, read_events, read_rows, texts_of
+from arfd.arf.read.reader import ArfReader, text
+from arfd.arf.read.samples import Doubles
 from arfd.errors import ArfdError
 from arfd.features.timing import interval_timing, point_timing
 from arfd.offline.export.choose import ChosenEvents, Selection

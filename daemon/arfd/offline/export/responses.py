@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from arfd.arf.entry import Entry
 from arfd.arf.errors import naming
-from arfd.arf.events import id_part
-from arfd.arf.reader import ArfReader, text
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.events import id_part
+from arfd.arf.read.reader import ArfReader, text
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.export.choose import check_classes, chosen_classes
 from arfd.offline.export.columns import Baseline

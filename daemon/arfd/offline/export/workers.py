@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from arfd.arf.isolate import die_if_stuck
-from arfd.arf.samples import Doubles
+from arfd.arf.read.samples import Doubles
 from arfd.errors import ArfdError, UsageError, missing_extra
 from arfd.offline.export.measure import Task, release, work
 

@@ -11,9 +11,9 @@ import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.events import entry_id
-from arfd.arf.samples import ChannelReader
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.read.events import entry_id
+from arfd.arf.read.samples import ChannelReader
 from arfd.errors import ArfdError, UsageError
 from arfd.support.files import replacing
 from arfd.support.streams import FLAC_COMMENTS, flac_blocks

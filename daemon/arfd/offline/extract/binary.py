@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.events import entry_id
-from arfd.arf.probe import Parts, parts_tag, read_columns
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.events import entry_id
+from arfd.arf.read.probe import Parts, parts_tag, read_columns
+from arfd.arf.read.reader import ArfReader
 from arfd.offline.extract.request import file_stem
 from arfd.support.files import replacing
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import LABELS, Entry, StoredChannel
-from arfd.arf.events import read_events, read_names
-from arfd.arf.labels import EntryLabels
-from arfd.arf.reader import ArfReader
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import LABELS, Entry, StoredChannel
+from arfd.arf.read.events import read_events, read_names
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.labels import EntryLabels
 from arfd.errors import ArfdError
 from arfd.support.files import replacing
 

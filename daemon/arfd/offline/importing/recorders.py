@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.spec import MAX_KEYS, MAX_TEXT, check_metadata
+from arfd.arf.model.spec import MAX_KEYS, MAX_TEXT, check_metadata
 from arfd.errors import UsageError
 from arfd.support.audio import AudioFile, UnreadableAudio
 from arfd.support.tags import Tags

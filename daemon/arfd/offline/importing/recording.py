@@ -10,9 +10,9 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.layouts import EventLayout
-from arfd.arf.spec import SKIPPED, Datatype
-from arfd.arf.store import ArfFile, rate_attr, uuid_attr
+from arfd.arf.model.layouts import EventLayout
+from arfd.arf.model.spec import SKIPPED, Datatype
+from arfd.arf.write.store import ArfFile, rate_attr, uuid_attr
 from arfd.offline.importing.recorders import MARKER_FRAMES, skipped_spans, tag_attrs, true_rate
 from arfd.offline.importing.sources import Source, source_attrs
 from arfd.offline.importing.times import StartTime, TimeRule

@@ -8,8 +8,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from arfd.arf.spec import SOURCE, SOURCE_PATH, Datatype, check_file_name
-from arfd.arf.store import ArfFile, timestamp
+from arfd.arf.model.spec import SOURCE, SOURCE_PATH, Datatype, check_file_name
+from arfd.arf.write.store import ArfFile, timestamp
 from arfd.errors import ArfdError
 from arfd.offline.importing.ephys.segments import DIGEST, NEEDS_NEO, Examiner, Segment, has_neo
 from arfd.offline.importing.ephys.session import UnreadableSession

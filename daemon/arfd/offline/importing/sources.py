@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from arfd.arf.spec import SOURCE, SOURCE_PATH
+from arfd.arf.model.spec import SOURCE, SOURCE_PATH
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.importing.ephys.find import Member, recognize
 from arfd.support.audio import has_audio_ending

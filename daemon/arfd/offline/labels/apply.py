@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from arfd.arf.entry import ENTRY_LABEL
-from arfd.arf.labels import LabelChange, adding, store_labels
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.model.entry import ENTRY_LABEL
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.labels import LabelChange, adding, store_labels
+from arfd.arf.write.store import ArfFile
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.labels.entries import EntryFinder
 from arfd.offline.labels.model import LabelFile

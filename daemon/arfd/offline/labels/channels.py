@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.labels import default_channel
-from arfd.arf.spec import SOURCE
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.model.spec import SOURCE
+from arfd.arf.write.labels import default_channel
 from arfd.errors import UsageError, suggest
 from arfd.offline.labels.model import BadLine, Label, LabelFile
 from arfd.tables.lines import shown

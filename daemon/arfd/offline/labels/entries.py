@@ -8,11 +8,11 @@ from functools import cached_property, lru_cache
 from itertools import takewhile
 from pathlib import Path, PureWindowsPath
 
-from arfd.arf.entry import Entry
-from arfd.arf.events import entry_id
-from arfd.arf.reader import ArfReader
-from arfd.arf.spec import SOURCE, SOURCE_PATH
-from arfd.arf.tags import entry_tag, parse_tag
+from arfd.arf.model.entry import Entry
+from arfd.arf.model.spec import SOURCE, SOURCE_PATH
+from arfd.arf.read.events import entry_id
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.tags import entry_tag, parse_tag
 from arfd.errors import UsageError
 from arfd.support.progress import Progress
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Literal
 
-from arfd.arf.events import split_id
+from arfd.arf.read.events import split_id
 from arfd.offline.labels.header import Ids, TimeColumn, Times, read_header
 from arfd.offline.labels.model import BadLine
 from arfd.offline.labels.times import looks_like_time

@@ -8,8 +8,8 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from arfd.arf.entry import ENTRY_LABEL, LABELS
-from arfd.arf.events import split_id
+from arfd.arf.model.entry import ENTRY_LABEL, LABELS
+from arfd.arf.read.events import split_id
 from arfd.errors import ArfdError
 from arfd.offline.labels.column import (
     MISSING,

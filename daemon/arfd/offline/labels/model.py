@@ -4,7 +4,7 @@ import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf import spec
+from arfd.arf.model import spec
 from arfd.errors import ArfdError
 
 # Files whose times were rounded, or that end on the last sample, overshoot a little.

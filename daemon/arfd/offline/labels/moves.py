@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.events import StoredEvents
+from arfd.arf.read.events import StoredEvents
 from arfd.offline.labels.model import SLACK_S, BadLine, Prediction
 
 _DECIMALS = range(3, 9)

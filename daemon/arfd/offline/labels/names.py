@@ -2,7 +2,7 @@
 
 import unicodedata
 
-from arfd.arf.entry import Entry
+from arfd.arf.model.entry import Entry
 from arfd.offline.labels.model import BadLine, Prediction, checked_name
 from arfd.tables import hierarchy
 from arfd.tables.lines import shown

@@ -10,7 +10,7 @@ import numpy as np
 
 from arfd.arf.errors import Crashed
 from arfd.arf.isolate import isolated, limit_memory
-from arfd.arf.samples import Doubles
+from arfd.arf.read.samples import Doubles
 from arfd.errors import ArfdError, UsageError, escaped
 from arfd.offline.labels.model import Label, LabelFile, checked_name
 

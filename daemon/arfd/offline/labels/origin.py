@@ -7,10 +7,10 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import ChannelReader
-from arfd.arf.spec import SOURCE, SOURCE_PATH
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.model.spec import SOURCE, SOURCE_PATH
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import ChannelReader
 from arfd.offline.labels.entries import stems
 from arfd.offline.labels.model import Label
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.labels import EntryLabels, LabelChange, LabelRow
-from arfd.arf.spec import SKIPPED, SOURCE
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.model.spec import SKIPPED, SOURCE
+from arfd.arf.write.labels import EntryLabels, LabelChange, LabelRow
 from arfd.errors import UsageError, suggest
 from arfd.offline.labels.channels import ChannelFinder
 from arfd.offline.labels.entries import AmbiguousName, EntryFinder, Target

@@ -10,13 +10,13 @@ from uuid import UUID
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import ENTRY_LABEL, LABELS, Entry
-from arfd.arf.events import StoredEvents, read_events, read_rows, split_id
-from arfd.arf.labels import EntryLabels, LabelChange
-from arfd.arf.layouts import TEXT, EventLayout
-from arfd.arf.reader import ArfReader, text
-from arfd.arf.spec import Datatype
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import ENTRY_LABEL, LABELS, Entry
+from arfd.arf.model.layouts import TEXT, EventLayout
+from arfd.arf.model.spec import Datatype
+from arfd.arf.read.events import StoredEvents, read_events, read_rows, split_id
+from arfd.arf.read.reader import ArfReader, text
+from arfd.arf.write.labels import EntryLabels, LabelChange
 from arfd.offline.labels.entries import EntryFinder
 from arfd.offline.labels.model import BadLine, LabelFile, Prediction
 from arfd.offline.labels.moves import Mover

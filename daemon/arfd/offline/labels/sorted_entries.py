@@ -8,8 +8,8 @@ from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.probe import Parts, parts_tag, probe_parts
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.read.probe import Parts, parts_tag, probe_parts
 from arfd.errors import UsageError
 from arfd.offline.labels.entries import EntryFinder
 from arfd.offline.labels.phy import Sorting

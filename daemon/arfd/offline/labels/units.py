@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from arfd.arf.dataset import SPIKE_LABELS
-from arfd.arf.entry import SORTED
-from arfd.arf.labels import EntryLabels, LabelChange
-from arfd.arf.spec import SOURCE
+from arfd.arf.model.dataset import SPIKE_LABELS
+from arfd.arf.model.entry import SORTED
+from arfd.arf.model.spec import SOURCE
+from arfd.arf.write.labels import EntryLabels, LabelChange
 from arfd.errors import UsageError
 from arfd.offline.labels.phy import CHANNEL_IDS, Sorting
 from arfd.offline.labels.sorted_entries import Note, SortedStretch

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.events import read_events, read_rows
-from arfd.arf.probe import read_columns
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.events import read_events, read_rows
+from arfd.arf.read.probe import read_columns
+from arfd.arf.read.reader import ArfReader
 from arfd.offline.nwb.plan import NwbPlan
 from arfd.offline.nwb.session import SessionEntry
 from arfd.offline.nwb.signals import SampleSeries

@@ -12,8 +12,8 @@ from pynwb.ecephys import ElectricalSeries, SpikeEventSeries
 from pynwb.file import Subject
 from pynwb.icephys import CurrentClampSeries, VoltageClampSeries
 
-from arfd.arf.entry import StoredChannel
-from arfd.arf.spec import datatype_name
+from arfd.arf.model.entry import StoredChannel
+from arfd.arf.model.spec import datatype_name
 from arfd.offline.nwb.fill import chunk_shape
 from arfd.offline.nwb.outline_tables import add_tables, units_table
 from arfd.offline.nwb.plan import NwbPlan

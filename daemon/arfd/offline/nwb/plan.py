@@ -1,10 +1,10 @@
 """All that the NWB file will hold, with its sizes, before any of it is written."""
 
-from arfd.arf import spec
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import SORTED, StoredChannel
-from arfd.arf.events import read_events, require_times
-from arfd.arf.reader import ArfReader
+from arfd.arf.model import spec
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import SORTED, StoredChannel
+from arfd.arf.read.events import read_events, require_times
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError
 from arfd.offline.nwb.details import Details
 from arfd.offline.nwb.session import NwbSession, SessionEntry, free_name

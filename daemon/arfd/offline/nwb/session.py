@@ -8,12 +8,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from arfd.arf import spec
-from arfd.arf.entry import Entry
-from arfd.arf.events import entry_id
-from arfd.arf.reader import ArfReader
-from arfd.arf.summary import left_open
-from arfd.arf.times import Timebase
+from arfd.arf.model import spec
+from arfd.arf.model.entry import Entry
+from arfd.arf.model.times import Timebase
+from arfd.arf.read.events import entry_id
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.verify.summary import left_open
 from arfd.errors import ArfdError
 from arfd.support.progress import Progress
 

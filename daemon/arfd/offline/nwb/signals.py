@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.entry import StoredChannel
-from arfd.arf.spec import Datatype, datatype_name
+from arfd.arf.model.entry import StoredChannel
+from arfd.arf.model.spec import Datatype, datatype_name
 from arfd.offline.nwb.session import SessionEntry
 
 EXTRACELLULAR = {Datatype.EXTRAC_RAW, Datatype.EXTRAC_HP, Datatype.EXTRAC_LF, Datatype.EXTRAC_EEG}

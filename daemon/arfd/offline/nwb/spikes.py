@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import SPIKE_LABELS, Dataset
-from arfd.arf.entry import StoredChannel
-from arfd.arf.events import StoredEvents, read_names
-from arfd.arf.reader import ArfReader
-from arfd.arf.spec import Datatype
+from arfd.arf.model.dataset import SPIKE_LABELS, Dataset
+from arfd.arf.model.entry import StoredChannel
+from arfd.arf.model.spec import Datatype
+from arfd.arf.read.events import StoredEvents, read_names
+from arfd.arf.read.reader import ArfReader
 from arfd.offline.nwb.details import Details
 from arfd.offline.nwb.session import SessionEntry, free_name
 from arfd.offline.nwb.signals import INTRACELLULAR, si_calibration

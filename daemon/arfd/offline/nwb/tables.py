@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.events import StoredEvents, entry_id, read_rows
-from arfd.arf.reader import ArfReader, text
+from arfd.arf.read.events import StoredEvents, entry_id, read_rows
+from arfd.arf.read.reader import ArfReader, text
 from arfd.offline.nwb.session import NwbSession, SessionEntry, file_name, free_name
 
 Columns = dict[str, NDArray[Any]]

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arfd.arf import spec
-from arfd.arf.entry import Entry
-from arfd.arf.events import read_events
-from arfd.arf.reader import ArfReader
+from arfd.arf.model import spec
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.events import read_events
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError
 from arfd.support.progress import Progress
 

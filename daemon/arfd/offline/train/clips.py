@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import LABELS, Entry, StoredChannel
-from arfd.arf.events import read_events, read_names
-from arfd.arf.labels import EntryLabels
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import ChannelReader
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import LABELS, Entry, StoredChannel
+from arfd.arf.read.events import read_events, read_names
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import ChannelReader
+from arfd.arf.write.labels import EntryLabels
 from arfd.detectors.bands import HOP_S, BandMeter, Floats
 from arfd.detectors.base import DetectorInput, readable
 from arfd.detectors.syllable_model import LOWEST_TOP_HZ

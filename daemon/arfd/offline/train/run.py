@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from arfd.arf.entry import require_channels
 from arfd.arf.isolate import isolated
+from arfd.arf.model.entry import require_channels
 from arfd.detectors.bands import HOP_S, TOP_HZ
 from arfd.detectors.syllable_model import NAME_BYTES, SyllableModel
 from arfd.detectors.values import TOP

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from arfd.arf.attrs import plain
-from arfd.arf.find import arf_files
-from arfd.arf.journal import journal_path
+from arfd.arf.durable.journal import journal_path
+from arfd.arf.read.attrs import plain
+from arfd.arf.read.find import arf_files
 from arfd.errors import ArfdError, UsageError
 
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf import spec
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.events import entry_id, read_events, read_names
 from arfd.arf.isolate import isolated
-from arfd.arf.labels import EntryLabels, LabelRow, default_channel, store_labels
-from arfd.arf.reader import ArfReader
-from arfd.arf.store import ArfFile
+from arfd.arf.model import spec
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.read.events import entry_id, read_events, read_names
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.write.labels import EntryLabels, LabelRow, default_channel, store_labels
+from arfd.arf.write.store import ArfFile
 from arfd.errors import ArfdError, UsageError, escaped
 from arfd.offline.view.listing import entry_row
 from arfd.offline.view.requests import ChannelRequest, SaveRequest

@@ -7,10 +7,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from arfd.arf import spec
-from arfd.arf.entry import LABELS, Entry
-from arfd.arf.layouts import GAP_ROW
-from arfd.arf.reader import ArfReader, table_rows
+from arfd.arf.model import spec
+from arfd.arf.model.entry import LABELS, Entry
+from arfd.arf.model.layouts import GAP_ROW
+from arfd.arf.read.reader import ArfReader, table_rows
 from arfd.offline.view.requests import FileRequest, RowsRequest
 
 # Healthy devices go on in a new entry just where another's gap begins. It ended the one before.

@@ -6,8 +6,8 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.reader import ArfReader
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError, escaped
 
 Seconds = Annotated[float, Meta(ge=-1e9, le=1e9)]

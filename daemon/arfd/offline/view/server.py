@@ -13,7 +13,7 @@ from starlette.staticfiles import StaticFiles
 
 from arfctl.errors import Error
 from arfctl.monitor.hosting import MONITOR_PAGE, PageServer, json_response
-from arfd.arf.attrs import plain
+from arfd.arf.read.attrs import plain
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.view import labels, listing, requests, signals
 from arfd.offline.view.files import OfferedFiles

@@ -10,9 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.fft import rfft
 
-from arfd.arf.entry import StoredChannel
-from arfd.arf.reader import ArfReader
-from arfd.arf.samples import ChannelReader
+from arfd.arf.model.entry import StoredChannel
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import ChannelReader
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.view.requests import ChannelRequest, PictureRequest, SoundRequest
 

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from arfd.arf.errors import Crashed
 from arfd.arf.isolate import die_if_stuck
-from arfd.arf.reader import ArfReader
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError
 from arfd.offline.view.files import stamp
 

@@ -10,7 +10,7 @@ import numpy as np
 from neo.rawio.axonrawio import parse_axon_soup
 from numpy.typing import NDArray
 
-from arfd.arf.spec import Datatype
+from arfd.arf.model.spec import Datatype
 from arfd.offline.importing.ephys.counter import clip
 from arfd.offline.importing.ephys.rows import Rows
 from arfd.offline.importing.ephys.session import GaplessStretch, Messages, Session, Signal, Stream

@@ -13,7 +13,7 @@ import numpy as np
 from neo.rawio.intanrawio import read_rhd, read_rhs
 from numpy.typing import NDArray
 
-from arfd.arf.spec import Datatype
+from arfd.arf.model.spec import Datatype
 from arfd.offline.importing.ephys.counter import clip, find_stretches
 from arfd.offline.importing.ephys.rows import Rows, grouped, side_by_side, unpacked
 from arfd.offline.importing.ephys.session import (

@@ -2,8 +2,8 @@
 
 import re
 
-from arfd.arf.entry import LABELS
-from arfd.arf.spec import PLAYED
+from arfd.arf.model.entry import LABELS
+from arfd.arf.model.spec import PLAYED
 
 MARKS = "marks"
 

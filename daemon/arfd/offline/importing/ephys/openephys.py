@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.spec import Datatype
+from arfd.arf.model.spec import Datatype
 from arfd.offline.importing.ephys.counter import clip, find_stretches
 from arfd.offline.importing.ephys.pulses import pair_edges
 from arfd.offline.importing.ephys.rows import Rows

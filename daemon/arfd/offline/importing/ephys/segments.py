@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.spec import MAX_TEXT
+from arfd.arf.model.spec import MAX_TEXT
 from arfd.errors import ArfdError, escaped, missing_extra
 from arfd.offline.importing.ephys.session import GaplessStretch, Session, Stream, UnreadableSession
 from arfd.offline.importing.sources import Source, source_attrs

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.spec import Datatype
+from arfd.arf.model.spec import Datatype
 from arfd.errors import ArfdError
 
 Read = Callable[[int, int], NDArray[Any]]  # from one frame up to another, a column for each signal

@@ -9,7 +9,7 @@ from typing import Any
 
 from neo.rawio.spikeglxrawio import extract_stream_info
 
-from arfd.arf.spec import Datatype
+from arfd.arf.model.spec import Datatype
 from arfd.offline.importing.ephys.find import SPIKEGLX_NAME, spikeglx_folder
 from arfd.offline.importing.ephys.rows import Rows
 from arfd.offline.importing.ephys.session import (

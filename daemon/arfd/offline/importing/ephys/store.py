@@ -11,11 +11,11 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.chunks import Packer
-from arfd.arf.growing import GrowingDataset
-from arfd.arf.layouts import DatasetForm, EventLayout, marks_layout
-from arfd.arf.spec import Datatype
-from arfd.arf.store import ArfFile, EntryGroup, rate_attr, uuid_attr
+from arfd.arf.model.layouts import DatasetForm, EventLayout, marks_layout
+from arfd.arf.model.spec import Datatype
+from arfd.arf.write.chunks import Packer
+from arfd.arf.write.growing import GrowingDataset
+from arfd.arf.write.store import ArfFile, EntryGroup, rate_attr, uuid_attr
 from arfd.offline.importing.ephys.names import MARKS, DatasetNames
 from arfd.offline.importing.ephys.pulses import PULSE, LineFollower, pulse_rows
 from arfd.offline.importing.ephys.segments import Segment, first_s

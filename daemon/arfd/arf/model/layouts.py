@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arfd.arf.spec import Datatype
+from arfd.arf.model.spec import Datatype
 
 # What h5py.string_dtype() gives, without loading h5py.
 TEXT = np.dtype("O", metadata={"vlen": str})

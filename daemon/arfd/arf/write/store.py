@@ -12,13 +12,17 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf import spec
-from arfd.arf.attrs import plain, set_attr, write_attrs
-from arfd.arf.chunks import row_chunks
-from arfd.arf.disk import DISK, Disk
-from arfd.arf.entry import Entry
+from arfd.arf.durable.disk import DISK, Disk
+from arfd.arf.durable.transaction import JournalledFile
 from arfd.arf.errors import NotArf
-from arfd.arf.growing import (
+from arfd.arf.model import spec
+from arfd.arf.model.entry import Entry
+from arfd.arf.model.layouts import GAP_ROW, LOG_ROW, DatasetForm, EventLayout
+from arfd.arf.read.attrs import plain, set_attr, write_attrs
+from arfd.arf.read.members import describe
+from arfd.arf.read.reader import HDF5_ERRORS, explain, require_arf
+from arfd.arf.write.chunks import row_chunks
+from arfd.arf.write.growing import (
     COMPACT_ATTRS,
     LIBVER,
     UTF8_NAMES,
@@ -26,10 +30,6 @@ from arfd.arf.growing import (
     GrowingDataset,
     create_dataset,
 )
-from arfd.arf.layouts import GAP_ROW, LOG_ROW, DatasetForm, EventLayout
-from arfd.arf.members import describe
-from arfd.arf.reader import HDF5_ERRORS, explain, require_arf
-from arfd.arf.transaction import JournalledFile
 from arfd.errors import ArfdError
 
 _ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED

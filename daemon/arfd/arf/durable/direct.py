@@ -11,7 +11,7 @@ import errno
 import mmap
 from contextlib import suppress
 
-from arfd.arf.disk import Disk
+from arfd.arf.durable.disk import Disk
 
 PAGE_BYTES = max(mmap.PAGESIZE, 4096)
 _LEAST_BYTES = 64 << 10  # the writer waits for the disk at each direct write

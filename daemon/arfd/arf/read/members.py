@@ -8,10 +8,10 @@ from typing import Any
 
 import h5py
 
-from arfd.arf import spec, sync
-from arfd.arf.attrs import dtype_of, read_attrs, read_simple_attrs
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import Entry
+from arfd.arf.model import spec, sync
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.attrs import dtype_of, read_attrs, read_simple_attrs
 
 # Of a dataset, enough to tell its kind, its times and whose events it holds.
 _BRIEF = {"sampling_rate", "datatype", "units", "offset", "arfd_measured_rate", "arfd_device"}

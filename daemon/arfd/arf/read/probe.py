@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.entry import Entry, StoredChannel, channel_names, require_channels
-from arfd.arf.events import entry_id
-from arfd.arf.reader import ArfReader
+from arfd.arf.model.entry import Entry, StoredChannel, channel_names, require_channels
+from arfd.arf.read.events import entry_id
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError
 
 Parts = Sequence[tuple[Entry, list[StoredChannel]]]

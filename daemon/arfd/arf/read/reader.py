@@ -21,14 +21,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf import journal, spec
-from arfd.arf.attrs import plain, read_attrs
-from arfd.arf.entry import Entry
+from arfd.arf.durable import journal
+from arfd.arf.durable.overlay import Overlay
 from arfd.arf.errors import Damaged, NotArf, Unreadable
-from arfd.arf.identify import is_entry, why_not_arf
 from arfd.arf.isolate import blame
-from arfd.arf.members import describe, first_names, lacking_filters, stored_names
-from arfd.arf.overlay import Overlay
+from arfd.arf.model import spec
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.attrs import plain, read_attrs
+from arfd.arf.read.identify import is_entry, why_not_arf
+from arfd.arf.read.members import describe, first_names, lacking_filters, stored_names
 from arfd.errors import ArfdError, UsageError, escaped, suggest
 
 T = TypeVar("T")

@@ -3,13 +3,13 @@
 import time
 from pathlib import Path
 
-from arfd.arf import spec
-from arfd.arf.disk import DISK, Disk
-from arfd.arf.entry import Entry
+from arfd.arf.durable.disk import DISK, Disk
+from arfd.arf.durable.journal import journal_path
 from arfd.arf.errors import Damaged
-from arfd.arf.journal import journal_path
-from arfd.arf.reader import HDF5_ERRORS
-from arfd.arf.store import ArfFile
+from arfd.arf.model import spec
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.reader import HDF5_ERRORS
+from arfd.arf.write.store import ArfFile
 
 
 def recover_file(path: Path, disk: Disk = DISK) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf import spec
+from arfd.arf.model import spec
 
 SPIKE_LABELS = "arfd_spikes"  # on labels that name spikes, and so have no duration
 

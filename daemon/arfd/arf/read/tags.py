@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 
-from arfd.arf.entry import Entry, StoredChannel
-from arfd.arf.events import entry_id
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.read.events import entry_id
 
 _TAG = re.compile(r"(?<![^\W_])([0-9a-f]{12})c([1-9][0-9]{0,4})(?![^\W_])", re.IGNORECASE)
 

@@ -7,10 +7,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from arfd.arf import spec
-from arfd.arf.attrs import read_exactly
-from arfd.arf.dataset import Dataset, number
-from arfd.arf.entry import Entry
+from arfd.arf.model import spec
+from arfd.arf.model.dataset import Dataset, number
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.attrs import read_exactly
 
 _TEXT_ATTRS = ("animal", "experimenter", "protocol", "recuri")
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)

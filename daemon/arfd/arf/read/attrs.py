@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from arfd.arf.layouts import TEXT
+from arfd.arf.model.layouts import TEXT
 
 _TEXT_BYTES = 16  # of the reference by which a file holds text of any length
 _SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)

@@ -8,9 +8,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from arfd.arf import spec
-from arfd.arf.attrs import plain, read_exactly
-from arfd.arf.members import lacking_filters
+from arfd.arf.model import spec
+from arfd.arf.read.attrs import plain, read_exactly
+from arfd.arf.read.members import lacking_filters
 
 _BLOCK_BYTES = 1 << 24
 

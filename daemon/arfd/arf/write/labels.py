@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import SPIKE_LABELS, Dataset
-from arfd.arf.entry import LABELS, Entry, StoredChannel
-from arfd.arf.layouts import EventLayout, labels_layout
-from arfd.arf.reader import HDF5_ERRORS
-from arfd.arf.store import ArfFile
-from arfd.arf.times import timebase_attrs
+from arfd.arf.model.dataset import SPIKE_LABELS, Dataset
+from arfd.arf.model.entry import LABELS, Entry, StoredChannel
+from arfd.arf.model.layouts import EventLayout, labels_layout
+from arfd.arf.model.times import timebase_attrs
+from arfd.arf.read.reader import HDF5_ERRORS
+from arfd.arf.write.store import ArfFile
 from arfd.errors import ArfdError
 
 LabelRow = tuple[int, int, str]  # start and stop in the channel's own samples, and the name

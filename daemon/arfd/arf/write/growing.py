@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.attrs import memory_type, set_attr, write_attrs
-from arfd.arf.layouts import DatasetForm
+from arfd.arf.model.layouts import DatasetForm
+from arfd.arf.read.attrs import memory_type, set_attr, write_attrs
 
 LIBVER = ("v108", "v108")
 COMPACT_ATTRS = 24  # past this many, HDF5 spends some 2 kB on an index of them

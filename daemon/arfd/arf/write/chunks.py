@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.direct import PAGE_BYTES, aligned_buffer
-from arfd.arf.layouts import DatasetForm
+from arfd.arf.durable.direct import PAGE_BYTES, aligned_buffer
+from arfd.arf.model.layouts import DatasetForm
 
 WORTH_COMPILING = 500_000  # samples a second
 _MODULUS = 65535
@@ -73,7 +73,7 @@ class Packer:
         self.buffer = aligned_buffer(len(columns) * (form.chunk * size + 4) + PAGE_BYTES)
         self._kernels = None
         if compiled:
-            from arfd.arf import transposing
+            from arfd.arf.write import transposing
 
             self._kernels = transposing
             self.pack([np.zeros((0, 1), form.dtype)])  # now, before any sample depends on it

@@ -7,10 +7,10 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from arfd.arf import spec
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import Entry
-from arfd.arf.reader import ArfReader
+from arfd.arf.model import spec
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import Entry
+from arfd.arf.read.reader import ArfReader
 from arfd.errors import escaped
 from arfd.support.progress import Progress, unshown
 from arfd.support.text import count

@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import Any
 from uuid import UUID
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.spec import Datatype
-from arfd.arf.sync import SyncPairs
-from arfd.arf.times import EntryClock, Timebase
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.spec import Datatype
+from arfd.arf.model.sync import SyncPairs
+from arfd.arf.model.times import EntryClock, Timebase
 from arfd.errors import UsageError, suggest
 
 ENTRY_LABEL = "label"  # the attribute that labels a whole entry

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from arfd.arf import journal
-from arfd.arf.direct import PendingWrite
-from arfd.arf.disk import DISK, Disk
-from arfd.arf.lock import FileBusy, lock
-from arfd.arf.overlay import Overlay
+from arfd.arf.durable import journal
+from arfd.arf.durable.direct import PendingWrite
+from arfd.arf.durable.disk import DISK, Disk
+from arfd.arf.durable.lock import FileBusy, lock
+from arfd.arf.durable.overlay import Overlay
 
 _RESERVE_BYTES = 1 << 16  # enough journal to close a small recording on a full disk
 # A wide entry is thousands of small writes, in no order. Past the end they are gathered into one.

@@ -10,10 +10,10 @@ from uuid import NAMESPACE_OID, UUID, uuid5
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.entry import Entry
-from arfd.arf.reader import ArfReader, text
-from arfd.arf.times import Timebase
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import Entry
+from arfd.arf.model.times import Timebase
+from arfd.arf.read.reader import ArfReader, text
 from arfd.errors import ArfdError
 
 _BLOCK_ROWS = 16384

@@ -16,15 +16,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from arfd.arf import spec
-from arfd.arf.attrs import copy_attr
+from arfd.arf.durable.transaction import JournalledFile
 from arfd.arf.errors import Damaged, NotArf
 from arfd.arf.isolate import blame
-from arfd.arf.members import describe
-from arfd.arf.outline import Item, Outline, attr_digests, link_at, outline
-from arfd.arf.reader import HDF5_ERRORS, ArfReader
-from arfd.arf.rules import dataset_problems
-from arfd.arf.transaction import JournalledFile
+from arfd.arf.model import spec
+from arfd.arf.read.attrs import copy_attr
+from arfd.arf.read.members import describe
+from arfd.arf.read.reader import HDF5_ERRORS, ArfReader
+from arfd.arf.verify.fingerprint import Item, Outline, attr_digests, link_at, outline
+from arfd.arf.verify.rules import dataset_problems
 from arfd.errors import ArfdError
 
 # On a copy's root: when its source was last changed, in ns, and its size if all of it was copied.

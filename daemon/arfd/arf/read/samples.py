@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.entry import StoredChannel
-from arfd.arf.reader import ArfReader
+from arfd.arf.model.entry import StoredChannel
+from arfd.arf.read.reader import ArfReader
 
 Doubles = NDArray[np.float64]
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset, number
-from arfd.arf.layouts import EventLayout
-from arfd.arf.spec import Datatype
+from arfd.arf.model.dataset import Dataset, number
+from arfd.arf.model.layouts import EventLayout
+from arfd.arf.model.spec import Datatype
 
 PREFIX = "arfd_sync_"  # and the other device's name
 RESIDUAL = "arfd_residual"

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from arfd.arf.entry import Entry, StoredChannel
+from arfd.arf.model.entry import Entry, StoredChannel
 
 
 class EntryKey(NamedTuple):

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.dataset import Dataset
-from arfd.arf.sync import SyncPairs
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.sync import SyncPairs
 
 _WORST_DRIFT = 0.1  # a measured rate that is further off was left behind by a resampling program
 _RATE_SPAN_S = 30.0  # of pairs, from which the rate beyond the last one is taken

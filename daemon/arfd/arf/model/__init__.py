@@ -1,0 +1,1 @@
+"""What an ARF file holds: its names, entries, datasets and times. Opens no file."""
