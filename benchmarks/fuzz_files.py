@@ -34,7 +34,7 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.verify.check import check_file
 from arfd.detectors.syllable_model import decode_model
 from arfd.errors import ArfdError
-from arfd.live.capture.command_framing import FrameSplitter, Jump
+from arfd.live.capture.command.framing import FrameSplitter, Jump
 from arfd.offline.importing.run import ImportRequest, import_sources
 from arfd.offline.importing.times import TimeRule
 from arfd.offline.labels.apply import LabelRequest, apply_labels

@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 import zmq
 
-from arfd.live.control.rig_folder import rig_key
+from arfd.live.control.startup.rig_folder import rig_key
 from arfd.support.folders import memory_folder
 
 BIN = Path(sys.executable).parent

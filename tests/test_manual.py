@@ -9,7 +9,7 @@ import typer
 from typer.testing import CliRunner
 
 from arfd.cli.app import app
-from arfd.live.capture.drivers import load_rig
+from arfd.live.capture.kinds import load_rig
 from synthetic import silent_model
 
 ROOT = Path(__file__).parents[1]

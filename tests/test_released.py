@@ -11,7 +11,7 @@ from msgspec import msgpack
 
 import arfd
 import rigs
-from arfd.live.control.rig_folder import rig_key
+from arfd.live.control.startup.rig_folder import rig_key
 from arfd.live.memory.saved_value import SavedValue
 from harness import account, entries
 

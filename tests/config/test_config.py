@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 import rigs
 from arfd.errors import UsageError
-from arfd.live.capture.drivers import load_rig
+from arfd.live.capture.kinds import load_rig
 from synthetic import silent_model
 
 GOOD = rigs.pulses(recorder='metadata = { animal = "möwe" }  # größer')

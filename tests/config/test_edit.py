@@ -7,7 +7,7 @@ import pytest
 from arfd.config.calendar import minute_at, parse_hours
 from arfd.config.edit import carry_over, differences
 from arfd.errors import UsageError
-from arfd.live.capture.drivers import load_rig
+from arfd.live.capture.kinds import load_rig
 from edited_rig import box, toml
 
 CARD = {"device": "card"}

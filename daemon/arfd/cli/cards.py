@@ -87,7 +87,7 @@ def record(
     from arfd.cli.meters import meters
     from arfd.config import pattern
     from arfd.config.load import resolve
-    from arfd.live.capture.drivers import DEVICE_KEYS
+    from arfd.live.capture.kinds import DEVICE_KEYS
     from arfd.live.control.daemon import serve
     from arfd.support import logs
 

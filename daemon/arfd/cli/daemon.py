@@ -27,8 +27,9 @@ def run(
     check: Annotated[bool, typer.Option("--check", help="Only validate.")] = False,
 ) -> None:
     """Run the daemon for a rig, in the foreground."""
-    from arfd.live.capture.drivers import load_rig
-    from arfd.live.control import disks, preflight, saved, sounds
+    from arfd.live.capture.kinds import load_rig
+    from arfd.live.control.requests import saved
+    from arfd.live.control.startup import disks, preflight, sounds
     from arfd.support.text import count
 
     if not check:

@@ -61,7 +61,7 @@ def demo(
     """Record a simulated bird, export its syllables and draw its song. Needs no sound card."""
     from arfd.arf.verify.summary import lines, summarise
     from arfd.cli.meters import meters
-    from arfd.live.capture.drivers import load_rig
+    from arfd.live.capture.kinds import load_rig
     from arfd.live.control.daemon import serve
     from arfd.support import logs
 

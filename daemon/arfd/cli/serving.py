@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def run_rig(config: Path, seconds: float | None) -> None:
-    from arfd.live.capture.drivers import load_rig
+    from arfd.live.capture.kinds import load_rig
     from arfd.live.control import daemon
     from arfd.support import logs
 

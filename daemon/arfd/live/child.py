@@ -35,7 +35,7 @@ def main(folder: str, name: str, parent: str) -> None:
 
         detect(run)
     elif name == "check":
-        from arfd.live.control.edit_check import check
+        from arfd.live.control.reload.check import check
 
         check(run)
     elif name == "play":

@@ -11,8 +11,8 @@ import pytest
 
 import rigs
 from arfd.errors import UsageError
-from arfd.live.capture.drivers import load_rig
-from arfd.live.control import preflight
+from arfd.live.capture.kinds import load_rig
+from arfd.live.control.startup import preflight
 from harness import account, entries, gaps, is_alive, log_of, wait_for
 
 ROOT = Path(__file__).parents[3]

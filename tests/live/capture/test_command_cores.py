@@ -8,8 +8,8 @@ import pytest
 
 from arfd.config.rig import DeviceConfig
 from arfd.errors import ArfdError
-from arfd.live.capture.command_framing import FrameSplitter, Jump
-from arfd.live.capture.command_timing import PaceWatch, ProgramTimeline, ReadAllowance
+from arfd.live.capture.command.framing import FrameSplitter, Jump
+from arfd.live.capture.command.timing import PaceWatch, ProgramTimeline, ReadAllowance
 from arfd.live.capture.intake import Intake
 from arfd.live.memory.ring import Cause, Ring
 

@@ -13,7 +13,7 @@ import arfd as library
 from arfctl import Client
 from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError
-from arfd.live.capture.drivers import load_rig
+from arfd.live.capture.kinds import load_rig
 from arfd.offline import plot
 from harness import BIN, Lab, entries, gaps, log_of
 from pages import Viewer

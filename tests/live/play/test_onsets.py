@@ -8,14 +8,14 @@ import pytest
 import soundfile
 
 from arfd.live.capture import portaudio
-from arfd.live.capture.drivers import load_rig
+from arfd.live.capture.kinds import load_rig
 from arfd.live.capture.naming import Input
 from arfd.live.capture.outputs import CardOutputs, OutBlock
-from arfd.live.control.sounds import load_sounds
+from arfd.live.control.startup.sounds import load_sounds
 from arfd.live.memory.clock import Anchor
-from arfd.live.memory.plan import RunPlan
 from arfd.live.memory.playback import Cue, PlayedBatch, last_number, read_log
 from arfd.live.memory.run import Run
+from arfd.live.memory.setup import RunPlan
 from arfd.live.play.process import _OutputFollower
 from arfd.live.player import Player
 

@@ -11,8 +11,8 @@ import soundfile
 
 from arfctl import Client, Error, Refused
 from arfd.errors import UsageError
-from arfd.live.capture.drivers import load_rig
-from arfd.live.control.sounds import load_sounds
+from arfd.live.capture.kinds import load_rig
+from arfd.live.control.startup.sounds import load_sounds
 from harness import entries, log_of
 from playback_rig import RATE, played, write_sounds
 from synthetic import noise, with_tones

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from arfd.live.record.gate import Gate, GateState, Trigger, Verdict
+from arfd.live.record.decide.gate import Gate, GateState, Trigger, Verdict
 
 END = 3000
 

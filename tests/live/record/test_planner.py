@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from arfd.live.capture.drivers import load_rig
+from arfd.live.capture.kinds import load_rig
 from arfd.live.memory.clock import Anchor
 from arfd.live.memory.messages import Command, EventBatch, Order
-from arfd.live.memory.plan import RunPlan, settings_of
 from arfd.live.memory.playback import Played, PlayedBatch
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
+from arfd.live.memory.setup import RunPlan, settings_of
 from arfd.live.record import retry
 from harness import entries, gaps, log_of
 from playback_rig import played_in

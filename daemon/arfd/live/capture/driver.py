@@ -1,4 +1,4 @@
-"""What a kind of device must provide. `drivers.py` lists the kinds."""
+"""What a kind of device must provide. `kinds.py` lists the kinds."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -6,8 +6,8 @@ import os
 from arfd.errors import ArfdError
 from arfd.live import signals
 from arfd.live.capture import portaudio
-from arfd.live.capture.drivers import DRIVERS
 from arfd.live.capture.intake import Intake
+from arfd.live.capture.kinds import DRIVERS
 from arfd.live.capture.outputs import keep_players
 from arfd.live.memory.messages import CaptureStatus
 from arfd.live.memory.ring import Ring

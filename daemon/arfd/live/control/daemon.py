@@ -12,17 +12,18 @@ import zmq
 from arfd.config.rig import Rig
 from arfd.config.sockets import runtime_folder
 from arfd.errors import ArfdError, UsageError
-from arfd.live.control import disks, preflight, saved, status
 from arfd.live.control.alerts import Alerts
-from arfd.live.control.changes import Changes
-from arfd.live.control.processes import ChildProcesses, drain
-from arfd.live.control.rig_folder import Lock, RigFolder
-from arfd.live.control.sounds import load_sounds
+from arfd.live.control.children.processes import ChildProcesses, drain
+from arfd.live.control.requests import saved, status
+from arfd.live.control.requests.changes import Changes
+from arfd.live.control.startup import disks, preflight
+from arfd.live.control.startup.rig_folder import Lock, RigFolder
+from arfd.live.control.startup.sounds import load_sounds
 from arfd.live.control.supervisor import Display, Signals, Supervisor
 from arfd.live.control.systemd import Notifier
 from arfd.live.memory.messages import CaptureStatus
-from arfd.live.memory.plan import RunPlan
 from arfd.live.memory.run import Run
+from arfd.live.memory.setup import RunPlan
 from arfd.live.sockets import Binder, ipc_path
 from arfd.protocol import runtime_folders
 from arfd.support.folders import private

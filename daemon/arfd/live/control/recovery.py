@@ -10,11 +10,11 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.recover import recover_file
 from arfd.config.load import source_of
 from arfd.errors import ArfdError
-from arfd.live.capture.drivers import load_rig
+from arfd.live.capture.kinds import load_rig
+from arfd.live.control.children.processes import PATIENCE_S, drain
 from arfd.live.control.daemon import recover_runs
-from arfd.live.control.processes import PATIENCE_S, drain
-from arfd.live.control.rig_folder import AlreadyRunning, RigFolder, rig_folders
-from arfd.live.control.status import recorder_statuses
+from arfd.live.control.requests.status import recorder_statuses
+from arfd.live.control.startup.rig_folder import AlreadyRunning, RigFolder, rig_folders
 from arfd.live.memory.generations import Generations
 from arfd.live.memory.run import Run
 from arfd.live.unfinished import records_to, recover_files, unfinished_files

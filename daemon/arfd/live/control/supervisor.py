@@ -10,16 +10,17 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from arfd import protocol
-from arfd.live.control import disks, status
 from arfd.live.control.alerts import Alerts
-from arfd.live.control.changes import Changes
-from arfd.live.control.open_ephys import OpenEphys
-from arfd.live.control.processes import ChildProcesses
-from arfd.live.control.refusal import Refusal
-from arfd.live.control.reload import Reloader
-from arfd.live.control.requests import RequestHandler, parse
-from arfd.live.control.saved import StateSaver
-from arfd.live.control.server import Server
+from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.reload.reloader import Reloader
+from arfd.live.control.requests import status
+from arfd.live.control.requests.changes import Changes
+from arfd.live.control.requests.handler import RequestHandler, parse
+from arfd.live.control.requests.open_ephys import OpenEphys
+from arfd.live.control.requests.refusal import Refusal
+from arfd.live.control.requests.saved import StateSaver
+from arfd.live.control.requests.server import Server
+from arfd.live.control.startup import disks
 from arfd.live.control.systemd import Notifier
 from arfd.live.memory.messages import LINGER_S, Notice
 from arfd.live.memory.run import Run

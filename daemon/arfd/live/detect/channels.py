@@ -11,8 +11,8 @@ from arfd.detectors.base import Detector
 from arfd.detectors.events import Block, Found
 from arfd.detectors.settings import Settings
 from arfd.live.detect.splice import Splice
-from arfd.live.memory.plan import build_for
 from arfd.live.memory.ring import NEVER
+from arfd.live.memory.setup import build_for
 
 
 @dataclass

@@ -15,9 +15,9 @@ from arfd.live.detect.channels import TunedDetector
 from arfd.live.detect.splice import Splice
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import EventBatch
-from arfd.live.memory.plan import settings_of
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
+from arfd.live.memory.setup import settings_of
 from arfd.live.publish.publisher import Publisher
 
 if TYPE_CHECKING:

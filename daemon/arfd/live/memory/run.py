@@ -19,10 +19,10 @@ from arfd.errors import ArfdError
 from arfd.live.memory.mapped import Mapped, create
 from arfd.live.memory.message_log import MessageLog
 from arfd.live.memory.messages import Notice
-from arfd.live.memory.plan import FORMAT, RunPlan, plan_file, sounds_file
 from arfd.live.memory.playback import OutputLogs
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.saved_value import SavedValue
+from arfd.live.memory.setup import FORMAT, RunPlan, plan_file, sounds_file
 
 T = TypeVar("T")
 

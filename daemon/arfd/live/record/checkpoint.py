@@ -20,8 +20,8 @@ from arfd.arf.write.store import ArfFile
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.run import Run
+from arfd.live.record.decide.state import RecorderState, decode
 from arfd.live.record.reload import first_state
-from arfd.live.record.state import RecorderState, decode
 from arfd.support import mounts
 
 

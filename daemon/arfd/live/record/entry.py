@@ -13,16 +13,16 @@ from arfd.arf.write.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig
 from arfd.config.tuning import values_for
 from arfd.detectors.events import rows_by_channel
-from arfd.live.memory.plan import settings_of
 from arfd.live.memory.playback import Played
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
-from arfd.live.record.event_reader import EventReader
+from arfd.live.memory.setup import settings_of
+from arfd.live.record.decide.planner import MOST_CLOSED
+from arfd.live.record.decide.state import EntryState
+from arfd.live.record.feeds.events import EventReader
+from arfd.live.record.feeds.sync import SyncReader
 from arfd.live.record.file import RecorderFile
-from arfd.live.record.planner import MOST_CLOSED
 from arfd.live.record.sample_writer import SampleWriter
-from arfd.live.record.state import EntryState
-from arfd.live.record.sync import SyncReader
 from arfd.support.formats import FULL_SCALE
 
 _MEAN_RATE_S = 10  # over less, the fit of the last minutes says more than the entry's two ends

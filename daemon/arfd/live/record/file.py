@@ -19,9 +19,9 @@ from arfd.config.calendar import time_of_day
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.run import Run
-from arfd.live.record.actions import Metadata
 from arfd.live.record.checkpoint import Checkpoint
-from arfd.live.record.state import EntryState, Gap
+from arfd.live.record.decide.actions import Metadata
+from arfd.live.record.decide.state import EntryState, Gap
 from arfd.support import mounts
 
 _MOST_SIBLINGS = 100_000

@@ -16,10 +16,10 @@ from arfd.config.rig import RecorderConfig, Rig
 from arfd.config.tuning import owner
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
-from arfd.live.record import triggers
-from arfd.live.record.gate import GateState
-from arfd.live.record.planner import post_after_set
-from arfd.live.record.state import EventPosition, PlanState, Position, RecorderState
+from arfd.live.record.decide.gate import GateState
+from arfd.live.record.decide.planner import post_after_set
+from arfd.live.record.decide.state import EventPosition, PlanState, Position, RecorderState
+from arfd.live.record.feeds import triggers
 
 
 def first_state(run: Run, recorder: RecorderConfig) -> RecorderState:

@@ -18,10 +18,10 @@ from arfd.live.memory.messages import LINGER_S, RecorderStatus
 from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
-from arfd.live.record.commands import read_commands
 from arfd.live.record.file import Detour, RecorderFile
-from arfd.live.record.recording import ActiveRecorder
+from arfd.live.record.recorder import ActiveRecorder
 from arfd.live.record.reload import RecorderReload
+from arfd.live.record.requests import read_commands
 from arfd.live.record.sample_writer import sample_writers
 from arfd.support.logs import log
 from arfd.support.mounts import NotMounted

@@ -13,9 +13,9 @@ from arfd.live.memory.generations import Generations
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
-from arfd.live.record.event_reader import patience_frames
+from arfd.live.record.decide.state import RecorderState
+from arfd.live.record.feeds.events import patience_frames
 from arfd.live.record.retry import RecorderRunner
-from arfd.live.record.state import RecorderState
 
 _Standing = tuple[Run, RecorderConfig, RecorderState]
 

@@ -1,0 +1,1 @@
+"""The `command` kind of device: a program that writes frames to its standard output."""

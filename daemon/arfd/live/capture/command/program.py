@@ -1,0 +1,115 @@
+"""A device's program as the capture process sees it: its output, its last words and its end."""
+
+import fcntl
+import os
+import re
+import select
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+from arfd.errors import ArfdError
+from arfd.live.capture.command import keeper
+
+_PIPE_BYTES = 1 << 20  # the most that Linux usually allows
+_KEPT_BYTES = 4096
+_LAST_LINES, _LAST_CHARACTERS = 3, 400
+_GRACE_S = 1.0
+_DYING_S = 0.3
+
+
+class Program:
+    def __init__(self, command: list[str], folder: str, variables: dict[str, str]) -> None:
+        keeper.adopt_orphans()  # in case the keeper is the one that is killed
+        self._link, far_end = socket.socketpair()
+        (self._output, output), (self._errors, errors) = os.pipe(), os.pipe()
+        for pipe in (self._output, self._errors):
+            os.set_blocking(pipe, False)
+            with suppress(OSError):
+                fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        self.pipe_bytes = fcntl.fcntl(self._output, fcntl.F_GETPIPE_SZ)
+        try:
+            self._keeper = subprocess.Popen(
+                [sys.executable, "-I", "-S", keeper.__file__, *command],
+                stdin=far_end.fileno(),
+                stdout=output,
+                stderr=errors,
+                cwd=folder,
+                env=os.environ | variables,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise ArfdError(f"its program cannot be started: {error}.") from None
+        finally:
+            far_end.close()
+            os.close(output)
+            os.close(errors)
+        self._poll = select.poll()
+        for each in (self._output, self._errors, self._link):
+            self._poll.register(each, select.POLLIN)
+        self._buffer = memoryview(bytearray(_PIPE_BYTES))
+        self._said = self._status = b""
+        self._grace_ends: float | None = None
+
+    def read(self, most_bytes: int, wait_s: float) -> memoryview | None:
+        """What it has written, which holds until the next call. None after the last."""
+        ready = dict(self._poll.poll(wait_s * 1000))
+        if self._errors in ready:
+            self._listen()
+        if self._link.fileno() in ready:
+            self._hear_keeper()
+        if self._output not in ready or most_bytes <= 0:
+            return self._buffer[:0]
+        size = os.readv(self._output, [self._buffer[:most_bytes]])
+        return self._buffer[:size] if size else None
+
+    def _listen(self) -> None:
+        with suppress(BlockingIOError):
+            size = os.readv(self._errors, [self._buffer])
+            self._said = (self._said + self._buffer[:size][-_KEPT_BYTES:])[-_KEPT_BYTES:]
+
+    def _hear_keeper(self) -> None:
+        with suppress(ConnectionError):
+            if status := self._link.recv(64):
+                self._status = status
+                return
+        self._poll.unregister(self._link)
+        self._keeper.wait()
+        keeper.kill_descendants()
+
+    @property
+    def ending(self) -> str:
+        """Once `read` has given None."""
+        if not self._status:
+            return "was killed" if self._keeper.wait() < 0 else "cannot be started"
+        status = int(self._status)
+        return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+
+    def describe(self, what: str) -> str:
+        """What it did, and the end of its standard error as one plain line."""
+        self._listen()
+        text = re.sub(r"\x1b\[[\d;]*[A-Za-z]", "", self._said.decode(errors="replace"))
+        lines = ("".join(c if c.isprintable() else " " for c in each) for each in text.splitlines())
+        worded = [" ".join(line.split()) for line in lines if re.search(r"\w", line)]
+        words = " | ".join(worded[-_LAST_LINES:])[-_LAST_CHARACTERS:]
+        return f"its program {what}" + (words and f" It said: {words}")
+
+    def ask_to_stop(self) -> float:
+        """Returns the seconds that it has left."""
+        if self._grace_ends is None:
+            self._grace_ends = time.monotonic() + _GRACE_S
+            with suppress(OSError):
+                self._link.send(b"\0")
+        return max(self._grace_ends - time.monotonic(), 0)
+
+    def close(self) -> None:
+        # Its pipes are emptied meanwhile, or it might wait on them instead of tidying up.
+        while (left_s := self.ask_to_stop()) and self.read(_PIPE_BYTES, left_s) is not None:
+            pass
+        self._link.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._keeper.wait(_DYING_S)
+        os.close(self._output)
+        os.close(self._errors)

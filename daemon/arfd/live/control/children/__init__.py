@@ -1,0 +1,1 @@
+"""Starting the child processes, watching them, and replacing those that fail."""

@@ -1,0 +1,228 @@
+"""Watching one device from outside: replacing its process, and counting the frames it misses."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+from arfd.live import signals
+from arfd.live.capture.command.reader import STARTING_S
+from arfd.live.capture.replay import due_frame, first_anchor
+from arfd.live.control.children import timeline
+from arfd.live.control.children.base import Child, describe
+from arfd.live.memory.clock import Anchor, steady_ns, utc_offset_ns
+from arfd.live.memory.messages import LINGER_S, CaptureStatus, Notice
+from arfd.live.memory.ring import Cause
+from arfd.live.memory.run import Run
+from arfd.support.logs import log
+
+_STALLED_S = 1.5
+_DEAD_S = 3.0
+_FIRST_BLOCK_S = 5.0
+_OPENING_S = 20.0
+_LATE_START_S = 3.0  # a device that takes longer starts with a gap, so that others need not wait
+_STOPPING_S = 2.0
+_BACKLOG_S = 2.0  # left uncounted while a program is away, since its first frames can be that old
+_REPLAY_TRIES = 3
+_ANCHOR_S = 10.0
+_OVERLOADED = "Is the computer overloaded?"
+
+
+@dataclass
+class Handover:
+    """From one ring of a device to its next. It keeps neither in memory."""
+
+    end: timeline.RingEnd | None = None  # once the old process has gone
+    is_reopened: bool = False  # else nobody expected frames in between
+    lost_frames: int = 0
+
+
+class CaptureProcess(Child):
+    def __init__(self, run: Run, device: str, before: Handover | None = None) -> None:
+        super().__init__(run, f"capture.{device}")
+        self.ring = run.ring(device)
+        self.device = self.ring.device
+        self._board = run.status_log(f"capture.{self.device.key}")
+        self._notices, self._wakeup = run.notices("supervisor"), run.wakeup
+        self._before, self.after = before, Handover()
+        self._began_ns = 0
+        self.failure = ""  # why it is down, until it delivers again
+        self.gave_up = False
+        self._status: CaptureStatus | None = None
+        self._pulse = self.ring.pulse
+        self._delivering = False
+        self._idle_s = self._stopping_s = 0.0
+        self._announced = 0
+        self._loss = ("", 0.0)
+        self._stalled_s, self._dead_s, self._first_block_s = _STALLED_S, _DEAD_S, _FIRST_BLOCK_S
+        self._advice = "Check its cable, or its sound server."
+        if timeout_s := self.device.timeout:  # its driver gives up first, and can say why
+            self._stalled_s = timeout_s / 2
+            self._dead_s = timeout_s + _STOPPING_S
+            self._first_block_s = self._dead_s + STARTING_S
+            self._advice = "Check its program."
+
+    @property
+    def is_ready(self) -> bool:
+        """For the origin to be set. A card is not waited for: it keeps its own time."""
+        return self.device.has_own_clock or self._status is not None or bool(self.failure)
+
+    @property
+    def state(self) -> str:
+        if self.ring.ended:
+            return "ended"
+        if self.failure:
+            return "lost"
+        if self._delivering:
+            return "stalled" if self._idle_s > self._stalled_s else "running"
+        return "starting"
+
+    @property
+    def lost_frames(self) -> int:
+        return self.ring.lost_frames + (self._before.lost_frames if self._before else 0)
+
+    @property
+    def is_waiting(self) -> bool:
+        """For the device's last process to let go of it."""
+        return self._before is not None and self._before.end is None
+
+    def begin(self, now_ns: int, left_s: float | None) -> None:
+        self._began_ns, end = now_ns, self._before and self._before.end
+        if end and self._before and self._before.is_reopened:
+            timeline.go_on(self.ring, end)
+        else:
+            timeline.begin(self.ring, end.anchor.frame if end else 0, now_ns, left_s)
+
+    @property
+    def is_due(self) -> bool:
+        """To begin, in a run that is under way."""
+        if self.ring.origin_ns is not None or self.is_waiting or self.ring.ended:
+            return False
+        return self.is_ready or bool(self._before and self._before.is_reopened)
+
+    def tend(self, now: float, elapsed_s: float, stopping: bool) -> None:
+        if self.is_waiting:
+            return
+        ring, origin_ns = self.ring, self.ring.origin_ns
+        status = self.reap(now)
+        self._read_status(status)
+        if ring.pulse != self._pulse and self.pid:
+            if self.failure and self.device.timeout and self.restarts:  # so its words can be read
+                self._loss = (self.failure, now)
+            self._delivering, self._idle_s, self.failure = True, 0.0, ""
+        elif self.pid and origin_ns is not None:
+            self._idle_s += elapsed_s
+        self._pulse = ring.pulse
+        self._announce_gaps(now)
+        if ring.ended:
+            if self._idle_s > _DEAD_S:
+                self.kill()
+            if self.pid is None:
+                self._hand_over()
+            return
+        if self.pid:
+            self._hurry(elapsed_s, stopping)
+        if origin_ns is not None and not self._delivering:
+            self._count_missed(origin_ns, stopping)
+        self.gave_up |= not self.device.paced and self.failures >= _REPLAY_TRIES and status == 0
+        if self.pid is None and (stopping or self.gave_up or ring.head >= ring.limit):
+            self.end()
+        elif ring.head >= ring.limit and self.failure:
+            self.signal(signals.WAKE)
+        else:
+            self.start_if_due(now)
+
+    def _read_status(self, exit_status: int | None) -> None:
+        last = self._board.last()
+        found = msgspec.msgpack.decode(last, type=CaptureStatus) if last else None
+        if exit_status is None:
+            if found and found.pid == self.pid and found != self._status:
+                self._status = found
+                if not self._delivering:
+                    self._idle_s = 0.0
+                    self._take_failure(found.message)
+            return
+        if exit_status == 0 and found and found.state == "failed":
+            self._take_failure(found.message)
+        elif exit_status and not self.failure:
+            self.failure = f"its process {describe(exit_status)}. Starting another."
+        self._status, self._delivering, self._idle_s = None, False, 0.0
+
+    def _take_failure(self, message: str) -> None:
+        """A try that the end of a timed run cut short does not replace the true reason."""
+        if message and (not self.failure or self.ring.head < self.ring.limit):
+            self.failure = message
+
+    def _hurry(self, elapsed_s: float, stopping: bool) -> None:
+        running = self._status is not None and self._status.state == "running"
+        starting_s = self._first_block_s if running else _OPENING_S
+        if self._idle_s > (self._dead_s if self._delivering else starting_s):
+            self.failure = f"it stopped delivering samples. {self._advice}"
+            self.kill()
+        if stopping:
+            if not self._stopping_s:
+                self.signal(signals.WAKE)
+            self._stopping_s += elapsed_s + 1e-6
+            if self._stopping_s > _STOPPING_S:
+                self.kill()
+
+    def _count_missed(self, origin_ns: int, stopping: bool) -> None:
+        """While no process has the ring, its frames go on by the clock, as a gap."""
+        ring, device, now_ns = self.ring, self.device, steady_ns()
+        late = (now_ns - self._began_ns) / 1e9 > _LATE_START_S
+        if not (self.failure or late) or not ring.try_claim():
+            return
+        if device.timeout and not stopping:
+            now_ns -= round(_BACKLOG_S * 1e9)
+        try:
+            if not ring.has_clock:
+                ring.add_anchor(first_anchor(device, origin_ns))
+            anchor, is_clocked = ring.anchor(), device.has_own_clock
+            if is_clocked and ring.head - anchor.frame > _ANCHOR_S * device.rate:
+                # The system clock may be stepped meanwhile, as it often is just after a boot.
+                at_ns = anchor.steady_at(ring.head)
+                ring.add_anchor(Anchor(ring.head, at_ns, anchor.rate, utc_offset_ns()))
+            if device.paced:
+                due = (
+                    anchor.frame_at(now_ns) if is_clocked else due_frame(device, origin_ns, now_ns)
+                )
+                ring.skip(int(due) - ring.head, Cause.DEVICE_LOST, exact=not is_clocked)
+        finally:
+            ring.release()
+
+    def end(self) -> None:
+        """Only when no process has the ring. Readers need a clock even if there was no frame."""
+        ring = self.ring
+        if not ring.has_clock and ring.origin_ns is None:
+            self.begin(steady_ns(), None)
+        if not ring.has_clock:
+            ring.add_anchor(first_anchor(self.device, ring.origin_ns or 0))
+        ring.end()
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        if self.after.end is None:
+            self.after.end, self.after.lost_frames = timeline.end_of(self.ring), self.lost_frames
+
+    def _announce_gaps(self, now: float) -> None:
+        ring, name = self.ring, self.device.name
+        head = ring.head
+        while self._announced < head and (stretch := ring.stretch(self._announced)):
+            start, self._announced = self._announced, stretch.stop
+            if stretch.cause and stretch.cause is not Cause.RING_OVERRUN:
+                lost, cause = stretch.stop - start, stretch.cause.text
+                gap = {"device": name, "frame": start, "lost_frames": lost, "cause": cause}
+                notice = Notice(f"gap.{name}", gap | {"exact": stretch.exact})
+                self._notices.append(msgspec.msgpack.encode(notice))
+                self._wakeup.send()
+                if stretch.cause is not Cause.DEVICE_LOST:
+                    log.warning('Device "%s" lost %d frames: %s.', name, lost, cause)
+                    why = "Its numbers skipped." if self.device.timeout else _OVERLOADED
+                    self._loss = (f"it lost frames ({cause}). {why}", now)
+
+    def problem(self, now: float) -> str:
+        text = self.failure or (self._status.message if self._status else "")
+        if self.state == "stalled":
+            text = f"it is not delivering samples. {self._advice}"
+        if not text and now < self._loss[1] + LINGER_S:
+            text = self._loss[0]
+        return text and f'Device "{self.device.name}": {text}'

@@ -1,0 +1,242 @@
+"""The processes of one run, from its start to the last sample stored."""
+
+import time
+from collections import Counter
+
+import msgspec
+
+from arfd.live import signals
+from arfd.live.capture.replay import due_frame
+from arfd.live.control.children.base import Worker, describe
+from arfd.live.control.children.devices import CaptureProcess, Handover
+from arfd.live.memory.clock import steady_ns
+from arfd.live.memory.generations import Generations
+from arfd.live.memory.messages import EventBatch, WriterStatus
+from arfd.live.memory.ring import NEVER, Ring
+from arfd.live.memory.run import Run
+
+_TICK_S = 0.5
+_BUSY_TICK_S = 0.02
+_FIRST_TURN_S = 0.25
+_SUSPECT_S = 60.0
+_LAST_TRIES = 3
+PATIENCE_S = 60.0  # for a disk that makes no progress at all, once the devices have ended
+
+
+class ChildProcesses:
+    """Call `tend` until `is_over`. No call waits for anything."""
+
+    def __init__(self, run: Run, patience_s: float = PATIENCE_S) -> None:
+        self.generations, self._patience_s = Generations(run), patience_s
+        self.workers: dict[str, Worker] = {}
+        self.devices: dict[str, CaptureProcess] = {}
+        self.closing: list[CaptureProcess] = []  # for rings that a reload has replaced or removed
+        self._handovers: dict[str, Handover] = {}
+        self.origin_ns: int | None = None
+        self.stopping = self.was_deleted = False
+        self.may_tidy = True  # not while a reload is preparing files
+        self._retired: set[Worker] = set()
+        self._late_failures: Counter[Worker] = Counter()
+        self._tended_at = time.monotonic()
+        self._suspected_until: dict[tuple[str, int], float] = {}
+        self._under_way_at: float | None = None
+        for each in self.generations.runs:
+            self._take_on(each)
+
+    @property
+    def run(self) -> Run:
+        return self.generations.newest
+
+    @property
+    def writers(self) -> list[Worker]:
+        return [worker for worker in self.workers.values() if worker.recorders is not None]
+
+    @property
+    def captures(self) -> list[CaptureProcess]:
+        return [*self.closing, *self.devices.values()]
+
+    def follow_reload(self) -> None:
+        self.generations.update()
+        self._take_on(self.run)
+        self.run.wakeup.send()
+        self.wake_writers()
+
+    def _take_on(self, run: Run) -> None:
+        self.workers = {n: self.workers.get(n) or Worker(run, n) for n in run.plan.workers}
+        for name, recorders in run.writers.items():
+            self.workers[name].recorders = recorders
+        for name, old in list(self.devices.items()):
+            if name not in run.rig.devices or run.ring(name) is not old.ring:
+                old.after.is_reopened = name in run.rig.devices and not old.ring.ended
+                self._handovers[name] = old.after
+                self.closing.append(self.devices.pop(name))
+        self.devices = {
+            name: self.devices.get(name)
+            or CaptureProcess(run, name, self._handovers.pop(name, None))
+            for name in run.rig.devices
+        }
+
+    @property
+    def can_begin(self) -> bool:
+        """Samples wait for the readers, so that compiling a kernel never costs one."""
+        readers = all(w.is_ready or w.failures for w in self.workers.values())
+        return readers and all(device.is_ready for device in self.devices.values())
+
+    def begin(self) -> None:
+        self.origin_ns = steady_ns()
+        for device in self.devices.values():
+            device.begin(self.origin_ns, self.run.plan.seconds)
+
+    def _left_s(self, now_ns: int) -> float | None:
+        seconds = self.run.plan.seconds
+        return None if seconds is None else seconds - (now_ns - (self.origin_ns or now_ns)) / 1e9
+
+    def clock_of(self, device: str) -> Ring | None:
+        """Its newest ring that can tell the time. One that a reload opens cannot at first."""
+        rings = (each.ring for each in reversed(self.captures) if each.device.name == device)
+        return next((ring for ring in rings if ring.has_clock), None)
+
+    def frame_now(self, device: str, now_ns: int | None = None) -> int:
+        if (ring := self.clock_of(device)) is None:
+            return self.run.ring(device).head
+        now_ns = now_ns or steady_ns()
+        if ring.device.has_own_clock:
+            return round(ring.anchor().frame_at(now_ns))
+        return (
+            due_frame(ring.device, ring.origin_ns or 0, now_ns) if ring.device.paced else ring.head
+        )
+
+    @property
+    def is_under_way(self) -> bool:
+        """Every device either delivers or is known not to, and each writer has had a turn."""
+        return self._under_way_at is not None and self._tended_at >= self._under_way_at
+
+    def _follow_start(self, now: float) -> None:
+        if all(d.state != "starting" and d.ring.has_clock for d in self.devices.values()):
+            self._under_way_at = self._under_way_at or now + _FIRST_TURN_S
+            self.wake_writers()
+
+    def wake_writers(self) -> None:
+        for writer in self.writers:
+            writer.signal(signals.WAKE)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.generations.has_ended
+
+    @property
+    def is_over(self) -> bool:
+        others = [*self.captures, *(w for w in self.workers.values() if w.recorders is None)]
+        return self._has_written and all(process.pid is None for process in others)
+
+    @property
+    def _has_written(self) -> bool:
+        return self._retired.issuperset(self.writers)
+
+    @property
+    def tick_s(self) -> float:
+        is_opening = self.closing or any(d.ring.origin_ns is None for d in self.devices.values())
+        if self.stopping or is_opening or not self.is_under_way:
+            return _BUSY_TICK_S
+        return _TICK_S / 5 if any(d.failure for d in self.devices.values()) else _TICK_S
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        # If this process was stopped too, the others' silence in that time means nothing.
+        elapsed_s, self._tended_at = min(now - self._tended_at, 2 * _TICK_S), now
+        if not self.stopping and self.run.is_deleted:
+            self.stopping = self.was_deleted = True
+        for device in self.captures:
+            if self.origin_ns is not None and device.is_due:
+                device.begin(now_ns := steady_ns(), self._left_s(now_ns))
+            device.tend(now, elapsed_s, self.stopping or device in self.closing)
+        self.closing = [each for each in self.closing if each.after.end is None]
+        if len(self.generations.runs) > 1 and not (self.closing or self.stopping):
+            self._retire_generations()
+        if not self.is_under_way:
+            self._follow_start(now)
+        if self.has_ended:
+            self.stopping = True
+            self.run.wakeup.send()
+            self.wake_writers()
+        for worker in self.workers.values():
+            if worker not in self._retired:
+                self._tend(worker, now, elapsed_s)
+
+    def _retire_generations(self) -> None:
+        run, generations = self.run, self.generations
+        posted = (run.status(writer, WriterStatus) or WriterStatus() for writer in run.writers)
+        if (oldest := max(each.oldest for each in posted)) > generations.runs[0].generation:
+            generations.retire_before(oldest)
+            if self.may_tidy:
+                generations.remove_unused()
+
+    def _tend(self, worker: Worker, now: float, elapsed_s: float) -> None:
+        status, is_writer = worker.tend(now, elapsed_s), worker in self.writers
+        if status and is_writer and worker.was_at_fault(status):
+            self._blame_file(worker.name)
+        if is_writer and self.has_ended and worker.is_ready and worker.idle_s > self._patience_s:
+            worker.kill()
+            return self._retire(worker)
+        if status is not None and self.has_ended:
+            self._late_failures[worker] += 1
+            if status == 0 or self._late_failures[worker] >= _LAST_TRIES:
+                return self._retire(worker)
+        if status is not None and not worker.problem(now):
+            worker.complain(now, f"{describe(status)}, and was replaced")
+        if not self._has_written:
+            worker.start_if_due(now)
+
+    def _retire(self, worker: Worker) -> None:
+        self._retired.add(worker)
+        if worker.name == "detect":
+            for run in self.generations.runs:
+                _settle_for_detect(run)
+        elif worker.name == "play":
+            for run in self.generations.runs:
+                for output in run.rig.outputs:
+                    run.output_logs(output).played.value = NEVER
+        elif self._has_written:
+            self.run.save("finished", True)
+
+    def _blame_file(self, writer: str) -> None:
+        """HDF5 can crash or spin on a damaged file. Twice in a minute, and the writer shuns it."""
+        number, now = self.run.recorder_at_work(writer), time.monotonic()
+        if number and now < self._suspected_until.get((writer, number), 0):
+            self.run.save(f"{writer}.shun", number)
+        self._suspected_until[writer, number] = now + _SUSPECT_S
+        self.run.set_recorder_at_work(writer, 0)
+
+    def kill(self) -> None:
+        for process in (*self.workers.values(), *self.captures):
+            process.kill()
+
+
+def _settle_for_detect(run: Run) -> None:
+    """With the detectors gone, the writer must keep what they never examined."""
+    for output in run.rig.outputs:
+        run.output_logs(output).feedback.value = NEVER
+    for part in run.detector_parts:
+        message_log, head = run.events(part), run.ring(part.device.name).head
+        if message_log.value < NEVER:
+            batch = EventBatch(NEVER, [-1] * len(part.channels), b"", (message_log.value, head))
+            message_log.append(msgspec.msgpack.encode(batch))
+
+
+def drain(run: Run, patience_s: float) -> None:
+    """Store what the rings of a dead run still hold, and then remove it, if it `is_stored`."""
+    run.save("draining", True)
+    run.save("finished", False)
+    processes = ChildProcesses(run, patience_s)
+    for device in processes.captures:
+        device.ring.claim()  # its old process may still be dying
+        device.end()
+        device.ring.release()
+    try:
+        while not processes.is_over:
+            processes.tend()
+            time.sleep(_BUSY_TICK_S)
+    finally:
+        processes.kill()
+    if run.is_stored:
+        run.remove()

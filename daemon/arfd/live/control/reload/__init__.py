@@ -1,0 +1,1 @@
+"""Checking an edited configuration, and making it the run's next generation."""

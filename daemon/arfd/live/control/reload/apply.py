@@ -1,0 +1,135 @@
+"""Making a checked edit the run's next generation. One command on the log commits it."""
+
+import time
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from arfd.config import edit
+from arfd.config.rig import Rig
+from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.reload.check import CheckedEdit
+from arfd.live.control.requests import playback
+from arfd.live.control.requests.handler import RequestHandler
+from arfd.live.control.startup.sounds import other_sounds
+from arfd.live.memory.clock import steady_ns
+from arfd.live.memory.messages import Command, Reply
+from arfd.live.memory.run import Run, make_files, write_plan
+from arfd.live.memory.setup import RunPlan
+from arfd.support.logs import log
+
+
+def apply_edit(
+    processes: ChildProcesses, handler: RequestHandler, checked: CheckedEdit, digests: list[bytes]
+) -> bytes:
+    """Returns the reply. If it raises, nothing has changed but that there are unused files."""
+    old, changes = processes.run, replace(handler.changes)
+    notes = changes.reconcile(checked.rig, checked.sounds)  # requests may have come meanwhile
+    rig = edit.carry_over(old.rig, checked.rig, generation := old.generation + 1, {})
+    found = edit.differences(old.rig, rig, other_sounds(old.plan.sounds, checked.sounds))
+    body: dict[str, Any] = {"ok": True, **found, "frames": {}, "warnings": checked.warnings + notes}
+    if not any(found.values()):
+        return _accept(handler, Command(), body, digests)
+
+    groups = _disks(old, rig, checked.disks)
+    plan = replace(
+        old.plan,
+        rig=rig,
+        metadata=changes.metadata(rig),
+        running={name: each.running for name, each in changes.recorders.items()},
+        tuned=changes.tuned(rig),
+        log=body["warnings"],
+        disks=list(groups.values()),
+        disk_names=list(groups),
+        mount_points=sorted({*old.plan.mount_points, *checked.mount_points}),
+        sounds=checked.sounds,
+        library=checked.library,
+        generation=generation,
+        started=old.plan.workers,
+    )
+    make_files(old.folder, plan)
+    kept = [device for device in rig.devices.values() if device.generation < generation]
+    for device in kept:
+        old.ring(device.name).reserve(device.ring_frames)
+
+    plan = _placed(processes, plan, checked.rig)
+    write_plan(old.folder, plan)
+    new = old.at(generation)
+    _start_logs(new)
+    frames = {part.name: plan.first_frame(part.device) for part in new.detector_parts}
+    for name in found["split"]:
+        if (device := rig.primary(rig.recorders[name])).generation < generation:
+            body["frames"][name] = plan.frames[device.name]
+    command = Command({}, changes.recorders, changes.detectors, plan.tuned, {}, frames, generation)
+    reply = _accept(handler, command, body, digests)
+
+    old.commands.value = generation
+    for device in kept:
+        old.ring(device.name).grow(device.ring_frames)
+    for name, output in old.rig.outputs.items():
+        if name not in rig.outputs or rig.outputs[name].key != output.key:
+            playback.interrupt(old, name, plan.frames[output.device])
+    handler.changes.mount_points = plan.mount_points
+    processes.follow_reload()
+    handler.follow_reload(old.rig)
+    said = (f"{what} {', '.join(names)}" for what, names in found.items() if names)
+    log.info("Reloaded: %s.", "; ".join(said))
+    for warning in checked.warnings:
+        log.warning("%s", warning)
+    return reply
+
+
+def _accept(
+    handler: RequestHandler, command: Command, body: dict[str, Any], digests: list[bytes]
+) -> bytes:
+    reply = msgspec.json.encode(body)
+    replies = dict.fromkeys(digests, Reply(reply, time.time()))
+    handler.accept(replace(command, replies=replies), must_fit=True)
+    return reply
+
+
+def _disks(old: Run, rig: Rig, moved: dict[str, list[str]]) -> dict[str, list[str]]:
+    """Each writer's recorders, by disk. Writers keep their order, and so their names."""
+    known = list(zip(old.plan.disk_names, old.plan.disks, strict=True))
+    place = {name: disk for disk, names in (*known, *moved.items()) for name in names}
+    # A flat-out ring waits for one writer.
+    replays = [name for name, r in rig.recorders.items() if not rig.primary(r).paced]
+    if replays and any(not device.paced for device in old.rig.devices.values()):
+        disk = old.plan.disk_names[list(old.writers).index(old.replay_writer)]
+        place |= dict.fromkeys(replays, disk)
+    elif replays:
+        place |= dict.fromkeys(replays, place[replays[0]])
+    groups: dict[str, list[str]] = {disk: [] for disk in old.plan.disk_names}
+    for name in rig.recorders:
+        groups.setdefault(place[name], []).append(name)
+    return groups
+
+
+def _placed(processes: ChildProcesses, plan: RunPlan, edited: Rig) -> RunPlan:
+    """With the moment of the reload. It is taken last, so that no recorder is past it."""
+    old = processes.run
+    offsets = {"commands": old.commands.end}
+    # The last batch of events says which intervals are open.
+    offsets |= {part.name: old.events(part).oldest(0) for part in old.detector_parts}
+    offsets |= {o.key: old.output_logs(name).played.end for name, o in old.rig.outputs.items()}
+    now_ns = steady_ns()
+    frames = {name: processes.frame_now(name, now_ns) + 1 for name in old.rig.devices}
+    rig = edit.carry_over(old.rig, edited, plan.generation, frames)
+    return replace(plan, rig=rig, frames=frames, offsets=offsets)
+
+
+def _start_logs(run: Run) -> None:
+    """A new detector begins early enough for the `pre` of the next entry."""
+    look_back_s = max(recorder.look_back_s for recorder in run.rig.recorders.values())
+    for part in run.detector_parts:
+        if part.generation == run.generation:
+            early = min(
+                round(look_back_s * part.device.rate), run.ring(part.device.name).capacity // 2
+            )
+            run.events(part).value = max(part.first_frame - early, 0)
+    for name, output in run.rig.outputs.items():
+        if output.generation == run.generation:
+            run.output_logs(name).played.value = run.plan.first_frame(
+                run.rig.devices[output.device]
+            )

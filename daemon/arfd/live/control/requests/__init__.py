@@ -1,0 +1,1 @@
+"""Answering the control socket, and keeping what its requests have changed."""

@@ -1,0 +1,250 @@
+"""Deciding requests. Each one that is accepted becomes one command on the log."""
+
+import hashlib
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from typing import Any, get_args
+
+import msgspec
+from msgspec.structs import replace
+
+from arfd import protocol
+from arfd.arf.model.spec import check_metadata, check_text
+from arfd.config.load import as_text
+from arfd.config.rig import Rig
+from arfd.errors import ArfdError, suggest
+from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.requests import changes as rules
+from arfd.live.control.requests import playback, tune
+from arfd.live.control.requests.changes import Changes
+from arfd.live.control.requests.refusal import Refusal
+from arfd.live.control.requests.status import posted_statuses, recorder_statuses
+from arfd.live.memory.clock import steady_ns
+from arfd.live.memory.messages import Command, Order, RecorderChanges, RecorderStatus, Reply
+from arfd.live.memory.ring import NEVER
+from arfd.live.memory.run import Run
+
+Body = dict[str, Any]
+
+_OPS = {kind.__struct_config__.tag: kind for kind in get_args(protocol.AnyRequest)}
+_PAST_S, _FUTURE_S = 3600.0, 60.0
+_MOST_ORDERS = 200
+_MOST_OPEN_STIMULI = 100
+
+
+def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
+    """The request, and a digest of it if it has an ID."""
+    if len(data) > protocol.MAX_REQUEST_BYTES:
+        raise Refusal("too_large", f"A request can have {protocol.MAX_REQUEST_BYTES} bytes.")
+    try:
+        raw = msgspec.json.decode(data)
+        op = raw.get("op") if isinstance(raw, dict) else None
+        if not isinstance(op, str):
+            raise Refusal("bad_request", 'A request is a JSON object with an "op".')
+        if op not in _OPS:
+            raise Refusal("unknown_op", f'There is no op "{op[:50]}". {suggest(op[:50], _OPS)}')
+        fields = ("op", *_OPS[op].__struct_fields__)
+        for key in raw.keys() - fields:
+            hint = suggest(key[:50], fields)
+            raise Refusal("bad_request", f'"{op}" has no field "{key[:50]}". {hint}')
+        request: protocol.AnyRequest = msgspec.convert(raw, _OPS[op])
+        canonical = msgspec.json.encode(raw, order="sorted")
+    except (ValueError, RecursionError, OverflowError, msgspec.MsgspecError) as error:
+        raise Refusal("bad_request", f"{error}.") from None
+    return request, None if request.id is None else hashlib.sha256(canonical).digest()[:16]
+
+
+class RequestHandler:
+    def __init__(
+        self, processes: ChildProcesses, changes: Changes, status: Callable[[], Body]
+    ) -> None:
+        self._processes, self.changes, self._status = processes, changes, status
+        self.is_unsaved = False
+        self.open_stimuli: dict[str, Counter[str]] = defaultdict(Counter)
+        self._least_frames: dict[str, int] = defaultdict(int)
+        # The offsets of commands that concern a recorder and that it may not have read: by its key,
+        # since one that was removed may yet have to, and by its name.
+        self._waiting: dict[str, deque[int]] = defaultdict(deque)
+        self._unread: dict[str, deque[int]] = defaultdict(deque)
+
+    @property
+    def _run(self) -> Run:
+        return self._processes.run
+
+    @property
+    def rig(self) -> Rig:
+        return self._run.rig
+
+    def follow_reload(self, old: Rig) -> None:
+        for name, recorder in old.recorders.items():
+            now = self.rig.recorders.get(name)
+            if now is None:
+                self.open_stimuli.pop(name, None)
+                self._unread.pop(name, None)
+            if now is None or self.rig.primary(now).key != old.primary(recorder).key:
+                self._least_frames.pop(name, None)
+        runs = self._processes.generations.runs
+        for key in self._waiting.keys() - {r.key for e in runs for r in e.rig.recorders.values()}:
+            del self._waiting[key]
+
+    def decide(self, request: protocol.AnyRequest, digest: bytes | None = None) -> bytes:
+        if isinstance(request, protocol.StatusRequest):
+            return msgspec.json.encode({"ok": True, **self._status()})
+        if digest in self.changes.replies:
+            return self.changes.replies[digest or b""].body
+        if self._processes.stopping and not isinstance(request, protocol.Shutdown):
+            raise Refusal("stopping", "The daemon is shutting down.")
+        cue = None
+        try:
+            if isinstance(request, protocol.Play | protocol.Interrupt):
+                output, cue, body = playback.plan(self._processes, request)
+                command = Command()
+            else:
+                command, body = self._plan(request)
+        except ArfdError as error:
+            raise Refusal("bad_value", str(error)) from None
+        reply = msgspec.json.encode({"ok": True, **body})
+        if digest:
+            command = replace(command, replies={digest: Reply(reply, time.time())})
+        if isinstance(request, protocol.Shutdown):
+            self._processes.stopping = True
+            self.accept(command, must_fit=False)
+        else:
+            self.accept(command, must_fit=True)
+        if cue:  # after the reply is kept, so that no retry can play it twice
+            self._run.output_logs(output).requests.append(msgspec.msgpack.encode(cue))
+        return reply
+
+    def accept(self, command: Command, must_fit: bool) -> None:
+        """Makes it happen, or raises and changes nothing."""
+        message_log, message = self._run.commands, msgspec.msgpack.encode(command)
+        needed = (
+            message_log.end
+            + len(message)
+            + 8
+            - message_log.capacity
+            + must_fit * message_log.capacity // 8
+        )
+        if self._is_unread(needed) or len(message) > message_log.capacity // 4:
+            raise Refusal("busy", "Too many requests are waiting for a writer. Try again later.")
+        for name, recorder in self.rig.recorders.items():
+            if command.tuned or command.generation or name in command.orders:
+                self._waiting[recorder.key].append(message_log.end)
+        message_log.append(message)
+        self.changes.apply(command)
+        self.changes.offset, self.is_unsaved = message_log.end, True
+        for name, order in command.orders.items():
+            if order.op in ("begin", "end"):
+                self.open_stimuli[name][order.name] += 1 if order.op == "begin" else -1
+                self.open_stimuli[name] = +self.open_stimuli[name]
+            elif order.op != "mark":
+                self._unread[name].append(self.changes.offset)
+        if command.tuned:
+            self._run.wakeup.send()
+
+    def _is_unread(self, offset: int) -> bool:
+        """Whether a recorder needs something from before there. A stuck one holds up no others."""
+        if all(not waiting or waiting[0] >= offset for waiting in self._waiting.values()):
+            return False
+        posted, runs = posted_statuses(self._run), self._processes.generations.runs
+        in_use = {recorder.key for run in runs for recorder in run.rig.recorders.values()}
+        for key, waiting in self._waiting.items():
+            read_to = posted.get(key, RecorderStatus()).commands if key in in_use else NEVER
+            while waiting and waiting[0] < read_to:
+                waiting.popleft()
+        return any(waiting and waiting[0] < offset for waiting in self._waiting.values())
+
+    def _plan(self, request: protocol.Request) -> tuple[Command, Body]:
+        if isinstance(request, protocol.Shutdown):
+            return Command(), {}
+        if isinstance(request, protocol.Tune):
+            return tune.plan(self._run, self.changes, request)
+        names = self._recorders(request.recorder)
+        for name in names:
+            devices = self.rig.by_device(self.rig.recorders[name].channels)
+            if all(self._run.ring(device).ended for device in devices):
+                raise Refusal("stopping", f'The replay of recorder "{name}" has ended.')
+        op, now_ns = type(request).__name__.lower(), steady_ns()
+        if isinstance(request, protocol.Timed):
+            self._check_note(request, names)
+            frames = {name: self._frame(name, now_ns, request.time) for name in names}
+            command = Command({name: Order(op, frames[name], request.name) for name in names})
+        else:
+            self._check_backlog(request, names)
+            changed = {name: self._changed(name, request) for name in names}
+            rules.check_recorders(self.rig, self.changes.recorders | changed)
+            frames = {name: self._frame(name, now_ns, None) for name in names}
+            new_file = isinstance(request, protocol.Split) and request.new_file
+            orders = {}
+            for name in names:
+                metadata = rules.metadata_of(self.rig.recorders[name], changed[name])
+                # What was marked before this request belongs before it, and what follows after.
+                frames[name] = self._least_frames[name] = frames[name] + 1
+                orders[name] = Order(op, frames[name], "", metadata, new_file)
+            command = Command(orders, changed)
+        return command, {"frame": frames[names[0]], "frames": frames}
+
+    def _recorders(self, wanted: protocol.Recorders) -> list[str]:
+        known = list(self.rig.recorders)
+        if wanted is None and len(known) > 1:
+            raise Refusal(
+                "recorder_needed", f'Name a recorder, or "*" for all: {", ".join(known)}.'
+            )
+        names = [wanted] if isinstance(wanted, str) else wanted or known
+        for name in names:
+            if name != "*" and name not in known:
+                hint = suggest(name[:50], known)
+                raise Refusal("unknown_recorder", f'There is no recorder "{name[:50]}". {hint}')
+        return known if "*" in names else list(dict.fromkeys(names))
+
+    def _check_backlog(self, request: protocol.Request, names: list[str]) -> None:
+        """Each of these may cost an entry or a file, so a flood of them would cost samples."""
+        statuses = recorder_statuses(self._run)
+        for name in names:
+            unread, status = self._unread[name], statuses[name]
+            while unread and unread[0] <= status.commands:
+                unread.popleft()
+            most = max(_MOST_ORDERS // (1 + len(self.rig.recorders[name].channels) // 16), 8)
+            stops = isinstance(request, protocol.Stop) and self.changes.recorders[name].running
+            if len(unread) + status.orders >= most and not stops:
+                raise Refusal("busy", f'Recorder "{name}" has {most} changes to make. Slow down.')
+
+    def _check_note(self, request: protocol.Timed, names: list[str]) -> None:
+        check_text("name", request.name)
+        for name in names:
+            stimuli = self.open_stimuli[name]
+            if isinstance(request, protocol.End) and not stimuli[request.name]:
+                raise Refusal("not_begun", f'"{request.name}" has not begun on recorder "{name}".')
+            if isinstance(request, protocol.Begin) and stimuli.total() >= _MOST_OPEN_STIMULI:
+                raise Refusal("bad_value", f"{stimuli.total()} stimuli have not ended. End some.")
+
+    def _frame(self, recorder: str, now_ns: int, unix_s: float | None) -> int:
+        """A moment on the recorder's primary device: the given one, or now."""
+        device = self.rig.primary(self.rig.recorders[recorder]).name
+        ring, frame = self._processes.clock_of(device), self._processes.frame_now(device, now_ns)
+        if unix_s is None or ring is None:
+            self._least_frames[recorder] = max(frame, self._least_frames[recorder])
+            return self._least_frames[recorder]
+        ahead_s = unix_s - ring.utc_at(frame) / 1e9
+        if not -_PAST_S <= ahead_s <= _FUTURE_S:
+            raise Refusal(
+                "bad_value",
+                f"time is {ahead_s:+.0f} s from the rig's clock, but must be Unix seconds from an "
+                "hour ago to a minute ahead.",
+            )
+        return round(ring.frame_at(round(unix_s * 1e9) - ring.anchor().utc_offset_ns))
+
+    def _changed(self, name: str, request: protocol.Request) -> RecorderChanges:
+        old = self.changes.recorders[name]
+        if isinstance(request, protocol.Stop):
+            return replace(old, running=False, until_stop={})
+        if not isinstance(request, protocol.Start | protocol.Set):
+            return old
+        values = {k: None if v is None else as_text(v) for k, v in request.metadata.items()}
+        check_metadata({key: value or "" for key, value in values.items()})
+        if isinstance(request, protocol.Start):
+            return replace(old, running=True, until_stop=values or old.until_stop)
+        overrides = rules.with_values(self.rig.recorders[name].metadata, old.overrides, values)
+        kept = {key: value for key, value in old.until_stop.items() if key not in values}
+        return replace(old, overrides=overrides, until_stop=kept)

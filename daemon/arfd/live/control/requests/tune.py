@@ -1,0 +1,42 @@
+"""Deciding `tune`."""
+
+from typing import Any
+
+from arfd import protocol
+from arfd.config.tuning import EXCLUSIVE, channel_key, values_for
+from arfd.errors import UsageError, suggest
+from arfd.live.control.requests.changes import Changes, check_settings, overridden, with_values
+from arfd.live.control.requests.refusal import Refusal
+from arfd.live.memory.messages import Command
+from arfd.live.memory.run import Run
+
+
+def plan(run: Run, changes: Changes, request: protocol.Tune) -> tuple[Command, dict[str, Any]]:
+    """The command, and the reply."""
+    rig, name, channel = run.rig, request.detector, request.channel
+    if name not in rig.tunable:
+        hint = suggest(name[:50], rig.tunable)
+        raise Refusal("unknown_detector", f'There is no detector "{name[:50]}". {hint}')
+    key, configured = name, rig.tunable[name]
+    if channel is not None:
+        if name in rig.rules:
+            raise UsageError(f'Feedback "{name}" has one channel. Tune it without naming that.')
+        if channel not in (watched := rig.detectors[name].channels):
+            hint = suggest(channel[:50], watched)
+            raise UsageError(f'Detector "{name}" watches no channel "{channel[:50]}". {hint}')
+        key, configured = channel_key(name, channel), {}
+    tuned, given = changes.tuned(rig), request.settings
+    current = tuned.get(key, {})
+    for setting, other in EXCLUSIVE.items():
+        if given.get(setting) is not None and other in current:
+            given = {other: None} | given
+    overrides = with_values(configured, changes.detectors.get(key, {}), given)
+    tuned[key] = overridden(configured, overrides)
+    unset = {setting: None for setting in given if setting not in tuned[key]}
+    check_settings(rig, run.plan.sounds, name, tuned | {name: unset | tuned[name]})
+    parts = (part for part in run.detector_parts if part.detector.name == name)
+    frames = {part.name: run.ring(part.device.name).head for part in parts}
+    if name in rig.rules:
+        frames[name] = run.ring(rig.part_of(rig.rules[name]).device.name).head
+    command = Command(detectors={key: overrides}, tuned={key: tuned[key]}, frames=frames)
+    return command, {"settings": values_for(tuned, name, channel or "")}

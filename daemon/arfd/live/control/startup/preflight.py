@@ -1,0 +1,65 @@
+"""What can be checked about a rig before anything is started or written."""
+
+import shutil
+from pathlib import Path
+
+from arfd.config.rig import Rig
+from arfd.errors import UsageError
+from arfd.live.capture.kinds import DRIVERS
+from arfd.live.capture.probe import ProbeResult, probe
+from arfd.live.capture.sound_card import SoundCardDriver
+
+
+def check_devices(rig: Rig) -> ProbeResult:
+    """Raises for what only a person can mend. An absent device is left to the caller."""
+    for device in rig.devices.values():
+        DRIVERS[device.kind].check(device)
+    cards = [each for each in rig.devices.values() if DRIVERS[each.kind] is SoundCardDriver]
+    return probe(cards) if cards else ProbeResult()
+
+
+def refuse_absent(config: Path, disks: list[str], devices: dict[str, str]) -> None:
+    """A start waits for these, but whoever checks an edit wants to hear of them."""
+    for message in disks:
+        raise UsageError(f"{config}: {message}")
+    for name, message in devices.items():
+        raise UsageError(f'{config}: device "{name}": {message}')
+
+
+def warnings(rig: Rig, report: ProbeResult) -> list[str]:
+    """What is amiss, but no reason not to record."""
+    found = [
+        f'Device "{name}" is on JACK, whose samples are exact only with format = "float32".'
+        for name, chosen in report.chosen.items()
+        if chosen.is_jack
+        and rig.devices[name].format != "float32"
+        and not rig.devices[name].only_plays
+    ]
+    found += [
+        f'Device "{name}" is a sound server, which may give another input unnoticed when one is '
+        "unplugged. Name the card itself, or a source= from `arfd devices`."
+        for name, chosen in report.chosen.items()
+        if chosen.is_sound_server and not rig.devices[name].only_plays
+    ]
+    for name, recorder in rig.recorders.items():
+        # Its own microphone was probably forgotten if the others belong to other triggered boxes.
+        heard = set(rig.trigger_channels(recorder))
+        boxes = (r for r in rig.recorders.values() if r.trigger == recorder.trigger)
+        owners = [box.name for box in boxes if heard & set(box.channels)]
+        if owners and name not in owners:
+            found.append(
+                f'Recorder "{name}" is triggered by the channels of {", ".join(owners)}, since '
+                f'"{recorder.trigger}" watches none of its own. If that is not meant, add one to '
+                f"detectors.{recorder.trigger}.channels."
+            )
+    for name, output in rig.outputs.items():
+        if not rig.devices[output.device].has_own_clock:
+            found.append(
+                f'Output "{name}" is on no sound card: what it plays is stored, but silent.'
+            )
+        if not any(name in recorder.outputs for recorder in rig.recorders.values()):
+            found.append(f'No recorder stores what "{name}" plays. Add it to the `outputs` of one.')
+    for name in rig.control.on_problem[:1]:
+        if shutil.which(Path(rig.source).parent / name if "/" in name else name) is None:
+            found.append(f'control.on_problem: cannot run "{name}", so nobody would be told.')
+    return found

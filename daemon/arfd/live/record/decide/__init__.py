@@ -1,0 +1,1 @@
+"""Deciding what a recorder keeps. Reads no clock, ring or file."""

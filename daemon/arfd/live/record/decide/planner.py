@@ -1,0 +1,354 @@
+"""Everything that one recorder decides. Knows no clock, ring or file.
+
+A cursor walks along the primary device's frames. At each place, `decide` makes every transition
+that is due there, and then moves on to the next frame at which one could be. So what is recorded
+depends on the frames of the orders and triggers alone, and not on when they arrive.
+
+A frame is wanted, within `hours`, while the recorder is
+
+    running    and, if it is triggered, inside one of the gate's spans;
+    in `post`  from a manual `stop` until `post` has run out, or until the next `start`.
+
+An order takes effect at its own frame:
+
+    start   ends any `post`, and its entry; the recorder runs
+    stop    `post` begins, under the metadata of the recording that it belongs to
+    set     the entry is split if its metadata changes; in `post`, only the keys given change
+    split   the entry is split, and with `new_file` the file
+
+The one exception is an entry's `pre`. It is recorded as things stand at the `start` or the trigger
+that caused it, so the orders up to there take effect where the entry begins.
+
+The methods are generators of actions, and each action must be carried out before the next is asked
+for. The state is fit to be saved at every CloseFile, and whenever a generator has ended. If a Flush
+fails, it is as it was before, and `cut` says where the entry ends instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from arfd.config.rig import STIMULI, RecorderConfig
+from arfd.live.memory.messages import Order
+from arfd.live.memory.ring import NEVER
+from arfd.live.record.decide import actions as do
+from arfd.live.record.decide.actions import Actions, Metadata, Outlook
+from arfd.live.record.decide.annotations import NOTE_OPS, NotePlanner
+from arfd.live.record.decide.gate import Gate, Trigger, Verdict
+from arfd.live.record.decide.state import Extent, Note, PlanState, Post
+
+MOST_CLOSED = 32
+_LATE_MARK_S = 60
+_CLOCK_JUMP_NS = 50_000_000
+_CLOCK_DRIFT = 0.0005  # as fast as a time service steers a clock that is nearly right
+
+
+def post_after_set(post: Post, old: Metadata, new: Metadata) -> Post:
+    kept = {key: value for key, value in post.metadata.items() if key in new or key not in old}
+    return Post(post.stop, kept | {k: v for k, v in new.items() if old.get(k) != v})
+
+
+@dataclass
+class RecordingPlanner:
+    state: PlanState
+    recorder: RecorderConfig
+    rate: float
+    path_of: Callable[[Metadata, str], str]  # the file for some metadata and a date
+    late_frames: int = 0  # how long frames are held back for a stimulus that is dated in the past
+
+    def __post_init__(self) -> None:
+        recorder = self.recorder
+        self._pre, self._post, window, longest = (
+            round(seconds * self.rate)
+            for seconds in (recorder.pre, recorder.post, recorder.window, recorder.max_entry)
+        )
+        self._longest = max(longest, 1)
+        self._is_manual = recorder.mode == "manual"
+        self._gate = None
+        if recorder.trigger:
+            settings = (self._pre, self._post, recorder.min_events, window, self.late_frames)
+            self._gate = Gate(self.state.gate, *settings)
+        self.notes = NotePlanner(
+            self.state, self.rate, self._pre, self._post, recorder.trigger == STIMULI, self._file_at
+        )
+
+    # What comes in
+
+    def take(self, order: Order) -> None:
+        if order.op in NOTE_OPS:
+            self.notes.take(order)
+        else:
+            self.state.orders.append(order)
+
+    def observe(self, triggers: list[Trigger], known: int) -> None:
+        """Every trigger that begins before `known` is among these, or came earlier."""
+        assert self._gate is not None
+        self._gate.observe(triggers, known)
+        if self.state.gate.spans and (stops := [t.stop for t in triggers if not t.is_blind]):
+            self.state.last_trigger, self.state.quiet_frames = max(stops), 0
+
+    def observe_stimuli(self, horizon: int) -> None:
+        known = max(horizon, self.state.gate.known)
+        self.observe(self.notes.triggers(known), known)
+
+    def cut(self, frame: int) -> Actions:
+        """The ring has lost what was kept from `frame` on, before it was written."""
+        self._go_back(frame)
+        if self.state.entry:
+            yield from self._close_entry()
+
+    def lose_file(self, frame: int) -> None:
+        """The file takes nothing more, and lacks what was kept from `frame` on."""
+        self._go_back(frame)
+        self.state.entry, self.state.needs_file = None, True
+        self._forget_file()
+
+    def _go_back(self, frame: int) -> None:
+        """No order has to be undone, since none that mattered was obeyed inside the entry."""
+        state = self.state
+        if state.entry and frame < state.cursor:
+            state.cursor, state.entry.stop = frame, max(frame, state.entry.start)
+
+    # The walk
+
+    def decide(self, ahead: Outlook) -> Actions:
+        """Ends in an Advance, unless nothing more can be decided yet."""
+        state = self.state
+        if not state.date:
+            state.date, state.utc_offset_ns = ahead.date, ahead.utc_offset_ns
+            state.needs_file |= state.running and not self._is_manual
+        while True:
+            order, jump_ns = self._due_order(), self._clock_jump(ahead)
+            if state.entry and (self._splits(order) if order else self._ends_entry(ahead)):
+                if not ahead.has_events:
+                    return
+                yield do.Flush()
+                yield from self._close_entry()
+                for name in ahead.paused:
+                    yield do.Log(f'Device "{name}" paused here, and may have lost frames.', True)
+            elif order:
+                yield from self._obey(order)
+            elif state.post and state.cursor >= state.post.stop:
+                state.post = None
+            elif self._gate and self._gate.decide(state.cursor)[0] is Verdict.END:
+                self._gate.pop()
+            elif jump_ns:
+                state.utc_offset_ns = ahead.utc_offset_ns
+                how = "stepped" if abs(jump_ns) > 500_000_000 else "corrected"
+                yield do.Log(f"The system clock was {how} by {jump_ns / 1e9:+.3f} s.", True)
+            elif state.date != ahead.date:
+                yield from self.notes.place(state.cursor)
+                state.date = ahead.date
+            else:
+                break
+        if state.needs_file:
+            yield from self._use_file(self._metadata)
+            state.needs_file = False
+        if ahead.is_awaited:
+            return
+        if ahead.delivering or ahead.lost:
+            yield from self._advance(ahead)
+        else:
+            yield from self.notes.place(NEVER)
+            state.done = True
+            yield from self._close_file()
+
+    def rest(self, head: int) -> Actions:
+        """For when `decide` has to wait. `head` is the newest frame that the device has."""
+        state = self.state
+        yield from self.notes.place(state.cursor)
+        if state.entry or state.done:
+            return
+        # An idle cursor lags, in case a `pre` is wanted. Files need not wait for it.
+        now = min(head, state.gate.known) if self._gate else head
+        if self._is_idle:
+            for index, order in enumerate(state.orders):
+                if order.new_file and order.frame <= now:
+                    state.orders[index] = replace(order, new_file=False)
+                    yield from self._close_file(for_good=True)
+            if state.file and state.file != self.path_of(self._metadata_at(now), state.date):
+                yield from self._close_file()
+        yield from self.notes.log_waiting(head)
+
+    def has_decided(self, frame: int) -> bool:
+        """Whether nothing before that frame can still be wanted. All its orders must be in."""
+        state = self.state
+        if state.done or state.cursor >= frame:
+            return True
+        is_known = frame < NEVER and (not self._gate or state.gate.known >= frame)
+        return is_known and self._is_idle and not state.entry
+
+    def finish(self, keeps_frames: bool, keeps_file: Callable[[PlanState], bool]) -> Actions:
+        """Close the entry for a reload, once it `has_decided` all before that."""
+        state = self.state
+        if state.needs_file and state.date:
+            yield from self._use_file(self._metadata)
+            state.needs_file = False
+        if state.entry:
+            yield do.Flush()
+            yield from self._close_entry()
+        while state.orders:
+            yield from self._obey(state.orders[0])
+        if not keeps_frames:
+            going_on = [n.name for n in state.stimuli if n.stop is None and not n.played]
+            yield from self.notes.place(NEVER)
+            state.stimuli = [Note(name, state.cursor, logged=True) for name in going_on]
+        if not keeps_file(state):
+            yield from self._close_file()
+
+    @property
+    def _metadata(self) -> Metadata:
+        """What an entry at the cursor gets."""
+        return (self.state.post or self.state).metadata
+
+    def _metadata_at(self, frame: int) -> Metadata:
+        given = (o.metadata for o in reversed(self.state.orders) if o.frame <= frame)
+        return next((each for each in given if each is not None), self._metadata)
+
+    @property
+    def _is_idle(self) -> bool:
+        state = self.state
+        if self._gate:
+            return not state.gate.spans
+        return not (state.running or state.post or any(o.op == "start" for o in state.orders))
+
+    def _wanted(self, ahead: Outlook) -> tuple[bool, int]:
+        """Whether the frames from the cursor on are, and up to where that is certain."""
+        state, until = self.state, ahead.horizon
+        wanted = state.running
+        if state.post:
+            wanted, until = state.cursor < state.post.stop, min(until, state.post.stop)
+        elif self._gate:
+            verdict, certain = self._gate.decide(state.cursor)
+            wanted, until = wanted and verdict is Verdict.KEEP, min(until, certain)
+        elif self._is_manual and not state.running:
+            until = min(until, self._next_start) - self._pre
+        if state.orders:
+            until = min(until, state.orders[0].frame)
+        return wanted and ahead.in_hours, until
+
+    @property
+    def _next_start(self) -> int:
+        return next((order.frame for order in self.state.orders if order.op == "start"), NEVER)
+
+    def _due_order(self) -> Order | None:
+        state = self.state
+        if not state.orders:
+            return None
+        order, spans = state.orders[0], state.gate.spans
+        if order.frame <= state.cursor:
+            return order
+        if state.entry or state.post:
+            return None
+        if self._is_manual:
+            in_pre = not state.running and self._next_start - self._pre <= state.cursor
+        else:  # a recorder that was stopped resumes with no `pre`
+            in_pre = state.running and bool(spans) and spans[0].start <= state.cursor
+            in_pre = in_pre and order.frame <= spans[0].opened_at
+        return order if in_pre else None
+
+    def _clock_jump(self, ahead: Outlook) -> int:
+        jump_ns = ahead.utc_offset_ns - (self.state.utc_offset_ns or 0)
+        return jump_ns if abs(jump_ns) > _CLOCK_JUMP_NS else 0
+
+    def _ends_entry(self, ahead: Outlook) -> bool:
+        state, entry = self.state, self.state.entry
+        assert entry is not None
+        return (
+            not self._wanted(ahead)[0]
+            or state.cursor - entry.start >= self._longest
+            or bool(ahead.lost & entry.devices or ahead.delivering - entry.devices)
+            or not (ahead.delivering or ahead.is_awaited)
+            or bool(self._clock_jump(ahead) or ahead.paused)
+            or state.file != self.path_of(self._metadata, ahead.date)
+        )
+
+    def _after(self, order: Order) -> tuple[Metadata, Post | None]:
+        """The metadata in force and the `post` that an order leaves."""
+        state, post = self.state, self.state.post
+        old, new = state.metadata, state.metadata if order.metadata is None else order.metadata
+        if order.op == "start":
+            post = None
+        elif order.op == "stop" and state.running:
+            post = Post(order.frame + self._post if self._is_manual else state.cursor, old)
+        elif post:
+            post = post_after_set(post, old, new)
+        return new, post
+
+    def _splits(self, order: Order) -> bool:
+        metadata, post = self._after(order)
+        ends_post = self.state.post is not None and post is None
+        changes = (post.metadata if post else metadata) != self._metadata
+        return order.op == "split" or ends_post or changes
+
+    def _obey(self, order: Order) -> Actions:
+        state = self.state
+        yield from self.notes.place(state.cursor)
+        state.metadata, state.post = self._after(order)
+        del state.orders[0]
+        if order.op in ("start", "stop") and state.running != (order.op == "start"):
+            state.running = order.op == "start"
+            yield do.Log("Started on request." if state.running else "Stopped on request.")
+        if order.new_file:
+            yield from self._close_file(for_good=True)
+
+    def _advance(self, ahead: Outlook) -> Actions:
+        state = self.state
+        keep, stop = self._wanted(ahead)
+        if keep:
+            stop = min(stop, (state.entry.start if state.entry else state.cursor) + self._longest)
+        stop = max(min(stop, ahead.stop, ahead.steady_until), state.cursor)
+        if stop == state.cursor < ahead.stop:  # else another device has less than a frame to go
+            return
+        if keep and not state.entry:
+            yield from self.notes.place(state.cursor)
+            yield from self._use_file(self._metadata)
+            if ahead.delivering:
+                start = max(state.cursor, ahead.first)
+                state.entry = Extent(start, start, ahead.delivering)
+                yield do.OpenEntry(start, self._metadata, ahead.delivering)
+        if state.entry:
+            state.entry.stop = max(stop, state.entry.start)
+        if state.running and ahead.in_hours:
+            state.quiet_frames += max(stop - max(state.cursor, state.last_trigger), 0)
+            if not keep and self.recorder.trigger == STIMULI:
+                self.notes.pass_over(state.cursor, stop)
+        most_ns = round(_CLOCK_DRIFT * (stop - state.cursor) / self.rate * 1e9)
+        offset_ns = state.utc_offset_ns or 0
+        state.utc_offset_ns = min(
+            max(ahead.utc_offset_ns, offset_ns - most_ns), offset_ns + most_ns
+        )
+        state.cursor = stop
+        yield do.Advance(stop, keep)
+
+    # Entries and files
+
+    def _close_entry(self) -> Actions:
+        state, entry = self.state, self.state.entry
+        assert entry is not None
+        yield from self.notes.place(state.cursor)
+        since = state.cursor - _LATE_MARK_S * self.rate
+        closed = [each for each in (*state.closed, entry) if each.stop > max(since, each.start)]
+        state.entry, state.closed = None, closed[-MOST_CLOSED:]
+        yield do.CloseEntry(entry.stop - entry.start)
+
+    def _use_file(self, metadata: Metadata) -> Actions:
+        """An open entry holds on to its own."""
+        state, path = self.state, self.path_of(metadata, self.state.date)
+        if path != state.file and not state.entry:
+            yield from self._close_file()
+            state.file = path
+            yield do.OpenFile(metadata, state.date)
+
+    def _file_at(self, frame: int | None) -> Actions:
+        return self._use_file(self._metadata if frame is None else self._metadata_at(frame))
+
+    def _close_file(self, for_good: bool = False) -> Actions:
+        if self.state.file or for_good:
+            self._forget_file()
+            yield do.CloseFile(for_good)
+
+    def _forget_file(self) -> None:
+        self.state.file, self.state.closed = None, []
+        self.notes.forget_file()

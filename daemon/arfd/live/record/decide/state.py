@@ -1,0 +1,141 @@
+"""All that a recorder knows. A checkpoint of it and the rings are enough to go on after a crash."""
+
+from typing import Any
+
+import msgspec
+
+from arfd.live.memory.messages import Order
+from arfd.live.memory.playback import Played
+from arfd.live.record.decide.gate import GateState
+
+
+class Extent(msgspec.Struct):
+    """An entry, in frames of the primary device."""
+
+    start: int
+    stop: int
+    devices: frozenset[str]
+    stimuli: int = 0  # how many rows these two tables have
+    played: int = 0
+
+
+class Note(msgspec.Struct):
+    """A mark, or a stimulus, whose `stop` is None until it ends."""
+
+    name: str
+    start: int
+    stop: int | None = None
+    logged: bool = False
+    gated: bool = False
+    is_late: bool = False  # it came after some of its frames had been passed over
+    stored: dict[int, tuple[int, int, bool]] = {}  # by entry: its row there, its stop, and if cut
+    played: Played | None = None  # if it came from an output
+    played_rows: dict[int, tuple[int, int, int, str, bool]] = {}  # row, span, outcome, exact
+
+
+class Post(msgspec.Struct):
+    """What is still to be kept of a recording that was stopped."""
+
+    stop: int
+    metadata: dict[str, str]
+
+
+class PlanState(msgspec.Struct):
+    """Only the planner changes this."""
+
+    running: bool
+    metadata: dict[str, str]
+    cursor: int = 0  # in frames of the primary device; everything before it is decided
+    orders: list[Order] = []
+    post: Post | None = None
+    gate: GateState = msgspec.field(default_factory=GateState)
+    file: str | None = None  # what the pattern gave for the open one, but for {time}
+    needs_file: bool = False  # even with nothing to record
+    entry: Extent | None = None
+    closed: list[Extent] = []  # entries of the open file that can still take a late mark
+    marks: list[Note] = []
+    stimuli: list[Note] = []
+    skipped: list[tuple[int, int]] = []  # passed over for want of a stimulus
+    date: str = ""
+    utc_offset_ns: int | None = None
+    last_trigger: int = 0
+    quiet_frames: int = 0  # since then, counting only those within `hours`
+    done: bool = False
+
+
+class Position(msgspec.Struct):
+    """A recorder's place on one device, in that device's frames."""
+
+    cursor: int = 0  # everything before it is decided: kept, skipped or lost
+    written: int = 0  # kept frames from here to the cursor wait in the ring to fill a chunk
+    overrun: int = 0  # how many frames the device delivered and this recorder lost
+    file_start: int = 0  # where the cursor was when the file was opened
+
+
+class EventPosition(msgspec.Struct):
+    offset: int = 0  # on the log of events
+    stored_to: int = 0  # events that stop at or before this have been dealt with
+    gated_to: int = 0
+
+
+class EntryState(msgspec.Struct):
+    name: str
+    start: int
+    firsts: dict[str, int]  # the first frame of each device in it
+    began_ns: dict[str, int] = {}  # and its time, since the ring forgets that after two hours
+
+
+class SyncTable(msgspec.Struct, array_like=True):
+    """An entry's pairs for one device, while more may come. Frames are the primary device's."""
+
+    entry: str
+    device: str
+    firsts: tuple[int, int]  # these two: on the primary device, and on this one
+    lost: tuple[int, int]
+    stop: int | None = None  # once the entry is closed
+    last: int = -1  # pairs up to here have been dealt with
+    rows: int = 0
+
+
+class Gap(msgspec.Struct):
+    device: str
+    start: int
+    stop: int
+    cause: str
+    exact: bool
+
+
+class RecorderState(msgspec.Struct):
+    plan: PlanState
+    tuned: dict[str, dict[str, Any]]
+    positions: dict[str, Position]
+    feeds: dict[str, EventPosition]
+    commands: int = 0  # offset on the log of commands
+    path: str | None = None  # of the open file
+    last_path: str | None = None
+    mount_points: list[str] = []  # of the file systems that this recorder has used
+    detour: str = ""  # why the open file is not the one that the pattern names
+    wants_new_file: bool = False
+    number: int = 0  # of the file's last entry
+    entries: int = 0  # closed in this run
+    entry: EntryState | None = None
+    names: dict[int, str] = {}  # of the latest entries, by their first frames
+    messages: list[tuple[int, str]] = []  # these two wait for the next file
+    gaps: list[Gap] = []
+    played: dict[str, int] = {}  # offset on each output's log
+    sync_tables: list[SyncTable] = []  # in the open file
+    sync_problems: dict[str, str] = {}  # by device, as the open file's log has them
+    token: int = 0
+    generation: int = 0  # of the plan that it follows
+    tunings: list[tuple[int, dict[str, dict[str, Any]]]] = []  # for entries from a frame on
+
+    @property
+    def is_done(self) -> bool:
+        return self.plan.done and self.path is None
+
+
+def decode(data: bytes) -> RecorderState:
+    fields = msgspec.msgpack.decode(data)
+    if "plan" not in fields:  # Format 1 was flat. Its open entry is closed, and the rest follows.
+        fields |= {"plan": fields | {"entry": None}, "positions": fields["lanes"]}
+    return msgspec.convert(fields, RecorderState)

@@ -1,0 +1,66 @@
+"""What one output played, as one recorder takes it from the log."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from msgspec.structs import replace
+
+from arfd.config.rig import RecorderConfig
+from arfd.live.memory.messages import Order
+from arfd.live.memory.playback import PlayedBatch, read_log
+from arfd.live.memory.ring import NEVER
+from arfd.live.memory.run import Run
+from arfd.live.record.feeds.events import patience_frames
+from arfd.live.record.feeds.sync import SyncReader
+
+
+class PlayedReader:
+    """Its frames are the primary device's."""
+
+    def __init__(
+        self,
+        run: Run,
+        recorder: RecorderConfig,
+        output: str,
+        offsets: dict[str, int],
+        syncs: dict[str, SyncReader],
+    ) -> None:
+        self.name, self._offsets, self._log = output, offsets, run.output_logs(output).played
+        self.ring = run.ring(run.rig.outputs[output].device)
+        self._primary = run.ring(run.rig.primary(recorder).name)
+        self._patience = patience_frames(recorder, self._primary.device)
+        self._settled = 0
+        sync = syncs.get(self.ring.device.name)
+        self._convert = sync.primary_frame if sync else partial(self._primary.frame_of, self.ring)
+
+    @property
+    def was_overwritten(self) -> bool:
+        return not self._log.holds(self._offsets.get(self.name, 0))
+
+    def read(self) -> Iterator[Order]:
+        settled = self._log.value
+        for after, batch in read_log(self._log, self._offsets.get(self.name, 0), PlayedBatch):
+            self._offsets[self.name] = after
+            yield from self._orders(batch)
+        self._settled = self._convert(max(settled, self.ring.first_frame))
+
+    def read_again(self) -> Iterator[Order]:
+        for after, batch in read_log(self._log, 0, PlayedBatch):
+            if after <= self._offsets.get(self.name, 0):
+                yield from self._orders(batch)
+
+    def _orders(self, batch: PlayedBatch) -> Iterator[Order]:
+        for row in batch.rows:
+            if self.ring is not self._primary:
+                start = self._convert(row.start)
+                stop = row.stop and self._convert(row.stop)
+                row = replace(row, start=start, stop=stop, exact=False)
+            yield Order("played", row.start, row.name, played=row)
+
+    @property
+    def settled(self) -> int:
+        """All is known of earlier frames; or waiting any longer would cost samples."""
+        is_overdue = (
+            self._primary.device.paced and self._primary.head - self._settled > self._patience
+        )
+        return NEVER if is_overdue else self._settled

@@ -1,0 +1,115 @@
+"""A sync line's pairs, as one recorder takes them from the log and stores them.
+
+No entry waits for the next pulse. It closes with the pairs that are known, and gets the following
+ones as they come, for as long as its file is open.
+"""
+
+from bisect import bisect_left, bisect_right
+from operator import itemgetter
+
+import msgspec
+import numpy as np
+
+from arfd.arf.model.sync import PAIR_ROW, PREFIX, RESIDUAL, residual_s, sync_layout
+from arfd.arf.write.store import EntryGroup
+from arfd.config.rig import RecorderConfig, SyncLink
+from arfd.live.memory.mapped import Lapped
+from arfd.live.memory.messages import SyncReport
+from arfd.live.memory.ring import NEVER
+from arfd.live.memory.run import Run
+from arfd.live.record.decide.state import SyncTable
+from arfd.live.record.feeds.events import patience_frames
+
+_DECODER = msgspec.msgpack.Decoder(SyncReport)
+_AROUND = 16  # pairs from before an entry, or in all: enough to tell the rate
+_REACH_S = 60.0  # a pulse that is further from an entry says little about it
+_KEPT = 4096  # pairs behind the cursor, for entries and stimuli that are taken again
+_SURELY_PAIRED_S = 2.0
+_CHUNK_ROWS = 256
+_FIRST, _SECOND = itemgetter(0), itemgetter(1)
+
+
+class SyncReader:
+    """A pair is a frame of the primary device and one of `device`."""
+
+    def __init__(self, run: Run, recorder: RecorderConfig, link: SyncLink) -> None:
+        self.device, self._log = link.other.device.name, run.sync_log(link)
+        self._primary, self._ring = run.ring(link.reference.device.name), run.ring(self.device)
+        self._rate = self._primary.device.rate
+        self._patience = patience_frames(recorder, self._primary.device)
+        self._pairs: list[tuple[int, int]] = []
+        self._offset = self._settled = 0
+        self.problem = ""
+
+    def read(self, cursor: int) -> None:
+        settled = self._log.value
+        try:
+            for after, message in self._log.read(self._offset):
+                report = _DECODER.decode(message)
+                self._pairs += report.pairs
+                self._offset, self.problem = after, report.problem
+        except Lapped:
+            self._offset = self._log.oldest(self._log.capacity // 2)
+            return self.read(cursor)
+        self._settled = max(settled, self._primary.first_frame)
+        del self._pairs[: max(bisect_left(self._pairs, cursor, key=_FIRST) - _KEPT, 0)]
+
+    @property
+    def settled(self) -> int:
+        """Earlier pulses were looked at; or waiting any longer would cost samples."""
+        is_late = self._primary.head - self._settled > self._patience
+        return NEVER if is_late and self._primary.device.paced else self._settled
+
+    def _lost(self, pair: tuple[int, int]) -> tuple[int, int]:
+        """No pair holds across a gap, whose length may be a guess."""
+        return self._primary.lost_before(pair[0]), self._ring.lost_before(pair[1])
+
+    def primary_frame(self, frame: int) -> int:
+        """For one of the device's. It uses no fresh pair, so it gives the same again later."""
+        by_clock, rate = self._primary.frame_of(self._ring, frame), self._ring.device.rate
+        stop = bisect_right(self._pairs, frame - _SURELY_PAIRED_S * rate, key=_SECOND)
+        lost = self._lost((by_clock, frame))
+        pairs = [p for p in self._pairs[max(stop - 2 * _AROUND, 0) : stop] if self._lost(p) == lost]
+        if len(pairs) < 3 or frame - pairs[-1][1] > _REACH_S * rate:
+            return by_clock
+        offsets = np.array(pairs) - pairs[-1]
+        line = np.polyfit(offsets[:, 1], offsets[:, 0], 1)
+        return pairs[-1][0] + round(float(np.polyval(line, frame - pairs[-1][1])))
+
+    def begin(self, group: EntryGroup, entry: str, firsts: tuple[int, int]) -> SyncTable:
+        group.events(PREFIX + self.device, sync_layout(self._rate, self.device), _CHUNK_ROWS)
+        return SyncTable(entry, self.device, firsts, self._lost(firsts))
+
+    def take(self, table: SyncTable, written: int) -> list[tuple[int, int]]:
+        """What an entry lacks. An open one gets no pairs beyond its `written` samples."""
+        pairs, reach = self._pairs, _REACH_S * self._rate
+        at = bisect_right(pairs, table.last, key=_FIRST)
+        if not table.rows and (inside := bisect_left(pairs, table.firsts[0], key=_FIRST)):
+            is_near = table.firsts[0] - pairs[inside - 1][0] <= reach
+            at = max(at, inside - _AROUND if is_near else inside)
+        found = []
+        for pair in pairs[at:]:
+            if self._is_whole(table) or pair[0] > (table.stop + reach if table.stop else written):
+                break
+            table.last = pair[0]
+            if self._lost(pair) == table.lost:
+                found.append((pair[0] - table.firsts[0], pair[1] - table.firsts[1]))
+                table.rows += 1
+        return found
+
+    @staticmethod
+    def _is_whole(table: SyncTable) -> bool:
+        return table.stop is not None and table.last >= table.stop and table.rows >= _AROUND
+
+    def is_done(self, table: SyncTable) -> bool:
+        is_past = table.stop is not None and self._settled > table.stop + _REACH_S * self._rate
+        return is_past or self._is_whole(table)
+
+    def store(self, group: EntryGroup, table: SyncTable, rows: list[tuple[int, int]]) -> None:
+        stored = group.column(PREFIX + self.device)
+        before = stored.length
+        stored.append(np.array(rows, PAIR_ROW))
+        # It takes all the rows, so while the entry is open only each time that they have doubled.
+        is_due = table.stop is not None or stored.length.bit_length() > before.bit_length()
+        if is_due and (residual := residual_s(stored.read(), self._rate)) is not None:
+            stored.set_attr(RESIDUAL, residual)

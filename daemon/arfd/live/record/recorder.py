@@ -1,0 +1,378 @@
+"""One recorder at work: it tells the planner what has arrived, and carries out the answers."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import assert_never
+
+import msgspec
+
+from arfd.arf.model.spec import NO_ENTRY
+from arfd.config.calendar import minute_at
+from arfd.config.rig import STIMULI, RecorderConfig
+from arfd.live.memory.mapped import Lapped
+from arfd.live.memory.messages import Order
+from arfd.live.memory.ring import NEVER, Cause, Ring, RingStretch
+from arfd.live.memory.run import Run
+from arfd.live.record.decide import actions as do
+from arfd.live.record.decide.planner import RecordingPlanner
+from arfd.live.record.decide.state import Gap
+from arfd.live.record.entry import EntryWriter
+from arfd.live.record.feeds import triggers
+from arfd.live.record.feeds.events import EventReader
+from arfd.live.record.feeds.played import PlayedReader
+from arfd.live.record.feeds.sync import SyncReader
+from arfd.live.record.file import RecorderFile
+from arfd.live.record.reload import RecorderReload
+from arfd.live.record.requests import CommandReader, read_commands
+from arfd.live.record.sample_writer import SampleWriter
+
+_ORDER_DELAY_S = 0.1  # the cursor stays this far behind, so that no order is overtaken on its way
+_TURN_S = 0.5  # a long backlog is committed in pieces, between the other recorders' turns
+_REPLACED, _LATE = "file lost", "late stimulus"
+
+
+def _delay_frames(ring: Ring) -> int:
+    return round(_ORDER_DELAY_S * ring.device.rate) if ring.device.paced else 0
+
+
+class ActiveRecorder:
+    def __init__(
+        self,
+        run: Run,
+        recorder: RecorderConfig,
+        sample_writers: dict[str, SampleWriter],
+        file: RecorderFile,
+    ) -> None:
+        self._run, self._recorder, self._file = run, recorder, file
+        self.state = state = file.state
+        self._sample_writers = sample_writers
+        self._rings = {device: writer.ring for device, writer in sample_writers.items()}
+        self._primary = next(iter(self._rings.values()))
+        self._all_rings = [run.ring(device) for device in run.rig.devices_of(recorder)]
+        self._readers = [
+            EventReader(run, recorder, part, state.feeds[part.name])
+            for part in run.rig.detector_parts_of(recorder)
+        ]
+        syncs = (SyncReader(run, recorder, link) for link in run.rig.sync_links_of(recorder))
+        self._syncs = {sync.device: sync for sync in syncs}
+        self._outputs = [
+            PlayedReader(run, recorder, each, state.played, self._syncs)
+            for each in recorder.outputs
+        ]
+        self._all_rings += [output.ring for output in self._outputs]
+        self._entry = EntryWriter(
+            run, recorder.name, file, sample_writers, self._readers, self._syncs
+        )
+        self.late_frames = triggers.late_frames(recorder, [r.device for r in self._rings.values()])
+        rate = self._primary.device.rate
+        self._planner = RecordingPlanner(state.plan, recorder, rate, file.path_of, self.late_frames)
+        self.commands = CommandReader(run, recorder, file, self._planner.take)
+        self.may_move_on = False  # to the next generation
+        self._stretches: dict[str, RingStretch] = {}
+        self.overdue: dict[str, str] = {}  # by detector: what follows from its being behind
+        self.in_hours = True
+        self.is_behind = False
+        self.overrun_cause = Cause.RING_OVERRUN.text
+
+    def resume(self, reopen: bool, leave: bool) -> None:
+        """Go on from the checkpoint, in its file if possible and unless told to `leave` it."""
+        state, file = self.state, self._file
+        if state.path is None:
+            state.wants_new_file |= leave
+            return
+        self._read_sync()
+        reached = file.reopen() if reopen else None
+        if reached is not None:
+            self._make_up_for(reached)
+        self._read_events()
+        if leave or not file.has_open(state.entry):
+            self._leave_file(for_good=leave)
+        elif state.plan.file is None:
+            self._leave_file(rewind=False)
+
+    def _make_up_for(self, reached: dict[str, int]) -> None:
+        """The file is gone, or an older one that goes only so far on each device.
+
+        What it lacks of the open entry is taken from the rings again, and the rest is counted.
+        """
+        state, firsts = self.state, self.state.entry.firsts if self.state.entry else {}
+        ends = {d: max(reached.get(d, 0), p.file_start) for d, p in state.positions.items()}
+        for device, position in state.positions.items():
+            if device in firsts:
+                position.written = min(max(ends[device], firsts[device]), position.written)
+            if ends[device] < position.written:  # inexact: some may never have been wanted
+                self._count_own(Gap(device, ends[device], position.written, _REPLACED, False))
+        for reader in self._readers:
+            if reader.part.device.name in firsts:
+                reader.rewind(state.positions[reader.part.device.name].written)
+        self._planner.notes.take_again(self._past_notes(), ends[self._primary.device.name])
+        self.overrun_cause = _REPLACED
+
+    def _past_notes(self) -> Iterator[Order]:
+        for after, command in read_commands(self._run, 0):
+            order = command.orders.get(self._recorder.name)
+            if order and order.op in ("mark", "begin", "end") and after <= self.state.commands:
+                yield order
+        for output in self._outputs:
+            yield from output.read_again()
+
+    def _leave_file(self, rewind: bool = True, for_good: bool = False) -> None:
+        """Whatever was not written yet goes into the next one."""
+        state = self.state
+        if not rewind:
+            with suppress(Lapped):
+                self._entry.flush(closing=True)
+        frame = self._rewind()
+        if state.entry and self._file.has_open(state.entry):
+            self._entry.close(frame - state.entry.start)
+        self._entry.forget()
+        self._planner.lose_file(frame)
+        self._file.close(for_good)
+
+    def step(self) -> None:
+        """Deal with what has arrived, and commit it. `is_behind` says if there is more."""
+        plan = self.state.plan
+        if not all(ring.has_clock for ring in self._all_rings):
+            return
+        self._skip_to_first_frames()
+        ended = {device for device, ring in self._rings.items() if ring.ended}
+        horizon = self._horizon(ended)
+        reload = self.commands.read()
+        if reload and reload.is_instant:
+            return self._finish(reload)
+        if plan.done and not reload:
+            return self._file.commit()
+        last = max([reload.frame(), *(order.frame for order in plan.orders)]) if reload else NEVER
+        horizon = min(horizon, last)
+        self._read_events()
+        self._read_sync()
+        self._entry.store_sync()
+        self._read_played()
+        if moved_to := self._file.moved_to():
+            self._leave_file()
+            self._file.warn(f"The file was moved or deleted while it was recorded. {moved_to}")
+        if self._recorder.trigger == STIMULI:
+            self._planner.observe_stimuli(min(horizon, self._played_to))
+        elif self._recorder.trigger:
+            readers = [reader for reader in self._readers if reader.is_trigger]
+            triggers.from_detector(self._planner, readers, self._primary, horizon, last)
+        deadline = time.monotonic() + _TURN_S
+        while True:
+            try:
+                ahead = self._look_ahead(horizon, ended)
+                if reload and self._planner.has_decided(last):
+                    if self._has_all_reports(reload, last):
+                        return self._finish(reload)
+                    action = None
+                else:
+                    action = self._carry_out(self._planner.decide(ahead))
+                self.is_behind = isinstance(action, do.Advance)
+                if not self.is_behind or time.monotonic() > deadline:
+                    self._entry.flush()
+                    break
+            except Lapped:
+                self._carry_out(self._planner.cut(self._rewind()))
+            self._file.beat()
+        self._carry_out(self._planner.rest(plan.cursor if self.is_behind else self._primary.head))
+        for reader in self._readers:
+            reader.prune()
+        self.commands.tune_to(plan.cursor)
+        self._entry.store_sync()
+        self._log_sync()
+        self._file.commit()
+
+    @property
+    def awaits_chunk(self) -> bool:
+        """Whether a turn now could neither write samples nor obey anything."""
+        state = self.state
+        if self._recorder.mode != "continuous" or self._outputs or state.plan.orders:
+            return False
+        is_current = state.entry is not None and state.commands == self._run.commands.end
+        return is_current and all(
+            writer.ring.head - _delay_frames(writer.ring)
+            < state.positions[name].written + writer.chunk
+            for name, writer in self._sample_writers.items()
+        )
+
+    def _skip_to_first_frames(self) -> None:
+        """Of rings that a reload has opened, which cannot be known beforehand."""
+        for name, position in self.state.positions.items():
+            if position.cursor < (first := self._rings[name].first_frame):
+                position.cursor = position.written = first
+        self.state.plan.cursor = max(self.state.plan.cursor, self._primary.first_frame)
+
+    def _has_all_reports(self, reload: RecorderReload, last: int) -> bool:
+        if self.state.plan.done:
+            return True
+        return self._reported_to >= last and (not reload.splits or self._entry.has_events())
+
+    def _finish(self, reload: RecorderReload) -> None:
+        if reload.splits:
+            self._carry_out(self._planner.finish(reload.keeps_frames, reload.keeps_file))
+        if self.state.path:
+            self._file.log(f"Reloaded, with this configuration:\n{reload.new.rig.text}")
+        self._file.commit()
+        self.may_move_on = True
+
+    def _horizon(self, ended: set[str]) -> int:
+        live = [ring for device, ring in self._rings.items() if device not in ended]
+        if not live:
+            return NEVER
+        return min(self._primary.frame_of(ring, ring.head) for ring in live) - _delay_frames(
+            self._primary
+        )
+
+    def _read_events(self) -> None:
+        for reader in self._readers:
+            if reader.read():
+                name = reader.part.detector.name
+                self._file.warn(f'Events of detector "{name}" were overwritten, and are missing.')
+        late = {reader.part.detector.name for reader in self._readers if reader.is_overdue}
+        was_overdue, self.overdue = self.overdue, {}
+        for name in late:
+            what = "recording everything" if name == self._recorder.trigger else "going on"
+            self.overdue[name] = f'detector "{name}" is behind: {what}, but events may be missing.'
+            if name not in was_overdue:
+                self._file.log(f"The {self.overdue[name]} `arfd detect --replace` finds them.")
+
+    def _read_sync(self) -> None:
+        for sync in self._syncs.values():
+            sync.read(self.state.plan.cursor)
+
+    def _log_sync(self) -> None:
+        logged = self.state.sync_problems
+        for device, sync in self._syncs.items():
+            if self.state.path and sync.problem != logged.get(device, ""):
+                self._file.log(sync.problem or f'Sync pulses reach device "{device}" again.')
+                logged[device] = sync.problem
+
+    def _read_played(self) -> None:
+        for output in self._outputs:
+            if output.was_overwritten:
+                self._file.warn(
+                    f'Some of what "{output.name}" played was overwritten, and is missing.'
+                )
+            for order in output.read():
+                self._planner.take(order)
+
+    @property
+    def _played_to(self) -> int:
+        return min((output.settled for output in self._outputs), default=NEVER)
+
+    @property
+    def _reported_to(self) -> int:
+        return min([self._played_to, *(sync.settled for sync in self._syncs.values())])
+
+    def _look_ahead(self, horizon: int, ended: set[str]) -> do.Outlook:
+        primary, positions, cursor = self._primary, self.state.positions, self.state.plan.cursor
+        anchor = primary.anchor(cursor)
+        self._file.utc_ns = anchor.utc_at(cursor)
+        minute = minute_at(self._file.utc_ns, self._recorder.hours)
+        self.in_hours = minute.in_hours
+        minute_ends = max(anchor.first_frame_from(minute.ends_ns), cursor + 1)
+        found = {name: ring.stretch(positions[name].cursor) for name, ring in self._rings.items()}
+        self._stretches = stretches = {name: each for name, each in found.items() if each}
+        ends = (primary.frame_of(self._rings[name], each.stop) for name, each in stretches.items())
+        is_reported = self._reported_to > cursor
+        return do.Outlook(
+            minute.date,
+            minute.in_hours,
+            anchor.utc_offset_ns,
+            horizon=horizon,
+            steady_until=min(minute_ends, primary.next_anchor_frame(cursor)),
+            stop=min(ends, default=cursor),
+            delivering=frozenset(name for name, each in stretches.items() if not each.cause),
+            lost=frozenset(name for name, each in stretches.items() if each.cause),
+            is_awaited=bool(found.keys() - stretches.keys() - ended)
+            or not (stretches or is_reported),
+            has_events=is_reported and self._entry.has_events(),
+            first=positions[primary.device.name].cursor,
+            paused=[
+                name
+                for name, first in (self.state.entry.firsts if self.state.entry else {}).items()
+                if first < (at := positions[name].cursor) and self._rings[name].follows_pause(at)
+            ],
+        )
+
+    def _carry_out(self, actions: Iterable[do.Action]) -> do.Action | None:
+        """Returns the last of them."""
+        action, entry, file = None, self._entry, self._file
+        for action in actions:
+            match action:
+                case do.Advance(stop, keep):
+                    self._advance(stop, keep)
+                case do.OpenFile(metadata, date):
+                    self.state.sync_tables, self.state.sync_problems = [], {}
+                    file.open(metadata, date)
+                case do.CloseFile(for_good):
+                    self._log_sync()
+                    file.close(for_good)
+                case do.OpenEntry(start, metadata, devices):
+                    self.commands.tune_to(start)
+                    entry.open(start, metadata, devices)
+                case do.Flush():
+                    entry.flush(closing=True)
+                case do.CloseEntry(frames):
+                    entry.close(frames)
+                case do.StoreMarks(start, rows):
+                    entry.store_marks(start, rows)
+                case do.StoreStimulus(start, index, row):
+                    entry.store_stimulus(start, index, row)
+                case do.StorePlayed(start, index, span, played):
+                    entry.store_played(start, index, span, played)
+                case do.CountMissed(start, stop):
+                    for name, ring in self._rings.items():
+                        first, last = (ring.frame_of(self._primary, at) for at in (start, stop))
+                        self._count_own(Gap(name, first, last, _LATE, True))
+                case do.LogNote(kind, name, start, end):
+                    frames_text = f"frame {start}" + ("" if end is None else f" to {end}")
+                    where = f'{frames_text} of device "{self._primary.device.name}"'
+                    file.log(f'{kind} "{name}" at {where}, {NO_ENTRY}', self._primary.utc_at(start))
+                case do.Log(message, is_warning):
+                    (file.warn if is_warning else file.log)(message)
+                case _:
+                    assert_never(action)
+        return action
+
+    def _advance(self, stop: int, keep: bool) -> None:
+        """On every device at once."""
+        for name, stretch in self._stretches.items():
+            position, ring = self.state.positions[name], self._rings[name]
+            target = stretch.stop
+            if self._primary.frame_of(ring, target) > stop:
+                target = max(min(ring.frame_of(self._primary, stop), target), position.cursor)
+            if keep and stretch.cause and target > position.cursor:
+                gap = Gap(name, position.cursor, target, stretch.cause.text, stretch.exact)
+                if stretch.cause is Cause.RING_OVERRUN:
+                    self._count_own(msgspec.structs.replace(gap, cause=self.overrun_cause))
+                else:
+                    self._file.add_gap(gap)
+            position.cursor = target
+            if not keep or stretch.cause:
+                position.written = target
+                for reader in self._readers:
+                    if reader.ring is ring:
+                        reader.pass_over(target)
+
+    def _count_own(self, gap: Gap) -> None:
+        """Frames that the device did deliver, so that nobody else will tell of them."""
+        lost = gap.stop - gap.start
+        self.state.positions[gap.device].overrun += lost
+        self._file.add_gap(gap)
+        body = {"device": gap.device, "recorder": self._recorder.name, "cause": gap.cause}
+        self._file.announce(
+            f"gap.{gap.device}",
+            body | {"lost_frames": lost, "exact": gap.exact},
+            f'Lost {lost} frames of device "{gap.device}": {gap.cause}.',
+        )
+
+    def _rewind(self) -> int:
+        """Take back the frames that were kept but not written. Returns the first of them."""
+        state, frame = self.state, self.state.plan.cursor
+        for device in state.entry.firsts if state.entry else ():
+            position = state.positions[device]
+            if position.written < position.cursor:
+                position.cursor = position.written
+                frame = min(frame, self._primary.frame_of(self._rings[device], position.written))
+        return frame
