@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from arfd.errors import ArfdError
-from arfd.offline.labels.parse import read_labels
+from arfd.offline.labels.formats.parse import read_labels
 from arfd.tables.check import check_table
 
 ID = "0e0e0e0e-1111-4222-8333-444455556666"

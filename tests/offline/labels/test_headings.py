@@ -3,7 +3,7 @@
 import pytest
 
 from arfd.errors import ArfdError
-from arfd.offline.labels.parse import read_labels
+from arfd.offline.labels.formats.parse import read_labels
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import soundfile
 
 import arf
 from arfd.errors import ArfdError
-from arfd.offline.labels.parse import read_labels
+from arfd.offline.labels.formats.parse import read_labels
 
 WANTED = [(0.1, 0.25, "a"), (1.125, 1.5, "\u00e9 b")]
 CSV = "onset,offset,label\n0.1,0.25,a\n1.125,1.5,\u00e9 b\n"

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from arfd.errors import ArfdError
-from arfd.offline.labels.parse import read_labels
+from arfd.offline.labels.formats.parse import read_labels
 
 RAVEN = "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)\t"
 ROW = "1\tSpectrogram 1\t1\t0.25\t0.5\t300.0\t"

@@ -9,14 +9,14 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.labels import LabelChange, adding, store_labels
 from arfd.arf.write.store import ArfFile
 from arfd.errors import ArfdError, UsageError
-from arfd.offline.labels.entries import EntryFinder
+from arfd.offline.labels.formats.parse import read_labels
+from arfd.offline.labels.formats.phy import read_sorting, sorter_folder
+from arfd.offline.labels.match.by_id import Matched, match
+from arfd.offline.labels.match.by_time import Placer
+from arfd.offline.labels.match.entries import EntryFinder
+from arfd.offline.labels.match.sorted_entries import stretches
+from arfd.offline.labels.match.units import unit_changes
 from arfd.offline.labels.model import LabelFile
-from arfd.offline.labels.parse import read_labels
-from arfd.offline.labels.phy import read_sorting, sorter_folder
-from arfd.offline.labels.place import Placer
-from arfd.offline.labels.predict import Matched, match
-from arfd.offline.labels.sorted_entries import stretches
-from arfd.offline.labels.units import unit_changes
 from arfd.support.progress import Progress
 from arfd.support.text import count
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from arfd.offline.labels.column import LONGEST_HEADING, NAMES, PREDICTED, plain, words
+from arfd.offline.labels.formats.column import LONGEST_HEADING, NAMES, PREDICTED, plain, words
 from arfd.offline.labels.model import BadLine
 from arfd.tables.lines import shown
 

@@ -11,8 +11,8 @@ import msgspec
 from arfd.arf.model.entry import Entry, StoredChannel
 from arfd.arf.read.probe import Parts, parts_tag, probe_parts
 from arfd.errors import UsageError
-from arfd.offline.labels.entries import EntryFinder
-from arfd.offline.labels.phy import Sorting
+from arfd.offline.labels.formats.phy import Sorting
+from arfd.offline.labels.match.entries import EntryFinder
 from arfd.support.text import count, read_text
 
 Note = Callable[[str], object]

@@ -7,11 +7,18 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
-from arfd.offline.labels.column import UNITS, cell, column_note, label_columns, named_column, plain
-from arfd.offline.labels.grid import Grid, Row, data_rows
-from arfd.offline.labels.header import TimeColumn, Times, about_times
+from arfd.offline.labels.formats.column import (
+    UNITS,
+    cell,
+    column_note,
+    label_columns,
+    named_column,
+    plain,
+)
+from arfd.offline.labels.formats.grid import Grid, Row, data_rows
+from arfd.offline.labels.formats.header import TimeColumn, Times, about_times
+from arfd.offline.labels.formats.times import TimeReader
 from arfd.offline.labels.model import BadLine, Label, LabelFile, checked_name
-from arfd.offline.labels.times import TimeReader
 from arfd.tables.lines import shown
 from arfd.tables.write_csv import unguard
 

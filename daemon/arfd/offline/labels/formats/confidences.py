@@ -3,10 +3,10 @@
 import math
 from pathlib import Path
 
-from arfd.offline.labels.column import cell, plain
-from arfd.offline.labels.grid import Grid, data_rows
-from arfd.offline.labels.header import CONFIDENCES
-from arfd.offline.labels.id_table import checked_id
+from arfd.offline.labels.formats.column import cell, plain
+from arfd.offline.labels.formats.grid import Grid, data_rows
+from arfd.offline.labels.formats.header import CONFIDENCES
+from arfd.offline.labels.formats.id_table import checked_id
 from arfd.offline.labels.model import BadLine, LabelFile, Prediction
 from arfd.support.text import count
 from arfd.tables import hierarchy

@@ -11,7 +11,7 @@ from pathlib import Path
 from arfd.arf.model.entry import ENTRY_LABEL, LABELS
 from arfd.arf.read.events import split_id
 from arfd.errors import ArfdError
-from arfd.offline.labels.column import (
+from arfd.offline.labels.formats.column import (
     MISSING,
     NAMES,
     PREDICTED,
@@ -21,10 +21,10 @@ from arfd.offline.labels.column import (
     named_column,
     plain,
 )
-from arfd.offline.labels.grid import Grid, Row, data_rows
-from arfd.offline.labels.header import Ids, TimeColumn
+from arfd.offline.labels.formats.grid import Grid, Row, data_rows
+from arfd.offline.labels.formats.header import Ids, TimeColumn
+from arfd.offline.labels.formats.times import TimeReader
 from arfd.offline.labels.model import BadLine, LabelFile, Prediction, checked_name
-from arfd.offline.labels.times import TimeReader
 from arfd.tables.check import open_table
 from arfd.tables.hierarchy import ROOT, decode, leaves
 from arfd.tables.lines import GiveUp, Problems, read_lines, shown

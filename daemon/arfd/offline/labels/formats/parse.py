@@ -5,14 +5,14 @@ import zlib
 from pathlib import Path
 
 from arfd.errors import ArfdError, UsageError
-from arfd.offline.labels.confidences import is_confidences, read_confidences
-from arfd.offline.labels.grid import read_grid
-from arfd.offline.labels.header import Ids
-from arfd.offline.labels.id_table import MetadataOf, read_ids, read_learners
+from arfd.offline.labels.formats.confidences import is_confidences, read_confidences
+from arfd.offline.labels.formats.grid import read_grid
+from arfd.offline.labels.formats.header import Ids
+from arfd.offline.labels.formats.id_table import MetadataOf, read_ids, read_learners
+from arfd.offline.labels.formats.notmat import read_notmat
+from arfd.offline.labels.formats.textgrid import is_textgrid, read_textgrid
+from arfd.offline.labels.formats.time_table import read_times
 from arfd.offline.labels.model import BadLine, LabelFile
-from arfd.offline.labels.notmat import read_notmat
-from arfd.offline.labels.textgrid import is_textgrid, read_textgrid
-from arfd.offline.labels.time_table import read_times
 from arfd.support.text import decode_text, read_text
 from arfd.tables.table import form_of
 

@@ -11,7 +11,7 @@ from arfd.arf.model.entry import Entry, StoredChannel
 from arfd.arf.model.spec import SOURCE, SOURCE_PATH
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.read.samples import ChannelReader
-from arfd.offline.labels.entries import stems
+from arfd.offline.labels.match.entries import stems
 from arfd.offline.labels.model import Label
 
 _COMPARED = 8192  # samples

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from arfd.offline.labels.column import named_column
+from arfd.offline.labels.formats.column import named_column
 from arfd.offline.labels.model import BadLine, Label, LabelFile, checked_name
 from arfd.tables.lines import shown
 

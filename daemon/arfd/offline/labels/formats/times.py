@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from arfd.offline.labels.header import TimeColumn
+from arfd.offline.labels.formats.header import TimeColumn
 from arfd.offline.labels.model import BadLine
 from arfd.tables.lines import shown
 

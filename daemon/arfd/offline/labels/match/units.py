@@ -10,8 +10,8 @@ from arfd.arf.model.entry import SORTED
 from arfd.arf.model.spec import SOURCE
 from arfd.arf.write.labels import EntryLabels, LabelChange
 from arfd.errors import UsageError
-from arfd.offline.labels.phy import CHANNEL_IDS, Sorting
-from arfd.offline.labels.sorted_entries import Note, SortedStretch
+from arfd.offline.labels.formats.phy import CHANNEL_IDS, Sorting
+from arfd.offline.labels.match.sorted_entries import Note, SortedStretch
 from arfd.support.text import count
 
 

@@ -1,0 +1,1 @@
+"""Reading each kind of label file, and a spike sorter's folder."""
