@@ -85,14 +85,14 @@ def play_round(lab, rng, kills, tally):
             rig.kill_all() if victim == "all" else rig.process.kill()
             rig.process.wait()
             wait_for(lambda pids=pids: not any(map(is_alive, pids)))
-            captured[run.plan.uuid] = {name: run.ring(name).head for name in ("fast", "live")}
+            captured[run.setup.uuid] = {name: run.ring(name).head for name in ("fast", "live")}
             rig.start()
         else:
             lab.kill(pid := rig.pid(victim))
             rig.until(lambda status, v=victim, pid=pid: status["processes"][v]["pid"] != pid)
         # The same request again: it tells the frame if the first one took effect.
         if is_reloaded and (frames := rig.ask("reload", id=number)["frames"]):
-            reloads[run.plan.uuid, frames["box"]] = str(number)
+            reloads[run.setup.uuid, frames["box"]] = str(number)
     rig.stop()
     return captured, marks, reloads
 

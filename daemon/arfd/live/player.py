@@ -88,16 +88,16 @@ class Player:
     def __init__(self, run: Run, output: OutputConfig) -> None:
         self.logs = logs = run.output_logs(output.name)
         rate = run.rig.devices[output.device].rate
-        self.sequencer = Sequencer(output, run.plan.sounds[output.name], run.sound_samples(), rate)
+        self.sequencer = Sequencer(output, run.setup.sounds[output.name], run.sound_samples(), rate)
         self._offsets = [logs.requests.oldest(0), logs.feedback.end]
         self.passed_over = last_number(logs.requests)
         self.has_begun = False
-        self._name, self._library = output.name, run.plan.library
+        self._name, self._library = output.name, run.setup.library
         self.follow(run)
 
     def follow(self, run: Run) -> None:
         """From any thread. Its sounds are taken between two blocks."""
-        self._newest = (run.plan.library, run.plan.sounds[self._name], run.sound_samples())
+        self._newest = (run.setup.library, run.setup.sounds[self._name], run.sound_samples())
 
     def new_cues(self) -> list[Cue]:
         library, sounds, samples = self._newest

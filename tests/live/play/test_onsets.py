@@ -15,7 +15,7 @@ from arfd.live.control.startup.sounds import load_sounds
 from arfd.live.memory.clock import Anchor
 from arfd.live.memory.playback import Cue, PlayedBatch, last_number, read_log
 from arfd.live.memory.run import Run
-from arfd.live.memory.setup import RunPlan
+from arfd.live.memory.setup import RunSetup
 from arfd.live.play.process import _OutputFollower
 from arfd.live.player import Player
 
@@ -47,8 +47,8 @@ def rig(tmp_path):
 class WiredCard:
     def __init__(self, rig, folder):
         sounds, output = load_sounds(rig), rig.outputs["out"]
-        plan = RunPlan("r" * 36, rig, None, {}, {}, {}, sounds=sounds.by_output)
-        run = Run.create(folder / "run", plan, sounds.samples)
+        setup = RunSetup("r" * 36, rig, None, {}, {}, {}, sounds=sounds.by_output)
+        run = Run.create(folder / "run", setup, sounds.samples)
         self.ring, self.logs = run.ring("card"), run.output_logs("out")
         self.ring.add_anchor(Anchor(0, 0, RATE, 0))
         self.outputs = CardOutputs([Player(run, output)])

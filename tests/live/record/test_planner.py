@@ -18,7 +18,7 @@ from arfd.live.memory.messages import Command, EventBatch, Order
 from arfd.live.memory.playback import Played, PlayedBatch
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
-from arfd.live.memory.setup import RunPlan, settings_of
+from arfd.live.memory.setup import RunSetup, settings_of
 from arfd.live.record import retry
 from harness import entries, gaps, log_of
 from playback_rig import played_in
@@ -107,8 +107,8 @@ class Bench:
             {MODES[model.mode]}
         """)
         rig, (running, metadata) = load_rig(folder / "rig.toml"), model.in_force(0)
-        plan = RunPlan("r" * 36, rig, None, {"box": metadata}, {"box": running}, {"ttl": {}})
-        self.run = Run.create(folder / "run", plan, [np.zeros(1, "f4")])
+        setup = RunSetup("r" * 36, rig, None, {"box": metadata}, {"box": running}, {"ttl": {}})
+        self.run = Run.create(folder / "run", setup, [np.zeros(1, "f4")])
         self.rng, self.model, self.sounding = rng, model, None
         self.played = self.run.output_logs("out").played
         self.ring = self.run.ring("card")
@@ -129,7 +129,7 @@ class Bench:
     def restart(self):
         if self.runner and self.runner._file:
             self.runner._file.abort()
-        self.runner = retry.RecorderRunner(self.run, self.run.rig.recorders["box"])
+        self.runner = retry.RetryingRecorder(self.run, self.run.rig.recorders["box"])
 
     def send(self, order):
         self.run.commands.append(msgspec.msgpack.encode(Command({"box": order})))

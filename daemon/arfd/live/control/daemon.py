@@ -23,7 +23,7 @@ from arfd.live.control.supervisor import Display, Signals, Supervisor
 from arfd.live.control.systemd import Notifier
 from arfd.live.memory.messages import CaptureStatus
 from arfd.live.memory.run import Run
-from arfd.live.memory.setup import RunPlan
+from arfd.live.memory.setup import RunSetup
 from arfd.live.sockets import Binder, ipc_path
 from arfd.protocol import runtime_folders
 from arfd.support.folders import private
@@ -100,14 +100,14 @@ def _prepare(
     changes.run, changes.offset, changes.mount_points = str(uuid4()), 0, found.mount_points
     running = {name: each.running for name, each in changes.recorders.items()}
     state_file = str(path) if path else None
-    plan = RunPlan(
+    setup = RunSetup(
         *(changes.run, rig, seconds, metadata, running, tuned, state_file, notes + troubles),
         disks=list(found.recorders.values()),
         mount_points=found.mount_points,
         sounds=sounds.by_output,
         disk_names=list(found.recorders),
     )
-    run = Run.create(rig_folder.folder / plan.uuid, plan, sounds.samples)
+    run = Run.create(rig_folder.folder / setup.uuid, setup, sounds.samples)
     for name, chosen in report.chosen.items():
         if chosen.is_jack:  # its process then need not look at ALSA's devices
             found_by_probe = CaptureStatus(0, "ready", identity=chosen.identity)
@@ -148,13 +148,13 @@ def _claim_sockets(rig: Rig, stack: ExitStack) -> None:
 def _crash_note(run: Run) -> str:
     ends_ns = [ring.utc_at(ring.head) for ring in run.rings if ring.has_clock]
     when = f" at {datetime.fromtimestamp(max(ends_ns) / 1e9):%Y-%m-%d %H:%M:%S}" if ends_ns else ""
-    return f"Run {run.plan.uuid} ended unexpectedly{when}; nothing was captured until this one."
+    return f"Run {run.setup.uuid} ended unexpectedly{when}; nothing was captured until this one."
 
 
 def recover_runs(runs: list[Run], patience_s: float) -> list[Run]:
     """Keep what dead runs had acknowledged and captured. Returns those not yet stored."""
     for run in runs:
-        log.info("Storing what run %s left in its rings.", run.plan.uuid)
+        log.info("Storing what run %s left in its rings.", run.setup.uuid)
         saved.merge(run)
         drain(run, patience_s)
     return [run for run in runs if not run.is_stored]

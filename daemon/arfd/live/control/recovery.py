@@ -53,7 +53,7 @@ def _send_elsewhere(run: Run, folder: Path) -> None:
             raise ArfdError(f"Cannot write in {folder} either. The samples still wait in memory.")
     finally:
         run.save("rescue", None)
-    log.info("What run %s could not store on its own disk is in %s.", run.plan.uuid, folder)
+    log.info("What run %s could not store on its own disk is in %s.", run.setup.uuid, folder)
 
 
 def _discard(run: Run) -> None:
@@ -68,7 +68,7 @@ def recover_arf(path: Path) -> int:
     """Returns the number of runs and files that needed it."""
     count = int(journal_path(path).exists())
     for folder in rig_folders():
-        if any(_records_to(plan.parent, path) for plan in folder.glob("*/plan")):
+        if any(_records_to(setup.parent, path) for setup in folder.glob("*/plan")):
             with suppress(AlreadyRunning), RigFolder(folder) as rig_folder:
                 runs = rig_folder.leftovers()
                 _drain(rig_folder, runs)

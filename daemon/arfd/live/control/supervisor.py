@@ -84,7 +84,7 @@ class SlowStartNotice:
 class Supervisor:
     def __init__(self, processes: ChildProcesses, changes: Changes, config: Path | None) -> None:
         self.processes, self._changes = processes, changes
-        state_file = processes.run.plan.state_file
+        state_file = processes.run.setup.state_file
         self._saver = StateSaver(Path(state_file)) if state_file else None
         # An edit of the configuration may have won.
         if self._saver and (changes.mount_points or self._saver.is_needed):

@@ -40,7 +40,7 @@ class _OwnSound:
     def __init__(self, run: Run, output: str) -> None:
         self._run, self._output = run, run.rig.outputs[output]
         self.ring, self._log = run.ring(self._output.device), run.output_logs(output).emitted
-        self._sounds, self._offset = run.plan.sounds[output], self._log.oldest(_RECENT_BYTES)
+        self._sounds, self._offset = run.setup.sounds[output], self._log.oldest(_RECENT_BYTES)
         self._board, self._board_end, self._known = run.status_log("play"), 0, OutputStatus()
         self._spans: deque[list[int]] = deque()
         self._cued: deque[list[int]] = deque(maxlen=100)
@@ -117,7 +117,7 @@ class Rule:
         self._settings = settings = rule_settings(self.config, values)
         self._gain_db = output.gain + settings.gain
         self._sound = sound_number(
-            self._run.plan.sounds[output.name], settings.sound, self._gain_db
+            self._run.setup.sounds[output.name], settings.sound, self._gain_db
         )
 
     def remember(self, earlier: "Rule") -> None:
@@ -162,7 +162,7 @@ class Rule:
             pitch,
             due_ns,
             is_catch,
-            self._run.plan.library,
+            self._run.setup.library,
         )
         self.log.append(msgspec.msgpack.encode(cue))
         self._fired_at = frame

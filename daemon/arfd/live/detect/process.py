@@ -52,8 +52,8 @@ class _Detect:
         self._run, oldest = generations.newest, generations.runs[0]
         self._broadcast = Broadcast(self._run)
         self._tuning = self._run.load("tuned", _Tuning) or _Tuning(0, {})
-        if self._tuning.offset <= (offset := oldest.plan.offsets.get("commands", 0)):
-            self._tuning.offset, self._tuning.tuned = offset, dict(oldest.plan.tuned)
+        if self._tuning.offset <= (offset := oldest.setup.offsets.get("commands", 0)):
+            self._tuning.offset, self._tuning.tuned = offset, dict(oldest.setup.tuned)
         for part in oldest.detector_parts:
             tuned = of_detector(self._tuning.tuned, part.detector.name)
             self._tuning.parts.setdefault(part.name, [(0, tuned)])
@@ -81,7 +81,7 @@ class _Detect:
         for each in generations.runs:
             for part in each.detector_parts:
                 if (runner := self._runners.get(part.name) or known.get(part.name)) is None:
-                    planned = [(0, of_detector(each.plan.tuned, part.detector.name))]
+                    planned = [(0, of_detector(each.setup.tuned, part.detector.name))]
                     tunings = tuning.parts.setdefault(part.name, planned)
                     runner = DetectorRunner(each, part, tunings, self._broadcast.publisher)
                 runner.part, runner.is_current, runner.rules = part, each is run, []

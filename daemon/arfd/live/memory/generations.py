@@ -1,7 +1,7 @@
-"""The generations of a run's plan that are in use.
+"""The generations of a run's setup that are in use.
 
 A reload adds one, by a single command on the log. Each recorder moves on to it at the reload's
-frame, however late it gets there. Until the last has, the older plan stays, and every process goes
+frame, however late it gets there. Until the last has, the older setup stays, and every process goes
 on serving its devices, detectors and outputs too. Then the supervisor retires it.
 """
 
@@ -76,7 +76,7 @@ class Generations:
 
     def remove_unused(self) -> None:
         """Also what a reload had prepared before it was refused."""
-        used = {"plan"}.union(*(run.plan.files() for run in self.runs))
+        used = {"plan"}.union(*(run.setup.files() for run in self.runs))
         with suppress(FileNotFoundError):
             for path in self.newest.folder.iterdir():
                 if path.name not in used:

@@ -1,4 +1,4 @@
-"""One run's folder in shared memory: its plan, rings, message logs and checkpoints."""
+"""One run's folder in shared memory: its setup, rings, message logs and checkpoints."""
 
 import io
 import os
@@ -22,12 +22,12 @@ from arfd.live.memory.messages import Notice
 from arfd.live.memory.playback import OutputLogs
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.saved_value import SavedValue
-from arfd.live.memory.setup import FORMAT, RunPlan, plan_file, sounds_file
+from arfd.live.memory.setup import FORMAT, RunSetup, setup_file, sounds_file
 
 T = TypeVar("T")
 
 
-class _PlanFormat(msgspec.Struct):
+class _SetupFormat(msgspec.Struct):
     format: int
 
 
@@ -56,28 +56,28 @@ def write_sounds(path: Path, sounds: Sequence[NDArray[np.float32]]) -> None:
         file.writelines(each.data for each in sounds)
 
 
-def make_files(folder: Path, plan: RunPlan) -> None:
+def make_files(folder: Path, setup: RunSetup) -> None:
     """Those that no earlier generation has made."""
-    watched = {part.device.name for part in plan.rig.detector_parts()}
-    for device in plan.rig.devices.values():
+    watched = {part.device.name for part in setup.rig.detector_parts()}
+    for device in setup.rig.devices.values():
         if not (path := folder / f"{device.key}.ring").exists():
             Ring.create(path, device)
             Ring(path, device).detect_needs(0 if device.name in watched else NEVER)
-    for name, size in plan.log_sizes().items():
+    for name, size in setup.log_sizes().items():
         if not (folder / name).exists():
             MessageLog.create(folder / name, size)
-    for name, size in plan.cell_sizes().items():
+    for name, size in setup.cell_sizes().items():
         SavedValue(folder / f"{name}.cell", size)
 
 
-def write_plan(folder: Path, plan: RunPlan) -> None:
+def write_setup(folder: Path, setup: RunSetup) -> None:
     (folder / "draft").touch(0o600)
-    (folder / "draft").write_bytes(msgspec.msgpack.encode(plan))
-    (folder / "draft").rename(folder / plan_file(plan.generation))
+    (folder / "draft").write_bytes(msgspec.msgpack.encode(setup))
+    (folder / "draft").rename(folder / setup_file(setup.generation))
 
 
 class Run:
-    """The folder as one generation of the plan sees it; by default the newest.
+    """The folder as one generation of the setup sees it; by default the newest.
 
     A file is opened when it is first needed, and closed with the last `Run` that has used it.
     """
@@ -92,15 +92,15 @@ class Run:
         )
         if not sibling:
             first = (folder / "plan").read_bytes()
-            if msgspec.msgpack.decode(first, type=_PlanFormat).format > FORMAT:
+            if msgspec.msgpack.decode(first, type=_SetupFormat).format > FORMAT:
                 raise ArfdError(
                     f"{folder} holds samples of a newer arfd. Recover them with that one."
                 )
         self.generation = self.commands.value if generation is None else generation
-        data = (folder / plan_file(self.generation)).read_bytes()
-        self.plan = msgspec.msgpack.decode(data, type=RunPlan)
-        self.rig = self.plan.rig
-        self.detector_parts, self.writers = self.rig.detector_parts(), self.plan.writers
+        data = (folder / setup_file(self.generation)).read_bytes()
+        self.setup = msgspec.msgpack.decode(data, type=RunSetup)
+        self.rig = self.setup.rig
+        self.detector_parts, self.writers = self.rig.detector_parts(), self.setup.writers
         self.sync_links = self.rig.sync_links()
 
     def at(self, generation: int) -> "Run":
@@ -109,15 +109,15 @@ class Run:
 
     @classmethod
     def create(
-        cls, folder: Path, plan: RunPlan, sounds: Sequence[NDArray[np.float32]] = ()
+        cls, folder: Path, setup: RunSetup, sounds: Sequence[NDArray[np.float32]] = ()
     ) -> Self:
         folder.mkdir(mode=0o700)
         try:
-            make_files(folder, plan)
-            if plan.rig.outputs:
-                write_sounds(folder / sounds_file(plan.library), sounds)
+            make_files(folder, setup)
+            if setup.rig.outputs:
+                write_sounds(folder / sounds_file(setup.library), sounds)
             os.mkfifo(folder / "bell", 0o600)
-            write_plan(folder, plan)
+            write_setup(folder, setup)
             return cls(folder)
         except BaseException:
             shutil.rmtree(folder)
@@ -136,16 +136,16 @@ class Run:
 
     def _cell(self, name: str) -> SavedValue:
         if (file := f"{name}.cell") not in self._files:
-            self._files[file] = SavedValue(self.folder / file, self.plan.cell_sizes()[name])
+            self._files[file] = SavedValue(self.folder / file, self.setup.cell_sizes()[name])
         found: SavedValue = self._files[file]
         return found
 
     def open_all(self) -> None:
         """So that it all stays usable if the folder is deleted."""
         _ = self.wakeup, self.rings
-        for name in self.plan.log_sizes():
+        for name in self.setup.log_sizes():
             self._log(name)
-        for name in self.plan.cell_sizes():
+        for name in self.setup.cell_sizes():
             self._cell(name)
         if self.rig.outputs:
             self.sound_samples()
@@ -164,7 +164,7 @@ class Run:
         return all(self.load(f"{name}.written", bool) for name in self.writers)
 
     def remove(self) -> None:
-        # The plan goes first: a folder without one holds nothing to recover.
+        # The setup goes first: a folder without one holds nothing to recover.
         (self.folder / "plan").unlink(missing_ok=True)
         shutil.rmtree(self.folder, ignore_errors=True)
 
@@ -198,7 +198,7 @@ class Run:
 
     def sound_samples(self, prefault: bool = False) -> NDArray[np.float32]:
         """Of all the sounds, end to end."""
-        sounds = self._open(sounds_file(self.plan.library), lambda path: Mapped(path, 0))
+        sounds = self._open(sounds_file(self.setup.library), lambda path: Mapped(path, 0))
         if prefault:
             sounds.prefault()
         return np.frombuffer(sounds.body, np.float32)
@@ -246,7 +246,7 @@ class Run:
 
     def load(self, name: str, kind: type[T]) -> T | None:
         data = self._cell(name).read()
-        if data is None and self.plan.format == 1:  # which had a plain file for each
+        if data is None and self.setup.format == 1:  # which had a plain file for each
             with suppress(FileNotFoundError):
                 data = (self.folder / name).read_bytes()
         value = None if data is None else msgspec.msgpack.decode(data)

@@ -1,4 +1,4 @@
-"""One generation of a run's plan, and the files in shared memory that it needs."""
+"""One generation of a run's setup, and the files in shared memory that it needs."""
 
 from typing import Any
 
@@ -40,7 +40,7 @@ def build_for(part: DetectorPart, settings: Settings, channels: list[ChannelConf
     )
 
 
-def plan_file(generation: int) -> str:
+def setup_file(generation: int) -> str:
     return keyed("plan", generation)
 
 
@@ -48,7 +48,7 @@ def sounds_file(library: int) -> str:
     return keyed("sounds", library)
 
 
-class RunPlan(msgspec.Struct, frozen=True):
+class RunSetup(msgspec.Struct, frozen=True):
     uuid: str
     rig: Rig
     seconds: float | None
@@ -108,7 +108,7 @@ class RunPlan(msgspec.Struct, frozen=True):
 
     def files(self) -> set[str]:
         return {
-            *(plan_file(self.generation), "bell", *self.log_sizes()),
+            *(setup_file(self.generation), "bell", *self.log_sizes()),
             *([sounds_file(self.library)] if self.rig.outputs else []),
             *(f"{name}.cell" for name in self.cell_sizes()),
             *(f"{device.key}.ring" for device in self.rig.devices.values()),

@@ -16,7 +16,7 @@ class Loopback:
     def __init__(self, run: Run, output: OutputConfig, state: TrackerState) -> None:
         self._output, self._state, self._ring = output, state, run.ring(output.device)
         self._channel = run.rig.channels[output.loopback or ""]
-        self._sounds, self._samples = run.plan.sounds[output.name], run.sound_samples()
+        self._sounds, self._samples = run.setup.sounds[output.name], run.sound_samples()
         self._pulse = marker_frames(self._ring.device.rate)
 
     def measure(self, sound: Emitted, stop: int, longest_delay: int) -> Measurement:

@@ -66,7 +66,7 @@ class _OutputFollower:
         self._run, output = run, run.rig.outputs[self.name]
         is_wired = output.loopback and self._ring.device.has_own_clock
         measure = Loopback(run, output, self._state).measure if is_wired else None
-        self.tracker.use(run.plan.sounds[self.name], measure)
+        self.tracker.use(run.setup.sounds[self.name], measure)
         self._has_rules = is_current and any(r.output == self.name for r in run.rig.rules.values())
         if self._silent:
             self._silent.player.follow(run)
@@ -96,7 +96,7 @@ class _OutputFollower:
 
     def _read_cues(self) -> bool:
         """False if one is for the sounds of a reload that this process has yet to see."""
-        state, ring, library = self._state, self._ring, self._run.plan.library
+        state, ring, library = self._state, self._ring, self._run.setup.library
         for after, cue in read_log(self.logs.requests, state.offsets[0], Cue):
             if cue.library > library:
                 return False

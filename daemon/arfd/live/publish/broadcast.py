@@ -36,7 +36,7 @@ class Broadcast:
         self.publisher = Publisher(run.rig)
         self._topics: dict[Ring, SampleTopics] = {}
         self._checks: dict[tuple[object, ...], SignalCheck] = {}
-        senders = (name for name in (*run.plan.workers, "supervisor") if name != "detect")
+        senders = (name for name in (*run.setup.workers, "supervisor") if name != "detect")
         self.offsets = {name: run.notices(name).end for name in senders}
         self._health_end = 0
         self._checked_at = self._quiet_until = 0.0
@@ -57,7 +57,7 @@ class Broadcast:
         for device, group in rig.by_device(_checked_channels(rig)).items():
             key = (ring := run.ring(device), *group)
             self._checks[key] = checks.get(key) or SignalCheck(ring, group)
-        self.offsets = {name: 0 for name in run.plan.workers if name != "detect"} | self.offsets
+        self.offsets = {name: 0 for name in run.setup.workers if name != "detect"} | self.offsets
         self._resubscribe()
 
     def take_over(self, offsets: dict[str, int]) -> None:

@@ -88,7 +88,7 @@ class EntryWriter:
             entry_name(self._name, state.number), start, firsts, began_ns
         )
         state.names = dict(list(state.names.items())[-MOST_CLOSED:]) | {start: entry.name}
-        attrs = {"arfd_run": self._run.plan.uuid, "arfd_frame": start, spec.OPEN: 1}
+        attrs = {"arfd_run": self._run.setup.uuid, "arfd_frame": start, spec.OPEN: 1}
         self._group = group = arf.create_entry(
             entry.name, primary.utc_at(start), metadata | attrs, self._templates
         )

@@ -62,7 +62,7 @@ class RecorderFile:
         self._path = lru_cache(maxsize=4)(self._fill_pattern)
 
     def follow(self, run: Run, recorder: RecorderConfig) -> None:
-        """Go on under another generation of the plan."""
+        """Go on under another generation of the setup."""
         self.run, self.recorder = run, recorder
         self._path.cache_clear()
 
@@ -106,7 +106,7 @@ class RecorderFile:
         return reached
 
     def _reached(self, arf: ArfFile) -> dict[str, int]:
-        run, name = self.run.plan.uuid, self.recorder.name
+        run, name = self.run.setup.uuid, self.recorder.name
         gaps = arf.gaps()
         ends = [
             (gap["device"].decode(), int(gap["frame"] + gap["lost_frames"]))
@@ -145,7 +145,7 @@ class RecorderFile:
         return self._arf
 
     def open(self, metadata: Metadata, date: str) -> None:
-        state, plan = self.state, self.run.plan
+        state, setup = self.state, self.run.setup
         path = self._path(tuple(metadata.items()), date, time_of_day(self.utc_ns))
         state.detour = ""
         if self.detour and self.detour.wanted == self.path_of(metadata, date):
@@ -153,7 +153,7 @@ class RecorderFile:
             state.detour, self.detour = self.detour.reason, None
             self.warn(f"Recording to {path} instead: {state.detour}")
         if self._rescue_folder is None:
-            mounts.require_mounted(path, (*plan.mount_points, *state.mount_points))
+            mounts.require_mounted(path, (*setup.mount_points, *state.mount_points))
         self._arf = arf = self._adopt(self._open_newest(path))
         state.path = state.last_path = str(arf.path)
         state.mount_points = sorted({*state.mount_points, mounts.mount_point(path)})
@@ -161,8 +161,8 @@ class RecorderFile:
         state.wants_new_file = False
         for position in state.positions.values():
             position.file_start = position.written
-        header = f"arfd {_VERSION}, run {plan.uuid}, with this configuration:"
-        for text in (f"{header}\n{plan.rig.text}", *plan.log):
+        header = f"arfd {_VERSION}, run {setup.uuid}, with this configuration:"
+        for text in (f"{header}\n{setup.rig.text}", *setup.log):
             self.log(text)
         for utc_ns, message in state.messages:
             self.log(message, utc_ns)
@@ -205,7 +205,7 @@ class RecorderFile:
             self.state.gaps.append(gap)
             return
         utc_ns, frames = self.run.ring(gap.device).utc_at(gap.start), range(gap.start, gap.stop)
-        self.edit().add_gap(self.run.plan.uuid, gap.device, frames, gap.exact, gap.cause, utc_ns)
+        self.edit().add_gap(self.run.setup.uuid, gap.device, frames, gap.exact, gap.cause, utc_ns)
 
     def warn(self, message: str) -> None:
         self.log(message)

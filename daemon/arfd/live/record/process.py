@@ -12,7 +12,7 @@ from arfd.live import signals
 from arfd.live.memory.messages import RecorderStatus, WriterStatus
 from arfd.live.memory.run import Run
 from arfd.live.record import space
-from arfd.live.record.retry import RecorderRunner
+from arfd.live.record.retry import RetryingRecorder
 from arfd.live.record.roster import Roster
 from arfd.live.unfinished import recover_files, unfinished_files
 
@@ -105,7 +105,7 @@ def _recover(roster: Roster, name: str, leftovers: list[Path], every: bool) -> N
             return
 
 
-def _status(runner: RecorderRunner, found: space.Space | None) -> RecorderStatus:
+def _status(runner: RetryingRecorder, found: space.Space | None) -> RecorderStatus:
     status = runner.status()
     if found is None:
         return status

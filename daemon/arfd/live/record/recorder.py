@@ -36,7 +36,7 @@ def _delay_frames(ring: Ring) -> int:
     return round(_ORDER_DELAY_S * ring.device.rate) if ring.device.paced else 0
 
 
-class ActiveRecorder:
+class Recorder:
     def __init__(
         self,
         run: Run,
@@ -325,7 +325,7 @@ class ActiveRecorder:
                     for name, ring in self._rings.items():
                         first, last = (ring.frame_of(self._primary, at) for at in (start, stop))
                         self._count_own(Gap(name, first, last, _LATE, True))
-                case do.LogNote(kind, name, start, end):
+                case do.LogAnnotation(kind, name, start, end):
                     frames_text = f"frame {start}" + ("" if end is None else f" to {end}")
                     where = f'{frames_text} of device "{self._primary.device.name}"'
                     file.log(f'{kind} "{name}" at {where}, {NO_ENTRY}', self._primary.utc_at(start))

@@ -1,7 +1,7 @@
-"""Taking one recorder from a generation of the plan to the next.
+"""Taking one recorder from a generation of the setup to the next.
 
 If the reload leaves its entries as they were, it only changes what it reads. Otherwise it first
-finishes everything before the reload's frame under the old plan. Then its state is rewritten, in
+finishes everything before the reload's frame under the old setup. Then its state is rewritten, in
 one write of its checkpoint, and it goes on from there under the new one.
 """
 
@@ -18,20 +18,20 @@ from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.record.decide.gate import GateState
 from arfd.live.record.decide.planner import post_after_set
-from arfd.live.record.decide.state import EventPosition, PlanState, Position, RecorderState
+from arfd.live.record.decide.state import EventPosition, PlannerState, Position, RecorderState
 from arfd.live.record.feeds import triggers
 
 
 def first_state(run: Run, recorder: RecorderConfig) -> RecorderState:
     """For a recorder that begins with this generation."""
-    plan, name = run.plan, recorder.name
-    cursor = plan.first_frame(run.rig.primary(recorder))
+    setup, name = run.setup, recorder.name
+    cursor = setup.first_frame(run.rig.primary(recorder))
     state = RecorderState(
-        PlanState(plan.running[name], plan.metadata[name], cursor, last_trigger=cursor),
-        plan.tuned,
+        PlannerState(setup.running[name], setup.metadata[name], cursor, last_trigger=cursor),
+        setup.tuned,
         positions={},
         feeds={},
-        commands=plan.offsets.get("commands", 0),
+        commands=setup.offsets.get("commands", 0),
         generation=run.generation,
     )
     _add_positions(state, run, recorder)
@@ -42,12 +42,12 @@ def first_state(run: Run, recorder: RecorderConfig) -> RecorderState:
 def _add_positions(state: RecorderState, run: Run, recorder: RecorderConfig) -> None:
     known, state.positions = state.positions, {}
     for device in run.rig.by_device(recorder.channels):
-        frame = run.plan.first_frame(run.rig.devices[device])
+        frame = run.setup.first_frame(run.rig.devices[device])
         state.positions[device] = known.get(device) or Position(frame, frame, file_start=frame)
 
 
 def _add_readers(state: RecorderState, run: Run, recorder: RecorderConfig) -> None:
-    offsets = run.plan.offsets
+    offsets = run.setup.offsets
     state.feeds = {
         part.name: state.feeds.get(part.name) or EventPosition(offsets.get(part.name, 0))
         for part in run.rig.detector_parts_of(recorder)
@@ -106,16 +106,16 @@ class RecorderReload:
         before, after = self.old.rig.primary(self.was), self.new.rig.primary(self.recorder)
         return (before.name, before.rate) == (after.name, after.rate)
 
-    def keeps_file(self, plan: PlanState) -> bool:
+    def keeps_file(self, plan: PlannerState) -> bool:
         if (now := self.recorder) is None:
             return False
-        metadata = self.new.plan.metadata[now.name]
+        metadata = self.new.setup.metadata[now.name]
         path = pattern.file_path(self.new.rig, now, metadata, plan.date, "HHMMSS")
         is_ours = self.old.writer_of(now.name) == self.new.writer_of(now.name)
         return is_ours and str(path) == plan.file
 
     def frame(self) -> int:
-        """Where the old plan ends. A reopened device is recorded to the end of its old ring."""
+        """Where the old setup ends. A reopened device is recorded to the end of its old ring."""
         old, new, primary = self.old, self.new, self.old.ring(self.old.rig.primary(self.was).name)
         later = new.rig.by_device(self.recorder.channels) if self.recorder else {}
         both = old.rig.by_device(self.was.channels).keys() & later.keys()
@@ -123,10 +123,10 @@ class RecorderReload:
         if not all(ring.ended for ring in closing):
             return NEVER
         ends = (primary.frame_of(ring, ring.head) for ring in closing)
-        return max(ends, default=new.plan.frames.get(primary.device.name, 0))
+        return max(ends, default=new.setup.frames.get(primary.device.name, 0))
 
     def rewrite(self, state: RecorderState) -> None:
-        """Once the recorder has finished with the old plan."""
+        """Once the recorder has finished with the old setup."""
         state.generation, now = self.new.generation, self.recorder
         if now is None:
             return
@@ -142,7 +142,7 @@ class RecorderReload:
             self._start_again(state, now, frame)
         else:
             stored = {part.detector.name for part in self.old.rig.detector_parts_of(self.was)}
-            state.tuned = self.new.plan.tuned | {
+            state.tuned = self.new.setup.tuned | {
                 key: values for key, values in state.tuned.items() if owner(key) in stored
             }
         _add_readers(state, self.new, now)
@@ -151,7 +151,7 @@ class RecorderReload:
         old, was, new, plan = self.old, self.was, self.new, state.plan
         rate = new.rig.primary(now).rate
         is_same_signal = _signals(old, was) == _signals(new, now)
-        running, metadata = new.plan.running[now.name], new.plan.metadata[now.name]
+        running, metadata = new.setup.running[now.name], new.setup.metadata[now.name]
         # An idle cursor lags, and so it may go on doing: the next entry then has its whole `pre`.
         # Not under other metadata, though: what came before may be another animal's.
         may_lag = is_same_signal and metadata == plan.metadata and (now.trigger or not running)
@@ -181,7 +181,7 @@ class RecorderReload:
             for note in plan.stimuli:
                 note.start = plan.cursor - 1  # so that its next row says that it is cut
         plan.running, plan.metadata, plan.done, plan.date = running, metadata, False, ""
-        state.tuned, state.tunings = new.plan.tuned, []
+        state.tuned, state.tunings = new.setup.tuned, []
 
         links = {link.name for link in old.rig.sync_links_of(was)}
         synced = {k.other.device.name for k in new.rig.sync_links_of(now) if k.name in links}
@@ -193,7 +193,7 @@ class RecorderReload:
         return round(now.look_back_s * devices[0].rate) + triggers.late_frames(now, devices)
 
     def _pass_to(self, state: RecorderState, frame: int) -> None:
-        """The old plan wanted none of those frames."""
+        """The old setup wanted none of those frames."""
         if frame <= state.plan.cursor:
             return
         state.plan.cursor, primary = frame, self.old.ring(self.old.rig.primary(self.was).name)

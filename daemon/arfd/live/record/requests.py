@@ -63,7 +63,7 @@ class CommandReader:
         if command.generation:  # which lists no channel that has lost its own settings
             own = {key for _, tuned in state.tunings for key in tuned} | state.tuned.keys()
             if gone := [key for key in own if key != owner(key) and key not in command.tuned]:
-                frame = self._run.plan.first_frame(self._primary.device)
+                frame = self._run.setup.first_frame(self._primary.device)
                 state.tunings.append((frame, {key: {} for key in gone}))
 
     def tune_to(self, start: int) -> None:

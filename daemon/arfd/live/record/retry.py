@@ -19,7 +19,7 @@ from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
 from arfd.live.record.file import Detour, RecorderFile
-from arfd.live.record.recorder import ActiveRecorder
+from arfd.live.record.recorder import Recorder
 from arfd.live.record.reload import RecorderReload
 from arfd.live.record.requests import read_commands
 from arfd.live.record.sample_writer import sample_writers
@@ -34,7 +34,7 @@ _BAD_PATH = (
 )
 
 
-class RecorderRunner:
+class RetryingRecorder:
     def __init__(self, run: Run, recorder: RecorderConfig) -> None:
         """`run` is the generation that its checkpoint is in."""
         self._run, self.recorder = run, recorder
@@ -43,7 +43,7 @@ class RecorderRunner:
         self.began_at = time.monotonic()  # in this generation
         self._writers = sample_writers(run, recorder)
         self._checkpoint = Checkpoint(run, recorder)
-        self._recording: ActiveRecorder | None = None
+        self._recording: Recorder | None = None
         self._file: RecorderFile | None = None
         self.state = self._checkpoint.last_known()  # always as it was last committed
         self.failures = 0
@@ -89,7 +89,7 @@ class RecorderRunner:
         """Its devices have ended, and no reload has given it others."""
         return self.state.is_done and self._run.commands.value <= self._run.generation
 
-    def _move_on(self, reload: RecorderReload, recording: ActiveRecorder) -> ActiveRecorder:
+    def _move_on(self, reload: RecorderReload, recording: Recorder) -> Recorder:
         run, recorder, file = reload.new, reload.recorder, self._file
         assert file is not None
         reload.rewrite(file.state)
@@ -103,7 +103,7 @@ class RecorderRunner:
         if reload.splits:
             self._writers, self.began_at = sample_writers(run, recorder), time.monotonic()
         self._cause = recording.overrun_cause
-        recording = ActiveRecorder(run, recorder, self._writers, file)
+        recording = Recorder(run, recorder, self._writers, file)
         recording.overrun_cause = self._cause
         return recording
 
@@ -111,11 +111,11 @@ class RecorderRunner:
     def awaits_chunk(self) -> bool:
         return self._recording is not None and self._recording.awaits_chunk
 
-    def _resume(self, detour: Detour | None) -> ActiveRecorder:
+    def _resume(self, detour: Detour | None) -> Recorder:
         self._file = file = RecorderFile(
             self._run, self.recorder, self._checkpoint, self._warn, detour
         )
-        recording = ActiveRecorder(self._run, self.recorder, self._writers, file)
+        recording = Recorder(self._run, self.recorder, self._writers, file)
         recording.overrun_cause = self._cause or Cause.RING_OVERRUN.text
         if self._failure:
             file.log(f"Writing had failed: {self._failure}")
@@ -171,7 +171,7 @@ class RecorderRunner:
         recorder = self.recorder
         if reloaded and recorder.name in (run := self._run.at(reloaded)).rig.recorders:
             rig, recorder = run.rig, run.rig.recorders[recorder.name]
-            given = [run.plan.metadata[recorder.name]]
+            given = [run.setup.metadata[recorder.name]]
         if given and plan.date:
             later = pattern.file_path(rig, recorder, given[-1], plan.date, "HHMMSS")
             if str(later) != wanted:

@@ -15,7 +15,7 @@ from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
 from arfd.live.record.decide.state import RecorderState
 from arfd.live.record.feeds.events import patience_frames
-from arfd.live.record.retry import RecorderRunner
+from arfd.live.record.retry import RetryingRecorder
 
 _Standing = tuple[Run, RecorderConfig, RecorderState]
 
@@ -27,7 +27,7 @@ def _file_of(run: Run, recorder: RecorderConfig, state: RecorderState) -> Path:
 class Roster:
     def __init__(self, run: Run, writer: str) -> None:
         self.generations, self._writer = Generations(run), writer
-        self.runners: dict[str, RecorderRunner] = {}  # by key
+        self.runners: dict[str, RetryingRecorder] = {}  # by key
         self.oldest = 0  # the first generation that any writer's recorder is still in
         self.expects_more = False
         self._standings: dict[str, _Standing] = {}
@@ -54,7 +54,7 @@ class Roster:
         self.expects_more = False
         for key, (run, recorder, _) in self._standings.items():
             if run.writer_of(recorder.name) == self._writer:
-                self.runners[key] = self.runners.get(key) or RecorderRunner(run, recorder)
+                self.runners[key] = self.runners.get(key) or RetryingRecorder(run, recorder)
             else:
                 later = (each for each in runs.values() if each.generation > run.generation)
                 self.expects_more |= any(
@@ -66,7 +66,7 @@ class Roster:
         self._read()
         return {state.path for _, _, state in self._standings.values()}
 
-    def must_wait(self, runner: RecorderRunner) -> bool:
+    def must_wait(self, runner: RetryingRecorder) -> bool:
         """For its file, which another has yet to leave: as when two birds change boxes."""
         if len(self.generations.runs) == 1 or runner.state.path:
             return False
@@ -84,5 +84,5 @@ class Roster:
         frames = [runner.needs(ring) for runner in self.runners.values()]
         for run in self.generations.runs:
             if run.generation > self.oldest and ring in run.rings:
-                frames.append(max(run.plan.first_frame(ring.device), ring.first_frame))
+                frames.append(max(run.setup.first_frame(ring.device), ring.first_frame))
         return min(frames, default=NEVER)

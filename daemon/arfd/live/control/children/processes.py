@@ -62,7 +62,7 @@ class ChildProcesses:
         self.wake_writers()
 
     def _take_on(self, run: Run) -> None:
-        self.workers = {n: self.workers.get(n) or Worker(run, n) for n in run.plan.workers}
+        self.workers = {n: self.workers.get(n) or Worker(run, n) for n in run.setup.workers}
         for name, recorders in run.writers.items():
             self.workers[name].recorders = recorders
         for name, old in list(self.devices.items()):
@@ -85,10 +85,10 @@ class ChildProcesses:
     def begin(self) -> None:
         self.origin_ns = steady_ns()
         for device in self.devices.values():
-            device.begin(self.origin_ns, self.run.plan.seconds)
+            device.begin(self.origin_ns, self.run.setup.seconds)
 
     def _left_s(self, now_ns: int) -> float | None:
-        seconds = self.run.plan.seconds
+        seconds = self.run.setup.seconds
         return None if seconds is None else seconds - (now_ns - (self.origin_ns or now_ns)) / 1e9
 
     def clock_of(self, device: str) -> Ring | None:

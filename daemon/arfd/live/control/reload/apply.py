@@ -15,8 +15,8 @@ from arfd.live.control.requests.handler import RequestHandler
 from arfd.live.control.startup.sounds import other_sounds
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import Command, Reply
-from arfd.live.memory.run import Run, make_files, write_plan
-from arfd.live.memory.setup import RunPlan
+from arfd.live.memory.run import Run, make_files, write_setup
+from arfd.live.memory.setup import RunSetup
 from arfd.support.logs import log
 
 
@@ -27,14 +27,14 @@ def apply_edit(
     old, changes = processes.run, replace(handler.changes)
     notes = changes.reconcile(checked.rig, checked.sounds)  # requests may have come meanwhile
     rig = edit.carry_over(old.rig, checked.rig, generation := old.generation + 1, {})
-    found = edit.differences(old.rig, rig, other_sounds(old.plan.sounds, checked.sounds))
+    found = edit.differences(old.rig, rig, other_sounds(old.setup.sounds, checked.sounds))
     body: dict[str, Any] = {"ok": True, **found, "frames": {}, "warnings": checked.warnings + notes}
     if not any(found.values()):
         return _accept(handler, Command(), body, digests)
 
     groups = _disks(old, rig, checked.disks)
-    plan = replace(
-        old.plan,
+    setup = replace(
+        old.setup,
         rig=rig,
         metadata=changes.metadata(rig),
         running={name: each.running for name, each in changes.recorders.items()},
@@ -42,26 +42,26 @@ def apply_edit(
         log=body["warnings"],
         disks=list(groups.values()),
         disk_names=list(groups),
-        mount_points=sorted({*old.plan.mount_points, *checked.mount_points}),
+        mount_points=sorted({*old.setup.mount_points, *checked.mount_points}),
         sounds=checked.sounds,
         library=checked.library,
         generation=generation,
-        started=old.plan.workers,
+        started=old.setup.workers,
     )
-    make_files(old.folder, plan)
+    make_files(old.folder, setup)
     kept = [device for device in rig.devices.values() if device.generation < generation]
     for device in kept:
         old.ring(device.name).reserve(device.ring_frames)
 
-    plan = _placed(processes, plan, checked.rig)
-    write_plan(old.folder, plan)
+    setup = _placed(processes, setup, checked.rig)
+    write_setup(old.folder, setup)
     new = old.at(generation)
     _start_logs(new)
-    frames = {part.name: plan.first_frame(part.device) for part in new.detector_parts}
+    frames = {part.name: setup.first_frame(part.device) for part in new.detector_parts}
     for name in found["split"]:
         if (device := rig.primary(rig.recorders[name])).generation < generation:
-            body["frames"][name] = plan.frames[device.name]
-    command = Command({}, changes.recorders, changes.detectors, plan.tuned, {}, frames, generation)
+            body["frames"][name] = setup.frames[device.name]
+    command = Command({}, changes.recorders, changes.detectors, setup.tuned, {}, frames, generation)
     reply = _accept(handler, command, body, digests)
 
     old.commands.value = generation
@@ -69,8 +69,8 @@ def apply_edit(
         old.ring(device.name).grow(device.ring_frames)
     for name, output in old.rig.outputs.items():
         if name not in rig.outputs or rig.outputs[name].key != output.key:
-            playback.interrupt(old, name, plan.frames[output.device])
-    handler.changes.mount_points = plan.mount_points
+            playback.interrupt(old, name, setup.frames[output.device])
+    handler.changes.mount_points = setup.mount_points
     processes.follow_reload()
     handler.follow_reload(old.rig)
     said = (f"{what} {', '.join(names)}" for what, names in found.items() if names)
@@ -91,22 +91,22 @@ def _accept(
 
 def _disks(old: Run, rig: Rig, moved: dict[str, list[str]]) -> dict[str, list[str]]:
     """Each writer's recorders, by disk. Writers keep their order, and so their names."""
-    known = list(zip(old.plan.disk_names, old.plan.disks, strict=True))
+    known = list(zip(old.setup.disk_names, old.setup.disks, strict=True))
     place = {name: disk for disk, names in (*known, *moved.items()) for name in names}
     # A flat-out ring waits for one writer.
     replays = [name for name, r in rig.recorders.items() if not rig.primary(r).paced]
     if replays and any(not device.paced for device in old.rig.devices.values()):
-        disk = old.plan.disk_names[list(old.writers).index(old.replay_writer)]
+        disk = old.setup.disk_names[list(old.writers).index(old.replay_writer)]
         place |= dict.fromkeys(replays, disk)
     elif replays:
         place |= dict.fromkeys(replays, place[replays[0]])
-    groups: dict[str, list[str]] = {disk: [] for disk in old.plan.disk_names}
+    groups: dict[str, list[str]] = {disk: [] for disk in old.setup.disk_names}
     for name in rig.recorders:
         groups.setdefault(place[name], []).append(name)
     return groups
 
 
-def _placed(processes: ChildProcesses, plan: RunPlan, edited: Rig) -> RunPlan:
+def _placed(processes: ChildProcesses, setup: RunSetup, edited: Rig) -> RunSetup:
     """With the moment of the reload. It is taken last, so that no recorder is past it."""
     old = processes.run
     offsets = {"commands": old.commands.end}
@@ -115,8 +115,8 @@ def _placed(processes: ChildProcesses, plan: RunPlan, edited: Rig) -> RunPlan:
     offsets |= {o.key: old.output_logs(name).played.end for name, o in old.rig.outputs.items()}
     now_ns = steady_ns()
     frames = {name: processes.frame_now(name, now_ns) + 1 for name in old.rig.devices}
-    rig = edit.carry_over(old.rig, edited, plan.generation, frames)
-    return replace(plan, rig=rig, frames=frames, offsets=offsets)
+    rig = edit.carry_over(old.rig, edited, setup.generation, frames)
+    return replace(setup, rig=rig, frames=frames, offsets=offsets)
 
 
 def _start_logs(run: Run) -> None:
@@ -130,6 +130,6 @@ def _start_logs(run: Run) -> None:
             run.events(part).value = max(part.first_frame - early, 0)
     for name, output in run.rig.outputs.items():
         if output.generation == run.generation:
-            run.output_logs(name).played.value = run.plan.first_frame(
+            run.output_logs(name).played.value = run.setup.first_frame(
                 run.rig.devices[output.device]
             )

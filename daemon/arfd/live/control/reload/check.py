@@ -99,10 +99,13 @@ def _examine(run: Run, job: EditJob) -> CheckedEdit:
 
     _compile_kernels(old, rig, generation)
     is_new = any(output.generation == generation for output in rig.outputs.values())
-    if is_new or sounds.other_sounds(run.plan.sounds, library.by_output):
+    if is_new or sounds.other_sounds(run.setup.sounds, library.by_output):
         library = sounds.renumbered(run, rig, library, job.idle_outputs)
         write_sounds(run.folder / sounds_file(generation), library.samples)
         by_output, number = library.by_output, generation
     else:
-        by_output, number = {name: run.plan.sounds[name] for name in rig.outputs}, run.plan.library
+        by_output, number = (
+            {name: run.setup.sounds[name] for name in rig.outputs},
+            run.setup.library,
+        )
     return CheckedEdit(edited, by_output, number, found.recorders, found.mount_points, warnings)

@@ -98,10 +98,10 @@ class RequestHandler:
         cue = None
         try:
             if isinstance(request, protocol.Play | protocol.Interrupt):
-                output, cue, body = playback.plan(self._processes, request)
+                output, cue, body = playback.decide(self._processes, request)
                 command = Command()
             else:
-                command, body = self._plan(request)
+                command, body = self._effects(request)
         except ArfdError as error:
             raise Refusal("bad_value", str(error)) from None
         reply = msgspec.json.encode({"ok": True, **body})
@@ -155,11 +155,11 @@ class RequestHandler:
                 waiting.popleft()
         return any(waiting and waiting[0] < offset for waiting in self._waiting.values())
 
-    def _plan(self, request: protocol.Request) -> tuple[Command, Body]:
+    def _effects(self, request: protocol.Request) -> tuple[Command, Body]:
         if isinstance(request, protocol.Shutdown):
             return Command(), {}
         if isinstance(request, protocol.Tune):
-            return tune.plan(self._run, self.changes, request)
+            return tune.decide(self._run, self.changes, request)
         names = self._recorders(request.recorder)
         for name in names:
             devices = self.rig.by_device(self.rig.recorders[name].channels)

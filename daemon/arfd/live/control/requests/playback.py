@@ -30,14 +30,14 @@ def interrupt(run: Run, output: str, frame: int) -> None:
     log.append(msgspec.msgpack.encode(Cue(last_number(log) + 1, frame)))
 
 
-def plan(
+def decide(
     processes: ChildProcesses, request: protocol.Play | protocol.Interrupt
 ) -> tuple[str, Cue, Body]:
     """The output, its cue, and the reply."""
     run, name = processes.run, _output(processes.run, request.output)
     output, log = run.rig.outputs[name], run.output_logs(name).requests
     number, frame = last_number(log) + 1, processes.frame_now(output.device)
-    body: Body = {"output": name, "request": number, "run": run.plan.uuid}
+    body: Body = {"output": name, "request": number, "run": run.setup.uuid}
     if number - output_statuses(run)[name].done > _MOST_WAITING * (
         1 if isinstance(request, protocol.Play) else 10
     ):
@@ -54,7 +54,7 @@ def plan(
         raise Refusal(
             "bad_value", f"A request can play {protocol.MAX_SOUNDS:,} sounds, with repeats."
         )
-    sounds, gain_db = run.plan.sounds[name], output.gain + request.gain
+    sounds, gain_db = run.setup.sounds[name], output.gain + request.gain
     numbers = {each: sound_number(sounds, each, gain_db) for each in dict.fromkeys(request.names)}
     seed = secrets.randbits(31) if request.seed is None else request.seed
     rng, order = random.Random(seed), array("H")
@@ -72,7 +72,7 @@ def plan(
         gain_db,
         round(request.gap * rate),
         seed if request.shuffle else -1,
-        library=run.plan.library,
+        library=run.setup.library,
     )
     frames = sum(sounds[each].frames for each in order) + cue.gap_frames * (len(order) - 1)
     body |= {
@@ -109,7 +109,7 @@ def report(run: Run, tuned: dict[str, Body]) -> Body:
             "delay": status.delay_frames / run.rig.devices[output.device].rate,
             "exact": status.is_measured and not status.problem,
             "gain": output.gain,
-            "sounds": sorted(each.name for each in run.plan.sounds[name] if not each.is_retired),
+            "sounds": sorted(each.name for each in run.setup.sounds[name] if not each.is_retired),
         }
     feedback = {
         name: {"detector": rule.detector, "channel": rule.channel, "output": rule.output}

@@ -41,12 +41,12 @@ def load(path: Path) -> Changes:
 def merge(run: Run) -> None:
     """Add to the saved state what a dead run had acknowledged but not yet saved."""
     message_log = run.commands
-    if not (run.plan.state_file and message_log.end) or run.load("merged", bool):
+    if not (run.setup.state_file and message_log.end) or run.load("merged", bool):
         return
-    path = Path(run.plan.state_file)
+    path = Path(run.setup.state_file)
     changes = load(path)
     try:
-        messages = list(message_log.read(changes.offset if changes.run == run.plan.uuid else 0))
+        messages = list(message_log.read(changes.offset if changes.run == run.setup.uuid else 0))
     except Lapped:
         messages = list(message_log.read(message_log.oldest(message_log.capacity // 2)))
     for _, message in messages:

@@ -33,7 +33,7 @@ def recorder_statuses(run: Run) -> dict[str, RecorderStatus]:
 
 
 def detect_status(run: Run) -> DetectStatus:
-    posted = run.status("detect", DetectStatus) if "detect" in run.plan.workers else None
+    posted = run.status("detect", DetectStatus) if "detect" in run.setup.workers else None
     return posted or DetectStatus()
 
 
@@ -136,7 +136,7 @@ def report(
     return {
         "protocol": protocol.PROTOCOL,
         "rig": rig.name,
-        "run": run.plan.uuid,
+        "run": run.setup.uuid,
         "healthy": not found,
         "problems": list(found.values()),
         "publish": rig.control.publish,

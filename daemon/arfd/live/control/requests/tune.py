@@ -11,7 +11,7 @@ from arfd.live.memory.messages import Command
 from arfd.live.memory.run import Run
 
 
-def plan(run: Run, changes: Changes, request: protocol.Tune) -> tuple[Command, dict[str, Any]]:
+def decide(run: Run, changes: Changes, request: protocol.Tune) -> tuple[Command, dict[str, Any]]:
     """The command, and the reply."""
     rig, name, channel = run.rig, request.detector, request.channel
     if name not in rig.tunable:
@@ -33,7 +33,7 @@ def plan(run: Run, changes: Changes, request: protocol.Tune) -> tuple[Command, d
     overrides = with_values(configured, changes.detectors.get(key, {}), given)
     tuned[key] = overridden(configured, overrides)
     unset = {setting: None for setting in given if setting not in tuned[key]}
-    check_settings(rig, run.plan.sounds, name, tuned | {name: unset | tuned[name]})
+    check_settings(rig, run.setup.sounds, name, tuned | {name: unset | tuned[name]})
     parts = (part for part in run.detector_parts if part.detector.name == name)
     frames = {part.name: run.ring(part.device.name).head for part in parts}
     if name in rig.rules:

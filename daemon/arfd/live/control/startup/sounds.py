@@ -63,7 +63,7 @@ def renumbered(run: Run, rig: Rig, fresh: SoundLibrary, idle: list[str]) -> Soun
             continue
         unplaced = {(each.name, each.sha256): each for each in fresh.by_output[name]}
         slots = []
-        for old in run.plan.sounds[name]:
+        for old in run.setup.sounds[name]:
             if found := unplaced.pop((old.name, old.sha256), None):
                 slots.append(found)
             elif old == _NO_SOUND or (old.is_retired and name in idle):

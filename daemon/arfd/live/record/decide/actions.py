@@ -95,7 +95,7 @@ class StorePlayed:
 
 
 @dataclass(frozen=True, slots=True)
-class LogNote:
+class LogAnnotation:
     """A mark or a stimulus that no entry holds."""
 
     kind: str
@@ -121,7 +121,7 @@ Action = (
     | StoreMarks
     | StoreStimulus
     | StorePlayed
-    | LogNote
+    | LogAnnotation
     | Log
 )
 Actions = Iterator[Action]

@@ -11,9 +11,9 @@ from arfd.live.memory.ring import NEVER
 from arfd.live.record.decide import actions as do
 from arfd.live.record.decide.actions import Actions
 from arfd.live.record.decide.gate import Trigger
-from arfd.live.record.decide.state import Extent, Note, PlanState
+from arfd.live.record.decide.state import Extent, Note, PlannerState
 
-NOTE_OPS = ("mark", "begin", "end", "played")
+ANNOTATION_OPS = ("mark", "begin", "end", "played")
 
 _LATE_STIMULUS_S = 2 * 3600  # it can be dated an hour back, and have an hour of `pre`
 _MOST_SKIPPED = 4096
@@ -22,8 +22,8 @@ _LOGGED_AS = {"cut": "Cut stimulus", "catch": "Catch trial", "missed": "Missed s
 
 
 @dataclass(frozen=True)
-class NotePlanner:
-    state: PlanState
+class AnnotationPlanner:
+    state: PlannerState
     rate: float
     pre_frames: int
     post_frames: int
@@ -133,7 +133,7 @@ class NotePlanner:
     def _log(self, kind: str, note: Note) -> Actions:
         yield from self.use_file(note.start)
         note.logged = True
-        yield do.LogNote(kind, note.name, note.start, note.stop)
+        yield do.LogAnnotation(kind, note.name, note.start, note.stop)
 
     def _count_missed(self, note: Note) -> Actions:
         state, low = self.state, note.start - self.pre_frames

@@ -34,9 +34,9 @@ from arfd.live.memory.messages import Order
 from arfd.live.memory.ring import NEVER
 from arfd.live.record.decide import actions as do
 from arfd.live.record.decide.actions import Actions, Metadata, Outlook
-from arfd.live.record.decide.annotations import NOTE_OPS, NotePlanner
+from arfd.live.record.decide.annotations import ANNOTATION_OPS, AnnotationPlanner
 from arfd.live.record.decide.gate import Gate, Trigger, Verdict
-from arfd.live.record.decide.state import Extent, Note, PlanState, Post
+from arfd.live.record.decide.state import Extent, Note, PlannerState, Post
 
 MOST_CLOSED = 32
 _LATE_MARK_S = 60
@@ -51,7 +51,7 @@ def post_after_set(post: Post, old: Metadata, new: Metadata) -> Post:
 
 @dataclass
 class RecordingPlanner:
-    state: PlanState
+    state: PlannerState
     recorder: RecorderConfig
     rate: float
     path_of: Callable[[Metadata, str], str]  # the file for some metadata and a date
@@ -69,14 +69,14 @@ class RecordingPlanner:
         if recorder.trigger:
             settings = (self._pre, self._post, recorder.min_events, window, self.late_frames)
             self._gate = Gate(self.state.gate, *settings)
-        self.notes = NotePlanner(
+        self.notes = AnnotationPlanner(
             self.state, self.rate, self._pre, self._post, recorder.trigger == STIMULI, self._file_at
         )
 
     # What comes in
 
     def take(self, order: Order) -> None:
-        if order.op in NOTE_OPS:
+        if order.op in ANNOTATION_OPS:
             self.notes.take(order)
         else:
             self.state.orders.append(order)
@@ -179,7 +179,7 @@ class RecordingPlanner:
         is_known = frame < NEVER and (not self._gate or state.gate.known >= frame)
         return is_known and self._is_idle and not state.entry
 
-    def finish(self, keeps_frames: bool, keeps_file: Callable[[PlanState], bool]) -> Actions:
+    def finish(self, keeps_frames: bool, keeps_file: Callable[[PlannerState], bool]) -> Actions:
         """Close the entry for a reload, once it `has_decided` all before that."""
         state = self.state
         if state.needs_file and state.date:

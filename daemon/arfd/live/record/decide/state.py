@@ -40,7 +40,7 @@ class Post(msgspec.Struct):
     metadata: dict[str, str]
 
 
-class PlanState(msgspec.Struct):
+class PlannerState(msgspec.Struct):
     """Only the planner changes this."""
 
     running: bool
@@ -106,7 +106,7 @@ class Gap(msgspec.Struct):
 
 
 class RecorderState(msgspec.Struct):
-    plan: PlanState
+    plan: PlannerState
     tuned: dict[str, dict[str, Any]]
     positions: dict[str, Position]
     feeds: dict[str, EventPosition]
@@ -126,7 +126,7 @@ class RecorderState(msgspec.Struct):
     sync_tables: list[SyncTable] = []  # in the open file
     sync_problems: dict[str, str] = {}  # by device, as the open file's log has them
     token: int = 0
-    generation: int = 0  # of the plan that it follows
+    generation: int = 0  # of the setup that it follows
     tunings: list[tuple[int, dict[str, dict[str, Any]]]] = []  # for entries from a frame on
 
     @property
