@@ -77,7 +77,7 @@ def play_round(lab, rng, kills, tally):
                 asking.send(json.dumps({"op": "reload", "id": number}).encode())
                 rig.status()
                 if rng.random() < 0.8:  # otherwise it falls within the check
-                    wait_for(lambda run=run: run.commands.value > run.generation)
+                    wait_for(lambda run=run: run.requests.value > run.generation)
         time.sleep(rng.uniform(0, 0.3) * rng.choice([0, 1, 1]))
         tally[victim] += 1
         if victim in ("supervisor", "all"):

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from arfd.live.capture.kinds import load_rig
 from arfd.live.memory.clock import Anchor
-from arfd.live.memory.messages import Command, EventBatch, Order
+from arfd.live.memory.messages import AcceptedRequest, EventBatch, Order
 from arfd.live.memory.playback import Played, PlayedBatch
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
@@ -118,7 +118,7 @@ class Bench:
         monkeypatch.setattr(retry, "_RETRY_S", 0)
         monkeypatch.setattr(os, "fsync", lambda fd: None)
         monkeypatch.setattr(os, "fdatasync", self._sync)
-        self.runner = None
+        self.recorder = None
         self.restart()
 
     def _sync(self, fd):
@@ -127,12 +127,12 @@ class Bench:
             raise OSError(errno.EIO, "Input/output error")
 
     def restart(self):
-        if self.runner and self.runner._file:
-            self.runner._file.abort()
-        self.runner = retry.RetryingRecorder(self.run, self.run.rig.recorders["box"])
+        if self.recorder and self.recorder._file:
+            self.recorder._file.abort()
+        self.recorder = retry.RetryingRecorder(self.run, self.run.rig.recorders["box"])
 
     def send(self, order):
-        self.run.commands.append(msgspec.msgpack.encode(Command({"box": order})))
+        self.run.requests.append(msgspec.msgpack.encode(AcceptedRequest({"box": order})))
 
     def change(self, op):
         rng, frame = self.rng, self.ring.head + 1
@@ -192,9 +192,9 @@ class Bench:
         self.run.events(watch).value = self.played.value = self.ring.head
 
     def step(self):
-        self.runner.step()
-        while self.runner.is_behind:
-            self.runner.step()
+        self.recorder.step()
+        while self.recorder.is_behind:
+            self.recorder.step()
 
     def finish(self):
         self.calls_left = NEVER
@@ -202,7 +202,7 @@ class Bench:
         self.run.events(self.run.detector_parts[0]).value = self.played.value = NEVER
         for _ in range(200):
             self.step()
-        assert self.runner.state.is_done, self.runner.status()
+        assert self.recorder.state.is_done, self.recorder.status()
 
 
 def play(bench, rng, has_faults, backdates):
@@ -224,7 +224,7 @@ def play(bench, rng, has_faults, backdates):
                 mended_at = bench.ring.head + rng.choice([50, 300, 1500])
         if rng.random() < 0.1:
             bench.restart()
-        if rng.random() < 0.7 or bench.ring.head - bench.runner.state.plan.cursor > 600:
+        if rng.random() < 0.7 or bench.ring.head - bench.recorder.state.plan.cursor > 600:
             bench.step()
     bench.capture(50)
     if bench.sounding:

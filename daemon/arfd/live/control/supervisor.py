@@ -22,7 +22,7 @@ from arfd.live.control.requests.saved import StateSaver
 from arfd.live.control.requests.server import Server
 from arfd.live.control.startup import disks
 from arfd.live.control.systemd import Notifier
-from arfd.live.memory.messages import LINGER_S, Notice
+from arfd.live.memory.messages import LINGER_S, Announcement
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
 from arfd.support.logs import log
@@ -220,7 +220,7 @@ class Supervisor:
             notifier.send(f"STATUS={' '.join(found.values()) or 'Healthy'}")
         if found != self._known:
             body = {"rig": self._run.rig.name, "healthy": not found, "problems": [*found.values()]}
-            self._run.post("supervisor", Notice("health", body))
+            self._run.post("supervisor", Announcement("health", body))
             self._run.wakeup.send()
         self._known = found
         alerts.update(time.monotonic(), found)

@@ -13,7 +13,7 @@ from arfd.live.detect.sync import SyncRunner
 from arfd.live.memory.generations import Generations
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.message_log import MessageLog
-from arfd.live.memory.messages import Command, DetectStatus
+from arfd.live.memory.messages import AcceptedRequest, DetectStatus
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
@@ -29,7 +29,7 @@ _TURN_BLOCKS = 16
 
 
 class _Tuning(msgspec.Struct, array_like=True):
-    """What the commands up to an offset have made of the settings."""
+    """What the accepted requests up to an offset have made of the settings."""
 
     offset: int
     tuned: Tuned
@@ -72,7 +72,7 @@ class _Detect:
         generations, tuning = self._generations, self._tuning
         self._run = run = generations.newest
         earlier, self._rules = self._rules, {}
-        self._read_commands()
+        self._read_requests()
         self._rules = _rules(run, tuning.tuned)
         for name in earlier.keys() & self._rules.keys():
             self._rules[name].remember(earlier[name])
@@ -105,8 +105,8 @@ class _Detect:
         while True:
             if self._generations.update():
                 self._follow()
-            if self._run.commands.end != self._tuning.offset:
-                self._read_commands()
+            if self._run.requests.end != self._tuning.offset:
+                self._read_requests()
             busy = self._examine()
             finished = self._generations.has_ended and self._run.load("finished", bool)
             self._housekeep()
@@ -162,28 +162,28 @@ class _Detect:
             log = self._run.output_logs(output).feedback
             log.value = max(frame, log.value)
 
-    def _read_commands(self) -> None:
+    def _read_requests(self) -> None:
         """Up to a reload whose generation has not been taken on yet."""
-        message_log, tuning = self._run.commands, self._tuning
+        message_log, tuning = self._run.requests, self._tuning
         try:
             for after, message in message_log.read(tuning.offset):
-                command = msgspec.msgpack.decode(message, type=Command)
-                if command.generation > self._run.generation:
+                accepted = msgspec.msgpack.decode(message, type=AcceptedRequest)
+                if accepted.generation > self._run.generation:
                     break
                 tuning.offset = after
-                self._tune(command)
+                self._tune(accepted)
         except Lapped:
             tuning.offset = message_log.oldest(message_log.capacity // 2)
-            return self._read_commands()
+            return self._read_requests()
         self._run.save("tuned", tuning)
 
-    def _tune(self, command: Command) -> None:
+    def _tune(self, accepted: AcceptedRequest) -> None:
         tuning = self._tuning
-        tuning.tuned = command.tuned if command.generation else tuning.tuned | command.tuned
-        for name, frame in command.frames.items():
+        tuning.tuned = accepted.tuned if accepted.generation else tuning.tuned | accepted.tuned
+        for name, frame in accepted.frames.items():
             if name in tuning.tuned:  # a rule; a part is also named for its device
                 if name in self._rules:
-                    self._rules[name].tune(command.tuned[name], frame)
+                    self._rules[name].tune(accepted.tuned[name], frame)
                 continue
             tunings, tuned = (
                 tuning.parts.setdefault(name, []),

@@ -1,6 +1,6 @@
 """The generations of a run's setup that are in use.
 
-A reload adds one, by a single command on the log. Each recorder moves on to it at the reload's
+A reload adds one, by a single request on the log. Each recorder moves on to it at the reload's
 frame, however late it gets there. Until the last has, the older setup stays, and every process goes
 on serving its devices, detectors and outputs too. Then the supervisor retires it.
 """
@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import msgspec
 
-from arfd.live.memory.messages import Command
+from arfd.live.memory.messages import AcceptedRequest
 from arfd.live.memory.run import Run
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ class Generations:
     def __init__(self, run: Run, opens_all: bool = True) -> None:
         self._opens_all = opens_all
         self._oldest = run.status_log("supervisor")  # its value: nobody watches that heartbeat
-        self._commands = run.commands
+        self._requests = run.requests
         self.runs: list[Run] = []  # the oldest first
         self._read(run)
 
@@ -31,7 +31,7 @@ class Generations:
         return self.runs[-1]
 
     def _wanted(self) -> range:
-        return range(self._oldest.value, self._commands.value + 1)
+        return range(self._oldest.value, self._requests.value + 1)
 
     def update(self) -> bool:
         """Returns whether one has come or gone."""
@@ -66,7 +66,7 @@ class Generations:
     def has_ended(self) -> bool:
         # In this order: a reload is on the log before it ends any ring.
         ended = all(ring.ended for run in self.runs for ring in run.rings)
-        return ended and self._commands.value == self.newest.generation
+        return ended and self._requests.value == self.newest.generation
 
     # The supervisor's side
 
@@ -84,10 +84,14 @@ class Generations:
 
 
 def open_dead_run(folder: Path) -> Run:
-    """Its supervisor may have died between a reload's command and the word that tells of it."""
+    """Its supervisor may have died between a reload's request and the number that tells of it."""
     run = Run(folder)
-    last = run.commands.last()
-    if last and (number := msgspec.msgpack.decode(last, type=Command).generation) > run.generation:
-        run.commands.value = number
+    last = run.requests.last()
+    if (
+        last
+        and (number := msgspec.msgpack.decode(last, type=AcceptedRequest).generation)
+        > run.generation
+    ):
+        run.requests.value = number
         return run.at(number)
     return run

@@ -39,7 +39,7 @@ class Reply(msgspec.Struct, frozen=True, array_like=True):
     time: float
 
 
-class Command(msgspec.Struct, frozen=True, omit_defaults=True):
+class AcceptedRequest(msgspec.Struct, frozen=True, omit_defaults=True):
     """An accepted request with all of its effects, so that one append makes it happen."""
 
     orders: dict[str, Order] = {}
@@ -71,7 +71,7 @@ class SyncReport(msgspec.Struct, frozen=True, array_like=True):
     clock_error_s: float | None = None
 
 
-class Notice(msgspec.Struct, frozen=True, array_like=True):
+class Announcement(msgspec.Struct, frozen=True, array_like=True):
     """Something for the publish socket."""
 
     topic: str
@@ -92,7 +92,7 @@ class RecorderStatus(msgspec.Struct, frozen=True):
     entry: str | None = None
     entries: int = 0
     frame: int = 0  # everything before it is decided
-    commands: int = 0  # the offset of the first command that is not yet safe in a checkpoint
+    commands: int = 0  # the offset of the first request that is not yet safe in a checkpoint
     orders: int = 0  # among those before it, the starts, stops and splits still to be obeyed
     free_bytes: int | None = None
     seconds_left: float | None = None

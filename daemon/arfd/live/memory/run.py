@@ -18,7 +18,7 @@ from arfd.config.rig import DetectorPart, SyncLink
 from arfd.errors import ArfdError
 from arfd.live.memory.mapped import Mapped, create
 from arfd.live.memory.message_log import MessageLog
-from arfd.live.memory.messages import Notice
+from arfd.live.memory.messages import Announcement
 from arfd.live.memory.playback import OutputLogs
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.saved_value import SavedValue
@@ -96,7 +96,7 @@ class Run:
                 raise ArfdError(
                     f"{folder} holds samples of a newer arfd. Recover them with that one."
                 )
-        self.generation = self.commands.value if generation is None else generation
+        self.generation = self.requests.value if generation is None else generation
         data = (folder / setup_file(self.generation)).read_bytes()
         self.setup = msgspec.msgpack.decode(data, type=RunSetup)
         self.rig = self.setup.rig
@@ -180,7 +180,7 @@ class Run:
         return [self.ring(name) for name in self.rig.devices]
 
     @cached_property
-    def commands(self) -> MessageLog:
+    def requests(self) -> MessageLog:
         """The log's value is the newest generation."""
         return self._log("commands")
 
@@ -217,11 +217,11 @@ class Run:
         last = self.status_log(process).last()
         return None if last is None else msgspec.msgpack.decode(last, type=kind)
 
-    def notices(self, process: str) -> MessageLog:
+    def announcements(self, process: str) -> MessageLog:
         return self._log(f"{process}.notices")
 
-    def notify(self, process: str, topic: str, body: dict[str, Any]) -> None:
-        self.notices(process).append(msgspec.msgpack.encode(Notice(topic, body)))
+    def announce(self, process: str, topic: str, body: dict[str, Any]) -> None:
+        self.announcements(process).append(msgspec.msgpack.encode(Announcement(topic, body)))
         self.wakeup.send()
 
     def writer_of(self, recorder: str) -> str:
@@ -235,10 +235,10 @@ class Run:
 
     def recorder_at_work(self, writer: str) -> int:
         """The number of the recorder that a writer is busy with; else 0."""
-        return self.notices(writer).value
+        return self.announcements(writer).value
 
     def set_recorder_at_work(self, writer: str, number: int) -> None:
-        self.notices(writer).value = number
+        self.announcements(writer).value = number
 
     def save(self, name: str, value: object) -> None:
         """Needs no room that was not reserved at the start."""

@@ -13,7 +13,7 @@ from arfd.live.memory.playback import DecodedSound, OutputLogs
 from arfd.support.formats import FULL_SCALE
 
 FORMAT = 2
-_COMMAND_BYTES = 8 << 20
+_REQUEST_BYTES = 8 << 20
 _STATUS_BYTES = 1 << 20
 _PLAYBACK_BYTES = 3 << 20
 _SYNC_BYTES = 2 << 20
@@ -91,7 +91,7 @@ class RunSetup(msgspec.Struct, frozen=True):
         return dict.fromkeys(small, 4096) | dict.fromkeys(states, _CHECKPOINT_BYTES)
 
     def log_sizes(self) -> dict[str, int]:
-        rig, sizes = self.rig, {"commands": _COMMAND_BYTES}
+        rig, sizes = self.rig, {"commands": _REQUEST_BYTES}
         for name in (*self.workers, "supervisor"):
             sizes[f"{name}.board"] = _STATUS_BYTES
             if name != "detect":

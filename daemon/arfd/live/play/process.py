@@ -122,10 +122,10 @@ class _OutputFollower:
             self._state.cursor = self._walked
             self._saved = msgspec.msgpack.encode(self._state)
             self.logs.played.append(msgspec.msgpack.encode(PlayedBatch(tracker.rows, self._saved)))
-        for body in tracker.notices:
+        for body in tracker.announcements:
             when = {"time": ring.utc_at(body["start"]) / 1e9, "rate": ring.device.rate}
-            self._run.notify("play", f"stimulus.{self.name}", body | when)
-        tracker.rows, tracker.notices = [], []
+            self._run.announce("play", f"stimulus.{self.name}", body | when)
+        tracker.rows, tracker.announcements = [], []
 
 
 def _follow(

@@ -84,7 +84,7 @@ class Tracker:
         self.state, self._output, self._sounds, self._rate = state, output, sounds, rate
         self._cue_at, self._measure = cue_at, measure
         self.rows: list[Played] = []  # these two are the caller's to empty
-        self.notices: list[dict[str, Any]] = []
+        self.announcements: list[dict[str, Any]] = []
 
     def use(self, sounds: list[DecodedSound], measure: Measure | None) -> None:
         """After a reload, in which the sounds in hand have kept their numbers."""
@@ -190,7 +190,7 @@ class Tracker:
         row = self._row(cue or Cue(0, 0, gain_db=float("nan")), self._sounds[emission.value])
         sound = Emitted(row, emission.value, 0 if emission.is_feedback else number, emission.frame)
         state.sounds.append(sound)
-        self._notify("started", replace(row, start=sound.start + self._delay), sound.request)
+        self._announce("started", replace(row, start=sound.start + self._delay), sound.request)
 
     def _spoil(self, frame: int, since: int) -> None:
         for each in self.state.sounds:
@@ -223,7 +223,7 @@ class Tracker:
                 outcome: Outcome = "played" if each.is_whole and is_clean else "cut"
                 row = replace(row, stop=stop, outcome=outcome, exact=row.exact and is_clean)
                 self.rows.append(row)
-                self._notify("ended" if outcome == "played" else "cut", row, each.request)
+                self._announce("ended" if outcome == "played" else "cut", row, each.request)
                 each.is_told = True
                 if outcome == "cut" and each.request:
                     self._note_incomplete(each.request)
@@ -272,14 +272,14 @@ class Tracker:
             self._row(cue, sound), start=start, stop=start + sound.frames, outcome=outcome
         )
         self.rows.append(row)
-        self._notify(outcome, row, 0 if cue.rule else cue.number)
+        self._announce(outcome, row, 0 if cue.rule else cue.number)
 
     def _note_incomplete(self, request: int) -> None:
         if request not in self.state.incomplete:
             self.state.incomplete = [*self.state.incomplete, request][-_MOST_INCOMPLETE:]
 
-    def _notify(self, state: str, row: Played, request: int) -> None:
-        self.notices.append(
+    def _announce(self, state: str, row: Played, request: int) -> None:
+        self.announcements.append(
             {"state": state, "output": row.output, "name": row.name, "request": request or None}
             | {"start": row.start, "stop": row.stop, "exact": row.exact, "gain": row.gain_db}
             | {"rule": row.rule or None, "pitch": row.pitch}

@@ -9,7 +9,7 @@ from arfd.config.rig import Rig
 from arfd.detectors.kinds import KINDS
 from arfd.live.memory.levels import SignalCheck
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import Notice
+from arfd.live.memory.messages import Announcement
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 from arfd.live.publish.publisher import Publisher
@@ -37,7 +37,7 @@ class Broadcast:
         self._topics: dict[Ring, SampleTopics] = {}
         self._checks: dict[tuple[object, ...], SignalCheck] = {}
         senders = (name for name in (*run.setup.workers, "supervisor") if name != "detect")
-        self.offsets = {name: run.notices(name).end for name in senders}
+        self.offsets = {name: run.announcements(name).end for name in senders}
         self._health_end = 0
         self._checked_at = self._quiet_until = 0.0
         self.problems: dict[str, str] = {}
@@ -61,7 +61,7 @@ class Broadcast:
         self._resubscribe()
 
     def take_over(self, offsets: dict[str, int]) -> None:
-        """Bind at the next turn, and go on where another process left the notices, if one did."""
+        """Bind at the next turn, and go on where another process left the announcements, if one did."""
         self._checked_at = 0.0
         if offsets:
             self.offsets |= offsets
@@ -102,15 +102,15 @@ class Broadcast:
 
     def _relay(self, repeat_health: bool) -> None:
         for process, offset in self.offsets.items():
-            message_log = self._run.notices(process)
+            message_log = self._run.announcements(process)
             try:
                 for self.offsets[process], message in message_log.read(offset):
-                    notice = msgspec.msgpack.decode(message, type=Notice)
-                    self.publisher.send(notice.topic, notice.body)
+                    announcement = msgspec.msgpack.decode(message, type=Announcement)
+                    self.publisher.send(announcement.topic, announcement.body)
             except Lapped:
                 self.offsets[process] = message_log.end
         end = self._run.status_log("supervisor").end
         if (repeat_health or end != self._health_end) and self.publisher.wants("health"):
             self._health_end = end
-            if health := self._run.status("supervisor", Notice):
+            if health := self._run.status("supervisor", Announcement):
                 self.publisher.send(health.topic, health.body)

@@ -48,7 +48,7 @@ class RecorderFile:
     utc_ns: int = 0  # the moment that the recorder has reached
     _arf: ArfFile | None = None
     _is_dirty: bool = False
-    _notices: list[tuple[str, dict[str, Any], str]] = field(default_factory=list)
+    _announcements: list[tuple[str, dict[str, Any], str]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._writer = self.run.writer_of(self.recorder.name)
@@ -213,7 +213,7 @@ class RecorderFile:
 
     def announce(self, topic: str, body: dict[str, Any], warning: str = "") -> None:
         """Once it is committed."""
-        self._notices.append((topic, body, warning))
+        self._announcements.append((topic, body, warning))
 
     def check_disk(self) -> None:
         if self._arf is not None:
@@ -225,11 +225,11 @@ class RecorderFile:
             self._is_dirty = False
         else:
             self.checkpoint.save(self.state)
-        for topic, body, warning in self._notices:
-            self.run.notify(self._writer, topic, body)
+        for topic, body, warning in self._announcements:
+            self.run.announce(self._writer, topic, body)
             if warning:
                 self.tell(warning)
-        self._notices.clear()
+        self._announcements.clear()
         self.beat()
 
     def close(self, for_good: bool) -> None:

@@ -28,9 +28,9 @@ def write(run: Run, name: str) -> None:
     run.beat(name)
     run.save(f"{name}.written", None)
     if shunned := run.load(f"{name}.shun", int):
-        for key, runner in roster.runners.items():
+        for key, recorder in roster.recorders.items():
             if _number(key) == shunned:
-                runner.shun_file()
+                recorder.shun_file()
         run.save(f"{name}.shun", None)
     leftovers = _find_leftovers(run, name)
     gc.freeze()
@@ -40,33 +40,39 @@ def write(run: Run, name: str) -> None:
         began = time.monotonic()
         ended = roster.generations.has_ended
         roster.update()
-        run, runners = roster.generations.newest, roster.runners
-        for key, runner in runners.items():
-            if not roster.must_wait(runner):
+        run, recorders = roster.generations.newest, roster.recorders
+        for key, recorder in recorders.items():
+            if not roster.must_wait(recorder):
                 run.set_recorder_at_work(name, _number(key))
-                runner.step()
-                if not (runner.is_done or (ended and runner.failures >= _LAST_TRIES)):
+                recorder.step()
+                if not (recorder.is_done or (ended and recorder.failures >= _LAST_TRIES)):
                     run.beat(name)
         run.set_recorder_at_work(name, 0)
         roster.update()
-        run, runners = roster.generations.newest, roster.runners
+        run, recorders = roster.generations.newest, roster.recorders
         rings = {ring for each in roster.generations.runs for ring in each.rings}
         replays = [ring for ring in rings if not ring.device.paced and name == run.replay_writer]
         for ring in replays:
             ring.writer_needs(roster.needs(ring))
-        current = [k for k in runners.values() if k.state.generation == run.generation]
-        if began - measured_at >= _SPACE_S or any(k.began_at > measured_at for k in current):
+        current = [each for each in recorders.values() if each.state.generation == run.generation]
+        if began - measured_at >= _SPACE_S or any(each.began_at > measured_at for each in current):
             measured_at = time.monotonic()
-            spaces = space.measure(run.rig, {k.recorder.name: k.path for k in current})
-        statuses = {key: _status(k, spaces.get(k.recorder.name)) for key, k in runners.items()}
+            spaces = space.measure(run.rig, {each.config.name: each.path for each in current})
+        statuses = {
+            key: _status(each, spaces.get(each.config.name)) for key, each in recorders.items()
+        }
         run.post(name, WriterStatus(statuses, roster.oldest))
-        is_idle = ended and all(k.is_done or k.failures >= _LAST_TRIES for k in runners.values())
+        is_idle = ended and all(
+            each.is_done or each.failures >= _LAST_TRIES for each in recorders.values()
+        )
         is_over = is_idle and not roster.expects_more
-        is_behind = any(runner.is_behind for runner in runners.values())
+        is_behind = any(recorder.is_behind for recorder in recorders.values())
         if is_over or (leftovers.done() and not is_behind):
             _recover(roster, name, leftovers.result(), every=is_over)
         if is_over:
-            return run.save(f"{name}.written", all(runner.is_done for runner in runners.values()))
+            return run.save(
+                f"{name}.written", all(recorder.is_done for recorder in recorders.values())
+            )
         if not is_idle:  # else the supervisor's patience limits the wait for another writer
             run.beat(name)
         if not is_behind:
@@ -74,7 +80,7 @@ def write(run: Run, name: str) -> None:
             wait_s = _FLAT_OUT_TICK_S if ended else began + tick_s - time.monotonic()
             is_woken = signals.is_woken_within(wait_s)
             # A chunk lasts two turns, and the idle one would be a fifth of a small rig's writing.
-            if not is_woken and runners and all(k.awaits_chunk for k in runners.values()):
+            if not is_woken and recorders and all(each.awaits_chunk for each in recorders.values()):
                 run.beat(name)
                 signals.is_woken_within(began + 2 * tick_s - time.monotonic())
 
@@ -88,9 +94,9 @@ def _find_leftovers(run: Run, name: str) -> Future[list[Path]]:
     """Once in a run, and in a thread: years of folders take long to list on a cold disk."""
     swept = run.load(f"{name}.swept", bool) or run.load("draining", bool)  # its successor sweeps
     run.save(f"{name}.swept", True)  # first, in case one of these files takes the writer down
-    recorders = [] if swept else [run.rig.recorders[each] for each in run.writers[name]]
+    configs = [] if swept else [run.rig.recorders[each] for each in run.writers[name]]
     pool = ThreadPoolExecutor(1)
-    found = pool.submit(unfinished_files, run.rig, recorders)
+    found = pool.submit(unfinished_files, run.rig, configs)
     pool.shutdown(wait=False)
     return found
 
@@ -105,8 +111,8 @@ def _recover(roster: Roster, name: str, leftovers: list[Path], every: bool) -> N
             return
 
 
-def _status(runner: RetryingRecorder, found: space.Space | None) -> RecorderStatus:
-    status = runner.status()
+def _status(recorder: RetryingRecorder, found: space.Space | None) -> RecorderStatus:
+    status = recorder.status()
     if found is None:
         return status
     problems = status.problems | ({"space": found.warning} if found.warning else {})

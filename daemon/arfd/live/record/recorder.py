@@ -24,7 +24,7 @@ from arfd.live.record.feeds.played import PlayedReader
 from arfd.live.record.feeds.sync import SyncReader
 from arfd.live.record.file import RecorderFile
 from arfd.live.record.reload import RecorderReload
-from arfd.live.record.requests import CommandReader, read_commands
+from arfd.live.record.requests import RequestReader, read_requests
 from arfd.live.record.sample_writer import SampleWriter
 
 _ORDER_DELAY_S = 0.1  # the cursor stays this far behind, so that no order is overtaken on its way
@@ -40,34 +40,33 @@ class Recorder:
     def __init__(
         self,
         run: Run,
-        recorder: RecorderConfig,
+        config: RecorderConfig,
         sample_writers: dict[str, SampleWriter],
         file: RecorderFile,
     ) -> None:
-        self._run, self._recorder, self._file = run, recorder, file
+        self._run, self._config, self._file = run, config, file
         self.state = state = file.state
         self._sample_writers = sample_writers
         self._rings = {device: writer.ring for device, writer in sample_writers.items()}
         self._primary = next(iter(self._rings.values()))
-        self._all_rings = [run.ring(device) for device in run.rig.devices_of(recorder)]
+        self._all_rings = [run.ring(device) for device in run.rig.devices_of(config)]
         self._readers = [
-            EventReader(run, recorder, part, state.feeds[part.name])
-            for part in run.rig.detector_parts_of(recorder)
+            EventReader(run, config, part, state.feeds[part.name])
+            for part in run.rig.detector_parts_of(config)
         ]
-        syncs = (SyncReader(run, recorder, link) for link in run.rig.sync_links_of(recorder))
+        syncs = (SyncReader(run, config, link) for link in run.rig.sync_links_of(config))
         self._syncs = {sync.device: sync for sync in syncs}
         self._outputs = [
-            PlayedReader(run, recorder, each, state.played, self._syncs)
-            for each in recorder.outputs
+            PlayedReader(run, config, each, state.played, self._syncs) for each in config.outputs
         ]
         self._all_rings += [output.ring for output in self._outputs]
         self._entry = EntryWriter(
-            run, recorder.name, file, sample_writers, self._readers, self._syncs
+            run, config.name, file, sample_writers, self._readers, self._syncs
         )
-        self.late_frames = triggers.late_frames(recorder, [r.device for r in self._rings.values()])
+        self.late_frames = triggers.late_frames(config, [r.device for r in self._rings.values()])
         rate = self._primary.device.rate
-        self._planner = RecordingPlanner(state.plan, recorder, rate, file.path_of, self.late_frames)
-        self.commands = CommandReader(run, recorder, file, self._planner.take)
+        self._planner = RecordingPlanner(state.plan, config, rate, file.path_of, self.late_frames)
+        self.requests = RequestReader(run, config, file, self._planner.take)
         self.may_move_on = False  # to the next generation
         self._stretches: dict[str, RingStretch] = {}
         self.overdue: dict[str, str] = {}  # by detector: what follows from its being behind
@@ -106,12 +105,14 @@ class Recorder:
         for reader in self._readers:
             if reader.part.device.name in firsts:
                 reader.rewind(state.positions[reader.part.device.name].written)
-        self._planner.notes.take_again(self._past_notes(), ends[self._primary.device.name])
+        self._planner.annotations.take_again(
+            self._past_annotations(), ends[self._primary.device.name]
+        )
         self.overrun_cause = _REPLACED
 
-    def _past_notes(self) -> Iterator[Order]:
-        for after, command in read_commands(self._run, 0):
-            order = command.orders.get(self._recorder.name)
+    def _past_annotations(self) -> Iterator[Order]:
+        for after, accepted in read_requests(self._run, 0):
+            order = accepted.orders.get(self._config.name)
             if order and order.op in ("mark", "begin", "end") and after <= self.state.commands:
                 yield order
         for output in self._outputs:
@@ -138,7 +139,7 @@ class Recorder:
         self._skip_to_first_frames()
         ended = {device for device, ring in self._rings.items() if ring.ended}
         horizon = self._horizon(ended)
-        reload = self.commands.read()
+        reload = self.requests.read()
         if reload and reload.is_instant:
             return self._finish(reload)
         if plan.done and not reload:
@@ -152,9 +153,9 @@ class Recorder:
         if moved_to := self._file.moved_to():
             self._leave_file()
             self._file.warn(f"The file was moved or deleted while it was recorded. {moved_to}")
-        if self._recorder.trigger == STIMULI:
+        if self._config.trigger == STIMULI:
             self._planner.observe_stimuli(min(horizon, self._played_to))
-        elif self._recorder.trigger:
+        elif self._config.trigger:
             readers = [reader for reader in self._readers if reader.is_trigger]
             triggers.from_detector(self._planner, readers, self._primary, horizon, last)
         deadline = time.monotonic() + _TURN_S
@@ -177,7 +178,7 @@ class Recorder:
         self._carry_out(self._planner.rest(plan.cursor if self.is_behind else self._primary.head))
         for reader in self._readers:
             reader.prune()
-        self.commands.tune_to(plan.cursor)
+        self.requests.tune_to(plan.cursor)
         self._entry.store_sync()
         self._log_sync()
         self._file.commit()
@@ -186,9 +187,9 @@ class Recorder:
     def awaits_chunk(self) -> bool:
         """Whether a turn now could neither write samples nor obey anything."""
         state = self.state
-        if self._recorder.mode != "continuous" or self._outputs or state.plan.orders:
+        if self._config.mode != "continuous" or self._outputs or state.plan.orders:
             return False
-        is_current = state.entry is not None and state.commands == self._run.commands.end
+        is_current = state.entry is not None and state.commands == self._run.requests.end
         return is_current and all(
             writer.ring.head - _delay_frames(writer.ring)
             < state.positions[name].written + writer.chunk
@@ -231,7 +232,7 @@ class Recorder:
         late = {reader.part.detector.name for reader in self._readers if reader.is_overdue}
         was_overdue, self.overdue = self.overdue, {}
         for name in late:
-            what = "recording everything" if name == self._recorder.trigger else "going on"
+            what = "recording everything" if name == self._config.trigger else "going on"
             self.overdue[name] = f'detector "{name}" is behind: {what}, but events may be missing.'
             if name not in was_overdue:
                 self._file.log(f"The {self.overdue[name]} `arfd detect --replace` finds them.")
@@ -268,7 +269,7 @@ class Recorder:
         primary, positions, cursor = self._primary, self.state.positions, self.state.plan.cursor
         anchor = primary.anchor(cursor)
         self._file.utc_ns = anchor.utc_at(cursor)
-        minute = minute_at(self._file.utc_ns, self._recorder.hours)
+        minute = minute_at(self._file.utc_ns, self._config.hours)
         self.in_hours = minute.in_hours
         minute_ends = max(anchor.first_frame_from(minute.ends_ns), cursor + 1)
         found = {name: ring.stretch(positions[name].cursor) for name, ring in self._rings.items()}
@@ -309,7 +310,7 @@ class Recorder:
                     self._log_sync()
                     file.close(for_good)
                 case do.OpenEntry(start, metadata, devices):
-                    self.commands.tune_to(start)
+                    self.requests.tune_to(start)
                     entry.open(start, metadata, devices)
                 case do.Flush():
                     entry.flush(closing=True)
@@ -360,7 +361,7 @@ class Recorder:
         lost = gap.stop - gap.start
         self.state.positions[gap.device].overrun += lost
         self._file.add_gap(gap)
-        body = {"device": gap.device, "recorder": self._recorder.name, "cause": gap.cause}
+        body = {"device": gap.device, "recorder": self._config.name, "cause": gap.cause}
         self._file.announce(
             f"gap.{gap.device}",
             body | {"lost_frames": lost, "exact": gap.exact},

@@ -1,4 +1,4 @@
-"""The log of commands, as one recorder takes it."""
+"""The log of accepted requests, as one recorder takes it."""
 
 from collections.abc import Callable, Iterator
 
@@ -6,24 +6,24 @@ import msgspec
 
 from arfd.config.rig import RecorderConfig
 from arfd.config.tuning import owner
-from arfd.live.memory.messages import Command, Order
+from arfd.live.memory.messages import AcceptedRequest, Order
 from arfd.live.memory.run import Run
 from arfd.live.record.file import RecorderFile
 from arfd.live.record.reload import RecorderReload
 
-_COMMANDS = msgspec.msgpack.Decoder(Command)
+_REQUESTS = msgspec.msgpack.Decoder(AcceptedRequest)
 
 
-def read_commands(run: Run, offset: int) -> Iterator[tuple[int, Command]]:
+def read_requests(run: Run, offset: int) -> Iterator[tuple[int, AcceptedRequest]]:
     """Each with the offset after it. Only those that concern other recorders get overwritten."""
-    message_log = run.commands
+    message_log = run.requests
     for after, message in message_log.read(
         offset if message_log.holds(offset) else message_log.oldest(message_log.kept_bytes)
     ):
-        yield after, _COMMANDS.decode(message)
+        yield after, _REQUESTS.decode(message)
 
 
-class CommandReader:
+class RequestReader:
     def __init__(
         self, run: Run, recorder: RecorderConfig, file: RecorderFile, take: Callable[[Order], None]
     ) -> None:
@@ -36,33 +36,33 @@ class CommandReader:
     def read(self) -> RecorderReload | None:
         """Stops at a reload: what follows that is meant for the recorder as it will be."""
         state, run = self._file.state, self._run
-        for after, command in () if self.reload else read_commands(run, state.commands):
-            if command.generation > run.generation:
-                self.reload = RecorderReload(run, self._recorder, run.at(command.generation))
+        for after, accepted in () if self.reload else read_requests(run, state.commands):
+            if accepted.generation > run.generation:
+                self.reload = RecorderReload(run, self._recorder, run.at(accepted.generation))
                 break
             state.commands = after
-            self._note_tuning(command)
-            if order := command.orders.get(self._recorder.name):
+            self._note_tuning(accepted)
+            if order := accepted.orders.get(self._recorder.name):
                 self._take(order)
         return self.reload
 
-    def _note_tuning(self, command: Command) -> None:
+    def _note_tuning(self, accepted: AcceptedRequest) -> None:
         state, rules, outputs = self._file.state, self._run.rig.rules, self._recorder.outputs
-        for key, values in command.tuned.items():
+        for key, values in accepted.tuned.items():
             name, _, channel = key.partition(".")
             if part := next((p for p in self._parts if p.detector.name == name), None):
                 later = (tuned[key] for _, tuned in reversed(state.tunings) if key in tuned)
                 if values != next(later, state.tuned.get(key, {})):
                     ring = self._run.ring(part.device.name)
-                    frame = self._primary.frame_of(ring, command.frames.get(part.name, 0))
+                    frame = self._primary.frame_of(ring, accepted.frames.get(part.name, 0))
                     state.tunings.append((frame, {key: values}))
                     where = f' on "{channel}"' if channel else ""
                     self._file.log(f'Detector "{name}" was tuned{where} to {values}.')
-            elif key in rules and rules[key].output in outputs and not command.generation:
+            elif key in rules and rules[key].output in outputs and not accepted.generation:
                 self._file.log(f'Feedback "{name}" was tuned to {values}.')
-        if command.generation:  # which lists no channel that has lost its own settings
+        if accepted.generation:  # which lists no channel that has lost its own settings
             own = {key for _, tuned in state.tunings for key in tuned} | state.tuned.keys()
-            if gone := [key for key in own if key != owner(key) and key not in command.tuned]:
+            if gone := [key for key in own if key != owner(key) and key not in accepted.tuned]:
                 frame = self._run.setup.first_frame(self._primary.device)
                 state.tunings.append((frame, {key: {} for key in gone}))
 

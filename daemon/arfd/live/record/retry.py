@@ -21,7 +21,7 @@ from arfd.live.record.checkpoint import Checkpoint
 from arfd.live.record.file import Detour, RecorderFile
 from arfd.live.record.recorder import Recorder
 from arfd.live.record.reload import RecorderReload
-from arfd.live.record.requests import read_commands
+from arfd.live.record.requests import read_requests
 from arfd.live.record.sample_writer import sample_writers
 from arfd.support.logs import log
 from arfd.support.mounts import NotMounted
@@ -35,15 +35,15 @@ _BAD_PATH = (
 
 
 class RetryingRecorder:
-    def __init__(self, run: Run, recorder: RecorderConfig) -> None:
+    def __init__(self, run: Run, config: RecorderConfig) -> None:
         """`run` is the generation that its checkpoint is in."""
-        self._run, self.recorder = run, recorder
+        self._run, self.config = run, config
         self.has_left = False  # a reload has removed it, or given it to another writer
         self._has_moved_on = False
         self.began_at = time.monotonic()  # in this generation
-        self._writers = sample_writers(run, recorder)
-        self._checkpoint = Checkpoint(run, recorder)
-        self._recording: Recorder | None = None
+        self._writers = sample_writers(run, config)
+        self._checkpoint = Checkpoint(run, config)
+        self._recorder: Recorder | None = None
         self._file: RecorderFile | None = None
         self.state = self._checkpoint.last_known()  # always as it was last committed
         self.failures = 0
@@ -63,65 +63,65 @@ class RetryingRecorder:
             return
         detour = self._detours.pop(0) if self._detours else None
         try:
-            recording = self._recording or self._resume(detour)
-            recording.step()
-            if recording.may_move_on and (reload := recording.commands.reload):
-                recording = self._move_on(reload, recording)
+            recorder = self._recorder or self._resume(detour)
+            recorder.step()
+            if recorder.may_move_on and (reload := recorder.requests.reload):
+                recorder = self._move_on(reload, recorder)
         except (ArfdError, Lapped, *HDF5_ERRORS) as error:
             self._fail(error, detour)
             return
-        self.state, self._recording = recording.state, recording
+        self.state, self._recorder = recorder.state, recorder
         if self._failure:
-            log.info('Recorder "%s" can write again.', self.recorder.name)
+            log.info('Recorder "%s" can write again.', self.config.name)
             self._failure, self.failures, self._strikes = "", 0, 0
             self._detours = []
         if not self.is_behind:
-            recording.overrun_cause, self._cause = Cause.RING_OVERRUN.text, ""
+            recorder.overrun_cause, self._cause = Cause.RING_OVERRUN.text, ""
 
     @property
     def is_behind(self) -> bool:
-        if self._recording is None:
+        if self._recorder is None:
             return bool(self._detours)
-        return self._recording.is_behind or self._has_moved_on
+        return self._recorder.is_behind or self._has_moved_on
 
     @property
     def is_done(self) -> bool:
         """Its devices have ended, and no reload has given it others."""
-        return self.state.is_done and self._run.commands.value <= self._run.generation
+        return self.state.is_done and self._run.requests.value <= self._run.generation
 
-    def _move_on(self, reload: RecorderReload, recording: Recorder) -> Recorder:
-        run, recorder, file = reload.new, reload.recorder, self._file
+    def _move_on(self, reload: RecorderReload, recorder: Recorder) -> Recorder:
+        run, config, file = reload.new, reload.recorder, self._file
         assert file is not None
         reload.rewrite(file.state)
         self._checkpoint.save(file.state)
-        if recorder is None or run.writer_of(recorder.name) != self._run.writer_of(recorder.name):
+        if config is None or run.writer_of(config.name) != self._run.writer_of(config.name):
             self.has_left = True
-            return recording
-        self._run, self.recorder, self._has_moved_on = run, recorder, True
+            return recorder
+        self._run, self.config, self._has_moved_on = run, config, True
         self._checkpoint.follow(run)
-        file.follow(run, recorder)
+        file.follow(run, config)
         if reload.splits:
-            self._writers, self.began_at = sample_writers(run, recorder), time.monotonic()
-        self._cause = recording.overrun_cause
-        recording = Recorder(run, recorder, self._writers, file)
-        recording.overrun_cause = self._cause
-        return recording
+            self._writers, self.began_at = sample_writers(run, config), time.monotonic()
+        self._cause = recorder.overrun_cause
+        recorder = Recorder(run, config, self._writers, file)
+        recorder.overrun_cause = self._cause
+        return recorder
 
     @property
     def awaits_chunk(self) -> bool:
-        return self._recording is not None and self._recording.awaits_chunk
+        return self._recorder is not None and self._recorder.awaits_chunk
 
     def _resume(self, detour: Detour | None) -> Recorder:
         self._file = file = RecorderFile(
-            self._run, self.recorder, self._checkpoint, self._warn, detour
+            self._run, self.config, self._checkpoint, self._warn, detour
         )
-        recording = Recorder(self._run, self.recorder, self._writers, file)
-        recording.overrun_cause = self._cause or Cause.RING_OVERRUN.text
+        recorder = Recorder(self._run, self.config, self._writers, file)
+        recorder.overrun_cause = self._cause or Cause.RING_OVERRUN.text
         if self._failure:
             file.log(f"Writing had failed: {self._failure}")
         reopen = self._strikes < 2 and not file.has_given_up
-        recording.resume(reopen, leave=self._strikes > 0)
-        return recording
+        recorder.resume(reopen, leave=self._strikes > 0)
+        return recorder
 
     def _fail(self, error: Exception, detour: Detour | None) -> None:
         state = self.state
@@ -132,7 +132,7 @@ class RetryingRecorder:
             except OSError as disk_error:
                 error = disk_error
             self._file.abort()
-        self._recording = self._file = None
+        self._recorder = self._file = None
         self.state = self._checkpoint.last_known()
         if detour is None:  # else the first failure is the one to tell
             self._diagnose(error, state.path or state.plan.file)
@@ -161,19 +161,19 @@ class RetryingRecorder:
             return []
         rig, plan = self._run.rig, self.state.plan
         orders, reloaded = list(plan.orders), 0
-        for _, command in read_commands(self._run, self.state.commands):
-            if command.generation > self._run.generation:
-                reloaded = command.generation
-            elif not reloaded and (order := command.orders.get(self.recorder.name)):
+        for _, accepted in read_requests(self._run, self.state.commands):
+            if accepted.generation > self._run.generation:
+                reloaded = accepted.generation
+            elif not reloaded and (order := accepted.orders.get(self.config.name)):
                 orders.append(order)
         given = [order.metadata for order in orders if order.metadata is not None]
-        folders = [pattern.fixed_folder(rig, self.recorder)]
-        recorder = self.recorder
-        if reloaded and recorder.name in (run := self._run.at(reloaded)).rig.recorders:
-            rig, recorder = run.rig, run.rig.recorders[recorder.name]
-            given = [run.setup.metadata[recorder.name]]
+        folders = [pattern.fixed_folder(rig, self.config)]
+        config = self.config
+        if reloaded and config.name in (run := self._run.at(reloaded)).rig.recorders:
+            rig, config = run.rig, run.rig.recorders[config.name]
+            given = [run.setup.metadata[config.name]]
         if given and plan.date:
-            later = pattern.file_path(rig, recorder, given[-1], plan.date, "HHMMSS")
+            later = pattern.file_path(rig, config, given[-1], plan.date, "HHMMSS")
             if str(later) != wanted:
                 return [Detour(wanted, each, self._failure) for each in (*folders, later.parent)]
         if getattr(error, "errno", None) in _BAD_PATH:
@@ -182,7 +182,7 @@ class RetryingRecorder:
 
     def _warn(self, message: str) -> None:
         self._warning = (message, time.monotonic() + LINGER_S)
-        log.warning('Recorder "%s": %s', self.recorder.name, message)
+        log.warning('Recorder "%s": %s', self.config.name, message)
 
     def needs(self, ring: Ring) -> int:
         """The first frame of a ring that this recorder may still read."""
@@ -190,7 +190,7 @@ class RetryingRecorder:
         primary = next(iter(self._writers.values())).ring
         if (
             self.is_done
-            or device not in run.rig.devices_of(self.recorder)
+            or device not in run.rig.devices_of(self.config)
             or run.ring(device) is not ring
         ):
             return NEVER
@@ -203,10 +203,10 @@ class RetryingRecorder:
     def path(self) -> Path:
         """The open file, or one like the next."""
         rig, metadata = self._run.rig, self.state.plan.metadata
-        return Path(self.state.path or pattern.file_path(rig, self.recorder, metadata, "d", "t"))
+        return Path(self.state.path or pattern.file_path(rig, self.config, metadata, "d", "t"))
 
     def status(self) -> RecorderStatus:
-        state, plan, recording = self.state, self.state.plan, self._recording
+        state, plan, recorder = self.state, self.state.plan, self._recorder
         problems = {}
         if self._failure:
             problems["write"] = f"{self._failure} It keeps trying; {self._remedy}."
@@ -217,13 +217,13 @@ class RetryingRecorder:
             )
         if time.monotonic() < self._warning[1]:
             problems["warning"] = self._warning[0]
-        for name, text in recording.overdue.items() if recording else ():
+        for name, text in recorder.overdue.items() if recorder else ():
             problems[f"detector.{name}"] = text
-        quiet_s = plan.quiet_frames / self._run.rig.primary(self.recorder).rate
-        if self.recorder.expect_trigger and quiet_s > self.recorder.expect_trigger:
+        quiet_s = plan.quiet_frames / self._run.rig.primary(self.config).rate
+        if self.config.expect_trigger and quiet_s > self.config.expect_trigger:
             problems["quiet"] = f"no trigger for {quiet_s:,.0f} s. Check the animal and the input."
-        in_hours = recording is None or recording.in_hours
-        held_back = recording.late_frames if recording and not plan.entry else 0
+        in_hours = recorder is None or recorder.in_hours
+        held_back = recorder.late_frames if recorder and not plan.entry else 0
         return RecorderStatus(
             state="failed" if self._failure else _activity(state.entry is not None, in_hours),
             file=state.path,

@@ -27,7 +27,7 @@ def _file_of(run: Run, recorder: RecorderConfig, state: RecorderState) -> Path:
 class Roster:
     def __init__(self, run: Run, writer: str) -> None:
         self.generations, self._writer = Generations(run), writer
-        self.runners: dict[str, RetryingRecorder] = {}  # by key
+        self.recorders: dict[str, RetryingRecorder] = {}  # by key
         self.oldest = 0  # the first generation that any writer's recorder is still in
         self.expects_more = False
         self._standings: dict[str, _Standing] = {}
@@ -50,11 +50,11 @@ class Roster:
             state = checkpoint.last_known()
             if (its := runs.get(state.generation)) and name in its.rig.recorders:
                 self._standings[key] = (its, its.rig.recorders[name], state)
-        self.runners = {key: each for key, each in self.runners.items() if not each.has_left}
+        self.recorders = {key: each for key, each in self.recorders.items() if not each.has_left}
         self.expects_more = False
         for key, (run, recorder, _) in self._standings.items():
             if run.writer_of(recorder.name) == self._writer:
-                self.runners[key] = self.runners.get(key) or RetryingRecorder(run, recorder)
+                self.recorders[key] = self.recorders.get(key) or RetryingRecorder(run, recorder)
             else:
                 later = (each for each in runs.values() if each.generation > run.generation)
                 self.expects_more |= any(
@@ -66,22 +66,22 @@ class Roster:
         self._read()
         return {state.path for _, _, state in self._standings.values()}
 
-    def must_wait(self, runner: RetryingRecorder) -> bool:
+    def must_wait(self, recorder: RetryingRecorder) -> bool:
         """For its file, which another has yet to leave: as when two birds change boxes."""
-        if len(self.generations.runs) == 1 or runner.state.path:
+        if len(self.generations.runs) == 1 or recorder.state.path:
             return False
-        if (own := self._standings.get(runner.recorder.key)) is None:
+        if (own := self._standings.get(recorder.config.key)) is None:
             return False
         run, device = own[0], own[0].rig.primary(own[1])
         patience_s = patience_frames(own[1], device) / device.rate / max(device.speed, 1)
-        return time.monotonic() - runner.began_at < patience_s and any(
+        return time.monotonic() - recorder.began_at < patience_s and any(
             other[0].generation < run.generation and _file_of(*other) == _file_of(*own)
             for other in self._standings.values()
         )
 
     def needs(self, ring: Ring) -> int:
         """The first frame that a recorder may still read, now or after a reload."""
-        frames = [runner.needs(ring) for runner in self.runners.values()]
+        frames = [recorder.needs(ring) for recorder in self.recorders.values()]
         for run in self.generations.runs:
             if run.generation > self.oldest and ring in run.rings:
                 frames.append(max(run.setup.first_frame(ring.device), ring.first_frame))

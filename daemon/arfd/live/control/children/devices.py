@@ -10,7 +10,7 @@ from arfd.live.capture.replay import due_frame, first_anchor
 from arfd.live.control.children import timeline
 from arfd.live.control.children.base import Child, describe
 from arfd.live.memory.clock import Anchor, steady_ns, utc_offset_ns
-from arfd.live.memory.messages import LINGER_S, CaptureStatus, Notice
+from arfd.live.memory.messages import LINGER_S, Announcement, CaptureStatus
 from arfd.live.memory.ring import Cause
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
@@ -42,7 +42,7 @@ class CaptureProcess(Child):
         self.ring = run.ring(device)
         self.device = self.ring.device
         self._board = run.status_log(f"capture.{self.device.key}")
-        self._notices, self._wakeup = run.notices("supervisor"), run.wakeup
+        self._announcements, self._wakeup = run.announcements("supervisor"), run.wakeup
         self._before, self.after = before, Handover()
         self._began_ns = 0
         self.failure = ""  # why it is down, until it delivers again
@@ -211,8 +211,8 @@ class CaptureProcess(Child):
             if stretch.cause and stretch.cause is not Cause.RING_OVERRUN:
                 lost, cause = stretch.stop - start, stretch.cause.text
                 gap = {"device": name, "frame": start, "lost_frames": lost, "cause": cause}
-                notice = Notice(f"gap.{name}", gap | {"exact": stretch.exact})
-                self._notices.append(msgspec.msgpack.encode(notice))
+                announcement = Announcement(f"gap.{name}", gap | {"exact": stretch.exact})
+                self._announcements.append(msgspec.msgpack.encode(announcement))
                 self._wakeup.send()
                 if stretch.cause is not Cause.DEVICE_LOST:
                     log.warning('Device "%s" lost %d frames: %s.', name, lost, cause)

@@ -1,4 +1,4 @@
-"""Making a checked edit the run's next generation. One command on the log commits it."""
+"""Making a checked edit the run's next generation. One accepted request on the log commits it."""
 
 import time
 from typing import Any
@@ -14,7 +14,7 @@ from arfd.live.control.requests import playback
 from arfd.live.control.requests.handler import RequestHandler
 from arfd.live.control.startup.sounds import other_sounds
 from arfd.live.memory.clock import steady_ns
-from arfd.live.memory.messages import Command, Reply
+from arfd.live.memory.messages import AcceptedRequest, Reply
 from arfd.live.memory.run import Run, make_files, write_setup
 from arfd.live.memory.setup import RunSetup
 from arfd.support.logs import log
@@ -30,7 +30,7 @@ def apply_edit(
     found = edit.differences(old.rig, rig, other_sounds(old.setup.sounds, checked.sounds))
     body: dict[str, Any] = {"ok": True, **found, "frames": {}, "warnings": checked.warnings + notes}
     if not any(found.values()):
-        return _accept(handler, Command(), body, digests)
+        return _accept(handler, AcceptedRequest(), body, digests)
 
     groups = _disks(old, rig, checked.disks)
     setup = replace(
@@ -61,10 +61,12 @@ def apply_edit(
     for name in found["split"]:
         if (device := rig.primary(rig.recorders[name])).generation < generation:
             body["frames"][name] = setup.frames[device.name]
-    command = Command({}, changes.recorders, changes.detectors, setup.tuned, {}, frames, generation)
-    reply = _accept(handler, command, body, digests)
+    accepted = AcceptedRequest(
+        {}, changes.recorders, changes.detectors, setup.tuned, {}, frames, generation
+    )
+    reply = _accept(handler, accepted, body, digests)
 
-    old.commands.value = generation
+    old.requests.value = generation
     for device in kept:
         old.ring(device.name).grow(device.ring_frames)
     for name, output in old.rig.outputs.items():
@@ -81,11 +83,11 @@ def apply_edit(
 
 
 def _accept(
-    handler: RequestHandler, command: Command, body: dict[str, Any], digests: list[bytes]
+    handler: RequestHandler, accepted: AcceptedRequest, body: dict[str, Any], digests: list[bytes]
 ) -> bytes:
     reply = msgspec.json.encode(body)
     replies = dict.fromkeys(digests, Reply(reply, time.time()))
-    handler.accept(replace(command, replies=replies), must_fit=True)
+    handler.accept(replace(accepted, replies=replies), must_fit=True)
     return reply
 
 
@@ -109,7 +111,7 @@ def _disks(old: Run, rig: Rig, moved: dict[str, list[str]]) -> dict[str, list[st
 def _placed(processes: ChildProcesses, setup: RunSetup, edited: Rig) -> RunSetup:
     """With the moment of the reload. It is taken last, so that no recorder is past it."""
     old = processes.run
-    offsets = {"commands": old.commands.end}
+    offsets = {"commands": old.requests.end}
     # The last batch of events says which intervals are open.
     offsets |= {part.name: old.events(part).oldest(0) for part in old.detector_parts}
     offsets |= {o.key: old.output_logs(name).played.end for name, o in old.rig.outputs.items()}

@@ -11,7 +11,7 @@ from arfd.config.rig import RecorderConfig, Rig
 from arfd.config.tuning import Tuned, by_channel, channel_key, values_for
 from arfd.errors import ArfdError
 from arfd.live.control.startup.sounds import check_rule
-from arfd.live.memory.messages import Command, Override, RecorderChanges, Reply
+from arfd.live.memory.messages import AcceptedRequest, Override, RecorderChanges, Reply
 from arfd.live.memory.playback import DecodedSound
 from arfd.live.memory.setup import settings_of
 from arfd.protocol import REPLY_MEMORY_S
@@ -78,16 +78,16 @@ class Changes(msgspec.Struct):
     detectors: dict[str, dict[str, Override]] = {}  # also by `channel_key`
     replies: dict[bytes, Reply] = {}
     mount_points: list[str] = []  # the disks of the last run, which the next one waits for
-    run: str = ""  # these hold that run's commands up to this offset
+    run: str = ""  # these hold that run's requests up to this offset
     offset: int = 0
     format: int = FORMAT
 
-    def apply(self, command: Command) -> None:
-        if command.generation:
+    def apply(self, accepted: AcceptedRequest) -> None:
+        if accepted.generation:
             self.recorders, self.detectors = {}, {}
-        self.recorders |= command.recorders
-        self.detectors |= command.detectors
-        self.replies |= command.replies
+        self.recorders |= accepted.recorders
+        self.detectors |= accepted.detectors
+        self.replies |= accepted.replies
 
     def forget_replies(self, now: float) -> None:
         excess = len(self.replies) - _MOST_REPLIES

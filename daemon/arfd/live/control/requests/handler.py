@@ -1,4 +1,4 @@
-"""Deciding requests. Each one that is accepted becomes one command on the log."""
+"""Deciding requests. Each one that is accepted becomes one message on the log of requests."""
 
 import hashlib
 import time
@@ -21,7 +21,7 @@ from arfd.live.control.requests.changes import Changes
 from arfd.live.control.requests.refusal import Refusal
 from arfd.live.control.requests.status import posted_statuses, recorder_statuses
 from arfd.live.memory.clock import steady_ns
-from arfd.live.memory.messages import Command, Order, RecorderChanges, RecorderStatus, Reply
+from arfd.live.memory.messages import AcceptedRequest, Order, RecorderChanges, RecorderStatus, Reply
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 
@@ -63,7 +63,7 @@ class RequestHandler:
         self.is_unsaved = False
         self.open_stimuli: dict[str, Counter[str]] = defaultdict(Counter)
         self._least_frames: dict[str, int] = defaultdict(int)
-        # The offsets of commands that concern a recorder and that it may not have read: by its key,
+        # The offsets of requests that concern a recorder and that it may not have read: by its key,
         # since one that was removed may yet have to, and by its name.
         self._waiting: dict[str, deque[int]] = defaultdict(deque)
         self._unread: dict[str, deque[int]] = defaultdict(deque)
@@ -99,26 +99,26 @@ class RequestHandler:
         try:
             if isinstance(request, protocol.Play | protocol.Interrupt):
                 output, cue, body = playback.decide(self._processes, request)
-                command = Command()
+                accepted = AcceptedRequest()
             else:
-                command, body = self._effects(request)
+                accepted, body = self._effects(request)
         except ArfdError as error:
             raise Refusal("bad_value", str(error)) from None
         reply = msgspec.json.encode({"ok": True, **body})
         if digest:
-            command = replace(command, replies={digest: Reply(reply, time.time())})
+            accepted = replace(accepted, replies={digest: Reply(reply, time.time())})
         if isinstance(request, protocol.Shutdown):
             self._processes.stopping = True
-            self.accept(command, must_fit=False)
+            self.accept(accepted, must_fit=False)
         else:
-            self.accept(command, must_fit=True)
+            self.accept(accepted, must_fit=True)
         if cue:  # after the reply is kept, so that no retry can play it twice
             self._run.output_logs(output).requests.append(msgspec.msgpack.encode(cue))
         return reply
 
-    def accept(self, command: Command, must_fit: bool) -> None:
+    def accept(self, accepted: AcceptedRequest, must_fit: bool) -> None:
         """Makes it happen, or raises and changes nothing."""
-        message_log, message = self._run.commands, msgspec.msgpack.encode(command)
+        message_log, message = self._run.requests, msgspec.msgpack.encode(accepted)
         needed = (
             message_log.end
             + len(message)
@@ -129,18 +129,18 @@ class RequestHandler:
         if self._is_unread(needed) or len(message) > message_log.capacity // 4:
             raise Refusal("busy", "Too many requests are waiting for a writer. Try again later.")
         for name, recorder in self.rig.recorders.items():
-            if command.tuned or command.generation or name in command.orders:
+            if accepted.tuned or accepted.generation or name in accepted.orders:
                 self._waiting[recorder.key].append(message_log.end)
         message_log.append(message)
-        self.changes.apply(command)
+        self.changes.apply(accepted)
         self.changes.offset, self.is_unsaved = message_log.end, True
-        for name, order in command.orders.items():
+        for name, order in accepted.orders.items():
             if order.op in ("begin", "end"):
                 self.open_stimuli[name][order.name] += 1 if order.op == "begin" else -1
                 self.open_stimuli[name] = +self.open_stimuli[name]
             elif order.op != "mark":
                 self._unread[name].append(self.changes.offset)
-        if command.tuned:
+        if accepted.tuned:
             self._run.wakeup.send()
 
     def _is_unread(self, offset: int) -> bool:
@@ -155,9 +155,9 @@ class RequestHandler:
                 waiting.popleft()
         return any(waiting and waiting[0] < offset for waiting in self._waiting.values())
 
-    def _effects(self, request: protocol.Request) -> tuple[Command, Body]:
+    def _effects(self, request: protocol.Request) -> tuple[AcceptedRequest, Body]:
         if isinstance(request, protocol.Shutdown):
-            return Command(), {}
+            return AcceptedRequest(), {}
         if isinstance(request, protocol.Tune):
             return tune.decide(self._run, self.changes, request)
         names = self._recorders(request.recorder)
@@ -167,9 +167,11 @@ class RequestHandler:
                 raise Refusal("stopping", f'The replay of recorder "{name}" has ended.')
         op, now_ns = type(request).__name__.lower(), steady_ns()
         if isinstance(request, protocol.Timed):
-            self._check_note(request, names)
+            self._check_annotation(request, names)
             frames = {name: self._frame(name, now_ns, request.time) for name in names}
-            command = Command({name: Order(op, frames[name], request.name) for name in names})
+            accepted = AcceptedRequest(
+                {name: Order(op, frames[name], request.name) for name in names}
+            )
         else:
             self._check_backlog(request, names)
             changed = {name: self._changed(name, request) for name in names}
@@ -182,8 +184,8 @@ class RequestHandler:
                 # What was marked before this request belongs before it, and what follows after.
                 frames[name] = self._least_frames[name] = frames[name] + 1
                 orders[name] = Order(op, frames[name], "", metadata, new_file)
-            command = Command(orders, changed)
-        return command, {"frame": frames[names[0]], "frames": frames}
+            accepted = AcceptedRequest(orders, changed)
+        return accepted, {"frame": frames[names[0]], "frames": frames}
 
     def _recorders(self, wanted: protocol.Recorders) -> list[str]:
         known = list(self.rig.recorders)
@@ -210,7 +212,7 @@ class RequestHandler:
             if len(unread) + status.orders >= most and not stops:
                 raise Refusal("busy", f'Recorder "{name}" has {most} changes to make. Slow down.')
 
-    def _check_note(self, request: protocol.Timed, names: list[str]) -> None:
+    def _check_annotation(self, request: protocol.Timed, names: list[str]) -> None:
         check_text("name", request.name)
         for name in names:
             stimuli = self.open_stimuli[name]

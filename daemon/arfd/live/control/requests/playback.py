@@ -33,7 +33,7 @@ def interrupt(run: Run, output: str, frame: int) -> None:
 def decide(
     processes: ChildProcesses, request: protocol.Play | protocol.Interrupt
 ) -> tuple[str, Cue, Body]:
-    """The output, its cue, and the reply."""
+    """Check a `play` or an `interrupt`, and return the output, its cue and the reply."""
     run, name = processes.run, _output(processes.run, request.output)
     output, log = run.rig.outputs[name], run.output_logs(name).requests
     number, frame = last_number(log) + 1, processes.frame_now(output.device)

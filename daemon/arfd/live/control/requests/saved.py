@@ -11,7 +11,7 @@ from arfd.errors import ArfdError
 from arfd.live.control.requests.changes import FORMAT, Changes
 from arfd.live.control.startup.rig_folder import rig_key
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import Command
+from arfd.live.memory.messages import AcceptedRequest
 from arfd.live.memory.run import Run
 from arfd.support.folders import state_folder
 from arfd.support.logs import log
@@ -40,7 +40,7 @@ def load(path: Path) -> Changes:
 
 def merge(run: Run) -> None:
     """Add to the saved state what a dead run had acknowledged but not yet saved."""
-    message_log = run.commands
+    message_log = run.requests
     if not (run.setup.state_file and message_log.end) or run.load("merged", bool):
         return
     path = Path(run.setup.state_file)
@@ -50,7 +50,7 @@ def merge(run: Run) -> None:
     except Lapped:
         messages = list(message_log.read(message_log.oldest(message_log.capacity // 2)))
     for _, message in messages:
-        changes.apply(msgspec.msgpack.decode(message, type=Command))
+        changes.apply(msgspec.msgpack.decode(message, type=AcceptedRequest))
     try:
         _write(path, msgspec.msgpack.encode(changes))
     except OSError as error:

@@ -7,12 +7,14 @@ from arfd.config.tuning import EXCLUSIVE, channel_key, values_for
 from arfd.errors import UsageError, suggest
 from arfd.live.control.requests.changes import Changes, check_settings, overridden, with_values
 from arfd.live.control.requests.refusal import Refusal
-from arfd.live.memory.messages import Command
+from arfd.live.memory.messages import AcceptedRequest
 from arfd.live.memory.run import Run
 
 
-def decide(run: Run, changes: Changes, request: protocol.Tune) -> tuple[Command, dict[str, Any]]:
-    """The command, and the reply."""
+def decide(
+    run: Run, changes: Changes, request: protocol.Tune
+) -> tuple[AcceptedRequest, dict[str, Any]]:
+    """Check a `tune`, and return its effects and its reply."""
     rig, name, channel = run.rig, request.detector, request.channel
     if name not in rig.tunable:
         hint = suggest(name[:50], rig.tunable)
@@ -38,5 +40,5 @@ def decide(run: Run, changes: Changes, request: protocol.Tune) -> tuple[Command,
     frames = {part.name: run.ring(part.device.name).head for part in parts}
     if name in rig.rules:
         frames[name] = run.ring(rig.part_of(rig.rules[name]).device.name).head
-    command = Command(detectors={key: overrides}, tuned={key: tuned[key]}, frames=frames)
-    return command, {"settings": values_for(tuned, name, channel or "")}
+    accepted = AcceptedRequest(detectors={key: overrides}, tuned={key: tuned[key]}, frames=frames)
+    return accepted, {"settings": values_for(tuned, name, channel or "")}

@@ -36,7 +36,7 @@ from arfd.live.record.decide import actions as do
 from arfd.live.record.decide.actions import Actions, Metadata, Outlook
 from arfd.live.record.decide.annotations import ANNOTATION_OPS, AnnotationPlanner
 from arfd.live.record.decide.gate import Gate, Trigger, Verdict
-from arfd.live.record.decide.state import Extent, Note, PlannerState, Post
+from arfd.live.record.decide.state import Annotation, Extent, PlannerState, Post
 
 MOST_CLOSED = 32
 _LATE_MARK_S = 60
@@ -69,7 +69,7 @@ class RecordingPlanner:
         if recorder.trigger:
             settings = (self._pre, self._post, recorder.min_events, window, self.late_frames)
             self._gate = Gate(self.state.gate, *settings)
-        self.notes = AnnotationPlanner(
+        self.annotations = AnnotationPlanner(
             self.state, self.rate, self._pre, self._post, recorder.trigger == STIMULI, self._file_at
         )
 
@@ -77,7 +77,7 @@ class RecordingPlanner:
 
     def take(self, order: Order) -> None:
         if order.op in ANNOTATION_OPS:
-            self.notes.take(order)
+            self.annotations.take(order)
         else:
             self.state.orders.append(order)
 
@@ -90,7 +90,7 @@ class RecordingPlanner:
 
     def observe_stimuli(self, horizon: int) -> None:
         known = max(horizon, self.state.gate.known)
-        self.observe(self.notes.triggers(known), known)
+        self.observe(self.annotations.triggers(known), known)
 
     def cut(self, frame: int) -> Actions:
         """The ring has lost what was kept from `frame` on, before it was written."""
@@ -138,7 +138,7 @@ class RecordingPlanner:
                 how = "stepped" if abs(jump_ns) > 500_000_000 else "corrected"
                 yield do.Log(f"The system clock was {how} by {jump_ns / 1e9:+.3f} s.", True)
             elif state.date != ahead.date:
-                yield from self.notes.place(state.cursor)
+                yield from self.annotations.place(state.cursor)
                 state.date = ahead.date
             else:
                 break
@@ -150,14 +150,14 @@ class RecordingPlanner:
         if ahead.delivering or ahead.lost:
             yield from self._advance(ahead)
         else:
-            yield from self.notes.place(NEVER)
+            yield from self.annotations.place(NEVER)
             state.done = True
             yield from self._close_file()
 
     def rest(self, head: int) -> Actions:
         """For when `decide` has to wait. `head` is the newest frame that the device has."""
         state = self.state
-        yield from self.notes.place(state.cursor)
+        yield from self.annotations.place(state.cursor)
         if state.entry or state.done:
             return
         # An idle cursor lags, in case a `pre` is wanted. Files need not wait for it.
@@ -169,7 +169,7 @@ class RecordingPlanner:
                     yield from self._close_file(for_good=True)
             if state.file and state.file != self.path_of(self._metadata_at(now), state.date):
                 yield from self._close_file()
-        yield from self.notes.log_waiting(head)
+        yield from self.annotations.log_waiting(head)
 
     def has_decided(self, frame: int) -> bool:
         """Whether nothing before that frame can still be wanted. All its orders must be in."""
@@ -192,8 +192,8 @@ class RecordingPlanner:
             yield from self._obey(state.orders[0])
         if not keeps_frames:
             going_on = [n.name for n in state.stimuli if n.stop is None and not n.played]
-            yield from self.notes.place(NEVER)
-            state.stimuli = [Note(name, state.cursor, logged=True) for name in going_on]
+            yield from self.annotations.place(NEVER)
+            state.stimuli = [Annotation(name, state.cursor, logged=True) for name in going_on]
         if not keeps_file(state):
             yield from self._close_file()
 
@@ -284,7 +284,7 @@ class RecordingPlanner:
 
     def _obey(self, order: Order) -> Actions:
         state = self.state
-        yield from self.notes.place(state.cursor)
+        yield from self.annotations.place(state.cursor)
         state.metadata, state.post = self._after(order)
         del state.orders[0]
         if order.op in ("start", "stop") and state.running != (order.op == "start"):
@@ -302,7 +302,7 @@ class RecordingPlanner:
         if stop == state.cursor < ahead.stop:  # else another device has less than a frame to go
             return
         if keep and not state.entry:
-            yield from self.notes.place(state.cursor)
+            yield from self.annotations.place(state.cursor)
             yield from self._use_file(self._metadata)
             if ahead.delivering:
                 start = max(state.cursor, ahead.first)
@@ -313,7 +313,7 @@ class RecordingPlanner:
         if state.running and ahead.in_hours:
             state.quiet_frames += max(stop - max(state.cursor, state.last_trigger), 0)
             if not keep and self.recorder.trigger == STIMULI:
-                self.notes.pass_over(state.cursor, stop)
+                self.annotations.pass_over(state.cursor, stop)
         most_ns = round(_CLOCK_DRIFT * (stop - state.cursor) / self.rate * 1e9)
         offset_ns = state.utc_offset_ns or 0
         state.utc_offset_ns = min(
@@ -327,7 +327,7 @@ class RecordingPlanner:
     def _close_entry(self) -> Actions:
         state, entry = self.state, self.state.entry
         assert entry is not None
-        yield from self.notes.place(state.cursor)
+        yield from self.annotations.place(state.cursor)
         since = state.cursor - _LATE_MARK_S * self.rate
         closed = [each for each in (*state.closed, entry) if each.stop > max(since, each.start)]
         state.entry, state.closed = None, closed[-MOST_CLOSED:]
@@ -351,4 +351,4 @@ class RecordingPlanner:
 
     def _forget_file(self) -> None:
         self.state.file, self.state.closed = None, []
-        self.notes.forget_file()
+        self.annotations.forget_file()

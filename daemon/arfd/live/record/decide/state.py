@@ -19,7 +19,7 @@ class Extent(msgspec.Struct):
     played: int = 0
 
 
-class Note(msgspec.Struct):
+class Annotation(msgspec.Struct):
     """A mark, or a stimulus, whose `stop` is None until it ends."""
 
     name: str
@@ -53,8 +53,8 @@ class PlannerState(msgspec.Struct):
     needs_file: bool = False  # even with nothing to record
     entry: Extent | None = None
     closed: list[Extent] = []  # entries of the open file that can still take a late mark
-    marks: list[Note] = []
-    stimuli: list[Note] = []
+    marks: list[Annotation] = []
+    stimuli: list[Annotation] = []
     skipped: list[tuple[int, int]] = []  # passed over for want of a stimulus
     date: str = ""
     utc_offset_ns: int | None = None
@@ -110,7 +110,7 @@ class RecorderState(msgspec.Struct):
     tuned: dict[str, dict[str, Any]]
     positions: dict[str, Position]
     feeds: dict[str, EventPosition]
-    commands: int = 0  # offset on the log of commands
+    commands: int = 0  # offset on the log of requests
     path: str | None = None  # of the open file
     last_path: str | None = None
     mount_points: list[str] = []  # of the file systems that this recorder has used
