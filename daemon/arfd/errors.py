@@ -14,6 +14,11 @@ def escaped(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
+def shown(text: str) -> str:
+    """A user's text, short and printable, for a message."""
+    return f'"{escaped(text[:60])}{"..." if len(text) > 60 else ""}"'
+
+
 def _shortened(line: str) -> str:
     return line if len(line) <= _LONGEST_LINE else f"{line[:1400]} ... {line[-500:]}"
 

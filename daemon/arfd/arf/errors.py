@@ -1,8 +1,12 @@
-"""Why a file cannot be used."""
+"""Why a file, or a part of one, cannot be used."""
 
+from collections.abc import Sized
 from pathlib import Path
 
 from arfd.errors import ArfdError
+from arfd.support.text import count
+
+CLOSE_IT = "`arfctl split` closes one that is being recorded; after a crash, use `arfd recover`."
 
 
 class NotArf(ArfdError):
@@ -28,3 +32,8 @@ class Unreadable(ArfdError):
 def naming(path: Path, error: ArfdError) -> str:
     """The error's text, with the file's name in front unless it is there already."""
     return str(error) if str(path) in str(error) else f"{path}: {error}"
+
+
+def left_open(open_entries: Sized) -> str:
+    """Count the open entries and say how to close them, to follow the words "left out"."""
+    return f"{count(len(open_entries), 'open entry', 'open entries')}. {CLOSE_IT}"

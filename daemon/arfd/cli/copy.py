@@ -16,9 +16,9 @@ def copy(
     ],
 ) -> None:
     """Back up ARF files, also while they are recorded. A repeat copies only what is new."""
+    from arfd.arf.errors import CLOSE_IT
     from arfd.arf.isolate import isolated
     from arfd.arf.verify.copy import copy_file
-    from arfd.arf.verify.summary import CLOSE_IT
     from arfd.support.text import count
 
     failed = False

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from arfd.arf.errors import left_open
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.read.samples import Doubles
-from arfd.arf.verify.summary import left_open
 from arfd.errors import ArfdError
 from arfd.responses.bins import Window, bin_counts, bin_edges, check_bins
 from arfd.responses.survey import TrialPlan, TrialRequest, TrialSurvey
@@ -133,7 +133,7 @@ def _survey(request: RasterRequest, path: Path, progress: Progress) -> TrialPlan
             survey.add(arf, arf.entry(name))
         plan = survey.plan(request.entry)
         if arf.open_entries and request.entry is None:
-            plan.notes.append(f"Left out {left_open(arf)}")
+            plan.notes.append(f"Left out {left_open(arf.open_entries)}")
     return plan
 
 

@@ -3,8 +3,9 @@
 from contextlib import suppress
 from pathlib import Path
 
+from arfd.errors import shown
 from arfd.support.progress import Progress, unshown
-from arfd.tables.lines import GiveUp, Problems, read_lines, shown
+from arfd.tables.lines import GiveUp, Problems, read_lines
 from arfd.tables.read_arff import ArffReader
 from arfd.tables.read_harff import HarffReader
 

@@ -3,7 +3,8 @@
 import calendar
 import re
 
-from arfd.tables.lines import Invalid, shown
+from arfd.errors import shown
+from arfd.tables.lines import Invalid
 
 DEFAULT_PATTERN = "yyyy-MM-dd'T'HH:mm:ss"
 

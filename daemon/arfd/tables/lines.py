@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
-from arfd.errors import ArfdError, escaped
+from arfd.errors import ArfdError
 from arfd.support.progress import Progress, unshown
 
 Lines = Iterator[tuple[int, str]]
@@ -45,11 +45,6 @@ class Problems:
     def fatal(self, line: int, message: object) -> GiveUp:
         self.found.append(f"line {line}: {message}")
         return GiveUp()
-
-
-def shown(text: str) -> str:
-    """A user's text, short and printable, for a message."""
-    return f'"{escaped(text[:60])}{"..." if len(text) > 60 else ""}"'
 
 
 def read_lines(path: Path, problems: Problems, progress: Progress = unshown) -> Lines:

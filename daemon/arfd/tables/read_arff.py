@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from arfd.errors import shown
 from arfd.tables.dates import DEFAULT_PATTERN, DatePattern
-from arfd.tables.lines import NOT_UTF8, Invalid, Lines, Problems, shown
+from arfd.tables.lines import NOT_UTF8, Invalid, Lines, Problems
 from arfd.tables.table import Column
 
 # Commas separate like spaces. Quotes open only at the start of a token.

@@ -7,8 +7,9 @@ import graphlib
 import re
 from collections.abc import Iterator
 
+from arfd.errors import shown
 from arfd.tables.hierarchy import ROOT
-from arfd.tables.lines import NOT_UTF8, Invalid, Lines, Problems, shown
+from arfd.tables.lines import NOT_UTF8, Invalid, Lines, Problems
 from arfd.tables.read_arff import Row
 from arfd.tables.table import Column
 

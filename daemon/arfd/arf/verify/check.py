@@ -7,12 +7,11 @@ from typing import Any
 
 import h5py
 
-from arfd.arf.errors import Damaged
+from arfd.arf.errors import CLOSE_IT, Damaged
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.identify import is_entry
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.verify.rules import entry_problems
-from arfd.arf.verify.summary import CLOSE_IT
 from arfd.support.progress import Progress, unshown
 from arfd.support.text import count
 

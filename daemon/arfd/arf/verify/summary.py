@@ -7,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from arfd.arf.errors import CLOSE_IT
 from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
@@ -15,13 +16,7 @@ from arfd.errors import escaped
 from arfd.support.progress import Progress, unshown
 from arfd.support.text import count
 
-CLOSE_IT = "`arfctl split` closes one that is being recorded; after a crash, use `arfd recover`."
 UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"
-
-
-def left_open(arf: ArfReader) -> str:
-    """Ends a sentence that says "left out"."""
-    return f"{count(len(arf.open_entries), 'open entry', 'open entries')}. {CLOSE_IT}"
 
 
 def summarise(path: Path, progress: Progress = unshown) -> dict[str, Any]:

@@ -61,7 +61,7 @@ class Broadcast:
         self._resubscribe()
 
     def take_over(self, offsets: dict[str, int]) -> None:
-        """Bind at the next turn, and go on where another process left the announcements, if one did."""
+        """Bind at the next turn, and relay announcements from where any earlier process stopped."""
         self._checked_at = 0.0
         if offsets:
             self.offsets |= offsets

@@ -5,11 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf.errors import Damaged
+from arfd.arf.errors import Damaged, left_open
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.events import entry_id
 from arfd.arf.read.reader import ArfReader
-from arfd.arf.verify.summary import left_open
 from arfd.errors import ArfdError
 from arfd.offline.export.request import ExportReport, ExportRequest
 from arfd.support.progress import Progress
@@ -75,7 +74,7 @@ def take_inventory(
 def _entries(path: Path, report: ExportReport) -> Iterator[tuple[ArfReader, Entry]]:
     with ArfReader(path) as arf:
         if arf.open_entries:
-            report.note(f"{path}: left out {left_open(arf)}")
+            report.note(f"{path}: left out {left_open(arf.open_entries)}")
         for name in arf.entry_names:
             try:
                 entry = arf.entry(name)

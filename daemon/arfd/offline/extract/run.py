@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from arfd.arf.errors import CLOSE_IT
 from arfd.arf.model.entry import Entry, channel_names, require_channels
 from arfd.arf.read.probe import Parts, joinable_parts, sampled_parts
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.read.samples import ChannelReader
 from arfd.arf.read.tags import channel_tag
-from arfd.arf.verify.summary import CLOSE_IT
 from arfd.errors import ArfdError, UsageError, suggest
 from arfd.offline.extract.audio import check_audio, write_audio
 from arfd.offline.extract.binary import write_binary

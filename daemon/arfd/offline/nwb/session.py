@@ -8,12 +8,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from arfd.arf.errors import left_open
 from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.model.times import Timebase
 from arfd.arf.read.events import entry_id
 from arfd.arf.read.reader import ArfReader
-from arfd.arf.verify.summary import left_open
 from arfd.errors import ArfdError
 from arfd.support.progress import Progress
 
@@ -73,7 +73,7 @@ def read_session(paths: Sequence[Path], notices: list[str], progress: Progress) 
     for path in paths:
         with ArfReader(path) as arf:
             if arf.open_entries:
-                notices.append(f"{path}: left out {left_open(arf)}")
+                notices.append(f"{path}: left out {left_open(arf.open_entries)}")
             for done, name in enumerate(arf.entry_names):
                 progress(f"Reading {path.name}", done, len(arf.entry_names))
                 entry = arf.entry(name)

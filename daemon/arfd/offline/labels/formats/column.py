@@ -3,9 +3,8 @@
 import re
 from collections.abc import Collection, Sequence
 
-from arfd.errors import suggest
+from arfd.errors import shown, suggest
 from arfd.offline.labels.model import BadLine
-from arfd.tables.lines import shown
 
 LONGEST_HEADING = 100
 

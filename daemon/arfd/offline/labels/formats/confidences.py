@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+from arfd.errors import shown
 from arfd.offline.labels.formats.column import cell, plain
 from arfd.offline.labels.formats.grid import Grid, data_rows
 from arfd.offline.labels.formats.header import CONFIDENCES
@@ -10,7 +11,6 @@ from arfd.offline.labels.formats.id_table import checked_id
 from arfd.offline.labels.model import BadLine, LabelFile, Prediction
 from arfd.support.text import count
 from arfd.tables import hierarchy
-from arfd.tables.lines import shown
 
 _SURE = 0.5
 

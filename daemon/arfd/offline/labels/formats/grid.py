@@ -9,10 +9,10 @@ from itertools import islice
 from typing import Literal
 
 from arfd.arf.read.events import split_id
+from arfd.errors import shown
 from arfd.offline.labels.formats.header import Ids, TimeColumn, Times, read_header
 from arfd.offline.labels.formats.times import looks_like_time
 from arfd.offline.labels.model import BadLine
-from arfd.tables.lines import shown
 
 Row = tuple[int, list[str]]
 

@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from arfd.errors import shown
 from arfd.offline.labels.formats.column import LONGEST_HEADING, NAMES, PREDICTED, plain, words
 from arfd.offline.labels.model import BadLine
-from arfd.tables.lines import shown
 
 _PER_SECOND = {"s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1}
 _PER_SECOND |= dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1000)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from arfd.arf.model.entry import ENTRY_LABEL, LABELS
 from arfd.arf.read.events import split_id
-from arfd.errors import ArfdError
+from arfd.errors import ArfdError, shown
 from arfd.offline.labels.formats.column import (
     MISSING,
     NAMES,
@@ -27,7 +27,7 @@ from arfd.offline.labels.formats.times import TimeReader
 from arfd.offline.labels.model import BadLine, LabelFile, Prediction, checked_name
 from arfd.tables.check import open_table
 from arfd.tables.hierarchy import ROOT, decode, leaves
-from arfd.tables.lines import GiveUp, Problems, read_lines, shown
+from arfd.tables.lines import GiveUp, Problems, read_lines
 from arfd.tables.write_csv import unguard
 
 # From an entry's ID to its metadata; None if the entry is in another file.

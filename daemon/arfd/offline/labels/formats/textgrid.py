@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from arfd.errors import shown
 from arfd.offline.labels.formats.column import named_column
 from arfd.offline.labels.model import BadLine, Label, LabelFile, checked_name
-from arfd.tables.lines import shown
 
 _TOKEN = re.compile(r'"(?:[^"]|"")*+"|![^\n]*+|\[[^\]\n]{0,20}\]|[^\s="]++')
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
+from arfd.errors import shown
 from arfd.offline.labels.formats.column import (
     UNITS,
     cell,
@@ -19,7 +20,6 @@ from arfd.offline.labels.formats.grid import Grid, Row, data_rows
 from arfd.offline.labels.formats.header import TimeColumn, Times, about_times
 from arfd.offline.labels.formats.times import TimeReader
 from arfd.offline.labels.model import BadLine, Label, LabelFile, checked_name
-from arfd.tables.lines import shown
 from arfd.tables.write_csv import unguard
 
 _AUDIO = re.compile(r".\.(wav|flac|aiff?|mp3|ogg|cbin|w64)$", re.IGNORECASE)

@@ -4,9 +4,9 @@ import math
 import re
 import unicodedata
 
+from arfd.errors import shown
 from arfd.offline.labels.formats.header import TimeColumn
 from arfd.offline.labels.model import BadLine
-from arfd.tables.lines import shown
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d*)?)", re.ASCII)

@@ -17,13 +17,13 @@ from arfd.arf.model.spec import Datatype
 from arfd.arf.read.events import StoredEvents, read_events, read_rows, split_id
 from arfd.arf.read.reader import ArfReader, text
 from arfd.arf.write.labels import EntryLabels, LabelChange
+from arfd.errors import shown
 from arfd.offline.labels.match.entries import EntryFinder
 from arfd.offline.labels.match.moves import Mover
 from arfd.offline.labels.match.names import NameReader
 from arfd.offline.labels.model import BadLine, LabelFile, Prediction
 from arfd.support.progress import Progress
 from arfd.tables.hierarchy import AND
-from arfd.tables.lines import shown
 
 Given = dict[str, tuple[Path, Prediction]]  # by row ID
 

@@ -8,13 +8,12 @@ from pathlib import Path, PureWindowsPath
 from arfd.arf.model.entry import Entry, StoredChannel
 from arfd.arf.model.spec import SKIPPED, SOURCE
 from arfd.arf.write.labels import EntryLabels, LabelChange, LabelRow
-from arfd.errors import UsageError, suggest
+from arfd.errors import UsageError, shown, suggest
 from arfd.offline.labels.match.channels import ChannelFinder
 from arfd.offline.labels.match.entries import AmbiguousName, EntryFinder, Target
 from arfd.offline.labels.match.origin import audio_doubt, is_other_audio, row_doubt
 from arfd.offline.labels.model import SLACK_S, BadLine, Label, LabelFile
 from arfd.support.progress import Progress
-from arfd.tables.lines import shown
 
 _DURATION_SLACK_S = 0.1
 

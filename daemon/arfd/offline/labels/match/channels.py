@@ -5,9 +5,8 @@ from collections.abc import Callable
 from arfd.arf.model.entry import Entry, StoredChannel
 from arfd.arf.model.spec import SOURCE
 from arfd.arf.write.labels import default_channel
-from arfd.errors import UsageError, suggest
+from arfd.errors import UsageError, shown, suggest
 from arfd.offline.labels.model import BadLine, Label, LabelFile
-from arfd.tables.lines import shown
 
 _SIDES = {"left": "1", "l": "1", "right": "2", "r": "2"}
 

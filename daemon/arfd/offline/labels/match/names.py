@@ -3,9 +3,9 @@
 import unicodedata
 
 from arfd.arf.model.entry import Entry
+from arfd.errors import shown
 from arfd.offline.labels.model import BadLine, Prediction, checked_name
 from arfd.tables import hierarchy
-from arfd.tables.lines import shown
 
 
 def _same(one: str, other: str) -> bool:
