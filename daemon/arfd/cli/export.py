@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli.nwb import export_as_nwb
-from arfd.cli.options import Meta
+from arfd.cli.options import Meta, metadata
 from arfd.cli.responses import BinWidth, Stimuli, WindowText, need_per_stimulus, parse_window
 from arfd.errors import UsageError
 
@@ -58,7 +57,7 @@ def export(
 ) -> None:
     """Write a table with a row for each event, entry or response; or all of it as NWB."""
     if out.suffix.lower() == ".nwb":
-        return export_as_nwb(command, files, out, meta)
+        return _export_as_nwb(command, files, out, meta)
     if meta:
         raise UsageError("--meta is for NWB. Leave it out, or write .nwb.")
     from arfd.offline.export import run
@@ -94,3 +93,30 @@ def export(
         typer.echo(line, err=True)
     if report.failures:
         raise typer.Exit(1)
+
+
+def _export_as_nwb(
+    context: typer.Context, files: list[Path], out: Path, meta: list[str] | None
+) -> None:
+    from arfd.arf.read.find import arf_files
+    from arfd.offline.nwb.run import export_nwb
+    from arfd.support.progress import progress_bar
+    from arfd.support.text import count
+
+    refused = [
+        option.opts[-1]
+        for option in context.command.params
+        if option.name not in ("files", "out", "meta")
+        and (source := context.get_parameter_source(str(option.name)))
+        and source.name == "COMMANDLINE"
+    ]
+    if refused:
+        raise UsageError(f"NWB takes the whole recording. Leave out {', '.join(refused)}.")
+    with progress_bar() as progress:
+        done = export_nwb(arf_files(files), out, metadata(meta), progress)
+    for notice in done.notices:
+        typer.echo(notice, err=True)
+    parts = [count(done.entries, "entry", "entries"), count(done.series, "series", "series")]
+    parts += [count(done.units, "unit")] if done.units else []
+    tables = ", ".join(done.tables[:10]) + ", ..." * (len(done.tables) > 10)
+    typer.echo(f"{out}: {', '.join(parts)}; tables: {tables}")

@@ -1,17 +1,18 @@
 """Watching one device from outside: replacing its process, and counting the frames it misses."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import msgspec
 
+from arfd.config.rig import DeviceConfig
 from arfd.live import signals
 from arfd.live.capture.command.reader import STARTING_S
-from arfd.live.capture.replay import due_frame, first_anchor
-from arfd.live.control.children import timeline
+from arfd.live.capture.replay import due_frame, first_anchor, true_rate
 from arfd.live.control.children.base import Child, describe
 from arfd.live.memory.clock import Anchor, steady_ns, utc_offset_ns
 from arfd.live.memory.messages import LINGER_S, Announcement, CaptureStatus
-from arfd.live.memory.ring import Cause
+from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
 
@@ -27,11 +28,54 @@ _ANCHOR_S = 10.0
 _OVERLOADED = "Is the computer overloaded?"
 
 
+class RingEnd(NamedTuple):
+    """All that the device's next ring needs to know."""
+
+    device: DeviceConfig
+    anchor: Anchor  # of the frame after the last
+    due_ns: int  # when that frame was due, which for a fast replay is earlier than its date
+    left_s: float | None  # of `--seconds`
+
+
+def _wait_ns(device: DeviceConfig, frames: int) -> int:
+    return round(frames * 1e9 / (true_rate(device) * (device.speed or 1)))
+
+
+def _end_of(ring: Ring) -> RingEnd:
+    device, head, last = ring.device, ring.head, ring.anchor()
+    anchor = last._replace(frame=head, steady_ns=last.steady_at(head))
+    if device.has_own_clock:
+        due_ns = anchor.steady_ns
+    else:
+        due_ns = (ring.origin_ns or 0) + _wait_ns(device, head) if device.paced else steady_ns()
+    left_s = None if ring.limit == NEVER else (ring.limit - head) / device.rate
+    return RingEnd(device, anchor, due_ns, left_s)
+
+
+def _begin_ring(ring: Ring, first: int, due_ns: int, left_s: float | None) -> None:
+    """Start a ring's timeline, with frame `first` due at `due_ns`."""
+    frames = NEVER if left_s is None else max(round(min(left_s * ring.device.rate, NEVER)), 1)
+    ring.begin(first, due_ns - _wait_ns(ring.device, first), min(first + frames, NEVER))
+
+
+def _go_on(ring: Ring, end: RingEnd) -> None:
+    """Start a reopened device's ring where its last one ended.
+
+    The clock goes on too, so that the time until the first block is counted as a gap.
+    """
+    device, old, anchor = ring.device, end.device, end.anchor
+    _begin_ring(ring, anchor.frame, end.due_ns, end.left_s)
+    if (device.speed, device.start_ns) != (old.speed, old.start_ns):
+        offset_ns = utc_offset_ns() if device.start_ns is None else device.start_ns - end.due_ns
+        anchor = anchor._replace(steady_ns=end.due_ns, utc_offset_ns=offset_ns)
+    ring.add_anchor(anchor._replace(rate=device.rate))
+
+
 @dataclass
 class Handover:
     """From one ring of a device to its next. It keeps neither in memory."""
 
-    end: timeline.RingEnd | None = None  # once the old process has gone
+    end: RingEnd | None = None  # once the old process has gone
     is_reopened: bool = False  # else nobody expected frames in between
     lost_frames: int = 0
 
@@ -88,9 +132,9 @@ class CaptureProcess(Child):
     def begin(self, now_ns: int, left_s: float | None) -> None:
         self._began_ns, end = now_ns, self._before and self._before.end
         if end and self._before and self._before.is_reopened:
-            timeline.go_on(self.ring, end)
+            _go_on(self.ring, end)
         else:
-            timeline.begin(self.ring, end.anchor.frame if end else 0, now_ns, left_s)
+            _begin_ring(self.ring, end.anchor.frame if end else 0, now_ns, left_s)
 
     @property
     def is_due(self) -> bool:
@@ -201,7 +245,7 @@ class CaptureProcess(Child):
 
     def _hand_over(self) -> None:
         if self.after.end is None:
-            self.after.end, self.after.lost_frames = timeline.end_of(self.ring), self.lost_frames
+            self.after.end, self.after.lost_frames = _end_of(self.ring), self.lost_frames
 
     def _announce_gaps(self, now: float) -> None:
         ring, name = self.ring, self.device.name

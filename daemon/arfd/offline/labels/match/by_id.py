@@ -1,5 +1,6 @@
-"""Labels with row IDs: finding the events that they name."""
+"""Labels with row IDs: finding the events that they name, and taking their names and times."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -19,16 +20,16 @@ from arfd.arf.read.reader import ArfReader, text
 from arfd.arf.write.labels import EntryLabels, LabelChange
 from arfd.errors import shown
 from arfd.offline.labels.match.entries import EntryFinder
-from arfd.offline.labels.match.moves import Mover
-from arfd.offline.labels.match.names import NameReader
-from arfd.offline.labels.model import BadLine, LabelFile, Prediction
+from arfd.offline.labels.model import SLACK_S, BadLine, LabelFile, Prediction, checked_name
 from arfd.support.progress import Progress
+from arfd.tables import hierarchy
 from arfd.tables.hierarchy import AND
 
 Given = dict[str, tuple[Path, Prediction]]  # by row ID
 
 _OWN_ATTRS = ("units", "datatype", "sampling_rate")  # a Layout has fields for these
 _PLAIN_FIELDS = {"start", "stop", "name", "cut", "waveform"}
+_DECIMALS = range(3, 9)
 
 
 @dataclass
@@ -73,7 +74,7 @@ def match(entries: EntryFinder, files: Sequence[LabelFile], progress: Progress) 
 class _EntryMatcher:
     def __init__(self, arf: ArfReader, entry: Entry, matched: Matched) -> None:
         self._arf, self._entry, self._matched = arf, entry, matched
-        self._names, self._labels = NameReader(entry), EntryLabels(entry)
+        self._names, self._labels = _NameReader(entry), EntryLabels(entry)
         self._families = [entry.family(events) for events in entry.event_datasets()]
         self._duration = entry.duration
 
@@ -128,7 +129,7 @@ class _EntryMatcher:
         fields = set(rows.dtype.names or ())
         old = [text(name) for name in rows["name"]] if "name" in fields else [""] * len(rows)
         new = [[] if is_copy else [name] for name in old]
-        mover = Mover(events, self._duration, [row for _, row in given.values()])
+        mover = _Mover(events, self._duration, [row for _, row in given.values()])
         labelled = moved = 0
         for position in found:
             (path, row), index = given[ids[position]], row_at[position]
@@ -210,3 +211,106 @@ def _with_names(
         named.dtype, tuple(units.get(name, "") for name in types), datatype, source.rate or 0, attrs
     )
     return layout, named
+
+
+class _Mover:
+    """Takes the times that were edited in an exported table."""
+
+    def __init__(self, events: StoredEvents, duration: float, rows: Sequence[Prediction]) -> None:
+        self._events, self._duration = events, duration
+        self._stored = {"start": events.seconds(events.starts)}
+        if events.stops is not None:
+            self._stored["stop"] = events.seconds(events.stops)
+        # A program that rounded every time has moved nothing.
+        times = np.array([t for row in rows for t in (row.start, row.stop) if t is not None])
+        times = times.clip(-1e9, 1e9)
+        kept = (n for n in _DECIMALS if np.allclose(times.round(n), times, rtol=0, atol=1e-10))
+        self._rounding_s = 0.51 * 10.0 ** -next(kept, _DECIMALS[-1])
+
+    def move(self, row: Prediction, position: int, rows: NDArray[Any], index: int) -> bool:
+        """Give `rows[index]`, the event at `position`, the table's times. Says if they differ."""
+        times = {key: float(seconds[position]) for key, seconds in self._stored.items()}
+        edits = {
+            key: time
+            for key, time in (("start", row.start), ("stop", row.stop))
+            if time is not None and key in times
+            if abs(time - times[key]) > self._rounding_s + 1e-11 * abs(time)
+        }
+        if not edits:
+            return False
+        start = edits.get("start", times["start"])
+        stop = (times | edits).get("stop", start)
+        if not -SLACK_S <= start <= stop <= (self._duration or 1e6) + SLACK_S:
+            raise BadLine(
+                row.line,
+                f"{start:g} to {stop:g} s runs backwards, or is outside the entry, which lasts "
+                f"{self._duration:g} s. Mend it, or delete the columns start and stop.",
+            )
+        dataset, moved = self._events.dataset, False
+        for key, time in edits.items():
+            column = rows[key] if rows.dtype.names else rows
+            value = self._events.timebase.position(time)
+            if key == "stop":
+                value /= dataset.convert_stops(np.ones(1))[0]
+            if column.dtype.kind != "f":
+                limits = np.iinfo(column.dtype)
+                value = min(max(round(value), limits.min), limits.max)
+            moved |= bool(column[index] != value)
+            column[index] = value
+        return moved
+
+
+def _same(one: str, other: str) -> bool:
+    """Apart from what reading a table does to spaces and accents."""
+    return len({tuple(unicodedata.normalize("NFC", text).split()) for text in (one, other)}) == 1
+
+
+class _NameReader:
+    """Tells which names a row gives to its event or entry."""
+
+    def __init__(self, entry: Entry) -> None:
+        channels = (channel.name for channel in entry.channels)
+        # What else the levels of a class can be.
+        self._context = {entry.name, *entry.datasets, *channels, *entry.text_metadata.values()}
+
+    def names(
+        self, row: Prediction, old: str, placeholder: str, by_class: bool = True
+    ) -> list[str]:
+        """`old` is the stored name. An export writes `placeholder` for none, which gives "".
+
+        Without `by_class`, the class may be made of other fields, and says nothing of the name.
+        """
+        said = [old] if row.name and _same(row.name, old) and not row.whole else self._decoded(row)
+        edits = [row.label_cell] if row.label_cell else []
+        if row.class_cell and by_class:
+            levels: tuple[str, ...] = (row.class_cell,)
+            if row.class_cell not in (row.name, old, *self._context):
+                levels = hierarchy.decode(row.class_cell) or levels
+            edits += (level for level in levels if level not in self._context)
+        edits = [e for e in edits if not any(_same(e, n) for n in (*said, old, placeholder))]
+        if edits:
+            if len(edits) > 1 or not set(said) <= {old, placeholder}:
+                both = f"{shown(edits[0])} and {shown([row.name, *edits[1:]][-1])}"
+                raise BadLine(row.line, f"the label is both {both}. Choose with --column.")
+            said = edits
+        return [old if _same(n, old) else "" if n == placeholder else n for n in said]
+
+    def _decoded(self, row: Prediction) -> list[str]:
+        """A level of each class that `arfd export` made, and any other label as it is.
+
+        `bu38@bu38.a` can be nothing else. `bu38.a` is one if the entry has the attribute bu38.
+        """
+        if not (row.name and row.coded):
+            return [row.name] if row.name else []
+        labels = row.name.split("@")
+        leaves = hierarchy.leaves(labels)
+        paths = [path for leaf in leaves if (path := hierarchy.decode(leaf))]
+        if len(paths) < len(leaves) or any(len(path) <= row.level for path in paths):
+            return [row.name]
+        if len(labels) > 1:
+            is_closed = set(labels) == set(hierarchy.join(leaves).split("@"))
+            ours = is_closed and (row.whole or "." in row.name)
+        else:  # one level is its own name, unless it holds an escape such as xx3F
+            ours = row.level >= 0 or set(paths[0][:-1]) <= self._context
+        found = (checked_name(row.line, path[row.level]) for path in paths)
+        return list(dict.fromkeys(found)) if ours else [row.name]

@@ -1,21 +1,31 @@
-"""Labels with times: which entry each belongs to, and its place there in samples."""
+"""Labels with times: which entry each belongs to, and its place there in samples.
 
+Labels that show signs of another recording, such as another day's, are refused.
+"""
+
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from filecmp import cmp
 from pathlib import Path, PureWindowsPath
 
+import numpy as np
+
 from arfd.arf.model.entry import Entry, StoredChannel
-from arfd.arf.model.spec import SKIPPED, SOURCE
+from arfd.arf.model.spec import SKIPPED, SOURCE, SOURCE_PATH
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.read.samples import ChannelReader
 from arfd.arf.write.labels import EntryLabels, LabelChange, LabelRow
 from arfd.errors import UsageError, shown, suggest
 from arfd.offline.labels.match.channels import ChannelFinder
-from arfd.offline.labels.match.entries import AmbiguousName, EntryFinder, Target
-from arfd.offline.labels.match.origin import audio_doubt, is_other_audio, row_doubt
+from arfd.offline.labels.match.entries import AmbiguousName, EntryFinder, Target, stems
 from arfd.offline.labels.model import SLACK_S, BadLine, Label, LabelFile
 from arfd.support.progress import Progress
 
 _DURATION_SLACK_S = 0.1
+_COMPARED = 8192  # samples
 
 
 @dataclass(frozen=True)
@@ -117,7 +127,7 @@ class Placer:
         entry, said = self._entries.entry(name), PureWindowsPath(label.recording).name
         if SOURCE not in entry.attrs and re.search(r"_\d{6}(?!\d)", said):
             return False  # another day's entry, or another box's
-        return not is_other_audio(self._arf, entry, file.path.parent / said)
+        return not _is_other_audio(self._arf, entry, file.path.parent / said)
 
     def _refuse_sequence(self, parts: list[Part]) -> None:
         """A file of a sequence may have no selection, so the times cannot be counted back."""
@@ -167,9 +177,9 @@ class Placer:
         self, entry: Entry, duration: float, channel: StoredChannel, part: Part
     ) -> None:
         file = part.file
-        doubts = [row_doubt(self._arf, entry, label, duration) for label in part.labels]
+        doubts = [_row_doubt(self._arf, entry, label, duration) for label in part.labels]
         recording = part.labels[0].recording if part.labels else None
-        doubts.append(audio_doubt(self._arf, entry, channel, file.path, recording))
+        doubts.append(_audio_doubt(self._arf, entry, channel, file.path, recording))
         lasts = channel.dataset.length / channel.rate * _expansion(entry, part)
         if file.duration and abs(file.duration - lasts) > _DURATION_SLACK_S:
             doubts.append(f"it was made on {file.duration:g} s of sound, not {lasts:g} s")
@@ -216,3 +226,58 @@ def _expansion(entry: Entry, part: Part) -> float:
     factor = entry.attrs.get("arfd_time_expansion")
     is_slowed = isinstance(factor, int | float) and factor > 0 and part.target.channel is None
     return float(factor) if factor and is_slowed else 1.0
+
+
+def _row_doubt(arf: ArfReader, entry: Entry, label: Label, duration: float) -> str | None:
+    """Say why a row seems to be of another recording, by its time of day or its ARF file."""
+    if label.unix_time is not None and entry.timestamp is not None:
+        is_inside = -1 <= label.unix_time - entry.timestamp <= duration * 1.001 + 1
+        return None if is_inside else "its time is not within that entry"
+    name = PureWindowsPath(label.recording).name if label.recording else ""
+    if name.lower().endswith(".arf") and name != arf.path.name:
+        return f"it is from {name}"
+    return None
+
+
+def _audio_doubt(
+    arf: ArfReader, entry: Entry, channel: StoredChannel, labels: Path, recording: str | None
+) -> str | None:
+    """Say why the audio that the rows name, or that lies beside them, is not this channel's."""
+    source = Path(str(entry.attrs.get(SOURCE, "")))
+    if source.name and source.stem in stems(Path(recording or labels).name):
+        named = labels.parent / (recording or source.name)
+        imported = Path(str(entry.attrs.get(SOURCE_PATH, "")))
+        with suppress(OSError, ValueError):  # either is gone
+            comparable = named.name == imported.name and named.is_file() and imported.is_file()
+            if comparable and not named.samefile(imported) and not cmp(named, imported, False):
+                return f"{named} is not the file that was imported, {imported}"
+        return None
+    for beside in (labels.parent / f"{stem}.wav" for stem in stems(labels.name)):
+        if beside.is_file() and _differs(beside, ChannelReader(arf, entry.name, channel)):
+            return f"{beside} beside it holds other samples"
+    return None
+
+
+def _is_other_audio(arf: ArfReader, entry: Entry, path: Path) -> bool:
+    """Whether that file is there, and holds none of the entry's channels."""
+    readers = (ChannelReader(arf, entry.name, channel) for channel in entry.channels)
+    with suppress(OSError):  # a name that no file can have
+        return path.is_file() and all(_differs(path, reader) for reader in readers)
+    return False
+
+
+def _differs(path: Path, stored: ChannelReader) -> bool:
+    """Gain and sample format do not count."""
+    import soundfile
+
+    try:
+        with soundfile.SoundFile(os.fsencode(path)) as audio:
+            if audio.frames != stored.length:
+                return True
+            columns = audio.read(_COMPARED, always_2d=True).T
+    except (soundfile.SoundFileError, TypeError):  # the second for a name that ends in .raw
+        return False
+    ours = stored.read(0, columns.shape[1])
+    if not len(ours) or not np.ptp(ours):
+        return False
+    return not any(np.ptp(theirs) and np.corrcoef(ours, theirs)[0, 1] > 0.9 for theirs in columns)
