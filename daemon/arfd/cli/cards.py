@@ -43,12 +43,12 @@ def devices(as_json: Json = False) -> None:
         print(json.dumps(rows, indent=2))
         return
     for row, item in zip(rows, inputs, strict=True):
-        notes = [f"{item.channels} channels", f"{item.rate:g} Hz", item.host_api, *item.tags]
-        notes += [f"{item.outputs} outputs"] * bool(item.outputs and not item.source)
-        print(f'"{row["name"]}"  ({", ".join(notes + ["the default"] * item.is_default)})')
+        facts = [f"{item.channels} channels", f"{item.rate:g} Hz", item.host_api, *item.tags]
+        facts += [f"{item.outputs} outputs"] * bool(item.outputs and not item.source)
+        print(f'"{row["name"]}"  ({", ".join(facts + ["the default"] * item.is_default)})')
     for item in (item for item in found.outputs if not item.channels):
-        notes = [f"only {item.outputs} outputs", f"{item.rate:g} Hz", item.host_api, *item.tags]
-        print(f'"{config_name(item, found.outputs)}"  ({", ".join(notes)})')
+        facts = [f"only {item.outputs} outputs", f"{item.rate:g} Hz", item.host_api, *item.tags]
+        print(f'"{config_name(item, found.outputs)}"  ({", ".join(facts)})')
     if not rows:
         print(_NONE_FOUND)
 

@@ -42,9 +42,9 @@ def detect(
     for path, jobs in isolated(lambda _: plan(files, request), files[0]).items():
         with progress_bar() as progress:
             work = partial(detect_file, jobs, request.name)
-            found, notes = isolated(work, path, progress, changes=path)
+            found, notices = isolated(work, path, progress, changes=path)
         entries = count(len({job.entry for job in jobs}), "entry", "entries")
-        print(f"{path}: {count(found, 'event', 'events')} in {entries}", *notes, sep="\n")
+        print(f"{path}: {count(found, 'event', 'events')} in {entries}", *notices, sep="\n")
 
 
 def _value(text: str) -> object:

@@ -87,7 +87,7 @@ def export(
     with progress_bar() as progress:
         report = run.export(request, progress)
     typer.echo(f"{out}: {count(report.rows, 'row')}, {count(report.columns, 'column')}")
-    for line in (*report.omissions(), *report.notes):
+    for line in (*report.omissions(), *report.notices):
         typer.echo(line)
     for line in report.failures:
         typer.echo(line, err=True)

@@ -42,5 +42,5 @@ def label(
         stored = isolated(work, file, progress, changes=file)
     entries = count(stored.entries, "entry", "entries")
     typer.echo(f"{file}: stored {count(stored.labels, 'label')} in {entries}")
-    for note in stored.notes:
-        typer.echo(note)
+    for notice in stored.notices:
+        typer.echo(notice)

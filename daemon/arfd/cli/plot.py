@@ -53,8 +53,8 @@ def plot(
         trials = TrialRequest(events, stimuli, channel or ())
         request = RasterRequest(trials, entry, parse_window(window), bin_s)
         with progress_bar() as progress:
-            notes = isolated(partial(plot_responses, request, out), file, progress)
-        print(out, *notes, sep="\n")
+            notices = isolated(partial(plot_responses, request, out), file, progress)
+        print(out, *notices, sep="\n")
         return
     need_per_stimulus(
         {"--window": window, "--bin": bin_s, "--stimuli": stimuli, "--events": events}

@@ -41,8 +41,8 @@ def train(
         trained = run.train(paths, channel, show)
     with replacing(out) as file:
         file.write(encode_model(trained.model))
-    for note in trained.notes:
-        typer.echo(note, err=True)
+    for notice in trained.notices:
+        typer.echo(notice, err=True)
     typer.echo(_report(out, trained))
 
 

@@ -21,7 +21,7 @@ from arfd.support.formats import FULL_SCALE
 from arfd.support.progress import Progress
 
 _BLOCK_SAMPLES = 1 << 21
-_MOST_NOTES = 4
+_MOST_NOTICES = 4
 _TOGETHER = 32  # like channels are read side by side, as the spike kernel is faster across them
 
 
@@ -119,12 +119,14 @@ class EmptyChannels:
             if job.settings.finds == "pulses":
                 self._levels[name] = levels[index] * scale
 
-    def notes(self) -> list[str]:
+    def notices(self) -> list[str]:
         empty = (name for name in self._ranges if name not in self._with_events)
-        notes = list(filter(None, map(self._explain, empty)))
-        if len(notes) > _MOST_NOTES + 1:
-            notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES} more channels have no event."]
-        return notes
+        notices = list(filter(None, map(self._explain, empty)))
+        if len(notices) > _MOST_NOTICES + 1:
+            notices[_MOST_NOTICES:] = [
+                f"{len(notices) - _MOST_NOTICES} more channels have no event."
+            ]
+        return notices
 
     def _explain(self, name: str) -> str | None:
         (low, high), unit = self._ranges[name], f" {self._units[name]}".rstrip()
@@ -142,7 +144,7 @@ class EmptyChannels:
 def detect_file(
     jobs: list[DetectJob], name: str, path: Path, progress: Progress
 ) -> tuple[int, list[str]]:
-    """Store the events; return their number, and notes. A failure leaves the file as it was."""
+    """Store the events; return their number, and notices. A failure leaves the file as it was."""
     done, total, empty = 0, sum(job.samples for job in jobs), EmptyChannels()
 
     def advance(samples: int) -> None:
@@ -153,7 +155,7 @@ def detect_file(
         return 0, []
     with ArfFile(path) as store, ArfReader(path) as arf, adding(store, "events"):
         found = sum(_detect(arf, store, job, name, advance, empty) for job in jobs)
-    return found, empty.notes()
+    return found, empty.notices()
 
 
 def _detect(

@@ -86,7 +86,7 @@ def draw_responses(
     units = [(spikes, unit) for spikes, found in plan.units[path].items() for unit in found]
     if len(units) > (most := min(_MOST_PANELS // (lines * columns), 12)):
         title.append(f"the first {most} of {len(units)} channels or units")
-        plan.notes.append(f"Drew {title[-1]}. --channel chooses others.")
+        plan.notices.append(f"Drew {title[-1]}. --channel chooses others.")
         plan.units[path] = {s: [u for own, u in units[:most] if own == s] for s, _ in units[:most]}
 
     reader = TrialReader(plan, request.trials.events, edges[0], edges[-1])
@@ -101,7 +101,9 @@ def draw_responses(
             if each.name in shown:
                 responses[whose][each.name].add(trials, index, edges)
     if reader.failures or not responses:
-        raise ArfdError("\n".join(reader.failures or [*reader.notes, "There is nothing to draw."]))
+        raise ArfdError(
+            "\n".join(reader.failures or [*reader.notices, "There is nothing to draw."])
+        )
 
     figure.suptitle("   ".join(printable(part, 70) for part in title))
     figure.supxlabel("seconds from the onset", fontsize="medium")
@@ -118,7 +120,7 @@ def draw_responses(
             if column == 0:
                 raster.set_ylabel("\n".join([*map(printable, whose.split("\n", 1)), "trial"]))
                 histogram.set_ylabel("per second")
-    return reader.notes
+    return reader.notices
 
 
 def _survey(request: RasterRequest, path: Path, progress: Progress) -> TrialPlan:
@@ -133,7 +135,7 @@ def _survey(request: RasterRequest, path: Path, progress: Progress) -> TrialPlan
             survey.add(arf, arf.entry(name))
         plan = survey.plan(request.entry)
         if arf.open_entries and request.entry is None:
-            plan.notes.append(f"Left out {left_open(arf.open_entries)}")
+            plan.notices.append(f"Left out {left_open(arf.open_entries)}")
     return plan
 
 

@@ -39,7 +39,7 @@ class TrialPlan:
     from_tables: set[tuple[Path, SpikeList]]
     sorted_entries: set[EntryKey]
     neighbours: Neighbours
-    notes: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
 
 
 class TrialSurvey:
@@ -93,9 +93,9 @@ class TrialSurvey:
         left_out = sum((self._left_out[key] for key in keys), Counter[str]())
         joiner = PresentationJoiner(self._pieces, self._neighbours)
         whole = {key: found for key in keys if (found := list(joiner.whole(key, left_out)))}
-        notes = [f"Left out {count(n, 'presentation')} {why}." for why, n in left_out.items()]
+        notices = [f"Left out {count(n, 'presentation')} {why}." for why, n in left_out.items()]
         if not whole:
-            raise UsageError("\n".join([*notes, self._why_no_stimuli(entry, bool(notes))]))
+            raise UsageError("\n".join([*notices, self._why_no_stimuli(entry, bool(notices))]))
         families = self._families()
         units = {
             path: {
@@ -106,26 +106,26 @@ class TrialSurvey:
             for path, lists in self._units.items()
         }
         for path in dict.fromkeys(key.path for key in whole if not units.get(key.path)):
-            notes.append(f'{path}: left out its stimuli, since it has no events "{families[0]}".')
+            notices.append(f'{path}: left out its stimuli, since it has no events "{families[0]}".')
         if self._has_units and LABELS not in families and self._request.channels:
-            notes.append(
+            notices.append(
                 f'No sorted unit is on "{self._request.channels[0]}", though other channels have '
                 f'some. Counted the events "{", ".join(families)}" there instead.'
             )
         silent = self._between_labelled() if LABELS in families else set()
         if number := len(silent & whole.keys()):
-            notes.append(
+            notices.append(
                 f"{count(number, 'entry has', 'entries have')} no spike labels, between entries "
                 "that do. Every unit counts as silent there."
             )
         if number := len(self._with_xrun & whole.keys()):
-            notes.append(
+            notices.append(
                 f"JILL marked {count(number, 'entry', 'entries')} with jill_error. Samples may be "
                 "missing there, at a time that is not stored, so counts may be low."
             )
         covered = self._labelled | silent
         return TrialPlan(
-            whole, units, families, self._from_tables, covered, self._neighbours, notes
+            whole, units, families, self._from_tables, covered, self._neighbours, notices
         )
 
     def _why_no_stimuli(self, entry: str | None, were_left_out: bool) -> str:

@@ -63,7 +63,7 @@ class _EntryLists:
 
 
 class TrialReader:
-    """`notes` and `failures` are complete once `read` has ended."""
+    """`notices` and `failures` are complete once `read` has ended."""
 
     def __init__(self, plan: TrialPlan, events: str | None, from_s: float, to_s: float) -> None:
         self._plan, self._from_s, self._to_s = plan, from_s, to_s
@@ -75,7 +75,7 @@ class TrialReader:
         self.failures: list[str] = []
 
     @property
-    def notes(self) -> list[str]:
+    def notices(self) -> list[str]:
         lines = {
             f"Left out {count(self._unknown_trials, 'trial')} whose channel was not recorded, "
             "searched or sorted at the time.": self._unknown_trials,
@@ -84,7 +84,7 @@ class TrialReader:
             f"Another stimulus begins in {count(self._crowded, 'window')}. "
             "--window can shorten them.": self._crowded,
         }
-        return [*self._plan.notes, *(line for line, number in lines.items() if number)]
+        return [*self._plan.notices, *(line for line, number in lines.items() if number)]
 
     def read(self, progress: Progress) -> Iterator[Trials]:
         entries = self._plan.presentations

@@ -19,6 +19,7 @@ from arfd.errors import ArfdError
 from arfd.support import streams
 from arfd.support.containers import Container, JoinedFiles, read_container
 from arfd.support.formats import STORED_AS
+from arfd.support.notices import Notices
 from arfd.support.tags import Tags, read_tags
 
 _FORMATS = {
@@ -105,7 +106,7 @@ class AudioFile:
         self._path = path
         if not path.is_file():
             raise UnreadableAudio(f"There is no audio file {path}.")
-        self.notices: list[str] = []
+        self.notices = Notices()
         self._mended: _MendedFile | None = None
         self._position = 0
         try:
@@ -240,7 +241,7 @@ class AudioFile:
         assert self._mended
         unread = self._mended.unread
         if len(unread) > _ID3V1_BYTES:
-            self.notices.append(
+            self.notices.add(
                 f"its last {len(unread):,} bytes cannot be decoded, and were left out."
             )
         reopen()
@@ -251,7 +252,7 @@ class AudioFile:
         notice = f"the length in its header is {fault}. Took the {found} that are there."
         if fault == "too long" and self._file.format in ("MP3", "OGG"):
             notice += " If the loss is not at the end, what follows it comes too early."
-        self.notices.append(notice)
+        self.notices.add(notice)
 
     def tags(self) -> Tags:
         return read_tags(self._fd, self._container, self._texts, self.rate)

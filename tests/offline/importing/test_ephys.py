@@ -17,6 +17,7 @@ from arfd.offline.importing.ephys.counter import clip, find_stretches
 from arfd.offline.importing.ephys.names import DatasetNames
 from arfd.offline.importing.ephys.pulses import LineFollower
 from arfd.offline.importing.ephys.session import DigitalLine
+from arfd.support.notices import Notices
 from audio_files import noise, save, wav
 from ephys_files import words
 
@@ -273,7 +274,7 @@ def test_without_neo_the_line_that_installs_it_is_given(take, monkeypatch):
     ],
 )
 def test_sample_numbers_tell_gaps_from_damage(numbers, expected, notice):
-    numbers, notices = np.array(numbers).astype("<i4"), []
+    numbers, notices = np.array(numbers).astype("<i4"), Notices()
     found = clip(find_stretches(lambda a, b: numbers[a:b], 6, notices), 6)
     assert [(s.index, s.frames, s.number) for s in found] == expected
     assert notice in "".join(notices) and len(notices) == bool(notice)

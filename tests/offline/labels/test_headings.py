@@ -41,5 +41,5 @@ def test_an_unknown_unit_is_refused(read, header, encoding):
 
 def test_a_spike_table_says_which_column_gave_the_channels_or_was_not_read(read):
     found = read("timestamp,unit,electrode")
-    assert found.labels[0].channel == "3" and "electrode" in found.notes[-1]
-    assert read("time,unit,site").notes[-1].startswith('Did not read "site"')
+    assert found.labels[0].channel == "3" and "electrode" in found.notices[-1]
+    assert read("time,unit,site").notices[-1].startswith('Did not read "site"')

@@ -80,28 +80,28 @@ def _prepare(
 ) -> Supervisor:
     """Finish any dead run, check the rig, and lay out a new run."""
     leftovers = rig_folder.leftovers()
-    troubles = [_crash_note(run) for run in leftovers] + [past_trouble] * bool(past_trouble)
+    troubles = [_crash_notice(run) for run in leftovers] + [past_trouble] * bool(past_trouble)
     unstored = recover_runs(leftovers, _DRAIN_PATIENCE_S)
 
     path = None if one_off else saved.state_path(rig.source)
     changes = saved.load(path) if path else Changes()
     changes.forget_replies(time.time())
     sounds = load_sounds(rig)
-    notes = changes.reconcile(rig, sounds.by_output)
+    notices = changes.reconcile(rig, sounds.by_output)
     metadata, tuned = changes.metadata(rig), changes.tuned(rig)
     found = disks.check(rig, metadata, changes.mount_points)
     report = preflight.check_devices(rig)
     if one_off and (report.absent or found.absent):
         raise ArfdError(" ".join([*report.absent.values(), *found.absent]))
-    notes += found.absent + found.warnings + preflight.warnings(rig, report)
-    for note in notes:
-        log.warning("%s", note)
+    notices += found.absent + found.warnings + preflight.warnings(rig, report)
+    for notice in notices:
+        log.warning("%s", notice)
 
     changes.run, changes.offset, changes.mount_points = str(uuid4()), 0, found.mount_points
     running = {name: each.running for name, each in changes.recorders.items()}
     state_file = str(path) if path else None
     setup = RunSetup(
-        *(changes.run, rig, seconds, metadata, running, tuned, state_file, notes + troubles),
+        *(changes.run, rig, seconds, metadata, running, tuned, state_file, notices + troubles),
         disks=list(found.recorders.values()),
         mount_points=found.mount_points,
         sounds=sounds.by_output,
@@ -145,7 +145,7 @@ def _claim_sockets(rig: Rig, stack: ExitStack) -> None:
         stack.callback(path.unlink, missing_ok=True)
 
 
-def _crash_note(run: Run) -> str:
+def _crash_notice(run: Run) -> str:
     ends_ns = [ring.utc_at(ring.head) for ring in run.rings if ring.has_clock]
     when = f" at {datetime.fromtimestamp(max(ends_ns) / 1e9):%Y-%m-%d %H:%M:%S}" if ends_ns else ""
     return f"Run {run.setup.uuid} ended unexpectedly{when}; nothing was captured until this one."

@@ -101,26 +101,34 @@ class Selection:
         if "arfd_detector" in attrs and len(self.detectors) < _MOST_DETECTORS:
             keys = sorted(key for key in attrs if key.startswith("arfd_") and key != "arfd_channel")
             self.detectors[", ".join(f"{k.removeprefix('arfd_')} {attrs[k]}" for k in keys)] = None
-        channel, note = source.channel, self._report.note
+        channel, notices = source.channel, self._report.notices
         if channel is None:
             if source.kind != "points":
-                note(f'{path}: "{source.events.name}" has no channel: some features are missing.')
+                notices.add(
+                    f'{path}: "{source.events.name}" has no channel: some features are missing.'
+                )
             return
         stated = (channel.dataset.name, self._request.channel, entry.owner(source.events))
         if channel.name not in stated:
             name = channel.dataset.name
-            note(f'Measured the first column of "{name}". --channel {name}_002 takes the second.')
+            notices.add(
+                f'Measured the first column of "{name}". --channel {name}_002 takes the second.'
+            )
         if source.kind == "spikes":
             self._use_unit("amplitude", channel.calibration[1] or "stored steps")
         elif MIN_RATE_HZ <= channel.rate <= MAX_RATE_HZ:
             self._use_unit("amplitude", channel.decibel_reference[1])
         else:
-            note(f'"{channel.name}" is sampled at {channel.rate:g} Hz: only timing is measured.')
+            notices.add(
+                f'"{channel.name}" is sampled at {channel.rate:g} Hz: only timing is measured.'
+            )
 
     def _use_unit(self, column: str, unit: str) -> None:
         self.units[unit] = None
         if (first := self._unit_of.setdefault(column, unit)) != unit:
-            self._report.note(f"The {column} is in {first} in some rows, and in {unit} in others.")
+            self._report.notices.add(
+                f"The {column} is in {first} in some rows, and in {unit} in others."
+            )
 
 
 def chosen_classes(request: ExportRequest, found: Inventory) -> tuple[str, ...]:

@@ -74,7 +74,7 @@ def take_inventory(
 def _entries(path: Path, report: ExportReport) -> Iterator[tuple[ArfReader, Entry]]:
     with ArfReader(path) as arf:
         if arf.open_entries:
-            report.note(f"{path}: left out {left_open(arf.open_entries)}")
+            report.notices.add(f"{path}: left out {left_open(arf.open_entries)}")
         for name in arf.entry_names:
             try:
                 entry = arf.entry(name)
@@ -95,7 +95,9 @@ def _try_text(arf: ArfReader, entry: Entry) -> None:
 
 
 def nothing_written(report: ExportReport, otherwise: str) -> ArfdError:
-    return ArfdError("\n".join(report.failures or [*report.notes, *report.omissions(), otherwise]))
+    return ArfdError(
+        "\n".join(report.failures or [*report.notices, *report.omissions(), otherwise])
+    )
 
 
 class Repeats:
@@ -109,7 +111,7 @@ class Repeats:
         this = (path, entry.name, entry.timestamp)
         first = self._seen.setdefault(entry_id(entry), this)
         if first is not this and first[1:] == this[1:]:
-            self._report.note(f"{path}: left out the entries that are also in {first[0]}.")
+            self._report.notices.add(f"{path}: left out the entries that are also in {first[0]}.")
         elif first is not this:
             self._report.fail(
                 f'Left out entry "{entry.name}": {path} gives it the UUID of "{first[1]}" in '

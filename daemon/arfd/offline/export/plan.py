@@ -79,7 +79,9 @@ class RowPlanner:
             if lacking:
                 where = f' on "{self._request.channel}"' if self._request.channel else ""
                 entries = count(lacking, "entry has", "entries have")
-                self._report.note(f'{path}: {entries} no events "{self._chosen.events}"{where}.')
+                self._report.notices.add(
+                    f'{path}: {entries} no events "{self._chosen.events}"{where}.'
+                )
 
     def _entries(self, path: Path, names: list[str]) -> Iterator[tuple[ArfReader, Entry]]:
         try:
@@ -157,7 +159,7 @@ class RowPlanner:
         else:
             timing = interval_timing(starts[leads], stops[leads])
         if stops is not None:
-            self._note_outside(arf, source, starts, stops)
+            self._tell_of_outside(arf, source, starts, stops)
         channel = source.channel.name if source.channel else entry.owner(source.events)
         place, metadata = self._place(arf, entry, source.events.name, channel), entry.text_metadata
 
@@ -231,13 +233,13 @@ class RowPlanner:
                 fields[name] = [value or blank for value in texts_of(rows, name)]
         return fields
 
-    def _note_outside(
+    def _tell_of_outside(
         self, arf: ArfReader, source: ChosenEvents, starts: Doubles, stops: Doubles
     ) -> None:
         if (channel := source.channel) is not None:
             first, last = map(channel.timebase.seconds, (0, channel.dataset.length))
             if starts[0] < first - 0.001 or stops.max() > last + 0.001:
-                self._report.note(
+                self._report.notices.add(
                     f'{arf.path}: some events reach outside "{channel.name}". '
                     "Only what lies inside is measured."
                 )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from arfd.errors import UsageError
 from arfd.responses.bins import Window, check_bins
+from arfd.support.notices import Notices
 from arfd.support.text import count
 from arfd.tables.table import Form, form_of
 
@@ -78,12 +79,8 @@ class ExportReport:
     rows: int = 0
     columns: int = 0
     left_out: Counter[str] = field(default_factory=Counter)  # events, by reason
-    notes: list[str] = field(default_factory=list)
+    notices: Notices = field(default_factory=Notices)
     failures: list[str] = field(default_factory=list)  # what could not be read
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
 
     def fail(self, text: str) -> None:
         if text not in self.failures[-1:]:

@@ -42,7 +42,7 @@ class ResponseRows:
         try:
             plan = survey.plan()
         except UsageError as error:  # for which the cause may be what was left out
-            raise UsageError("\n".join([*report.failures, *report.notes, str(error)])) from None
+            raise UsageError("\n".join([*report.failures, *report.notices, str(error)])) from None
         check_classes(request, self.found, {*survey.fields, "unit"})
         self.classes, self.events = chosen_classes(request, self.found), ",".join(plan.families)
         edges = None
@@ -56,7 +56,7 @@ class ResponseRows:
         last = (
             "" if np.isclose(widths[-1], widths[0], 1e-3, 0) else f" The last has {widths[-1]:g}."
         )
-        report.note(f"Bins of {widths[0]:g} s, from {edges[0]:g} to {edges[-1]:g} s.{last}")
+        report.notices.add(f"Bins of {widths[0]:g} s, from {edges[0]:g} to {edges[-1]:g} s.{last}")
         self._reader = TrialReader(plan, request.events, edges[0], edges[-1])
 
     def _add(self, arf: ArfReader, entry: Entry) -> None:
@@ -71,7 +71,7 @@ class ResponseRows:
         for trials in self._reader.read(progress):
             for first in range(0, len(trials.onsets), size):
                 yield self._batch(trials, slice(first, first + size))
-        self._report.notes += self._reader.notes
+        self._report.notices.add(*self._reader.notices)
         self._report.failures += self._reader.failures
 
     def _batch(self, trials: Trials, part: slice) -> RowBatch:

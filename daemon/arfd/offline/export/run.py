@@ -81,9 +81,11 @@ def _export(
             if not report.rows:
                 raise nothing_written(report, f'There are no events "{chosen.events}" to export.')
             if not all(map(all, seen.classes)):
-                report.note(f"Some rows lack {' or '.join(chosen.classes)}, and have no class.")
+                report.notices.add(
+                    f"Some rows lack {' or '.join(chosen.classes)}, and have no class."
+                )
             if request.form == "arff" and not request.like and len(seen.classes) == 1:
-                report.note(
+                report.notices.add(
                     "All rows have one class, so a learner can cluster them but not classify. "
                     "For classes, see `arfd label` and --classes."
                 )
@@ -91,7 +93,7 @@ def _export(
             layout = TableColumns(request, chosen.features, chosen.classes, seen)
             optional = _ENTRY_COLUMNS if request.per_entry else ()
             if baseline and (empty := layout.imitate(baseline, optional)):
-                report.note(f"These files have no {', '.join(empty)}: written as missing.")
+                report.notices.add(f"These files have no {', '.join(empty)}: written as missing.")
             report.columns = len(layout.columns)
             relation = baseline.relation if baseline else f"arfd_{chosen.what}"
             comments = _comments(request, found, chosen, report)
@@ -198,7 +200,7 @@ def _comments(
         *(f"Detector: {settings}" for settings in chosen.detectors),
         *(f"Source: {path}" for path in found.entries),
         *report.omissions(),
-        *sorted(report.notes),
+        *sorted(report.notices),
         *sorted(report.failures),
     ]
     # Escaped to ASCII, so that no name can end a comment or trouble a reader's locale.

@@ -15,6 +15,7 @@ from arfd.offline.extract.audio import check_audio, write_audio
 from arfd.offline.extract.binary import write_binary
 from arfd.offline.extract.labels import events_of, label_text, write_labels
 from arfd.offline.extract.request import ExtractRequest, file_stem
+from arfd.support.notices import Notices
 from arfd.support.progress import Progress
 
 
@@ -23,7 +24,7 @@ class Extracted:
     files: list[Path] = field(default_factory=list)
     label_files: int = 0
     kept: list[Path] = field(default_factory=list)  # label files that were there, and differ
-    notices: list[str] = field(default_factory=list)
+    notices: Notices = field(default_factory=Notices)
 
 
 def extract(paths: Sequence[Path], request: ExtractRequest, progress: Progress) -> Extracted:
@@ -42,7 +43,6 @@ def extract(paths: Sequence[Path], request: ExtractRequest, progress: Progress) 
                 result.files.append(write_binary(arf, request.folder, parts, advance))
             else:
                 _write_channels(arf, parts, request, result, advance)
-    result.notices = list(dict.fromkeys(result.notices))
     return result
 
 
@@ -67,13 +67,13 @@ def _write_channels(
 
 
 def _entries(
-    path: Path, wanted: Sequence[str], notices: list[str], progress: Progress
+    path: Path, wanted: Sequence[str], notices: Notices, progress: Progress
 ) -> list[Entry]:
     with ArfReader(path, lazily=True) as arf:
         wanted = list(dict.fromkeys(wanted))
         names = list(filter(arf.has_entry, wanted)) if wanted else arf.entry_names
         for name in filter(arf.has_open_entry, wanted) if wanted else arf.open_entries:
-            notices.append(f'{path}: left out the open entry "{name}". {CLOSE_IT}')
+            notices.add(f'{path}: left out the open entry "{name}". {CLOSE_IT}')
         found = []
         for done, name in enumerate(names):
             progress(f"Reading {path.name}", done, len(names))
@@ -82,7 +82,7 @@ def _entries(
 
 
 def _choose(
-    paths: Sequence[Path], request: ExtractRequest, notices: list[str], progress: Progress
+    paths: Sequence[Path], request: ExtractRequest, notices: Notices, progress: Progress
 ) -> dict[Path, Parts]:
     found = {path: _entries(path, request.entries, notices, progress) for path in paths}
     entries = [entry for each in found.values() for entry in each]
@@ -94,9 +94,11 @@ def _choose(
         else:
             parts = sampled_parts(each, request.channels)
         if len(parts) < len(each):
-            notices.append(f"{path}: no such samples in {len(each) - len(parts)} of its entries.")
+            notices.add(f"{path}: no such samples in {len(each) - len(parts)} of its entries.")
         if request.format != "dat":
-            notices += [n for _, own in parts for c in own for n in check_audio(c, request.format)]
+            notices.add(
+                *(n for _, own in parts for c in own for n in check_audio(c, request.format))
+            )
         if parts:
             chosen[path] = parts
     if not chosen:
@@ -105,7 +107,7 @@ def _choose(
 
 
 def _check_names(
-    first: Path, entries: list[Entry], request: ExtractRequest, notices: list[str]
+    first: Path, entries: list[Entry], request: ExtractRequest, notices: Notices
 ) -> None:
     for name in sorted(set(request.entries) - {entry.name for entry in entries}):
         with ArfReader(first) as arf:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from arfd.arf.model.spec import MAX_KEYS, MAX_TEXT, check_metadata
 from arfd.errors import UsageError
 from arfd.support.audio import AudioFile, UnreadableAudio
+from arfd.support.notices import Notices
 from arfd.support.tags import Tags
 
 # A triggered AudioMoth replaces quiet stretches by one block. Its first samples are the bits, as
@@ -51,13 +52,13 @@ def _markers(samples: NDArray[Any]) -> dict[int, int]:
     return found
 
 
-def true_rate(rate: int, frames: int, tags: Tags, notices: list[str]) -> float:
+def true_rate(rate: int, frames: int, tags: Tags, notices: Notices) -> float:
     """The rate of the sound itself, where the header has the slower one of time expansion."""
     guano = {key.lower(): value for key, value in tags.guano.items()}
     factor = _number(guano.get("te") or tags.wamd.get("time_expansion")) or 1
     stated, length_s = _number(guano.get("samplerate")), _number(guano.get("length"))
     if not 1 <= factor <= _MOST_EXPANSION:
-        notices.append(f"its time expansion, {factor:g}, cannot be right, and was ignored.")
+        notices.add(f"its time expansion, {factor:g}, cannot be right, and was ignored.")
         return rate
     true = rate * factor
     if stated and (factor == 1 or 0 < abs(stated - true) < factor):  # the header's is rounded
@@ -69,9 +70,9 @@ def true_rate(rate: int, frames: int, tags: Tags, notices: list[str]) -> float:
     if is_doubtful and not (
         true > 1.5 * rate and math.isclose(frames / true, length_s, rel_tol=0.05)
     ):
-        notices.append(f"its tags suggest {true:,g} Hz, but the header's {rate:,} Hz was kept.")
+        notices.add(f"its tags suggest {true:,g} Hz, but the header's {rate:,} Hz was kept.")
         return rate
-    notices.append(f"it is time-expanded {true / rate:.3g} times. Stored at {true:,.0f} Hz.")
+    notices.add(f"it is time-expanded {true / rate:.3g} times. Stored at {true:,.0f} Hz.")
     return true
 
 
@@ -81,7 +82,7 @@ def _number(text: str | None) -> float:
     return float(found[0].replace(",", ".")) if found else 0
 
 
-def tag_attrs(tags: Tags, notices: list[str]) -> dict[str, str]:
+def tag_attrs(tags: Tags, notices: Notices) -> dict[str, str]:
     """Our own tags become metadata again. Others stay out of it, and so out of exported tables."""
     attrs, others = {}, {}
     for key, value in tags.guano.items():
@@ -96,7 +97,7 @@ def tag_attrs(tags: Tags, notices: list[str]) -> dict[str, str]:
                 check_metadata(pair := {key.removeprefix(_OUR_METADATA): text})
                 attrs |= pair
             except (ValueError, UsageError) as error:
-                notices.append(f"its tag {key[:100]!r} was left out. {error}")
+                notices.add(f"its tag {key[:100]!r} was left out. {error}")
     for kind, found in (("wamd", tags.wamd), ("bwf", tags.bwf), ("tag", tags.text)):
         others |= {f"arfd_{kind}_{key}": value for key, value in found.items()}
     kept = [(key[:100], text[:MAX_TEXT]) for key, text in others.items() if text]

@@ -52,12 +52,12 @@ def examine(source: Source, rule: TimeRule) -> AudioRecording:
     rate = true_rate(audio.rate, frames, tags, notices)
     start = rule.start(path, tags, frames / rate)
     if skipped:
-        notices.append(
+        notices.add(
             f"the AudioMoth skipped {sum(skipped.values()) / rate:,.3f} s, in "
             f'{count(len(skipped), "span")}. They are stored as zeros, and listed in "{SKIPPED}".'
         )
     if not frames:
-        notices.append("it is empty: it has a header, but no samples.")
+        notices.add("it is empty: it has a header, but no samples.")
     attrs: dict[str, Any] = {
         **tag_attrs(tags, notices),
         **source_attrs(path, start.origin),

@@ -9,6 +9,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo, available_timezones
 
 from arfd.errors import UsageError, suggest
+from arfd.support.notices import Notices
 from arfd.support.tags import Tags
 
 MTIME, NAME, GIVEN = "mtime", "name", "--time"
@@ -72,22 +73,24 @@ class TimeRule:
 
     def start(self, path: Path, tags: Tags, duration_s: float) -> StartTime:
         if self._when == GIVEN:
-            return self._place(path, self._given, GIVEN, [])
+            return self._place(path, self._given, GIVEN, Notices())
         if self._when == NAME:
-            return self._place(path, self._required_name(path), NAME, [])
-        notices: list[str] = []
+            return self._place(path, self._required_name(path), NAME, Notices())
+        notices = Notices()
         if self._when is None:
             found = _tagged_times(tags, notices)
             if named := time_in_name(path):
                 found[NAME] = named
             if found:
                 origin, time = next(iter(found.items()))
-                notices += [
-                    f"{origin} says {time}, which was used, but its {rival} says {other}."
-                    + (" --time name takes that." if rival == NAME else "")
-                    for rival, other in found.items()
-                    if _disagree(time, other)
-                ]
+                notices.add(
+                    *(
+                        f"{origin} says {time}, which was used, but its {rival} says {other}."
+                        + (" --time name takes that." if rival == NAME else "")
+                        for rival, other in found.items()
+                        if _disagree(time, other)
+                    )
+                )
                 for other in found.values():  # one that agrees may know the zone
                     if not time.tzinfo and abs(_clock_difference_s(time, other)) < _AGREE_S:
                         time = time.replace(tzinfo=other.tzinfo)
@@ -105,13 +108,13 @@ class TimeRule:
     ) -> StartTime:
         """Of electrophysiology, whose reader has `stated`, and `named` in the format's style."""
         if self._when == GIVEN:
-            return self._place(file, self._given, GIVEN, [])
+            return self._place(file, self._given, GIVEN, Notices())
         if self._when is None and stated:
-            start = self._place(file, stated[1], stated[0], [])
+            start = self._place(file, stated[1], stated[0], Notices())
             return replace(start, time_ns=start.time_ns + round(lead_s * 1e9))
         if self._when != MTIME:
             if named and self._pattern is None:
-                return self._place(file, named, NAME, [])
+                return self._place(file, named, NAME, Notices())
             for name in names:
                 try:
                     time = self._required_name(name)
@@ -119,7 +122,7 @@ class TimeRule:
                     if self._when == NAME and name is names[-1]:
                         raise
                 else:
-                    return self._place(file, time, NAME, [])
+                    return self._place(file, time, NAME, Notices())
         return StartTime(_changed_ns(file, duration_s), MTIME)
 
     def _required_name(self, path: Path) -> datetime:
@@ -136,7 +139,7 @@ class TimeRule:
                 return datetime.strptime(found[1], self._pattern)
         raise UsageError(f'The name of {path} does not fit --time-format "{self._pattern}".')
 
-    def _place(self, path: Path, time: datetime, origin: str, notices: list[str]) -> StartTime:
+    def _place(self, path: Path, time: datetime, origin: str, notices: Notices) -> StartTime:
         assumes_zone = not time.tzinfo and not self._zone
         if not 1900 <= time.year < 3000:
             raise UsageError(f"{path}: {time} is no time of a recording. Check {origin}.")
@@ -176,7 +179,7 @@ def _changed_ns(path: Path, duration_s: float) -> int:
     return path.stat().st_mtime_ns - round(duration_s * 1e9)
 
 
-def _tagged_times(tags: Tags, notices: list[str]) -> dict[str, datetime]:
+def _tagged_times(tags: Tags, notices: Notices) -> dict[str, datetime]:
     """By origin, the most trusted first."""
     moth = _AUDIOMOTH.search("\n".join(tags.text.values()))  # converters rename the tag
     texts = {
@@ -192,7 +195,7 @@ def _tagged_times(tags: Tags, notices: list[str]) -> dict[str, datetime]:
                 if found := _TAGGED.fullmatch(text):
                     times[origin] = _assemble(found.groups()[:6], found[7], found[8])
             if origin not in times:
-                notices.append(f"its {origin} time, {text[:40]!r}, cannot be read.")
+                notices.add(f"its {origin} time, {text[:40]!r}, cannot be read.")
     if time := times.get("BWF"):
         # This count is exact to the sample, but may as well be a timecode or a place in a project.
         seconds = float(tags.bwf["seconds_since_midnight"])

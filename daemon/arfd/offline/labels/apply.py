@@ -17,6 +17,7 @@ from arfd.offline.labels.match.entries import EntryFinder
 from arfd.offline.labels.match.sorted_entries import stretches
 from arfd.offline.labels.match.units import unit_changes
 from arfd.offline.labels.model import LabelFile
+from arfd.support.notices import Notices
 from arfd.support.progress import Progress
 from arfd.support.text import count
 
@@ -34,7 +35,7 @@ class LabelRequest:
 class LabelReport:
     labels: int
     entries: int
-    notes: list[str]
+    notices: list[str]
 
 
 def apply_labels(request: LabelRequest, target: Path, progress: Progress) -> LabelReport:
@@ -46,18 +47,18 @@ def apply_labels(request: LabelRequest, target: Path, progress: Progress) -> Lab
         folders = {path: sorter_folder(path) for path in request.sources}
         tables = [path for path, folder in folders.items() if folder is None]
         files = _read(tables, request.column, entries, progress) if tables else []
-        notes = dict.fromkeys(note for file in files for note in file.notes)
+        notices = Notices(*(notice for file in files for notice in file.notices))
         by_id = [file for file in files if file.predictions]
         by_time = [file for file in files if not (file.predictions or file.is_blank)]
         for option, value in (("entry", request.entry), ("channel", request.channel)):
             if by_id and value is not None:
                 raise UsageError(f"The IDs in {by_id[0].path} tell the {option}. Omit --{option}.")
         matched = match(entries, by_id, progress)
-        placer = Placer(entries, request.entry, request.channel, notes.setdefault)
+        placer = Placer(entries, request.entry, request.channel, notices)
         changes = [*placer.place(by_time, progress), *matched.changes]
         for sorting in map(read_sorting, dict.fromkeys(filter(None, folders.values()))):
-            seen = stretches(sorting, entries, request.entry, request.channel, notes.setdefault)
-            changes += unit_changes(sorting, seen, notes.setdefault)
+            seen = stretches(sorting, entries, request.entry, request.channel, notices)
+            changes += unit_changes(sorting, seen, notices)
         if by_id and not (changes or matched.entry_labels or matched.unlabelled):
             raise ArfdError(
                 f"No row of {by_id[0].path} has an ID from {target}. "
@@ -74,7 +75,7 @@ def apply_labels(request: LabelRequest, target: Path, progress: Progress) -> Lab
     return LabelReport(
         sum(change.labelled for change in changes) + len(matched.entry_labels),
         len({c.entry for c in changes} | {labelled.name for labelled, _ in matched.entry_labels}),
-        [*notes, *_counts(matched), *blank],
+        [*notices, *_counts(matched), *blank],
     )
 
 

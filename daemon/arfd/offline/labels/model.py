@@ -44,7 +44,7 @@ class LabelFile:
     path: Path
     labels: list[Label] = field(default_factory=list)
     predictions: list[Prediction] = field(default_factory=list)
-    notes: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
     is_blank: bool = False  # not even a header: as likely a failed export as a silent recording
     duration: float | None = None  # of the recording, where the file says
     may_run_on: bool = False  # whether the times may count through a sequence of recordings

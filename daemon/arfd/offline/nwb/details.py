@@ -9,6 +9,7 @@ from arfd.errors import UsageError
 from arfd.offline.nwb import spellings
 from arfd.offline.nwb.session import NwbSession, SessionEntry
 from arfd.offline.nwb.signals import EXTRACELLULAR, INTRACELLULAR
+from arfd.support.notices import Notices
 from arfd.support.text import count
 
 
@@ -52,7 +53,7 @@ def _named(metadata: Mapping[str, str]) -> dict[str, str]:
 class Details:
     """Raises one UsageError that lists all that is missing or malformed."""
 
-    def __init__(self, session: NwbSession, given: Mapping[str, str], notices: list[str]) -> None:
+    def __init__(self, session: NwbSession, given: Mapping[str, str], notices: Notices) -> None:
         self._given = _named(given)
         self._stored = {each.name: _named(each.entry.text_metadata) for each in session.entries}
         self._values: dict[str, str] = {}
@@ -69,7 +70,7 @@ class Details:
             lines = [f"  {key} {self._problems[key]}. Give {_FORMS[key].hint}" for key in order]
             head = f"NWB needs {count(len(lines), 'more detail')}. Nothing was written."
             raise UsageError("\n".join([head, *lines]))
-        notices += self._overrides()
+        notices.add(*self._overrides())
         if self.get("species") == spellings.MOUSE:
             self._check_atlas(notices)
 
@@ -131,7 +132,7 @@ class Details:
                 if not (self._given.get(key) or self._stored[each.name].get(key)):
                     self._problems[key] = "is missing"
 
-    def _check_atlas(self, notices: list[str]) -> None:
+    def _check_atlas(self, notices: Notices) -> None:
         """No refusal, since the atlas lacks the nerves, the retina and the spinal cord."""
         for location in self.all_of("location"):
             from nwbinspector._internal_configs._allen_ccf import get_allen_ccf_location_terms
@@ -140,6 +141,4 @@ class Details:
             if location not in get_allen_ccf_location_terms():
                 near = difflib.get_close_matches(location.lower(), terms, n=1)
                 hint = f' Did you mean "{terms[near[0]]}"?' if near else ""
-                notices.append(
-                    f'DANDI will note that "{location}" is not in the Allen atlas.{hint}'
-                )
+                notices.add(f'DANDI will note that "{location}" is not in the Allen atlas.{hint}')

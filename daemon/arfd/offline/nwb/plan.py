@@ -18,6 +18,7 @@ from arfd.offline.nwb.signals import (
 )
 from arfd.offline.nwb.spikes import SpikePlan
 from arfd.offline.nwb.tables import EventTableSet, entry_table, gap_table, stray_table
+from arfd.support.notices import Notices
 from arfd.support.progress import Progress
 from arfd.support.text import count
 
@@ -26,7 +27,7 @@ _YEAR_S = 365.25 * 86400
 
 class NwbPlan:
     def __init__(
-        self, session: NwbSession, details: Details, notices: list[str], progress: Progress
+        self, session: NwbSession, details: Details, notices: Notices, progress: Progress
     ) -> None:
         self.session, self.details, self._notices = session, details, notices
         self.signals: dict[SessionEntry, dict[str, SampleSeries]] = {}  # by their names in the file
@@ -44,9 +45,9 @@ class NwbPlan:
                     self._add_events(arf, source, dataset, channels)
         self.own_tables = entry_table(session, details.others) + gap_table(session)
         self.event_tables = [*self._events.tables.values(), *stray_table(session)]
-        notices += [f"Left out {each}, which NWB cannot hold." for each in self._events.dropped]
+        notices.add(*(f"Left out {each}, which NWB cannot hold." for each in self._events.dropped))
         if session.entries[-1].start_s > _YEAR_S:
-            notices.append("The entries span more than a year, which DANDI takes for a mistake.")
+            notices.add("The entries span more than a year, which DANDI takes for a mistake.")
 
     def _add_signals(self, source: SessionEntry) -> None:
         self.signals[source] = {}
@@ -57,7 +58,7 @@ class NwbPlan:
             is_electrode = first.dataset.datatype in EXTRACELLULAR | INTRACELLULAR
             if signal.kind is SeriesKind.PLAIN and is_electrode:
                 unit = "amperes" if first.dataset.datatype == spec.Datatype.INTRAC_VC else "volts"
-                self._notices.append(
+                self._notices.add(
                     f'"{group_name(first)}" has no calibration in {unit}, so it is a plain '
                     "TimeSeries. A channel gets one from `scale` and `units`."
                 )
@@ -73,11 +74,11 @@ class NwbPlan:
             require_times(dataset)
         except ArfdError as error:
             why = error if dataset.is_events else "It is neither events nor samples with a rate."
-            self._notices.append(f'{source.path}: left out "{dataset.name}". {why}')
+            self._notices.add(f'{source.path}: left out "{dataset.name}". {why}')
             return
         events = read_events(arf, source.entry, dataset)
         if events.unusable:
-            self._notices.append(
+            self._notices.add(
                 f"{source.path}: left out {count(events.unusable, 'event')} of "
                 f'"{source.entry.name}/{dataset.name}" with times that are NaN or run backwards.'
             )

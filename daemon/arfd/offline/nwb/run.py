@@ -17,6 +17,7 @@ from arfd.offline.nwb.fill import fill
 from arfd.offline.nwb.plan import NwbPlan
 from arfd.offline.nwb.session import read_session
 from arfd.support.files import replacing
+from arfd.support.notices import Notices
 from arfd.support.progress import Progress
 
 
@@ -45,7 +46,7 @@ def export_nwb(
 def _export(
     paths: Sequence[Path], fd: int, given: Mapping[str, str], progress: Progress
 ) -> NwbReport:
-    notices: list[str] = []
+    notices = Notices()
     session = read_session(paths, notices, progress)
     plan = NwbPlan(session, Details(session, given, notices), notices, progress)
     progress("Laying out the file", 0, 1)
@@ -67,7 +68,7 @@ def _export(
     series = sum(map(len, plan.signals.values())) + len(plan.spikes.series)
     tables = list(dict.fromkeys(table.name for table in plan.own_tables + plan.event_tables))
     units = len(plan.spikes.units)
-    return NwbReport(len(session.entries), series, units, tables, list(dict.fromkeys(notices)))
+    return NwbReport(len(session.entries), series, units, tables, list(notices))
 
 
 class _QuietFile(io.FileIO):

@@ -15,6 +15,7 @@ from arfd.arf.model.times import Timebase
 from arfd.arf.read.events import entry_id
 from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError
+from arfd.support.notices import Notices
 from arfd.support.progress import Progress
 
 
@@ -66,14 +67,14 @@ def file_name(path: Path) -> str:
     return path.name.encode(errors="replace").decode()
 
 
-def read_session(paths: Sequence[Path], notices: list[str], progress: Progress) -> NwbSession:
+def read_session(paths: Sequence[Path], notices: Notices, progress: Progress) -> NwbSession:
     found: dict[object, tuple[datetime, Path, Entry]] = {}
     gaps: dict[object, dict[str, Any]] = {}
     strays: dict[object, dict[str, Any]] = {}
     for path in paths:
         with ArfReader(path) as arf:
             if arf.open_entries:
-                notices.append(f"{path}: left out {left_open(arf.open_entries)}")
+                notices.add(f"{path}: left out {left_open(arf.open_entries)}")
             for done, name in enumerate(arf.entry_names):
                 progress(f"Reading {path.name}", done, len(arf.entry_names))
                 entry = arf.entry(name)
@@ -82,7 +83,7 @@ def read_session(paths: Sequence[Path], notices: list[str], progress: Progress) 
                 key = (entry_id(entry), name, entry.time)
                 first = found.setdefault(key, (entry.time, path, entry))[1]
                 if first != path:
-                    notices.append(f"{path}: left out the entries that are also in {first}.")
+                    notices.add(f"{path}: left out the entries that are also in {first}.")
             gaps |= {
                 (r["run"], r["device"], r["frame"], r["cause"]): r for r in arf.table(spec.GAPS)
             }

@@ -34,7 +34,7 @@ class Trained:
     entries: int
     held_out: Score
     held_out_entries: int
-    notes: list[str]
+    notices: list[str]
 
 
 def train(paths: Sequence[Path], channel: str | None, progress: Progress) -> Trained:
@@ -44,8 +44,8 @@ def train(paths: Sequence[Path], channel: str | None, progress: Progress) -> Tra
     require_channels([channel] if channel else (), channels)
     given = Counter(label.name for each in labelled for label in each.labels)
     counts = Counter({k: n for k, n in sorted(given.items()) if k and n >= _LEAST_OF_A_NAME})
-    notes = _notes(list(surveys.values()), given, counts)
-    _check_counts(counts, notes)
+    notices = _notices(list(surveys.values()), given, counts)
+    _check_counts(counts, notices)
 
     top_hz = min(TOP_HZ, TOP * min(each.channel.rate for each in labelled))
     clips: list[Clip] = []
@@ -68,42 +68,42 @@ def train(paths: Sequence[Path], channel: str | None, progress: Progress) -> Tra
     scout = fitted("Looking for unlabelled song", list(map(_near, clips)), _SCOUT_EFFORT, False)
     clips = [_without_song(clip, found_in(clip, scout), len(names)) for clip in clips]
     if unlabelled_s := HOP_S * sum(int((~clip.known).sum()) for clip in clips):
-        notes.append(f"Left out {unlabelled_s:.1f} s that seem to be song without labels.")
+        notices.append(f"Left out {unlabelled_s:.1f} s that seem to be song without labels.")
 
     kept, held = _hold_out(clips, names)
     trial, score = fitted("Training for the test", kept, _TEST_EFFORT, False), Score()
     for clip in held:
         score.add(clip, found_in(clip, trial))
     model = fitted("Training on all labels", clips, 1, True)
-    return Trained(model, counts, len(labelled), score, len({c.entry for c in held}), notes)
+    return Trained(model, counts, len(labelled), score, len({c.entry for c in held}), notices)
 
 
-def _notes(surveys: list[Survey], given: Counter[str], counts: Counter[str]) -> list[str]:
-    notes = []
+def _notices(surveys: list[Survey], given: Counter[str], counts: Counter[str]) -> list[str]:
+    notices = []
     if unusable := sum(found.unusable for found in surveys):
-        notes.append(
+        notices.append(
             f"Left out {count(unusable, 'label')}: shorter than 4 ms, longer than 1.5 s, "
             "or around another."
         )
     if given[""]:
-        notes.append(f"{count(given[''], 'label')} without a name can teach only boundaries.")
+        notices.append(f"{count(given[''], 'label')} without a name can teach only boundaries.")
     if rare := sorted(set(given) - set(counts) - {""}):
         shown = ", ".join(map(repr, rare[:10])) + ", ..." * (len(rare) > 10)
-        notes.append(f"Not learnt, since a name needs {_LEAST_OF_A_NAME} labels: {shown}.")
+        notices.append(f"Not learnt, since a name needs {_LEAST_OF_A_NAME} labels: {shown}.")
     if len(animals := sorted({name for found in surveys for name in found.animals} - {""})) > 1:
         shown = ", ".join(map(repr, animals[:10]))
-        notes.append(f"These entries are of several animals ({shown}). A model should be of one.")
-    return notes
+        notices.append(f"These entries are of several animals ({shown}). A model should be of one.")
+    return notices
 
 
-def _check_counts(counts: Counter[str], notes: list[str]) -> None:
+def _check_counts(counts: Counter[str], notices: list[str]) -> None:
     if (total := counts.total()) < LEAST_LABELS:
         advice = (
             f"Training needs at least {LEAST_LABELS} named labels, and does well from about 300, "
             f"but found {total}. Add {LEAST_LABELS - total} or more with `arfd view` or "
             "`arfd label`."
         )
-        raise ArfdError("\n".join([advice, *notes]))
+        raise ArfdError("\n".join([advice, *notices]))
     if total > MOST_LABELS or len(counts) > _MOST_NAMES:
         raise ArfdError(
             f"There are {total:,} labels with {len(counts):,} names, but the most are "

@@ -34,14 +34,14 @@ def describe_entry(arf: ArfReader, request: ChannelRequest) -> dict[str, Any]:
     if channel is None and entry.channels:
         channel = default_channel(entry)
     stored = _stored(entry, channel) if channel else None
-    tracks, notes = [], []
+    tracks, notices = [], []
     others = {c.name for c in entry.channels if c is not channel}
     for events in entry.event_datasets():
         if events is not stored and entry.owner(events) not in others:
             try:
                 tracks.append(_track(arf, entry, events))
             except ArfdError as error:
-                notes.append(f"Not drawn: {error}")
+                notices.append(f"Not drawn: {error}")
     labels, locked = _labels(arf, entry, stored)
     ends = (max(track["stops"], default=0) for track in tracks)
     return entry_row(entry) | {
@@ -49,7 +49,7 @@ def describe_entry(arf: ArfReader, request: ChannelRequest) -> dict[str, Any]:
         "channels": [c.name for c in entry.channels],
         "channel": channel and _channel(channel),
         "tracks": tracks,
-        "notes": notes,
+        "notes": notices,
         "labels": labels,
         "version": _version(entry, labels),
         "locked": _why_locked(arf, channel) or locked,

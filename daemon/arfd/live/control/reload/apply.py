@@ -25,10 +25,15 @@ def apply_edit(
 ) -> bytes:
     """Returns the reply. If it raises, nothing has changed but that there are unused files."""
     old, changes = processes.run, replace(handler.changes)
-    notes = changes.reconcile(checked.rig, checked.sounds)  # requests may have come meanwhile
+    notices = changes.reconcile(checked.rig, checked.sounds)  # requests may have come meanwhile
     rig = edit.carry_over(old.rig, checked.rig, generation := old.generation + 1, {})
     found = edit.differences(old.rig, rig, other_sounds(old.setup.sounds, checked.sounds))
-    body: dict[str, Any] = {"ok": True, **found, "frames": {}, "warnings": checked.warnings + notes}
+    body: dict[str, Any] = {
+        "ok": True,
+        **found,
+        "frames": {},
+        "warnings": checked.warnings + notices,
+    }
     if not any(found.values()):
         return _accept(handler, AcceptedRequest(), body, digests)
 

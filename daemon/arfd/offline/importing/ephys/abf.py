@@ -46,7 +46,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
     rows, frames = Rows(path, (dtype, (width,)), offset), data["llNumEntries"] // width
     if frames <= 0 < rows.length:
         frames = rows.length
-        session.notices.append("its header counts no samples, so all that follows it is stored.")
+        session.notices.add("its header counts no samples, so all that follows it is stored.")
     elif rows.length < frames:
         rows.check_end(session.notices, frames)
     sweeps = section("SynchArraySection", _SWEEP)
@@ -54,7 +54,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
     if not stretches:
         stretches = _regular_sweeps(protocol, width, min(frames, rows.length), rate)
         if len(stretches) > 1 and sections["SynchArraySection"]["llNumEntries"]:
-            session.notices.append("its list of sweeps is lost, so they are timed by the protocol.")
+            session.notices.add("its list of sweeps is lost, so they are timed by the protocol.")
     stretches = clip(stretches, min(frames, rows.length))
 
     # The first channel that could be a cell's tells the clamp. The other kind is then a monitor.
@@ -65,7 +65,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
         datatype = clamp if clamp and _CLAMPS.get(unit) == clamp else Datatype.UNDEFINED
         signal = Signal(_text(adc["ADCChNames"]) or f"IN {column}", scale, unit, datatype)
         if shift:
-            session.notices.append(
+            session.notices.add(
                 f"{signal.label} has an offset of {shift * scale:g} {unit}, "
                 "so it is stored as float64, with that added."
             )
@@ -74,7 +74,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
 
     tags = section("TagSection", _TAG)
     if len(tags) < sections["TagSection"]["llNumEntries"]:
-        session.notices.append("some of its tags are lost.")
+        session.notices.add("some of its tags are lost.")
     texts = [_text(comment) or "tag" for comment in tags["comment"]]
     session.messages = Messages(session.streams[0], tags["time"] * frames_per_tick, texts)
     if info["rec_datetime"] and stretches:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from arfd.offline.importing.ephys.session import GaplessStretch, Read
+from arfd.support.notices import Notices
 from arfd.support.text import count
 
 _BLOCK = 1 << 15
@@ -14,7 +15,7 @@ _ENDLESS = 1 << 62
 
 
 def find_stretches(
-    read: Read, length: int, notices: list[str], step: int = 1
+    read: Read, length: int, notices: Notices, step: int = 1
 ) -> list[GaplessStretch]:
     """There is a number for every `step` frames. The last stretch has no end: see `clip`."""
     if not length:
@@ -28,7 +29,7 @@ def find_stretches(
         place = last[jumps[place][1]] + 1
     if len(kept) < len(jumps):
         at = next(jumps[n + 1][0] for n, (_, lead) in enumerate(jumps) if last[lead] > n)
-        notices.append(
+        notices.add(
             f"its sample numbers are damaged near sample {at:,}, as the samples may be. "
             "None is missing there."
         )
@@ -39,7 +40,7 @@ def find_stretches(
         is_noise = bool(ahead) and ahead[0][0] == index + _MOST_LONE * step
         goes_back = lead < before or (is_lone and kept[place + 1][1] < lead)
         if goes_back or is_noise or place == _MOST_JUMPS - 1:
-            notices.append(
+            notices.add(
                 f"its sample numbers make no sense from sample {index:,} on. The rest may be "
                 "damaged. It has an entry of its own, timed as if nothing were missing."
             )
@@ -47,7 +48,7 @@ def find_stretches(
             break
     if missing := kept[-1][1] - kept[0][1]:
         gaps = len({lead for _, lead in kept}) - 1
-        notices.append(
+        notices.add(
             f"it paused or lost {count(missing, 'sample')}, in {count(gaps, 'place')}. "
             "A new entry starts after each."
         )

@@ -124,7 +124,7 @@ def _add_folder(session: Session, groups: dict[_SignalType, list[Header]], rate:
         return Rows(path, dtype) if path else None
 
     if not (times := take("time", "<i4")):
-        notices.append("it has no time.dat, so gaps cannot be seen.")
+        notices.add("it has no time.dat, so gaps cannot be seen.")
     counted = times.length if times else 0
     stretches = find_stretches(times.read if times else np.arange, counted, notices)
 
@@ -160,9 +160,9 @@ def _add_folder(session: Session, groups: dict[_SignalType, list[Header]], rate:
             files = [rows for _, rows in alike]
             add(kind, [h for h, _ in alike], files, side_by_side([rows.read for rows in files]))
     if missing:
-        notices.append(f"there is no file for {_some(missing)}.")
+        notices.add(f"there is no file for {_some(missing)}.")
     if unread:
-        notices.append(f"arfd does not import {_some(sorted(p.name for p in unread.values()))}.")
+        notices.add(f"arfd does not import {_some(sorted(p.name for p in unread.values()))}.")
 
 
 def _holds_auxiliary(

@@ -16,6 +16,7 @@ from arfd.offline.importing.ephys.counter import clip, find_stretches
 from arfd.offline.importing.ephys.pulses import pair_edges
 from arfd.offline.importing.ephys.rows import Rows
 from arfd.offline.importing.ephys.session import Messages, Session, Signal, Stream
+from arfd.support.notices import Notices
 from arfd.support.text import decode_text
 
 _SOFTWARE_TIME = re.compile(r"Software Time \(milli[^)]*\): (\d{13})|(\d{13}), Software Time \(")
@@ -35,7 +36,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
         if all(stream.measured_rate for _, stream in synced):
             streams = synced
         else:
-            session.notices.append(
+            session.notices.add(
                 "its streams were not synchronized, so each is timed by its own sample numbers."
             )
     session.streams = [stream for _, stream in streams]
@@ -43,9 +44,9 @@ def read(paths: Sequence[Path]) -> list[Session]:
         try:
             _add_events(session, info, _counting(info, streams))
         except (OSError, ValueError, EOFError):
-            session.notices.append(f"its events in {info['folder_name']} are missing or damaged.")
+            session.notices.add(f"its events in {info['folder_name']} are missing or damaged.")
     if structure.get("spikes"):
-        session.notices.append("arfd does not import its spikes.")
+        session.notices.add("arfd does not import its spikes.")
     _date(session, folder.resolve())
     return [session]
 
@@ -86,9 +87,9 @@ def _numbers(folder: Path) -> Rows:
 
 def _stream(session: Session, info: dict[str, Any], is_one_of_several: bool) -> Stream | None:
     folder = session.files[0].parent / "continuous" / info["folder_name"]
-    name, notices = info.get("stream_name") or folder.name, []
+    name, notices = info.get("stream_name") or folder.name, Notices()
     if not (folder / "continuous.dat").exists():
-        session.notices.append(f"{folder.name}/continuous.dat is missing.")
+        session.notices.add(f"{folder.name}/continuous.dat is missing.")
         return None
     rows = Rows(folder / "continuous.dat", ("<i2", (len(info["channels"]),)))
     session.files.append(rows.path)
@@ -98,10 +99,12 @@ def _stream(session: Session, info: dict[str, Any], is_one_of_several: bool) -> 
     except (OSError, ValueError, EOFError):
         read, counted = rows.read, 0
     if not counted:
-        notices.append("it has no sample numbers, so gaps and the times of events are unknown.")
+        notices.add("it has no sample numbers, so gaps and the times of events are unknown.")
     rows.check_end(notices, counted)
     stretches = clip(find_stretches(read, min(counted, rows.length), notices), rows.length)
-    session.notices += [f"{name}: {notice}" if is_one_of_several else notice for notice in notices]
+    session.notices.add(
+        *(f"{name}: {notice}" if is_one_of_several else notice for notice in notices)
+    )
     signals = [
         signal(channel["channel_name"], channel["bit_volts"], channel.get("units", ""), name)
         for channel in info["channels"]
@@ -152,12 +155,12 @@ def _add_events(session: Session, info: dict[str, Any], stream: Stream | None) -
     files = (folder / f"{name}.npy" for name in ("states", "channel_states", "text"))
     path = next((path for path in files if path.exists()), None)
     if not stream or not path:
-        session.notices.append(f"its events in {info['folder_name']} cannot be imported.")
+        session.notices.add(f"its events in {info['folder_name']} cannot be imported.")
         return
     values = Rows.of_npy(path).whole()
     session.files.append(path)
     if len(values) != len(numbers):
-        session.notices.append(f"its events in {info['folder_name']} are cut short.")
+        session.notices.add(f"its events in {info['folder_name']} are cut short.")
         numbers, values = numbers[: len(values)], values[: len(numbers)]
     if path.stem != "text":
         # The lines of another plugin than the stream's own source are named after it.
@@ -184,6 +187,6 @@ def _date(session: Session, folder: Path) -> None:
         if time := written_date(text.partition("<DATE>")[2][:40]):
             session.stated = ("settings.xml", time)
     if folder.name != "recording1":
-        session.notices.append(
+        session.notices.add(
             "it states no time of its own. That is right only if recording1 is imported with it."
         )

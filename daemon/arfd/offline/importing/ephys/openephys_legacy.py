@@ -63,9 +63,9 @@ def read(paths: Sequence[Path]) -> list[Session]:
     if not files:
         raise ValueError("no .continuous file has a header")
     sessions = [_session(own) for own in grouped(files, lambda file: file.experiment).values()]
-    sessions[0].notices += unreadable
+    sessions[0].notices.add(*unreadable)
     if any(paths[0].parent.glob("*.spikes")):
-        sessions[0].notices.append("arfd does not import its spikes.")
+        sessions[0].notices.add("arfd does not import its spikes.")
     return sessions
 
 
@@ -81,7 +81,7 @@ def _session(files: list[_ChannelFile]) -> Session:
         for file in own:
             if file.records.spare_bytes or file.frames < longest.frames:
                 short = f"is cut short, after {count(file.frames, 'sample')}"
-                session.notices.append(f"{file.records.path.name} {short}.")
+                session.notices.add(f"{file.records.path.name} {short}.")
             if file.records.length and file.numbers(0, 1) != longest.numbers(0, 1):
                 raise ValueError(f"{file.records.path.name} does not start with the other channels")
         device = name if len(by_stream) > 1 else ""
@@ -107,7 +107,7 @@ def _add_pulses(session: Session, path: Path, stream: Stream) -> None:
     rows = Rows(path, events_dtype, _HEADER_BYTES)
     session.files.append(path)
     if rows.spare_bytes:
-        session.notices.append(f"{path.name} is cut short.")
+        session.notices.add(f"{path.name} is cut short.")
     events = rows.whole()
     events = events[events["event_type"] == _TTL]
     for processor in (processors := np.unique(events["processor_id"])):

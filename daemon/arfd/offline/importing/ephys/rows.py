@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from arfd.offline.importing.ephys.session import Read, UnreadableSession
+from arfd.support.notices import Notices
 from arfd.support.npy import NPY_ERRORS
 from arfd.support.text import count
 
@@ -51,13 +52,13 @@ class Rows:
     def whole(self) -> NDArray[Any]:
         return self.read(0, self.length).copy()
 
-    def check_end(self, notices: list[str], expected: int = 0) -> None:
+    def check_end(self, notices: Notices, expected: int = 0) -> None:
         if self.length < expected:
-            notices.append(
+            notices.add(
                 f"{self.path.name} is cut short: it has {self.length:,} of {expected:,} samples."
             )
         elif self.spare_bytes:
-            notices.append(
+            notices.add(
                 f"{self.path.name} is cut short. All is stored but its last "
                 f"{count(self.spare_bytes, 'byte')}, which lack some channels."
             )

@@ -98,7 +98,7 @@ class Examiner:
                     session,
                     parts,
                     attrs | {DIGEST: f"{digest}:{number}"},
-                    list(dict.fromkeys(session.notices)) if number == 1 else [],
+                    list(session.notices) if number == 1 else [],
                 )
             )
         return segments

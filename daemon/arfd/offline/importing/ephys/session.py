@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from arfd.arf.model.spec import Datatype
 from arfd.errors import ArfdError
+from arfd.support.notices import Notices
 
 Read = Callable[[int, int], NDArray[Any]]  # from one frame up to another, a column for each signal
 
@@ -96,4 +97,4 @@ class Session:
     acquisition: Hashable = None  # the same for sessions whose devices may have gone on counting
     suffix: str = ""  # of the entries' names, where a source has several sessions
     notes: str = ""
-    notices: list[str] = field(default_factory=list)
+    notices: Notices = field(default_factory=Notices)

@@ -19,6 +19,7 @@ from arfd.offline.importing.ephys.session import (
     Signal,
     Stream,
 )
+from arfd.support.notices import Notices
 from arfd.support.text import decode_text
 
 _SYNC_BIT = 6
@@ -42,7 +43,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
     folder, trigger = spikeglx_folder(paths[0]), re.split(r"\.(?:imec|nidq|obx)", paths[0].name)[0]
     for path in [*folder.glob("*.meta"), *folder.glob("*_imec*/*.meta")]:
         if path.name.startswith(f"{trigger}.") and not path.with_suffix(".bin").exists():
-            session.notices.append(f"{path.name} has no .bin beside it, so its stream is left out.")
+            session.notices.add(f"{path.name} has no .bin beside it, so its stream is left out.")
     run = re.sub(r"_g\d+_t.*", "", paths[0].name)
     session.acquisition = (folder.parent, run)
     return [session]
@@ -57,7 +58,7 @@ def _parse(path: Path) -> dict[str, Any]:
     return meta
 
 
-def _stream(path: Path, meta: dict[str, Any], notices: list[str]) -> Stream:
+def _stream(path: Path, meta: dict[str, Any], notices: Notices) -> Stream:
     named = SPIKEGLX_NAME.fullmatch(path.name)
     assert named
     device = named["stream"].lower().removesuffix(".obx")
@@ -67,7 +68,7 @@ def _stream(path: Path, meta: dict[str, Any], notices: list[str]) -> Stream:
     rows = Rows(path, ("<i2", (len(labels),)))
     rows.check_end(notices, int(meta.get("fileSizeBytes", 0)) // rows.dtype.itemsize)
     if "firstSample" not in meta:
-        notices.append(f"{path.stem}.meta has no firstSample, so its streams may not line up.")
+        notices.add(f"{path.stem}.meta has no firstSample, so its streams may not line up.")
     is_probe = device.startswith("imec")
     signals = _probe(path, meta, labels) if is_probe else _inputs(path, meta, labels)
     rate = next(

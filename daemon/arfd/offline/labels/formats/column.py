@@ -101,7 +101,7 @@ def _is_measured(values: Sequence[str]) -> bool:
     return len(rest) < len(values) and all(value.lstrip("-").isdigit() for value in rest)
 
 
-def column_note(headings: Sequence[str], found: Sequence[int]) -> str:
+def column_notice(headings: Sequence[str], found: Sequence[int]) -> str:
     if not found:
         return "No column holds names, so the labels have none. --column chooses one."
     taken, *others = (shown(headings[index]) for index in found[:5])

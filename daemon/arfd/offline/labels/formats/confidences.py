@@ -44,5 +44,7 @@ def read_confidences(path: Path, grid: Grid) -> LabelFile:
             doubtful += len(chosen)
         row_id = checked_id(line, cells[0])
         predictions.append(Prediction(line, row_id, hierarchy.join(chosen), coded=True, whole=True))
-    note = f"{count(doubtful, 'row')} had no confidence over {_SURE}, and got the likeliest class."
-    return LabelFile(path, [], predictions, (note,) if doubtful else ())
+    notice = (
+        f"{count(doubtful, 'row')} had no confidence over {_SURE}, and got the likeliest class."
+    )
+    return LabelFile(path, [], predictions, (notice,) if doubtful else ())

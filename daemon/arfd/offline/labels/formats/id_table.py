@@ -16,7 +16,7 @@ from arfd.offline.labels.formats.column import (
     NAMES,
     PREDICTED,
     cell,
-    column_note,
+    column_notice,
     label_columns,
     named_column,
     plain,
@@ -107,8 +107,8 @@ def read_ids(
                 stop=time("stop"),
             )
         )
-    notes = (column_note(headings, found),) if headings and column is None else ()
-    return LabelFile(path, [], predictions if is_export else _coded(predictions), notes)
+    notices = (column_notice(headings, found),) if headings and column is None else ()
+    return LabelFile(path, [], predictions if is_export else _coded(predictions), notices)
 
 
 def _coded(rows: list[Prediction]) -> list[Prediction]:
@@ -159,10 +159,10 @@ def read_learners(path: Path, column: str | None, metadata_of: MetadataOf) -> La
             if not predictions:
                 raise ArfdError(f"{path} has no rows.")
             is_plain = fields == ["name"] and not is_harff
-            notes: tuple[str, ...] = () if column else (column_note(headings, found),)
+            notices: tuple[str, ...] = () if column else (column_notice(headings, found),)
             if fields and "name" not in fields:
-                notes += _other_class(path, fields, predictions, metadata_of)
-            return LabelFile(path, [], predictions if is_plain else _coded(predictions), notes)
+                notices += _other_class(path, fields, predictions, metadata_of)
+            return LabelFile(path, [], predictions if is_plain else _coded(predictions), notices)
     raise ArfdError(f"{path}, {problems.found[0]}. Nothing was changed.")
 
 

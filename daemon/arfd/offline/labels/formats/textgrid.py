@@ -70,7 +70,9 @@ def read_textgrid(path: Path, text: str, tier: str | None) -> LabelFile:
     return LabelFile(
         path,
         filled[0][1] if filled else [],
-        notes=tuple(f"The labels are from the tier {shown(n)}." for n, _ in filled if tier is None),
+        notices=tuple(
+            f"The labels are from the tier {shown(n)}." for n, _ in filled if tier is None
+        ),
         duration=None if first else last,  # a part keeps the times of the whole
     )
 

@@ -11,7 +11,7 @@ from arfd.errors import shown
 from arfd.offline.labels.formats.column import (
     UNITS,
     cell,
-    column_note,
+    column_notice,
     label_columns,
     named_column,
     plain,
@@ -41,21 +41,21 @@ def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> La
     is_birdnet = {"common name", "confidence"} <= set(headings)
     says_spikes = any(heading in UNITS or heading.startswith("spike") for heading in headings)
     of_spikes = says_spikes and all(label.start == label.stop for label in labels)
-    notes = [column_note(grid.headings, found)] if headings and rows and column is None else []
+    notices = [column_notice(grid.headings, found)] if headings and rows and column is None else []
     if of_spikes and rows:
-        notes += _channel_notes(grid.headings, meaning, found[:1])
+        notices += _channel_notices(grid.headings, meaning, found[:1])
     return LabelFile(
         path,
         # BirdNET writes this one row for a file in which it found nothing.
         [label for label in labels if not (is_birdnet and label.name == "nocall")],
-        notes=tuple(notes),
+        notices=tuple(notices),
         may_run_on=meaning.selection is not None and meaning.file_offset is None,
         of_spikes=of_spikes,
         in_windows=is_birdnet or ".birdnet." in path.name.lower(),
     )
 
 
-def _channel_notes(headings: Sequence[str], meaning: Times, named: Sequence[int]) -> list[str]:
+def _channel_notices(headings: Sequence[str], meaning: Times, named: Sequence[int]) -> list[str]:
     if meaning.channels:
         return [f"The channels are from the column {shown(headings[meaning.channels[0]])}."]
     used = {*meaning.recordings, *meaning.entries, *about_times(headings), *named}

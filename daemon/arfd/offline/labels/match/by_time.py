@@ -5,7 +5,7 @@ Labels that show signs of another recording, such as another day's, are refused.
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from filecmp import cmp
@@ -22,6 +22,7 @@ from arfd.errors import UsageError, shown, suggest
 from arfd.offline.labels.match.channels import ChannelFinder
 from arfd.offline.labels.match.entries import AmbiguousName, EntryFinder, Target, stems
 from arfd.offline.labels.model import SLACK_S, BadLine, Label, LabelFile
+from arfd.support.notices import Notices
 from arfd.support.progress import Progress
 
 _DURATION_SLACK_S = 0.1
@@ -45,9 +46,9 @@ class Placer:
         entries: EntryFinder,
         entry: str | None,
         channel: str | None,
-        note: Callable[[str], None],
+        notices: Notices,
     ) -> None:
-        self._entries, self._entry, self._channel, self._note = entries, entry, channel, note
+        self._entries, self._entry, self._channel, self._notices = entries, entry, channel, notices
         self._arf = entries.arf
 
     def place(self, files: Sequence[LabelFile], progress: Progress) -> Iterator[LabelChange]:
@@ -107,7 +108,7 @@ class Placer:
             )
         elif first and not (first.recording or "").lower().endswith(".arf"):
             if by_stem and not by_row and self._may_be_renamed(file, first, by_stem.entry):
-                self._note(
+                self._notices.add(
                     f"The rows of {file.path} name {shown(first.recording or '')}, which is no "
                     f'entry. They went to "{by_stem.entry}", by the name of their file. Check that.'
                 )
@@ -146,7 +147,7 @@ class Placer:
         ).at(part.file.path)
 
     def _changes(self, entry: Entry, parts: list[Part]) -> Iterator[LabelChange]:
-        finder, duration = ChannelFinder(entry, self._channel, self._note), entry.duration
+        finder, duration = ChannelFinder(entry, self._channel, self._notices), entry.duration
         channels: dict[str, StoredChannel] = {}
         rows: dict[str, list[LabelRow]] = {}
         first_seen: dict[tuple[str, LabelRow], Path] = {}
@@ -168,7 +169,9 @@ class Placer:
             if self._entry is None and not part.target.is_tied:
                 self._check_origin(entry, duration, channel, part)
             if SKIPPED in entry.datasets and part.target.channel is None:
-                self._note("In a triggered recording, times are taken as of the expanded audio.")
+                self._notices.add(
+                    "In a triggered recording, times are taken as of the expanded audio."
+                )
         stored = EntryLabels(entry)
         for name, channel in channels.items():
             yield stored.change(channel, rows[name], len(channels) > 1, stated)
@@ -189,7 +192,9 @@ class Placer:
                 f"{self._arf.path}: {doubt}. If it is the right one, say so with --entry."
             )
         if part.target.channel and SOURCE not in entry.attrs:
-            self._note("Entries' names repeat from day to day. Check that this is the right file.")
+            self._notices.add(
+                "Entries' names repeat from day to day. Check that this is the right file."
+            )
 
     def _rows(
         self, entry: Entry, duration: float, channel: StoredChannel, part: Part, labels: list[Label]
@@ -208,7 +213,9 @@ class Placer:
                 per_second = round(rate) if part.target.channel else rate / expansion
                 start, stop = (time * per_second for time in times)
                 if expansion != 1:
-                    self._note(f"Divided the times by {expansion:g}, the audio's time expansion.")
+                    self._notices.add(
+                        f"Divided the times by {expansion:g}, the audio's time expansion."
+                    )
             end = start if part.file.in_windows else stop
             if start < -SLACK_S * rate or end > length + SLACK_S * rate:
                 raise BadLine(

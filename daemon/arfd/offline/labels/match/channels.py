@@ -1,19 +1,18 @@
 """Which of an entry's channels a label is of."""
 
-from collections.abc import Callable
-
 from arfd.arf.model.entry import Entry, StoredChannel
 from arfd.arf.model.spec import SOURCE
 from arfd.arf.write.labels import default_channel
 from arfd.errors import UsageError, shown, suggest
 from arfd.offline.labels.model import BadLine, Label, LabelFile
+from arfd.support.notices import Notices
 
 _SIDES = {"left": "1", "l": "1", "right": "2", "r": "2"}
 
 
 class ChannelFinder:
-    def __init__(self, entry: Entry, option: str | None, note: Callable[[str], None]) -> None:
-        self._entry, self._note = entry, note
+    def __init__(self, entry: Entry, option: str | None, notices: Notices) -> None:
+        self._entry, self._notices = entry, notices
         self.default = default_channel(entry)
         self._by_name = {channel.name: channel for channel in entry.channels}
         self._option = [] if option is None else self._group(option)
@@ -50,7 +49,9 @@ class ChannelFinder:
         if label is None or label.channel is None:
             chosen = given or (self._unstated(file, label) if label else [])
             if len(chosen) > 1 or (chosen and not given):
-                self._note(f'The labels are on "{chosen[0].name}". --channel chooses another.')
+                self._notices.add(
+                    f'The labels are on "{chosen[0].name}". --channel chooses another.'
+                )
             return chosen[0] if chosen else None
         # A sorter numbers the probe's channels, and not the microphones before them.
         pool = given if len(given) > 1 else self._neural(file) or self._entry.channels
@@ -64,7 +65,7 @@ class ChannelFinder:
             raise BadLine(label.line, fault).at(file.path)
         if found is None and not several and self._means_first(label.channel):
             found = pool[0]
-            self._note(
+            self._notices.add(
                 f'Took the channel {shown(label.channel)} for "{found.name}". Numbers count from 1.'
             )
         if found is None:

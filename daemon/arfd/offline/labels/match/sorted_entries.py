@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -13,9 +13,8 @@ from arfd.arf.read.probe import Parts, parts_tag, probe_parts
 from arfd.errors import UsageError
 from arfd.offline.labels.formats.phy import Sorting
 from arfd.offline.labels.match.entries import EntryFinder
+from arfd.support.notices import Notices
 from arfd.support.text import count, read_text
-
-Note = Callable[[str], object]
 
 _MOST_JSON_BYTES = 64 << 20
 _OUR_BINARY = re.compile(r"_([0-9a-f]{12})\.dat$")
@@ -43,16 +42,18 @@ class _Sidecar(msgspec.Struct):
 
 
 def stretches(
-    sorting: Sorting, entries: EntryFinder, entry: str | None, channel: str | None, note: Note
+    sorting: Sorting, entries: EntryFinder, entry: str | None, channel: str | None, notices: Notices
 ) -> list[SortedStretch]:
     """By a record of what was sorted, if there is one. `entry` and `channel` are the options."""
     found = _by_sidecars(sorting, entries) or _by_spikeinterface(sorting, entries)
     if not found:
         parts = probe_parts(entries.arf, [entry] if entry else (), [channel] if channel else ())
         found = [SortedStretch(own[0].dataset.length, each, own) for each, own in parts]
-        _check_guess(sorting, parts, entries.arf.path, note)
+        _check_guess(sorting, parts, entries.arf.path, notices)
         if len(parts) > 1:
-            note(f"Took the sorting to be of all {len(parts)} entries, joined in their order.")
+            notices.add(
+                f"Took the sorting to be of all {len(parts)} entries, joined in their order."
+            )
         return found
     here = [each.entry.name for each in found if each.entry]
     if not here:
@@ -66,7 +67,7 @@ def stretches(
             "lies in or above it. Move the folder away from that .json."
         )
     if len(here) < len(found):
-        note(f"Left out {count(len(found) - len(here), 'entry', 'entries')} of other files.")
+        notices.add(f"Left out {count(len(found) - len(here), 'entry', 'entries')} of other files.")
     return found
 
 
@@ -154,7 +155,7 @@ def _size_fits(sorting: Sorting, frames: int) -> bool | None:
     return 0 <= size - frames * frame_bytes <= padding * frame_bytes
 
 
-def _check_guess(sorting: Sorting, parts: Parts, target: Path, note: Note) -> None:
+def _check_guess(sorting: Sorting, parts: Parts, target: Path, notices: Notices) -> None:
     """With no record, the binary's name or size, or else the last spike, must bear it out."""
     binaries, lengths = _binaries(sorting), [channels[0].dataset.length for _, channels in parts]
     tags = [match[1] for each in binaries if (match := _OUR_BINARY.search(each.name))]
@@ -168,7 +169,7 @@ def _check_guess(sorting: Sorting, parts: Parts, target: Path, note: Note) -> No
         raise UsageError(f"{sorting.folder} does not seem to be of {what} of {target}. {_WAY_OUT}")
     if not tags:
         rate, but = parts[0][1][0].rate, " but its binary's size" if sized else ""
-        note(
+        notices.add(
             f"Nothing{but} ties {sorting.folder} to {target}, so be sure that this is the file "
             f"that was sorted. The last spike is at {last / rate:.1f} s of "
             f"{sum(lengths) / rate:.1f} s. {_FOR_A_CHECK}"

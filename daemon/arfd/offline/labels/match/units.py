@@ -11,12 +11,13 @@ from arfd.arf.model.spec import SOURCE
 from arfd.arf.write.labels import EntryLabels, LabelChange
 from arfd.errors import UsageError
 from arfd.offline.labels.formats.phy import CHANNEL_IDS, Sorting
-from arfd.offline.labels.match.sorted_entries import Note, SortedStretch
+from arfd.offline.labels.match.sorted_entries import SortedStretch
+from arfd.support.notices import Notices
 from arfd.support.text import count
 
 
 def unit_changes(
-    sorting: Sorting, stretches: list[SortedStretch], note: Note
+    sorting: Sorting, stretches: list[SortedStretch], notices: Notices
 ) -> Iterator[LabelChange]:
     here = next(each for each in stretches if each.entry)
     probe = here.channels
@@ -24,9 +25,9 @@ def unit_changes(
     units, indices = np.unique(sorting.units, return_inverse=True)
     is_noise = np.array([sorting.groups.get(unit) == "noise" for unit in units.tolist()], bool)
     if is_noise.any():
-        note(f"Left out {count(int(is_noise.sum()), 'cluster')} marked as noise.")
+        notices.add(f"Left out {count(int(is_noise.sum()), 'cluster')} marked as noise.")
     if outside := int(np.sum((sorting.frames < 0) | (sorting.frames >= total))):
-        note(f"Left out {count(outside, 'spike')} just beyond the recording's ends.")
+        notices.add(f"Left out {count(outside, 'spike')} just beyond the recording's ends.")
     in_probe = _probe_columns(sorting, here)
     best = (sorting.columns.get(unit, -1) for unit in units.tolist())
     columns = np.array([in_probe.get(column, -1) for column in best], int)
@@ -37,12 +38,12 @@ def unit_changes(
             else f"The sorter saw other channels than these {len(probe)}. Name its group with "
             "--channel, sort all that `arfd extract` wrote, or keep the names that read_arf gives"
         )
-        note(
+        notices.add(
             f'{count(int(unknown.sum()), "unit")} went on "{probe[0].name}", for want of a '
             f"channel. {remedy}; then label again with --replace."
         )
     columns = np.where(is_noise, -1, np.where(unknown, 0, columns))
-    names, first = np.array(_names(sorting, units.tolist(), note), object), 0
+    names, first = np.array(_names(sorting, units.tolist(), notices), object), 0
     for stretch in stretches:
         own = slice(*np.searchsorted(sorting.frames, [first, first + stretch.frames]))
         frames, which, first = sorting.frames[own] - first, indices[own], first + stretch.frames
@@ -80,18 +81,18 @@ def _probe_columns(sorting: Sorting, stretch: SortedStretch) -> dict[int, int]:
     return {index: index for index in own.values()} if is_whole else {}
 
 
-def _names(sorting: Sorting, clusters: list[int], note: Note) -> list[str]:
+def _names(sorting: Sorting, clusters: list[int], notices: Notices) -> list[str]:
     """phy gives a merge or a split a new number, so a listed cluster is still the listed unit."""
     ids, numbers = sorting.unit_ids, [str(cluster) for cluster in clusters]
     if all(name == str(cluster) for cluster, name in ids.items()):
         return numbers
     names = [ids.get(cluster, f"phy{cluster}") for cluster in clusters]
     if len(set(names)) < len(names):
-        note("The units have phy's numbers, since SpikeInterface's IDs repeat.")
+        notices.add("The units have phy's numbers, since SpikeInterface's IDs repeat.")
         return numbers
     new = [f"phy{cluster}" for cluster in clusters if cluster not in ids]
     made = f' Those that phy made are named like "{new[0]}".' if new else ""
-    note(f"The units have SpikeInterface's IDs, and not phy's numbers.{made}")
+    notices.add(f"The units have SpikeInterface's IDs, and not phy's numbers.{made}")
     return names
 
 

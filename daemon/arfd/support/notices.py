@@ -1,0 +1,19 @@
+"""Notices: sentences that tell the user what a command left out, assumed or doubted."""
+
+from collections.abc import Iterator
+
+
+class Notices:
+    """Collects notices in order. One that comes again, as for each entry, is kept only once."""
+
+    def __init__(self, *texts: str) -> None:
+        self._texts = dict.fromkeys(texts)
+
+    def add(self, *texts: str) -> None:
+        self._texts |= dict.fromkeys(texts)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._texts)
+
+    def __len__(self) -> int:
+        return len(self._texts)
