@@ -17,7 +17,7 @@ test:
 	$(BIN)/pytest -q -n 4 --dist loadgroup
 
 system-packages:
-	@sh tests/system-packages.sh
+	@sh tests/support/system-packages.sh
 
 lint: $(VENV)/.testable
 	$(BIN)/ruff check .
@@ -30,10 +30,10 @@ collected: $(VENV)/.testable
 	$(BIN)/pytest -q --collect-only | tail -n 1
 
 compiled: $(VENV)/.testable
-	$(BIN)/python tests/compile_kernels.py
+	$(BIN)/python -m tests.support.compile_kernels
 
 bench: compiled system-packages
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -59,9 +59,8 @@ def plain(path, channels, rate, seconds):
 
 def script(path, channels, rate, seconds):
     """A sounddevice callback, a queue, and `arf.append_data`."""
-    import sounddevice
-
     import arf
+    import sounddevice
 
     datasets, blocks = _datasets(path, channels, rate, "f4"), queue.Queue()
 

@@ -1,6 +1,6 @@
 """What the whole daemon costs for eight song boxes with `song` and `syllables`, beside `sound`.
 
-ARFD_TEST_DATA=FOLDER python benchmarks/boxes.py
+ARFD_TEST_DATA=FOLDER python -m benchmarks.boxes
 """
 
 import os
@@ -12,7 +12,8 @@ import soundfile
 import zmq
 from scipy import signal
 
-from bench import cpu_s, pids, scratch_lab
+from benchmarks.usage import cpu_s, pids
+from tests.support.harness import scratch_lab
 
 SECONDS = 20
 LEARNING = """

@@ -1,4 +1,4 @@
-"""What a file's number of entries costs: `python benchmarks/entries.py [RELEASED_ARFD [FOLDER]]`.
+"""What a file's number of entries costs: `python -m benchmarks.entries [RELEASED_ARFD [FOLDER]]`.
 
 One entry among 10,000 is held against one among 10. `arfd info` is held against an earlier
 release's command if one is given, and else against a walk with plain h5py. All times are CPU

@@ -1,4 +1,4 @@
-"""How good and how fast the export is: `ARFD_TEST_DATA=... python benchmarks/export.py [PART]...`
+"""How good and how fast the export is: `ARFD_TEST_DATA=... python -m benchmarks.export [PART]...`
 
 The parts are `agreement` (with vocalpy), `accuracy` (Weka's RandomForest) and `speed`.
 """

@@ -1,6 +1,6 @@
 """CPU time and memory to import 384 channels at 30 kHz, against a plain copy of the same bytes.
 
-python benchmarks/importing.py [SECONDS...]
+python -m benchmarks.importing [SECONDS...]
 """
 
 import os
@@ -11,8 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import ephys_files as build
+from tests.support import ephys_files as build
 
 RATE, CHANNELS = 30000, 384
 PIECE = 3840

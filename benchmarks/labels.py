@@ -1,6 +1,6 @@
 """CPU time to label every channel of an entry, against that of `arfd info` on it.
 
-python benchmarks/labels.py [CHANNELS...]
+python -m benchmarks.labels [CHANNELS...]
 """
 
 import csv

@@ -18,7 +18,7 @@ RATE, BLOCK_S = 48000, 0.02
 def _daemon_delays(lab, seconds):
     import soundfile
 
-    from bench import rigs
+    from tests.support import rigs
 
     line = np.zeros(round(0.047 * RATE), np.int16)  # never two onsets in one block
     line[100:1200] = 20000

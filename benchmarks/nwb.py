@@ -1,6 +1,6 @@
 """CPU time and peak memory of an export to NWB, against `arfd check` of the same file.
 
-ARFD_TEST_DATA=... python benchmarks/nwb.py
+ARFD_TEST_DATA=... python -m benchmarks.nwb
 """
 
 import tempfile
@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from export import arfd
+from benchmarks.export import arfd
 
 RATE = 30000
 CASES = [(1, 1, 60), (1, 1, 3600), (1, 384, 5), (1, 384, 30), (1000, 1, 5)]  # entries, channels, s

@@ -1,7 +1,7 @@
 """Playback and feedback through JACK, on a loop from the card's outputs to its inputs.
 
-python benchmarks/playback.py feedback [EVENTS=500]    the delay, at a period of 256
-python benchmarks/playback.py stimuli [COUNT=1000]     while 32 channels are recorded
+python -m benchmarks.playback feedback [EVENTS=500]    the delay, at a period of 256
+python -m benchmarks.playback stimuli [COUNT=1000]     while 32 channels are recorded
 """
 
 import sys
@@ -9,9 +9,9 @@ from collections import Counter
 
 import numpy as np
 
-from bench import JackCard, gaps, scratch_lab
-from jack_card import PULSE_FRAMES
-from playback_rig import CONFIG, RATE, check_frames, heard, played, write_sounds
+from tests.support.harness import gaps, scratch_lab
+from tests.support.jack_card import PULSE_FRAMES, JackCard
+from tests.support.playback_rig import CONFIG, RATE, check_frames, heard, played, write_sounds
 
 DELAY = 777
 WIRED = CONFIG + 'loopback = "copy"\n'

@@ -1,7 +1,7 @@
 """Long runs.
 
-python benchmarks/soak.py week [DAYS=7]     eight triggered boxes, replayed flat out
-python benchmarks/soak.py jack [MINUTES=20] through JACK, with both cores and the disk busy
+python -m benchmarks.soak week [DAYS=7]     eight triggered boxes, replayed flat out
+python -m benchmarks.soak jack [MINUTES=20] through JACK, with both cores and the disk busy
 """
 
 import os
@@ -13,7 +13,10 @@ from collections import Counter
 import h5py
 import numpy as np
 
-from bench import WRAP, JackCard, counts, cpu_s, gaps, memory_mb, pids, rigs, scratch_lab
+from benchmarks.usage import cpu_s, memory_mb, pids
+from tests.support import rigs
+from tests.support.harness import gaps, scratch_lab
+from tests.support.jack_card import WRAP, JackCard, counts
 
 RATE = 8000  # a week is then 4.8e9 frames, past 2**32
 LOOP_S = 240

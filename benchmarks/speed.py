@@ -1,6 +1,6 @@
 """What the daemon costs, each figure beside its baseline from the same run.
 
-    python benchmarks/speed.py [PART...] [--seconds N] [--spike-seconds N]
+    python -m benchmarks.speed [PART...] [--seconds N] [--spike-seconds N]
 
 CPU is in seconds a recorded second, for all of the daemon's processes together.
 """
@@ -10,11 +10,13 @@ import json
 import subprocess
 import sys
 import time
-from pathlib import Path
 
-import baselines
-from bench import JackCard, entries, gaps, memory_alone_mb, pids, rigs, scratch_lab, steady_cpu
-from latency import report as latency
+from benchmarks import baselines
+from benchmarks.latency import report as latency
+from benchmarks.usage import memory_alone_mb, pids, steady_cpu
+from tests.support import rigs
+from tests.support.harness import ROOT, entries, gaps, scratch_lab
+from tests.support.jack_card import JackCard
 
 SOUND = '[detectors.song]\nkind = "sound"\nchannels = ["in"]'
 SPIKES = '[detectors.units]\nkind = "spikes"\nchannels = ["in"]'
@@ -69,7 +71,7 @@ def compressed(lab, options):
 
 def command(lab, options):
     """The program's own CPU is left out, as a card's driver is. Its keeper only sleeps."""
-    program = Path(__file__).parents[1] / "tests/frame_program.py"
+    program = ROOT / "tests/support/frame_program.py"
     words = json.dumps([sys.executable, str(program), "while True: send(600)"])
     usual = simulated(384, 30000, "noise")
     piped = usual.replace(

@@ -2,7 +2,7 @@
 
 A fifth of the kills come during or just after the reload of a random edit.
 
-python benchmarks/torture.py [KILLS=500] [SEED=0]
+python -m benchmarks.torture [KILLS=500] [SEED=0]
 """
 
 import json
@@ -15,9 +15,8 @@ import numpy as np
 import zmq
 
 from arfd.live.memory.run import Run
-from bench import account, entries, scratch_lab, wait_for
-from edited_rig import counter, toml
-from harness import is_alive, log_of
+from tests.support.edited_rig import counter, toml
+from tests.support.harness import account, entries, is_alive, log_of, scratch_lab, wait_for
 
 ROUND_KILLS = 20
 VICTIMS = {

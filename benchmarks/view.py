@@ -1,10 +1,9 @@
 """How long `arfd view` takes to show things in Chromium, against plain h5py on the same files.
 
-python benchmarks/view.py
+python -m benchmarks.view
 """
 
 import shutil
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,10 +13,8 @@ import numpy as np
 
 from arfd.arf.model.layouts import labels_layout
 from arfd.arf.write.store import ArfFile
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from chromium import start_chromium
-from pages import Viewer
+from tests.support.chromium import start_chromium
+from tests.support.pages import Viewer
 
 RATE, ENTRIES = 32000, 20_000
 ANY_SPAN = {"start": 0, "stop": 1, "columns": 1, "top_hz": 0}

@@ -9,13 +9,13 @@ import pytest
 # As `arfd` does, and before numpy is loaded: idle threads spin on the cores of the other workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from chromium import start_chromium
-from harness import Lab
+from tests.support.chromium import start_chromium
+from tests.support.harness import Lab
 
 # A shell starts a background job with Ctrl-C ignored, which the commands under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-pytest_plugins = ["offline_fixtures"]
+pytest_plugins = ["tests.support.offline_fixtures"]
 
 gc.set_threshold(20_000)  # as any command that runs in this process would
 

@@ -9,7 +9,7 @@ import soundfile
 from arfd.arf.read.find import arf_files
 from arfd.errors import suggest
 from arfd.live.control import supervisor
-from edited_rig import box, counter, toml
+from tests.support.edited_rig import box, counter, toml
 
 TWO_RECORDERS = """
 [devices.card]

@@ -3,16 +3,15 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import typer
 from typer.testing import CliRunner
 
 from arfd.cli.app import app
 from arfd.live.capture.kinds import load_rig
-from synthetic import silent_model
+from tests.support.harness import ROOT
+from tests.support.synthetic import silent_model
 
-ROOT = Path(__file__).parents[1]
 README, PAGES = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
 
 

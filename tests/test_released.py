@@ -10,10 +10,10 @@ import pytest
 from msgspec import msgpack
 
 import arfd
-import rigs
 from arfd.live.control.startup.rig_folder import rig_key
 from arfd.live.memory.saved_value import SavedValue
-from harness import account, entries
+from tests.support import rigs
+from tests.support.harness import account, entries
 
 FORMAT_1, FORMAT_2 = (Path(__file__).parent / "released" / number for number in "12")
 

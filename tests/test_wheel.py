@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-import rigs
+from tests.support import rigs
+from tests.support.harness import ROOT
 
-ROOT = Path(__file__).parents[1]
 NOBODY = 65534
 
 

@@ -5,7 +5,7 @@ import tempfile
 
 import pytest
 
-from harness import BIN
+from tests.support.harness import BIN
 
 COUNTER = """
 [devices.model]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from arfctl.monitor.owner import connection_owner
-from pages import NOBODY, Viewer, request
+from tests.support.pages import NOBODY, Viewer, request
 
 
 @pytest.fixture(params=["monitor", "view"])

@@ -6,17 +6,16 @@ import socket
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import flatbuffers
 import numpy as np
 import pytest
 import zmq
 
-import rigs
-from harness import entries, gaps
+from tests.support import rigs
+from tests.support.harness import ROOT, entries, gaps
 
-EXAMPLES = Path(__file__).parents[2] / "clients/examples"
+EXAMPLES = ROOT / "clients/examples"
 FRAMED = "framed = true"
 
 

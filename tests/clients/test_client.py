@@ -10,7 +10,7 @@ import pytest
 import arfctl
 from arfctl import Client, Error, Refused
 from arfctl.address import publish_address
-from harness import entries
+from tests.support.harness import entries
 
 PULSES = """
 [devices.lines]

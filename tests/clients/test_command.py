@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from harness import entries
+from tests.support.harness import entries
 
 SECOND_BOX = """
 [recorders.spare]

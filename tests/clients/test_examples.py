@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from harness import entries
+from tests.support.harness import entries
 
 
 def test_the_examples_record_what_they_say(lab, pytestconfig):

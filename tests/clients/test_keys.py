@@ -5,7 +5,7 @@ import zmq
 import zmq.auth
 
 from arfctl import Client, NoAnswer
-from harness import entries, free_port
+from tests.support.harness import entries, free_port
 
 
 def test_keygen_keeps_the_secret_private_and_overwrites_nothing(lab, arfctl):

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import soundfile
 
-from harness import entries, wait_for
+from tests.support.harness import entries, wait_for
 
 AVIARY = """
 [devices.card]

@@ -3,7 +3,7 @@
 import zmq
 from open_ephys.control import NetworkControl
 
-from harness import entries, free_port
+from tests.support.harness import entries, free_port
 
 
 def test_network_control_drives_the_daemon_unchanged_and_so_does_every_command(

@@ -11,7 +11,7 @@ import pytest
 import zmq
 
 from arfctl import Client, NoAnswer
-from harness import entries, log_of, wait_for
+from tests.support.harness import entries, log_of, wait_for
 
 
 class Relay:

@@ -1,17 +1,17 @@
 import random
 import re
-from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
 
-import rigs
 from arfd.errors import UsageError
 from arfd.live.capture.kinds import load_rig
-from synthetic import silent_model
+from tests.support import rigs
+from tests.support.harness import ROOT
+from tests.support.synthetic import silent_model
 
 GOOD = rigs.pulses(recorder='metadata = { animal = "möwe" }  # größer')
-DOCS = [Path(__file__).parents[2] / "README.md", *Path(__file__).parents[2].glob("docs/*.md")]
+DOCS = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 DOCS = [doc for doc in DOCS if doc.name != "song.md"]  # its steps add up: see test_manual.py
 
 

@@ -8,7 +8,7 @@ from arfd.config.calendar import minute_at, parse_hours
 from arfd.config.edit import carry_over, differences
 from arfd.errors import UsageError
 from arfd.live.capture.kinds import load_rig
-from edited_rig import box, toml
+from tests.support.edited_rig import box, toml
 
 CARD = {"device": "card"}
 SONG = {"kind": "song", "channels": ["mic1", "mic3"]}

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from detectors import f1, score_song, score_spikes
+from tests.support.accuracy.scoring import f1
+from tests.support.accuracy.sound import score_song
+from tests.support.accuracy.spikes import score_spikes
 
 
 def test_scoring_pairs_each_event_once():

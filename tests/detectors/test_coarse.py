@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from detectors import make, run
-from synthetic import RATE, noise, same_spans, with_spikes, with_tones
+from tests.support.detecting import make, run
+from tests.support.synthetic import RATE, noise, same_spans, with_spikes, with_tones
 
 STORED = {
     "int16": lambda steps: steps.astype("i2"),

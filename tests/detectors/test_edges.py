@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from arfd.detectors.kinds import build_detector, parse_settings
-from detectors import run
+from tests.support.detecting import run
 
 
 def pulses(samples, **values):

@@ -3,10 +3,10 @@ import pytest
 import soundfile
 
 from arfd.detectors.bouts import BoutFinder, HeardSound
-from detectors import make, run
-from harness import entries
-from song import score
-from synthetic import RATE, noise, same_spans, spans, with_tones
+from tests.support.accuracy.song import score
+from tests.support.detecting import make, run
+from tests.support.harness import entries
+from tests.support.synthetic import RATE, noise, same_spans, spans, with_tones
 
 BOUT = [(3 + 0.3 * n, 3.1 + 0.3 * n) for n in range(5)]
 

@@ -4,8 +4,8 @@ from scipy import signal
 
 from arfd.detectors.kinds import build_detector, parse_settings
 from arfd.detectors.sound import butterworth_poles
-from detectors import make, run
-from synthetic import RATE, noise, same_spans, spans, with_tones
+from tests.support.detecting import make, run
+from tests.support.synthetic import RATE, noise, same_spans, spans, with_tones
 
 TONES = [(0.02, 0.1), (1.0, 1.05), (3.2, 3.3), (3.32, 3.4)]
 

@@ -4,8 +4,8 @@ from scipy import signal
 
 from arfd.detectors.kinds import build_detector, parse_settings
 from arfd.detectors.spikes import design, waveform_frames
-from detectors import make, run
-from synthetic import RATE, noise, with_spikes
+from tests.support.detecting import make, run
+from tests.support.synthetic import RATE, noise, with_spikes
 
 PEAKS = [40, 3000, 3064, 50_000, 70_000, 3 * RATE - 20]
 

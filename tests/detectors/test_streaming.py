@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from arfd.detectors.kinds import build_detector, parse_settings
-from detectors import make, run
-from synthetic import RATE, noise, with_spikes, with_tones
+from tests.support.detecting import make, run
+from tests.support.synthetic import RATE, noise, with_spikes, with_tones
 
 CASES = [
     ("sound", {}),

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 import soundfile
 
-import rigs
-import ultrasound as benchmark
 from arfd.detectors.kinds import parse_settings
 from arfd.errors import UsageError
-from detectors import make, run
-from harness import entries
-from synthetic import noise, same_spans, with_tones
+from tests.support import rigs
+from tests.support.accuracy import ultrasound as accuracy
+from tests.support.detecting import make, run
+from tests.support.harness import entries
+from tests.support.synthetic import noise, same_spans, with_tones
 
 pytestmark = pytest.mark.xdist_group("ultrasound")  # so that each kernel is compiled once
 
@@ -153,7 +153,7 @@ def test_calls_trigger_a_recorder_and_are_found_again_drawn_and_exported(lab, ar
     )
 
 
-@pytest.mark.parametrize("condition", benchmark.CONDITIONS)
+@pytest.mark.parametrize("condition", accuracy.CONDITIONS)
 def test_real_mice(data, condition):
-    mice = map(benchmark.CONDITIONS[condition], benchmark.mice(data))
-    assert benchmark.score(benchmark.search(mice, "ultrasound")) >= 0.83
+    mice = map(accuracy.CONDITIONS[condition], accuracy.mice(data))
+    assert accuracy.score(accuracy.search(mice, "ultrasound")) >= 0.83

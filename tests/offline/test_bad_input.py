@@ -1,4 +1,4 @@
-"""A sample of each kind of fault that `benchmarks/fuzz_files.py` or a library's manual showed."""
+"""A sample of each kind of fault that `tests/fuzz/files.py` or a library's manual showed."""
 
 import hashlib
 import json
@@ -13,13 +13,13 @@ import pytest
 from scipy.io import savemat
 
 import arfd as package
-import ephys_files as ephys
-import fuzz_samples
 from arfd.detectors.syllable_model import decode_model
 from arfd.errors import ArfdError
 from arfd.offline.view import requests
-from audio_files import noise, save, wav
-from pages import Viewer
+from tests.fuzz import samples as fuzz_samples
+from tests.support import ephys_files as ephys
+from tests.support.audio_files import noise, save, wav
+from tests.support.pages import Viewer
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from arfd.arf.verify.check import problems
 from arfd.arf.write.store import ArfFile
 from arfd.cli.app import app
 from arfd.errors import ArfdError, UsageError
-from detectors import run
-from synthetic import RATE, noise, with_spikes, with_tones
+from tests.support.detecting import run
+from tests.support.synthetic import RATE, noise, with_spikes, with_tones
 
 SONG = with_tones(noise(2), [(0.5, 0.6), (1.5, 1.7)]).astype(np.int16)
 

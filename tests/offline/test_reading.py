@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import arfd as package
+from tests.support.harness import ROOT
 
-ROOT = Path(__file__).parents[2]
 COUNTER = """
 devices.d = { kind = "simulated", signal = "counter", rate = 8000 }
 channels.c = { device = "d", input = 1 }

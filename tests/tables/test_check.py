@@ -3,8 +3,8 @@ from itertools import islice
 
 import pytest
 
-import fuzz_tables
 from arfd.tables.check import check_table
+from tests.fuzz import tables as fuzz_tables
 
 ARFF, HARFF = (fuzz_tables.SAMPLES[kind][0] for kind in ("arff", "harff"))
 BAGS = r"""@relation bouts

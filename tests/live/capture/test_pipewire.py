@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-import rigs
-from harness import entries, gaps
-from pipewire_server import PipeWireServer
+from tests.support import rigs
+from tests.support.harness import entries, gaps
+from tests.support.pipewire_server import PipeWireServer
 
 LEFT, RIGHT = 1000, 2000
 

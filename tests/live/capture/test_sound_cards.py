@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import rigs
-from harness import entries, gaps
-from jack_card import WRAP, JackCard, counts
+from tests.support import rigs
+from tests.support.harness import entries, gaps
+from tests.support.jack_card import WRAP, JackCard, counts
 
 pytestmark = pytest.mark.xdist_group("jack")  # they take turns on one server
 

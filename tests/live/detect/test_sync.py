@@ -15,9 +15,9 @@ from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError
 from arfd.live.capture.kinds import load_rig
 from arfd.offline import plot
-from harness import BIN, Lab, entries, gaps, log_of
-from pages import Viewer
-from playback_rig import played, write_sounds
+from tests.support.harness import BIN, Lab, entries, gaps, log_of
+from tests.support.pages import Viewer
+from tests.support.playback_rig import played, write_sounds
 
 TWO_SAMPLES = 2 / 30000
 # Each device's nominal rate, how fast it really runs, and when it really began.

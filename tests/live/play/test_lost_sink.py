@@ -2,9 +2,9 @@
 
 import pytest
 
-from edited_rig import box, counter, toml
-from jack_card import JackCard
-from playback_rig import write_sounds
+from tests.support.edited_rig import box, counter, toml
+from tests.support.jack_card import JackCard
+from tests.support.playback_rig import write_sounds
 
 
 @pytest.mark.xdist_group("jack")

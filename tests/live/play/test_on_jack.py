@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 import zmq
 
-from harness import entries, gaps, log_of
-from jack_card import PERIOD, JackCard
-from playback_rig import CONFIG, RATE, check_frames, heard, played, write_sounds
+from tests.support.harness import entries, gaps, log_of
+from tests.support.jack_card import PERIOD, JackCard
+from tests.support.playback_rig import CONFIG, RATE, check_frames, heard, played, write_sounds
 
 pytestmark = pytest.mark.xdist_group("jack")
 

@@ -13,9 +13,9 @@ from arfctl import Client, Error, Refused
 from arfd.errors import UsageError
 from arfd.live.capture.kinds import load_rig
 from arfd.live.control.startup.sounds import load_sounds
-from harness import entries, log_of
-from playback_rig import RATE, played, write_sounds
-from synthetic import noise, with_tones
+from tests.support.harness import entries, log_of
+from tests.support.playback_rig import RATE, played, write_sounds
+from tests.support.synthetic import noise, with_tones
 
 SIMULATED = """
 devices.card = { kind = "simulated", signal = "noise" }

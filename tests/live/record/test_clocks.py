@@ -9,9 +9,9 @@ from datetime import datetime
 
 import pytest
 
-import rigs
 from arfd.live.memory import clock
-from harness import account, entries, gaps, log_of
+from tests.support import rigs
+from tests.support.harness import account, entries, gaps, log_of
 
 # Once a file appears, every clock but the raw one gains a twelfth, until it is 0.4 s ahead.
 SLEW = """

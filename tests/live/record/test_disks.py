@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import rigs
-from harness import account, entries, gaps, wait_for
+from tests.support import rigs
+from tests.support.harness import account, entries, gaps, wait_for
 
 SECOND = '[recorders.far]\nchannels = ["b"]\nfile = "disk/far.arf"'
 

@@ -7,14 +7,14 @@ import subprocess
 from datetime import datetime
 from pathlib import Path
 
+import arf
 import h5py
 import numpy as np
 import pytest
 import soundfile
 
-import arf
-import rigs
-from harness import BIN, account, entries, gaps, log_of, wait_for
+from tests.support import rigs
+from tests.support.harness import BIN, account, entries, gaps, log_of, wait_for
 
 FLAT_OUT = "speed = 0\nstart = 2026-05-01T07:00:00Z"
 SEVEN = datetime.fromisoformat("2026-05-01T07:00:00Z").timestamp()

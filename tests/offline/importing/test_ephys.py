@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 import arfd as library
-import ephys_files as build
 from arfd.offline.importing.ephys.counter import clip, find_stretches
 from arfd.offline.importing.ephys.names import DatasetNames
 from arfd.offline.importing.ephys.pulses import LineFollower
 from arfd.offline.importing.ephys.session import DigitalLine
 from arfd.support.notices import Notices
-from audio_files import noise, save, wav
-from ephys_files import words
+from tests.support import ephys_files as build
+from tests.support.audio_files import noise, save, wav
+from tests.support.ephys_files import words
 
 START = datetime(2024, 5, 3, 5, 15, tzinfo=UTC)
 FRAMES = 512

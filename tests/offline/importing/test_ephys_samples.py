@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import arfd as library
-from ephys_files import words
+from tests.support.ephys_files import words
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import h5py
 import pytest
 
 from arfd.offline.importing import run
-from audio_files import encoded, noise, save, wav
+from tests.support.audio_files import encoded, noise, save, wav
 
 
 def sources(file="a.arf"):

@@ -9,7 +9,7 @@ import pytest
 import soundfile
 
 from arfd.support.audio import AudioFile, UnreadableAudio
-from audio_files import chunk, comment, encoded, guano, noise, save, wav
+from tests.support.audio_files import chunk, comment, encoded, guano, noise, save, wav
 
 SAMPLES = noise(20000, 2)
 # Where the size of the samples is: after which bytes, how far after, and in what form.

@@ -13,7 +13,7 @@ import pytest
 import soundfile
 
 from arfd.support.streams import ogg_comments
-from audio_files import chunk, comment, encoded, flac, guano, noise, save, wav
+from tests.support.audio_files import chunk, comment, encoded, flac, guano, noise, save, wav
 
 SOUND = noise()
 MOTH = "Recorded at 05:15:00 03/05/2024 (UTC{}) by AudioMoth 24F3 at medium gain."

@@ -7,14 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import arf
 import h5py
 import numpy as np
 import pytest
 import soundfile
 
-import arf
 from arfd.errors import ArfdError
 from arfd.offline.labels.formats.parse import read_labels
+from tests.support.harness import ROOT
 
 WANTED = [(0.1, 0.25, "a"), (1.125, 1.5, "\u00e9 b")]
 CSV = "onset,offset,label\n0.1,0.25,a\n1.125,1.5,\u00e9 b\n"
@@ -250,7 +251,7 @@ def test_wekas_predictions_go_back_as_the_manual_says(song, stored, need, tmp_pa
     need("/usr/share/java/weka.jar")
     song("monday.arf", "e", "abcdefghijkl" * 3, **metadata)
     song("tuesday.arf", "f", "????", events="song", **metadata)
-    page = (Path(__file__).parents[3] / "docs/labels.md").read_text()
+    page = (ROOT / "docs/labels.md").read_text()
     commands = page.split("With Weka")[1].split("```")[1].removeprefix("sh")
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     subprocess.run(["sh", "-ec", commands], cwd=tmp_path, env=env, check=True)

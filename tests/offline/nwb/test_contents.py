@@ -10,7 +10,7 @@ import pytest
 import arfd as library
 from arfd.arf.model.layouts import GAP_ROW, LOG_ROW, TEXT, played_layout
 from arfd.offline.nwb.signals import stretches
-from rigs import counter
+from tests.support.rigs import counter
 
 START = 1_700_000_000
 NOISE = np.random.default_rng(0).integers(-32768, 32768, (70_001, 20)).astype("i2")

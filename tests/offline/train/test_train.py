@@ -16,18 +16,18 @@ import pytest
 import soundfile
 import zmq
 
-import rigs
-import syllables as benchmark
 from arfctl import Event
 from arfd.cli.main import main
 from arfd.detectors.kinds import parse_settings
 from arfd.errors import UsageError
 from arfd.offline.train import fit
 from arfd.offline.train.score import edit_distance
-from detectors import make, run
-from harness import entries
-from playback_rig import played, write_sounds
-from synthetic import RATE, noise, with_tones
+from tests.support import rigs
+from tests.support.accuracy import syllables as accuracy
+from tests.support.detecting import make, run
+from tests.support.harness import entries
+from tests.support.playback_rig import played, write_sounds
+from tests.support.synthetic import RATE, noise, with_tones
 
 pytestmark = pytest.mark.xdist_group("train")  # so that the model is trained once
 
@@ -298,16 +298,16 @@ def test_errors_are_counted_as_edits(truth, found, distance):
 
 
 def test_a_bengalese_finch_is_learnt_from_a_minute_of_song(arfd, data, tmp_path):
-    taught, others = benchmark.split(data, "gy6or6")
-    for each in benchmark.prepare(taught, "bird.arf"):
+    taught, others = accuracy.split(data, "gy6or6")
+    for each in accuracy.prepare(taught, "bird.arf"):
         arfd(*each)
     arfd("train", "bird.arf", "-o", model := tmp_path / "bird.model")
     for db in (0, -12):
-        score = benchmark.score(model, others, db)
+        score = accuracy.score(model, others, db)
         assert score["error %"] <= 2
         assert min(score["onset F1"], score["offset F1"]) >= 0.97
         assert score["hits %"] >= 95 and score["false %"] <= 4 and score["jitter ms"] <= 2
-    assert benchmark.in_noise(model, data, "noise")["syllables a minute"] <= 5
+    assert accuracy.in_noise(model, data, "noise")["syllables a minute"] <= 5
 
 
 def test_a_rule_answers_one_syllable_and_no_tool_shows_its_catch_trials_as_sounds(lab, model):

@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 from selenium.webdriver import ActionChains, Keys
 
-from harness import wait_for
-from pages import Viewer
+from tests.support.harness import wait_for
+from tests.support.pages import Viewer
 
 MARKUP = '<b id="injected">&amp;</b>'
 # The shares of the picture's width at which a colour shows, at a share of its height.

@@ -14,9 +14,9 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.store import ArfFile
 from arfd.offline.view import signals
 from arfd.offline.view.requests import PictureRequest
-from harness import wait_for
-from pages import Viewer, request
-from rigs import counter
+from tests.support.harness import wait_for
+from tests.support.pages import Viewer, request
+from tests.support.rigs import counter
 
 SOUND = {"units": "", "sampling_rate": 32000, "datatype": 1}
 

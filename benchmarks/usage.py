@@ -1,0 +1,47 @@
+"""What a process costs, in CPU time and memory."""
+
+import re
+import time
+from pathlib import Path
+
+
+def cpu_s(pid):
+    """User and system time of all threads."""
+    return time.clock_gettime((~pid << 3) | 2)
+
+
+def memory_mb(pid, key="VmRSS"):
+    """Resident memory less the rings. A library that several processes map counts in each."""
+    fields = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return (int(fields[key].split()[0]) - int(fields["RssShmem"].split()[0])) * 1024 / 1e6
+
+
+def memory_alone_mb(processes):
+    """The PSS that the processes would have with no others about: their own, and libraries'.
+
+    Shared memory is left out: the rings, and a JACK server's.
+    """
+    own, mapped = 0, {}
+    for pid in processes:
+        for block in re.split(r"\n(?=[0-9a-f]+-)", Path(f"/proc/{pid}/smaps").read_text()):
+            head = block.partition("\n")[0].split()
+            if head[1].endswith("p"):
+                sizes = dict(re.findall(r"(\w+): +(\d+) kB", block))
+                own += int(sizes["Anonymous"])
+                part, clean = tuple(head[2:5]), int(sizes["Rss"]) - int(sizes["Anonymous"])
+                mapped[part] = max(mapped.get(part, 0), clean)
+    return own * 1024 / 1e6, sum(mapped.values()) * 1024 / 1e6
+
+
+def pids(rig):
+    found = {name: process["pid"] for name, process in rig.status()["processes"].items()}
+    return {"supervisor": rig.process.pid, **found}
+
+
+def steady_cpu(processes, seconds, warm_up_s=3):
+    """CPU seconds a second, by process."""
+    time.sleep(warm_up_s)
+    before, began = {name: cpu_s(pid) for name, pid in processes.items()}, time.monotonic()
+    time.sleep(seconds)
+    took = time.monotonic() - began
+    return {name: (cpu_s(pid) - before[name]) / took for name, pid in processes.items()}

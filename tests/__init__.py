@@ -1,0 +1,1 @@
+"""arfd's tests. Their folders mirror the source tree."""

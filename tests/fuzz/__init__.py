@@ -1,0 +1,1 @@
+"""Fuzzers. Each is run by hand, as in `python -m tests.fuzz.tables`."""

@@ -1,0 +1,310 @@
+"""Random orders and faults against a model, through the planner and real rings and files."""
+
+import errno
+import os
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cache
+
+import msgspec
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from arfd.live.capture.kinds import load_rig
+from arfd.live.memory.clock import Anchor
+from arfd.live.memory.messages import AcceptedRequest, EventBatch, Order
+from arfd.live.memory.playback import Played, PlayedBatch
+from arfd.live.memory.ring import NEVER
+from arfd.live.memory.run import Run
+from arfd.live.memory.setup import RunSetup, settings_of
+from arfd.live.record import retry
+from tests.support.harness import entries, gaps, log_of
+from tests.support.playback_rig import played_in
+
+RATE, END = 100, 4000
+MODES = {
+    "continuous": 'mode = "continuous"',
+    "manual": 'mode = "manual"',
+    "stimuli": 'mode = "triggered"\ntrigger = "stimuli"',
+    "detector": 'mode = "triggered"\ntrigger = "ttl"',
+}
+
+
+@dataclass
+class Model:
+    """What was asked for, frame by frame."""
+
+    mode: str
+    pre: int
+    post: int
+    orders: list = field(default_factory=list)  # (frame, op, metadata)
+    marks: dict = field(default_factory=dict)
+    triggers: dict = field(default_factory=dict)  # name: [start, stop, when its end was known]
+    played: dict = field(default_factory=dict)  # name: its last row
+    backdated: bool = False
+
+    def in_force(self, frame):
+        running, metadata = self.mode != "manual", {"animal": "a"}
+        for at, op, given in self.orders:
+            if at <= frame:
+                running, metadata = {"start": True, "stop": False}.get(op, running), given
+        return running, metadata
+
+    def in_post(self, frame):
+        """The metadata of the stopped recording that a frame still belongs to."""
+        found = None
+        for at, op, given in (order for order in self.orders if order[0] <= frame):
+            was_running, before = self.in_force(at - 1)
+            if op == "start":
+                found = None
+            elif op == "stop" and was_running:
+                found = before if frame < at + self.post else None
+            elif found:
+                found = found | dict(given.items() - before.items())
+        return found
+
+    def expect(self, frame):
+        """Whether a frame must be accounted for, and the metadata under which it may be stored."""
+        running, metadata = self.in_force(frame)
+        if self.mode == "manual" and not running:
+            starts = [o[2] for o in self.orders if o[1] == "start" and 0 < o[0] - frame <= self.pre]
+            found = self.in_post(frame) or next(iter(starts), None)
+            return bool(found), [found] * bool(found)
+        if not running or self.mode in ("manual", "continuous"):
+            return running, [metadata] * running
+        triggers = self.triggers.values()
+        if not any(a - self.pre <= frame < known + self.post for a, _, known in triggers):
+            return False, []
+        causes = [a for a, _, _ in triggers if 0 < a - frame <= self.pre]
+        if not self.backdated and any(a <= frame < b + self.post for a, b, _ in triggers):
+            causes = []
+        last = max(causes, default=frame)
+        stopped = any(op == "stop" and frame < at <= last for at, op, _ in self.orders)
+        must = not stopped and any(a - self.pre <= frame < b + self.post for a, b, _ in triggers)
+        return must, [metadata, *(self.in_force(cause)[1] for cause in causes)]
+
+
+class Bench:
+    """Plays the supervisor, the device, the detector and the disk for one recorder."""
+
+    def __init__(self, folder, rng, model, monkeypatch):
+        (folder / "data").mkdir()
+        (folder / "data/bad").write_text("in the way of a folder")
+        (folder / "rig.toml").write_text(f"""
+            devices.card = {{ kind = "simulated", rate = {RATE} }}
+            channels.a = {{ device = "card", input = 1 }}
+            detectors.ttl = {{ kind = "edges", channels = ["a"] }}
+            outputs.out = {{ device = "card", output = 1, folder = "." }}
+            [recorders.box]
+            channels = ["a"]
+            file = "data/{{animal}}/{{date}}.arf"
+            metadata = {{ animal = "a" }}
+            max_entry = {rng.choice([3, 3600])}
+            pre = {model.pre / RATE}
+            post = {model.post / RATE}
+            {MODES[model.mode]}
+        """)
+        rig, (running, metadata) = load_rig(folder / "rig.toml"), model.in_force(0)
+        setup = RunSetup("r" * 36, rig, None, {"box": metadata}, {"box": running}, {"ttl": {}})
+        self.run = Run.create(folder / "run", setup, [np.zeros(1, "f4")])
+        self.rng, self.model, self.sounding = rng, model, None
+        self.played = self.run.output_logs("out").played
+        self.ring = self.run.ring("card")
+        self.ring.add_anchor(Anchor(0, 0, RATE, 1_800_000_000 * 10**9))
+        self.overrides, self.until_stop = metadata, {}
+        self.calls_left = NEVER  # before the disk fails
+        monkeypatch.setattr(retry, "_RETRY_S", 0)
+        monkeypatch.setattr(os, "fsync", lambda fd: None)
+        monkeypatch.setattr(os, "fdatasync", self._sync)
+        self.recorder = None
+        self.restart()
+
+    def _sync(self, fd):
+        self.calls_left -= 1
+        if self.calls_left < 0:
+            raise OSError(errno.EIO, "Input/output error")
+
+    def restart(self):
+        if self.recorder and self.recorder._file:
+            self.recorder._file.abort()
+        self.recorder = retry.RetryingRecorder(self.run, self.run.rig.recorders["box"])
+
+    def send(self, order):
+        self.run.requests.append(msgspec.msgpack.encode(AcceptedRequest({"box": order})))
+
+    def change(self, op):
+        rng, frame = self.rng, self.ring.head + 1
+        if op == "set":
+            key, values = rng.choice([("animal", ["a", "b", "bad"]), ("room", "12")])
+            self.overrides = self.overrides | {key: rng.choice(values)}
+        elif op != "split":
+            self.until_stop = {"trial": rng.choice("123")} if op == "start" else {}
+        metadata = self.overrides | self.until_stop
+        self.model.orders.append((frame, op, metadata))
+        self.send(Order(op, frame, "", metadata, op == "split" and rng.random() < 0.3))
+
+    def note(self, op, back):
+        model, now = self.model, self.ring.head
+        frame, name = max(now - back, 0), f"{op} {now}"
+        if op == "mark":
+            model.marks[name] = frame
+            self.send(Order("mark", frame, name))
+            return
+        model.backdated |= bool(back)
+        unended = [key for key, (_, stop, _) in model.triggers.items() if stop == NEVER]
+        if unended := [key for key in unended if key not in model.played]:
+            trigger = model.triggers[unended[0]]
+            trigger[1:] = max(frame, trigger[0] + 1), now
+            self.send(Order("end", trigger[1], unended[0]))
+        else:
+            model.triggers[name] = [frame, NEVER, NEVER]
+            self.send(Order("begin", frame, name))
+
+    def sound(self):
+        """Begins or ends one on the output, or has a trial that stays silent."""
+        now, outcome = self.ring.head, self.rng.choice(["played", "played", "cut", "catch"])
+        if self.sounding:
+            outcome = outcome.replace("catch", "played")
+            row, self.sounding = replace(self.sounding, stop=now, outcome=outcome), None
+        else:
+            row = Played(now, "out", f"sound {now}", now, None, "cut", True, 0, -1, "", 0, "")
+            if outcome == "catch":
+                row = replace(row, stop=now + 60, outcome="catch")
+            else:
+                self.sounding = row
+        self.model.played[row.name] = row
+        if self.model.mode == "stimuli":
+            self.model.triggers[row.name] = [row.start, *[row.stop or NEVER] * 2]
+        self.played.append(msgspec.msgpack.encode(PlayedBatch([row], b"")))
+
+    def capture(self, frames):
+        start, (watch,) = self.ring.head, self.run.detector_parts
+        self.ring.write(np.arange(start, start + frames, dtype="<i2").tobytes())
+        if self.model.mode == "detector" and self.rng.random() < 0.1:
+            self.model.triggers[start] = [start, start + frames - 1, start + frames - 1]
+            dtype = settings_of(watch, {}).found_dtype(RATE)
+            found = np.array([(0, start, start + frames - 1, 0)], dtype).tobytes()
+            self.run.events(watch).append(
+                msgspec.msgpack.encode(EventBatch(start + frames, [-1], found))
+            )
+        self.run.events(watch).value = self.played.value = self.ring.head
+
+    def step(self):
+        self.recorder.step()
+        while self.recorder.is_behind:
+            self.recorder.step()
+
+    def finish(self):
+        self.calls_left = NEVER
+        self.ring.end()
+        self.run.events(self.run.detector_parts[0]).value = self.played.value = NEVER
+        for _ in range(200):
+            self.step()
+        assert self.recorder.state.is_done, self.recorder.status()
+
+
+def play(bench, rng, has_faults, backdates):
+    mended_at = 0
+    while bench.ring.head < END:
+        bench.capture(rng.choice([2, 3, 10, 40, 90]))
+        op = rng.choice(["start", "start", "stop", "set", "split", "mark", "stimulus", *[""] * 5])
+        back = rng.choice([0, 30, 300, 1500]) * backdates
+        if op == "mark" or (op == "stimulus" and bench.model.mode != "detector"):
+            bench.note(op, back)
+        elif op not in ("", "stimulus"):
+            bench.change(op)
+        if rng.random() < 0.12:
+            bench.sound()
+        if bench.ring.head >= mended_at:
+            bench.calls_left = NEVER
+            if has_faults and rng.random() < 0.04:
+                bench.calls_left = rng.randrange(6)
+                mended_at = bench.ring.head + rng.choice([50, 300, 1500])
+        if rng.random() < 0.1:
+            bench.restart()
+        if rng.random() < 0.7 or bench.ring.head - bench.recorder.state.plan.cursor > 600:
+            bench.step()
+    bench.capture(50)
+    if bench.sounding:
+        bench.sound()
+    bench.finish()
+
+
+def check_played(model, rows, stored, logged, is_clean):
+    """Only a row that holds all of a sound says `played`, and only a true onset is `exact`."""
+    for name, true in model.played.items():
+        own = [row for row in rows if row["name"] == name]
+        assert own or name in logged, name
+        if is_clean and not true.has_sounded:
+            assert [row["outcome"] for row in own] == ["catch"] * (true.start in stored), name
+        for row in own:
+            start, stop = (row["entry"].frame + row[edge] for edge in ("start", "stop"))
+            assert row["exact"] == (start == true.start), name
+            if true.has_sounded:
+                outcome = true.outcome if (start, stop) == (true.start, true.stop) else "cut"
+                assert row["outcome"] in (outcome, outcome if is_clean else "cut"), name
+                listed = (row["start"], row["stop"], name.encode(), row["outcome"] == "cut")
+                assert listed in row["entry"].data["stimuli"].tolist()
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("ARFD_SEEDS", 16))))
+def test_every_frame_and_mark_has_the_metadata_in_force_or_is_counted(
+    tmp_path, monkeypatch, mode, seed
+):
+    rng, has_faults, backdates = random.Random(f"{mode}{seed}"), seed % 2, seed // 2 % 2
+    margins = (0, 0) if mode == "continuous" else (rng.choice([0, 20, 150]) for _ in range(2))
+    model = Model(mode, *margins)
+    bench = Bench(tmp_path, rng, model, monkeypatch)
+    play(bench, rng, has_faults, backdates)
+    end, model.in_force = bench.ring.head, cache(model.in_force)  # no more orders come
+
+    paths = sorted(tmp_path.glob("data/**/*.arf"))
+    stored, marks, stimuli = {}, Counter(), {}
+    by_file = {path: entries(path) for path in paths}
+    for path in paths:
+        for entry in by_file[path]:
+            metadata = {k: entry.attrs[k] for k in ("animal", "room", "trial") if k in entry.attrs}
+            assert path.parent.name == metadata["animal"] or path.name.startswith("unfiled")
+            frames = range(entry.frame, entry.frame + len(entry.data["a"]))
+            assert entry.data["a"].tolist() == list(frames)
+            assert has_faults or not stored.keys() & frames
+            stored |= dict.fromkeys(frames, metadata)
+            assert has_faults or not [
+                o for o in model.orders if o[1] == "split" and o[0] in frames[1:] and not model.pre
+            ]
+            for start, name in entry.data.get("marks", ()):
+                assert model.marks[name.decode()] == entry.frame + start
+                marks[name.decode()] += 1
+            for start, stop, name, _ in entry.data.get("stimuli", ()):
+                stimuli.setdefault(name.decode(), set()).update(frames[start:stop])
+    lost = gaps(*paths)
+    counted = {f for gap in lost for f in range(gap["frame"], gap["frame"] + gap["lost_frames"])}
+    causes = {gap["cause"] for gap in lost}
+    assert causes <= {
+        *["late stimulus"] * backdates,
+        *["disk error", "ring overrun", "interrupted"] * has_faults,
+    }
+    assert has_faults or not counted & stored.keys()
+    for frame in range(end):
+        must, allowed = model.expect(frame)
+        assert frame in stored or frame in counted or not must, frame
+        assert frame not in stored or stored[frame] in allowed, frame
+
+    logged = {line.split('"')[1] for path in paths for line in log_of(path) if "no entry" in line}
+    for name, frame in model.marks.items():
+        assert marks[name] or name in logged, name
+        assert has_faults or backdates or marks[name] == (frame in stored), name
+    rows = played_in(entry for found in by_file.values() for entry in found)
+    check_played(model, rows, stored, logged, is_clean=not (has_faults or backdates))
+    spans = {name: (row.start, row.stop) for name, row in model.played.items()}
+    spans |= {name: each[:2] for name, each in model.triggers.items() if mode != "detector"}
+    for name, (start, stop) in spans.items():
+        if name in model.played and not model.played[name].has_sounded:
+            assert name not in stimuli
+            continue
+        assert name in stimuli or name in logged, name
+        if not (has_faults or backdates):
+            assert stimuli.get(name, set()) == {f for f in stored if start <= f < stop}, name

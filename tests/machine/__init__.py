@@ -1,0 +1,1 @@
+"""Trials on an emulated computer, run by hand with `python -m tests.machine`."""

@@ -1,0 +1,401 @@
+"""Run this checkout on a whole emulated computer: systemd, a kernel sound driver and power cuts.
+
+python -m tests.machine [service] [card] [reopen] [power] [--cuts 20] [--seed 0]
+
+It needs root, once, to build the guest, and the Debian packages mmdebstrap, qemu-system-x86 and
+e2fsprogs. The guest is cached in arfd-machine under /var/tmp or $TMPDIR. A run that fails leaves
+its disk, logs and recordings there.
+"""
+
+import argparse
+import base64
+import contextlib
+import os
+import random
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.machine import image
+from tests.machine.guest import Guest, wait_for
+from tests.machine.numbered import RATE, read_run, signal
+
+MOST_LOST_S = 2  # in a power cut, by docs/service.md
+MOST_OFF_S = 0.1  # for a time or a gap's length. The emulated guest is itself late by tens of ms
+WATCHDOG_S = 60
+LOGOUT_S = 15  # logind waits 10 s before it stops a user's services
+OUTAGE_S = 8
+CONFIG = """
+devices.card = {{ device = "card={card} dev=1", rate = {rate}, latency = 0.5 }}
+channels.mic = {{ device = "card", input = "1-2" }}
+recorders.box.channels = ["mic"]
+recorders.box.file = "{card}.arf"
+recorders.box.compression = false
+"""
+AGENT = """[Unit]
+DefaultDependencies=no
+After=local-fs.target
+[Service]
+ExecStart=/opt/arfd/bin/python /opt/agent.py
+StandardError=journal+console
+"""
+PLAYER = f"""[Unit]
+StartLimitIntervalSec=0
+[Service]
+ExecStart=aplay -q --fatal-errors -D hw:%i,0 -f S16_LE -c 2 -r {RATE} -B 4000000 /opt/signal
+Restart=on-failure
+RestartSec=1
+[Install]
+WantedBy=multi-user.target
+"""
+CARDS = "options snd-aloop enable=1,1 id=booth,desk pcm_substreams=1,1\n"
+
+
+class GuestRig(NamedTuple):
+    name: str  # also of its card
+    systemctl: str
+    folder: str
+    sockets: str
+
+    @property
+    def unit(self):
+        return f"arfd@{self.name}"
+
+
+AS_USER = "setpriv --reuid=lab --regid=lab --init-groups env XDG_RUNTIME_DIR=/run/user/1000"
+SYSTEM = GuestRig("booth", "systemctl", "/srv/arfd", "/run/arfd")
+USER = GuestRig("desk", f"{AS_USER} systemctl --user", "/home/lab/arfd", "/run/user/1000/arfd")
+
+
+def say(text):
+    print(time.strftime("%H:%M:%S"), text, flush=True)
+
+
+def manual(heading, wheel):
+    """The commands under a heading, but with the environment made already, and with no extras."""
+    page = (image.CHECKOUT / "docs/service.md").read_text()
+    commands = re.search(rf"## {heading}\n.*?```sh\n(.*?)```", page, re.DOTALL)[1]
+    commands = re.sub(r"(sudo )?python3 -m venv \S+ && ", "", commands)
+    commands, count = re.subn(r'pip install "\S+"', f"pip install -q --no-index {wheel}", commands)
+    assert count == 1, f"no pip command under {heading!r}"
+    return commands
+
+
+class Machine:
+    """The guest's disk over many boots, and what the checks do to it."""
+
+    def __init__(self, base, folder):
+        self.base, self.folder, self.guest, self._fetched = base, folder, None, {}
+        built = image.build_wheel(folder)
+        wheel = f"/opt/{built.name}"
+        texts = {
+            "/opt/agent.py": Path(__file__).with_name("agent.py").read_text(),
+            "/etc/systemd/system/agent.service": AGENT,
+            "/etc/systemd/system/player@.service": PLAYER,
+            "/etc/modprobe.d/cards.conf": CARDS,
+            "/etc/modules-load.d/cards.conf": "snd-aloop\n",
+            "/opt/system.sh": manual("A system service", wheel),
+            "/opt/user.sh": manual("A user service", wheel).replace("@booth", "@desk"),
+            **{f"/opt/{c}.toml": CONFIG.format(card=c, rate=RATE) for c in ("booth", "desk")},
+        }
+        files = {path: text.encode() for path, text in texts.items()}
+        files |= {wheel: built.read_bytes(), "/opt/signal": signal()}
+        image.make_disk(base, folder, files)
+
+    def boot(self, logins=True):
+        self.guest = Guest(self.base, self.folder, logins)
+
+    def install(self, rigs):
+        self.boot()
+        self.guest.shell("systemctl enable --now " + " ".join(f"player@{r.name}" for r in rigs))
+        steps = {
+            SYSTEM: "cp /opt/booth.toml . && bash -e /opt/system.sh",
+            USER: "cp /opt/desk.toml arfd && bash -e /opt/user.sh",
+        }
+        self.guest.session(" && ".join(steps[rig] for rig in rigs))
+        self.recording(SYSTEM)
+
+    def reboot(self):
+        self.guest.shut_down()
+        self.guest.cut_power()
+        self.boot()
+
+    def show(self, rig):
+        names = "ActiveState,MainPID,NRestarts,WatchdogTimestampMonotonic"
+        status, text = self.guest.call("shell", f"{rig.systemctl} show -p {names} {rig.unit}")
+        return {} if status else dict(line.split("=") for line in text.splitlines())
+
+    def ask(self, rig, op="status", **fields):
+        return self.guest.call("request", f"{rig.sockets}/{rig.name}.sock", {"op": op, **fields})
+
+    def recording(self, rig):
+        """Its status, once it records from its card."""
+
+        def status():
+            found = self.ask(rig)
+            state = found and (
+                found["devices"]["card"]["state"],
+                found["recorders"]["box"]["state"],
+            )
+            return state == ("running", "recording") and found
+
+        return wait_for(f"{rig.unit} to record", status)
+
+    def ready(self, rig):
+        """The same, and the daemon must answer as soon as systemd calls it active."""
+        wait_for(f"{rig.unit} to start", lambda: self.show(rig).get("ActiveState") == "active")
+        assert self.ask(rig), f"{rig.unit} is active, but does not answer"
+        return self.recording(rig)
+
+    def reload(self, rig, compression):
+        """Returns the exit status of `systemctl reload`."""
+        line = f"recorders.box.compression = {compression}"
+        self.guest.shell(f"sed -i '/compression/c {line}' {rig.folder}/{rig.name}.toml && sync")
+        return self.guest.call("shell", f"{rig.systemctl} reload {rig.unit}")[0]
+
+    def fetch(self, rig, again=False):
+        """Go on in a new file, and copy those that are closed, if they have changed."""
+        old = self.recording(rig)["recorders"]["box"]["file"]
+        assert self.ask(rig, "split", new_file=True)["ok"]
+        wait_for("a new file", lambda: self.recording(rig)["recorders"]["box"]["file"] != old)
+        live = self.recording(rig)["recorders"]["box"]["file"]
+        found = self.guest.call("files", rig.folder)
+        assert found.pop(live, True) and old in found
+        for path, changed in found.items():
+            if again or self._fetched.get(path) != changed:
+                data = base64.b64decode(self.guest.call("read", path))
+                (self.folder / Path(path).name).write_bytes(data)
+                self._fetched[path] = changed
+        return [self.folder / Path(path).name for path in found]
+
+    def check(self, paths):
+        """With this checkout's `arfd check`, but outside the guest, where it takes less time."""
+        site = self.folder / "site"
+        command = [sys.executable, site / "bin/arfd", "check", *paths]
+        env = os.environ | {"PYTHONPATH": str(site)}
+        done = subprocess.run(command, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    def stored(self, rig, *runs):
+        paths = self.fetch(rig)
+        self.check(paths)
+        return [read_run(paths, run) for run in runs]
+
+
+def began(positions):
+    """When the player's first frame was due, by the guest's clock."""
+    return statistics.median(p.guest_time - p.played / RATE for p in positions)
+
+
+def timestamp_error_s(entry, positions):
+    """Against when the driver played its last frame. The nearest reports allow for any drift."""
+    near = sorted(positions, key=lambda p: abs(p.played - entry.last))[:9]
+    return entry.time + entry.frames / RATE - (began(near) + entry.last / RATE)
+
+
+def describe(*runs):
+    """A stalled emulator can cause a gap. The signal shows whether anything is missing in it."""
+    causes = Counter(gap["cause"].decode() for run in runs for gap in run.gaps)
+    frames = sum(entry.frames for run in runs for entry in run.entries)
+    assert all(run.entries[-1].last for run in runs), "only silence was recorded"
+    needless = sum(
+        one.stop < other.frame and other.last - one.last == other.frames
+        for run in runs
+        for one, other in pairwise(run.entries)
+    )
+    return f"{frames} frames exact; gaps: {dict(causes)}, of which {needless} had lost nothing"
+
+
+def service(machine, _):
+    machine.reboot()
+    guest, rigs = machine.guest, (SYSTEM, USER)
+    runs = {rig: machine.ready(rig)["run"] for rig in rigs}
+    ready_at, first = time.monotonic(), {rig: machine.show(rig) for rig in rigs}
+    assert not guest.shell("loginctl list-sessions --no-legend")
+    say("service: both units started at boot, with nobody logged in")
+
+    asks = (f"/opt/arfd/bin/arfctl --rig {rig.name} --timeout 60 wait" for rig in rigs)
+    guest.session(" && ".join(["loginctl list-sessions | grep -q ttyS0", *asks]))
+    wait_for("the session to end", lambda: not guest.shell("loginctl list-sessions --no-legend"))
+    time.sleep(max(LOGOUT_S, ready_at + WATCHDOG_S + 5 - time.monotonic()))
+    for rig in rigs:
+        now = machine.show(rig)
+        assert (now["MainPID"], now["NRestarts"]) == (first[rig]["MainPID"], "0"), now
+        assert machine.recording(rig)["run"] == runs[rig], f"{rig.unit} began a new run"
+    say("service: arfctl reached both from a login; they outlived it, and the watchdog's period")
+
+    for rig in rigs:
+        assert machine.reload(rig, "maybe") != 0, f"{rig.unit} took a broken edit"
+        assert machine.reload(rig, "true") == 0, f"{rig.unit} refused a sound edit"
+        assert machine.recording(rig)["run"] == runs[rig], f"{rig.unit} began a new run"
+    say("service: `systemctl reload` refused a broken edit, and took a sound one, in both")
+
+    frozen_frames = {rig: machine.recording(rig)["devices"]["card"]["frame"] for rig in rigs}
+    for rig in rigs:
+        guest.shell(f"{rig.systemctl} kill --signal=STOP --kill-whom=all {rig.unit}")
+    frozen_at = time.monotonic()
+    for rig in rigs:
+        wait_for(
+            f"the watchdog to restart {rig.unit}",
+            lambda rig=rig: time.sleep(1) or machine.show(rig)["NRestarts"] == "1",
+            WATCHDOG_S + 60,
+        )
+    took_s = time.monotonic() - frozen_at
+    log = guest.shell("journalctl -b -o cat -g 'Watchdog timeout'")
+    for rig in rigs:
+        assert rig.unit in log, log
+        assert machine.ready(rig)["run"] != runs[rig]
+    say(f"service: both were frozen, and the watchdog restarted them after {took_s:.0f} s")
+    for rig in rigs:
+        (run,) = machine.stored(rig, runs[rig])
+        assert run.entries[-1].stop >= frozen_frames[rig], "what the rings held was not stored"
+        say(f"service: {rig.unit} until it froze: {describe(run)}")
+
+    # This shows that the logout above was a real test, and leaves one rig for the other parts.
+    guest.session("loginctl disable-linger")
+    wait_for("a logout to stop the user's unit", lambda: not machine.ask(USER), 120)
+    say("service: without lingering, a logout stops the user's unit")
+
+
+def card(machine, _):
+    guest, driver = machine.guest, "/sys/bus/platform/drivers/snd_aloop"
+    uuid, unit = machine.ready(SYSTEM)["run"], machine.show(SYSTEM)
+    time.sleep(10)
+    # As when a card is unplugged, the kernel cuts off those who have it open. The write returns
+    # only once they have closed it.
+    removed = machine.recording(SYSTEM)["devices"]["card"]["frame"]
+    guest.shell(f"echo snd_aloop.0 > {driver}/unbind 2> /dev/null &")
+    removed_at = time.monotonic()
+    wait_for("a problem", lambda: machine.ask(SYSTEM)["devices"]["card"]["state"] != "running", 10)
+    noticed_s = time.monotonic() - removed_at
+    assert noticed_s < 3 and not machine.ask(SYSTEM)["healthy"], noticed_s
+    wait_for("the card to go", lambda: "booth" not in guest.shell("cat /proc/asound/cards"), 30)
+    time.sleep(OUTAGE_S)
+    before, guest.positions = guest.positions, []
+    guest.shell(f"echo snd_aloop.0 > {driver}/bind")
+    back_at = time.monotonic()
+    assert machine.recording(SYSTEM)["run"] == uuid
+    resumed_s = time.monotonic() - back_at
+    time.sleep(10)
+    wait_for("health", lambda: machine.ask(SYSTEM)["healthy"], 60)
+    assert machine.show(SYSTEM)["MainPID"] == unit["MainPID"]
+
+    (run,) = machine.stored(SYSTEM, uuid)
+    after = guest.positions
+    outage = [g for g in run.gaps if g["cause"] == b"device lost" and g["frame"] >= removed]
+    assert outage, "the outage is no gap"
+    last = max(entry for entry in run.entries if entry.stop <= outage[0]["frame"])
+    then = min(entry for entry in run.entries if entry.frame > last.frame and entry.last)
+    counted_s = (then.frame - last.stop) / RATE
+    true_s = began(after[:30]) - began(before[-30:]) + (then.last - then.frames - last.last) / RATE
+    off_s = max(abs(timestamp_error_s(last, before)), abs(timestamp_error_s(then, after)))
+    say(f"card: noticed in {noticed_s:.1f} s, and recording {resumed_s:.1f} s after its return")
+    say(f"card: counted {counted_s:.3f} s of {true_s:.3f} s; timestamps within {off_s:.3f} s")
+    assert true_s > OUTAGE_S and abs(counted_s - true_s) < MOST_OFF_S and off_s < MOST_OFF_S
+    say(f"card: {describe(run)}")
+
+
+def reopen(machine, _):
+    """The daemon holds the card, so that the check before a reload cannot open it."""
+    uuid = machine.ready(SYSTEM)["run"]
+    time.sleep(5)
+    asked = machine.recording(SYSTEM)["devices"]["card"]["frame"]
+    machine.guest.shell(f"sed -i 's/latency = 0.5/latency = 0.45/' {SYSTEM.folder}/booth.toml")
+    assert machine.reload(SYSTEM, "false") == 0
+    assert machine.recording(SYSTEM)["run"] == uuid
+    time.sleep(10)
+    (run,) = machine.stored(SYSTEM, uuid)
+    (gap,) = (g for g in run.gaps if g["cause"] == b"device lost" and g["frame"] >= asked)
+    last = max(entry for entry in run.entries if entry.stop <= gap["frame"])
+    then = min(entry for entry in run.entries if entry.frame > last.frame and entry.last)
+    counted_s, true_s = (
+        (then.frame - last.stop) / RATE,
+        (then.last - then.frames - last.last) / RATE,
+    )
+    say(f"reopen: counted {counted_s:.3f} s of {true_s:.3f} s; {describe(run)}")
+    assert true_s > 0 and abs(counted_s - true_s) < MOST_OFF_S
+
+
+def power(machine, options):
+    rng, losses, runs = random.Random(options.seed), [], {}
+    uuid = machine.recording(SYSTEM)["run"]
+    assert (
+        machine.reload(SYSTEM, "false") == 0
+    )  # also syncs the installation, which is not on trial
+    machine.fetch(SYSTEM)
+    for number in range(1, options.cuts + 1):
+        if number == options.cuts // 2 + 1:  # so that half of the cuts meet compressed chunks
+            assert machine.reload(SYSTEM, "true") == 0
+        time.sleep(rng.uniform(1, 6))
+        lag_s = machine.ask(SYSTEM)["recorders"]["box"]["lag"]
+        cut_at = machine.guest.cut_power()
+        reports = machine.guest.positions[-20:]
+        # The report that came quickest tells best how far the card had got by the cut.
+        played = max(p.played + (cut_at - p.heard_at) * RATE for p in reports)
+        heard = [p.heard_at for p in reports]
+        stall_s = max(b - a for a, b in pairwise([*heard, cut_at]))
+
+        machine.boot(logins=False)
+        cut, uuid = uuid, machine.recording(SYSTEM)["run"]
+        back_s = time.monotonic() - cut_at
+        assert machine.show(SYSTEM)["NRestarts"] == "0", "its first start failed"
+        (run,) = machine.stored(SYSTEM, cut)
+        runs[cut] = run
+        losses.append((played - run.entries[-1].last) / RATE)
+        say(
+            f"power: cut {number} lost {losses[-1]:.2f} s, and it was back in {back_s:.0f} s. "
+            f"Before it, the guest stalled for {stall_s:.2f} s and the writer lagged {lag_s:.2f} s"
+        )
+        assert b"interrupted" in [gap["cause"] for gap in run.gaps], "the cut left no mark"
+    paths = machine.fetch(SYSTEM, again=True)
+    machine.check(paths)
+    for uuid, run in runs.items():
+        assert read_run(paths, uuid).entries == run.entries, "a later cut changed an earlier run"
+    say(
+        f"power: lost {min(losses):.2f} to {max(losses):.2f} s, median "
+        f"{statistics.median(losses):.2f} s; {len(paths)} files pass; {describe(*runs.values())}"
+    )
+    assert min(losses) > -MOST_OFF_S and max(losses) <= MOST_LOST_S
+
+
+def main():
+    parts = {part.__name__: part for part in (service, card, reopen, power)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default, all")
+    parser.add_argument("--cuts", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    chosen = [part for name, part in parts.items() if name in (options.parts or parts)]
+
+    base = image.base()
+    folder = Path(tempfile.mkdtemp(prefix="run-", dir=image.CACHE))
+    say(f"Installing this checkout as the manual says, in {folder}")
+    machine = Machine(base, folder)
+    try:
+        machine.install([SYSTEM, USER] if service in chosen else [SYSTEM])
+        for part in chosen:
+            part(machine, options)
+    except AssertionError:
+        with contextlib.suppress(Exception):  # the guest may be what failed
+            log = machine.guest.shell("journalctl -o short-precise")
+            (folder / "journal.log").write_text(log)
+        raise
+    finally:
+        if machine.guest:
+            machine.guest.cut_power()
+    shutil.rmtree(folder)
+    say("All held.")
+
+
+if __name__ == "__main__":
+    main()

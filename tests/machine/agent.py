@@ -1,0 +1,82 @@
+"""Runs in the guest, as root. Answers the host, and tells it how far a card has played.
+
+A line in either direction is JSON. It starts no part of arfd.
+"""
+
+import base64
+import json
+import re
+import subprocess
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import zmq
+
+PORT = Path("/dev/virtio-ports/agent")
+PLAYER = Path("/proc/asound/booth/pcm0p/sub0/status")
+ANSWERED = threading.Event()
+
+
+def shell(command):
+    done = subprocess.run(command, shell=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    return done.returncode, done.stdout.decode(errors="replace")
+
+
+def request(path, body):
+    """The daemon's reply, or None."""
+    if not Path(path).exists():
+        time.sleep(1)
+        return None
+    with zmq.Context.instance().socket(zmq.REQ) as socket:
+        socket.linger = 0
+        socket.connect(f"ipc://{path}")
+        socket.send_json(body)
+        if not socket.poll(2000):
+            return None
+        ANSWERED.set()
+        return socket.recv_json()
+
+
+def files(folder):
+    return {str(path): path.stat().st_mtime_ns for path in Path(folder).glob("*.arf")}
+
+
+def read(path):
+    return base64.b64encode(Path(path).read_bytes()).decode()
+
+
+def report_card(send):
+    """The driver's own count of frames, which owes nothing to arfd."""
+    ANSWERED.wait()  # until then, the emulator's time is better spent on the boot
+    while True:
+        with suppress(OSError):
+            before = time.time()
+            status = PLAYER.read_text()
+            if "RUNNING" in status and time.time() - before < 0.01:
+                send({"played": int(re.search(r"hw_ptr *: (\d+)", status)[1]), "time": before})
+        time.sleep(0.1)
+
+
+def main():
+    while not PORT.exists():
+        time.sleep(0.1)
+    port, lock = PORT.open("r+b", buffering=0), threading.Lock()
+
+    def send(message):
+        left = memoryview(json.dumps(message).encode() + b"\n")
+        with lock:
+            while left:
+                left = left[port.write(left[:32768]) :]
+
+    threading.Thread(target=report_card, args=[send], daemon=True).start()
+    send({"reply": "ready"})
+    calls = {call.__name__: call for call in (shell, request, files, read)}
+    for line in port:
+        name, *arguments = json.loads(line)
+        send({"reply": calls[name](*arguments)})
+
+
+if __name__ == "__main__":
+    main()

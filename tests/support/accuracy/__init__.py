@@ -1,0 +1,1 @@
+"""How well the detectors do on real recordings. Tests set a floor; benchmarks print it all."""

@@ -1,0 +1,62 @@
+"""A rig with outputs on the virtual card's loop, its sounds, and what it stored of them."""
+
+import numpy as np
+import soundfile
+
+from tests.support.harness import entries, gaps
+from tests.support.jack_card import WRAP, counts
+
+RATE = 48000
+SECONDS = {"a": 0.1, "b": 0.15, "click": 0.005, "long": 20}
+CONFIG = """
+devices.card = { device = "loop JACK", format = "float32", buffer = 30 }
+channels.count = { device = "card", input = 1 }
+channels.copy = { device = "card", input = 2 }
+channels.pulse = { device = "card", input = 3 }
+channels.mic = { device = "card", input = 4 }
+recorders.box = { channels = ["count", "copy", "pulse", "mic"], file = "out.arf" }
+[outputs.speaker]
+device = "card"
+output = 1
+folder = "sounds"
+"""
+
+
+def write_sounds(folder):
+    (folder / "sounds").mkdir()
+    rng = np.random.default_rng(0)
+    sounds = {name: rng.uniform(-0.4, 0.4, round(s * RATE)) for name, s in SECONDS.items()}
+    sounds["tone"] = 0.3 * np.sin(2 * np.pi * np.arange(4800) / 48) * np.hanning(4800)
+    for name, samples in sounds.items():
+        soundfile.write(folder / "sounds" / f"{name}.wav", samples, RATE, "FLOAT")
+    return {name: samples.astype(np.float32) for name, samples in sounds.items()}
+
+
+def played(*paths):
+    """Each row of `played` as a dictionary, with its `entry`."""
+    return played_in(entries(*paths))
+
+
+def played_in(found):
+    rows = []
+    for entry in found:
+        for row in entry.data.get("played", ()):
+            values = [each.decode() if isinstance(each, bytes) else each for each in row.tolist()]
+            rows.append(dict(zip(row.dtype.names, values, strict=True)) | {"entry": entry})
+    return rows
+
+
+def heard(row, channel="copy"):
+    return row["entry"].data[channel][row["start"] : row["stop"]]
+
+
+def check_frames(path):
+    """Every frame is stored or counted, once. Returns how many of each."""
+    lost = [(gap["frame"], gap["lost_frames"]) for gap in gaps(path)]
+    stored = []
+    for entry in entries(path):
+        assert (np.diff(counts(entry.data["count"])) % WRAP == 1).all()
+        stored.append((entry.frame, len(entry.data["count"])))
+    firsts, lengths = np.array(sorted(lost + stored)).T
+    assert np.array_equal(firsts, np.cumsum(lengths) - lengths)
+    return [sum(length for _, length in pieces) for pieces in (stored, lost)]
