@@ -1,6 +1,8 @@
-"""Configurations that several tests share."""
+"""Configurations that several tests share, and what they ask of the `counter` rig."""
 
 import json
+
+from tests.support.harness import account
 
 
 def counter(device="", recorder="", extra="", rate=8000, channels=2, file="out.arf"):
@@ -117,3 +119,13 @@ channels = ["in"]
 file = "out.arf"
 {extra}
 """
+
+
+def only_run(lab, *names):
+    """The frames that the one run of a `counter` rig stored, and those that it lost."""
+    (totals,) = account([lab.folder / name for name in names or ["out.arf"]], "a").values()
+    return totals
+
+
+def is_recording(status):
+    return status["recorders"]["box"]["state"] == "recording"

@@ -1,10 +1,11 @@
-import numpy as np
-import pytest
+"""When `on_problem` runs, and what it is told."""
+
+import os
+import signal
 
 from arfd.live.control.alerts import AlertSchedule
-from arfd.live.detect.splice import Splice
-
-FOUND = np.dtype([("channel", "i4"), ("start", "i8"), ("stop", "i8"), ("cut", "u1")])
+from tests.support import rigs
+from tests.support.harness import wait_for
 
 
 def test_a_flapping_problem_is_told_at_a_limited_rate_and_each_recovery_after_it():
@@ -26,20 +27,21 @@ def test_a_lasting_problem_is_told_once_and_a_second_one_too():
     assert schedule.due(5007, {}) == []
 
 
-@pytest.mark.parametrize(
-    ("onset", "found", "expected"),
-    [
-        (-1, [(10, 20), (90, 100), (120, 130)], [(120, 130, 0)]),
-        (-1, [(95, 110)], [(100, 110, 1)]),
-        (80, [(10, 20), (82, 110), (120, 130)], [(80, 110, 0), (120, 130, 0)]),
-        (80, [(80, 100)], [(80, 100, 0)]),
-        (80, [(120, 130)], [(80, 100, 1), (120, 130, 0)]),
-        (80, [], [(80, 100, 1)]),
-    ],
-)
-def test_a_new_detector_repeats_and_loses_nothing_at_the_seam(onset, found, expected):
-    splice = Splice(np.array([100]), [onset])
-    assert splice.join(np.zeros(0, FOUND), [-1], settled=5)[1] == [onset]
-    joined, onsets = splice.join(np.array([(0, *span, 0) for span in found], FOUND), [-1], 200)
-    assert joined[["start", "stop", "cut"]].tolist() == expected
-    assert (onsets, splice.is_done) == ([-1], True)
+def test_on_problem_runs_for_a_problem_and_for_its_end(lab):
+    control = '[control]\non_problem = ["sh", "-c", "cat >> told; echo -- >> told"]'
+    rig = lab.rig(rigs.counter(extra=control)).start()
+    told = lab.folder / "told"
+    os.kill(rig.pid("writer"), signal.SIGKILL)
+    wait_for(lambda: told.exists() and "recovered" in told.read_text())
+    rig.stop()
+    first, *_, last, _ = told.read_text().split("--\n")
+    assert first.startswith('Rig "rig" has a problem.\nThe writer process was killed by signal 9')
+    assert last == 'Rig "rig" has recovered and is healthy.\n'
+
+
+def test_on_problem_hears_once_of_a_daemon_that_cannot_start(lab):
+    (lab.folder / "data").write_text("in the way")
+    control = '[control]\non_problem = ["sh", "-c", "cat >> told"]'
+    for _ in range(2):
+        lab.rig(rigs.counter(extra=control, file="data/out.arf")).run(status=2)
+    assert (lab.folder / "told").read_text().count("It cannot start: Cannot write in") == 1

@@ -1,5 +1,6 @@
 """A clock that is slewed, and a time zone that changes. The machine's own are never touched."""
 
+import glob
 import os
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 from arfd.live.memory import clock
 from tests.support import rigs
 from tests.support.harness import account, entries, gaps, log_of
+from tests.support.rigs import only_run
 
 # Once a file appears, every clock but the raw one gains a twelfth, until it is 0.4 s ahead.
 SLEW = """
@@ -86,3 +88,26 @@ for zone in sys.argv[2:]:
     if "unshare" in done.stderr and not os.environ.get("CI"):
         pytest.skip("needs a mount namespace")
     assert done.stdout == "2026-05-01 False\n2026-05-02 True\n", done.stderr
+
+
+def test_a_stepped_clock_is_logged_and_entries_stay_in_order(lab, need):
+    libraries = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")  # noqa: PTH207
+    clock = lab.folder / "clock"
+    clock.write_text("+0")
+    lab.env |= {
+        "LD_PRELOAD": need(libraries[0] if libraries else "libfaketime"),
+        "FAKETIME_TIMESTAMP_FILE": str(clock),
+        "FAKETIME_NO_CACHE": "1",
+        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+    }
+    rig = lab.rig(rigs.counter("jitter = 0.005")).start()
+    rig.record_for(1)
+    (lab.folder / "next").write_text("-3600")
+    (lab.folder / "next").rename(clock)
+    rig.until_problem("clock was stepped by -3600")
+    rig.stop()
+    assert only_run(lab)[1] == 0
+    first, second = entries(lab.folder / "out.arf")
+    assert second.time - first.time == pytest.approx(second.frame / 8000 - 3600, abs=0.01)
+    assert second.data_attrs["a"]["arfd_measured_rate"] == pytest.approx(8000, rel=1e-3)
+    assert "stepped by -3600" in " ".join(log_of(lab.folder / "out.arf"))

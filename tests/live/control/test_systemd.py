@@ -1,0 +1,62 @@
+"""What systemd and journald hear from the daemon, and the units that start it."""
+
+import os
+import signal
+import socket
+import subprocess
+import time
+
+import pytest
+
+from tests.support import rigs
+from tests.support.harness import ROOT, is_alive
+
+
+def test_systemd_hears_of_readiness_progress_and_stopping(lab):
+    listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    listener.bind(str(lab.runtime / "notify"))
+    listener.settimeout(120)
+    lab.env["NOTIFY_SOCKET"] = listener.getsockname()
+    rig = lab.rig(rigs.counter()).start(wait=False)
+    assert listener.recv(999) == b"READY=1"
+    assert rig.status()["devices"]["card"]["state"] == "running"
+    while listener.recv(999) != b"WATCHDOG=1":
+        pass
+
+    def heard_until(end):
+        heard = []
+        listener.settimeout(0.05)
+        while not end():
+            try:
+                heard.append(listener.recv(999))
+            except TimeoutError:
+                continue
+        return heard
+
+    # With no progress there is no sign of life, until the writer has been replaced.
+    writer = rig.pid("writer")
+    os.kill(writer, signal.SIGSTOP)
+    heard_until(lambda since=time.monotonic(): time.monotonic() > since + 1.5)  # noqa: B008
+    assert b"WATCHDOG=1" not in heard_until(lambda: not is_alive(writer))
+    rig.process.terminate()
+    assert b"STOPPING=1" in heard_until(lambda: rig.process.poll() is not None)
+    rig.finish()
+
+
+def test_logs_suit_journald(lab):
+    rig = lab.rig(rigs.counter())
+    rig.log_path.touch()
+    found = rig.log_path.stat()
+    lab.env["JOURNAL_STREAM"] = f"{found.st_dev}:{found.st_ino}"
+    rig.start().stop()
+    assert rig.log.startswith('<6>Rig "rig" is running.')
+
+
+@pytest.mark.parametrize("kind", ["system", "user"])
+def test_the_units_verify(lab, need, kind):
+    unit = lab.folder / "arfd@rig.service"
+    unit.write_text((ROOT / "systemd" / kind / "arfd@.service").read_text())
+    command = [need("systemd-analyze"), f"--{kind}", "verify", unit]
+    done = subprocess.run(command, env=lab.env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "arfd@" not in done.stderr
