@@ -1,6 +1,7 @@
 """Running a real daemon in a folder of its own, and reading what it wrote with plain h5py."""
 
 import contextlib
+import importlib
 import json
 import os
 import shutil
@@ -22,6 +23,27 @@ from arfd.support.folders import memory_folder
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
+
+
+_CUSTOMISED = """
+try:
+    exec({code!r}, {{}})
+except Exception:
+    import os, traceback
+    with open({failure!r}, "a") as report:
+        traceback.print_exc(file=report)
+    os._exit(70)
+"""
+
+
+def patched(target, value):
+    """Code that sets `package.module.name` in another Python. The name must still exist.
+
+    A plain assignment would go on passing after a rename, with nothing patched.
+    """
+    module, _, name = target.rpartition(".")
+    getattr(importlib.import_module(module), name)
+    return f"import {module}; {module}.{name} = {value!r}\n"
 
 
 def wait_for(condition, timeout_s=60, what=""):
@@ -67,6 +89,7 @@ class Lab:
             "JACK_DEFAULT_SERVER": f"arfd-none-{os.getpid()}",
         }
         self._rigs = []
+        self._customising_failure = self.folder / "sitecustomize.failed"
 
     def command(self, program, *arguments, status=0, timeout_s=300):
         """Run `arfd` or `arfctl`, and check its exit status."""
@@ -86,9 +109,12 @@ class Lab:
         return self.command("arfd", *arguments, **options)
 
     def customise(self, code):
-        """Run that first in every Python from now on, to play a disk or a clock."""
+        """Run that code first in every Python from now on, to play a disk or a clock.
+
+        If the code raises, its process ends and the test fails. Python would only print the error.
+        """
         with (self.folder / "sitecustomize.py").open("a") as script:
-            script.write(code)
+            script.write(_CUSTOMISED.format(code=code, failure=str(self._customising_failure)))
         self.env["PYTHONPATH"] = os.pathsep.join([str(self.folder), *sys.path[1:]])
 
     def rig(self, config, name="rig"):
@@ -114,6 +140,7 @@ class Lab:
     def close(self):
         self.stop_daemons()
         shutil.rmtree(self.runtime)
+        assert not self._customising_failure.exists(), self._customising_failure.read_text()
 
 
 @contextlib.contextmanager

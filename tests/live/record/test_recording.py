@@ -18,12 +18,6 @@ from tests.support.harness import BIN, account, entries, gaps, log_of, wait_for
 
 FLAT_OUT = "speed = 0\nstart = 2026-05-01T07:00:00Z"
 SEVEN = datetime.fromisoformat("2026-05-01T07:00:00Z").timestamp()
-LONG_CHUNKS = """
-import sys
-if "writer" in sys.orig_argv:
-    from arfd.live.record import sample_writer
-    sample_writer.chunk_frames = lambda recorder, device: round(30 * device.rate)
-"""
 
 
 def test_real_recording_arrives_bit_for_bit_across_splits(lab, data):
@@ -177,7 +171,6 @@ def test_drifting_jittery_clocks_stay_within_a_millisecond_for_a_day(lab):
             drift_ppm = {ppm}
             jitter = 0.005
             seed = {rate}
-            buffer = 600
             {FLAT_OUT}
             [channels.{name}]
             device = "{name}"
@@ -185,8 +178,6 @@ def test_drifting_jittery_clocks_stay_within_a_millisecond_for_a_day(lab):
         """
 
     recorder = '[recorders.box]\nchannels = ["a", "b"]\nfile = "out.arf"\nmax_entry = 600'
-    # Chunks of a second would be most of this test's time, and have no bearing on the clocks.
-    lab.customise(LONG_CHUNKS)
     lab.rig(device("a", 400, 60) + device("b", 500, -40) + recorder).run("--seconds", 86400)
     found = entries(lab.folder / "out.arf")
     assert len(found) >= 144

@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import h5py
@@ -27,6 +26,7 @@ def pwrite(fd, data, offset):
 os.pwrite = pwrite
 """
 UNSURE_COMMIT = """
+import errno, os
 real_sync, real_open = os.fdatasync, os.open
 def fdatasync(fd):
     if os.path.exists("armed") and os.readlink(f"/proc/self/fd/{fd}").endswith(".journal"):
@@ -55,8 +55,7 @@ os.preadv = preadv
 
 @pytest.fixture
 def switch(lab):
-    (lab.folder / "sitecustomize.py").write_text(FAILING_DISK)
-    lab.env["PYTHONPATH"] = os.pathsep.join([str(lab.folder), *sys.path[1:]])
+    lab.customise(FAILING_DISK)
     lab.env["SWITCH"] = str(lab.folder / "switch")
     return lab.folder / "switch"
 
@@ -77,10 +76,9 @@ def test_recording_resumes_by_itself_after_the_disk_fails(lab, switch, code, cau
     lab.arfd("check", "out.arf")
 
 
-def test_a_commit_whose_fate_cannot_be_read_yet_repeats_nothing(lab, switch):
+def test_a_commit_whose_fate_cannot_be_read_yet_repeats_nothing(lab):
     """The journal is written, its sync fails, and then the file cannot be opened for a while."""
-    with (lab.folder / "sitecustomize.py").open("a") as script:
-        script.write(UNSURE_COMMIT)
+    lab.customise(UNSURE_COMMIT)
     rig = lab.rig(rigs.counter("buffer = 60")).start()
     rig.record_for(1.5)
     (lab.folder / "armed").touch()
@@ -170,8 +168,7 @@ def test_a_file_that_is_moved_away_is_closed_and_replaced(lab):
 def test_a_file_that_keeps_crashing_the_writer_gets_a_sibling(lab):
     rig = lab.rig(rigs.counter("buffer = 60"))
     rig.run("--seconds", 0.2)
-    (lab.folder / "sitecustomize.py").write_text(CRASHING_FILE)
-    lab.env["PYTHONPATH"] = os.pathsep.join([str(lab.folder), *sys.path[1:]])
+    lab.customise(CRASHING_FILE)
     rig.run("--seconds", 1)
     assert only_run(lab, "out-2.arf") == (8000, 0)
     assert "may be damaged" in " ".join(log_of(lab.folder / "out-2.arf"))

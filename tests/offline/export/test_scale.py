@@ -14,6 +14,8 @@ import numpy as np
 import pytest
 import soundfile
 
+from tests.support.harness import patched
+
 ARFD = [sys.executable, "-m", "arfd"]
 
 
@@ -118,7 +120,9 @@ def test_a_terminal_gets_a_progress_bar(song, tmp_path):
     song("a.arf", "e", "ab")
     ours, theirs = pty.openpty()
     # A fast machine would be done before the bar is due.
-    at_once = "import arfd.support.progress as p, arfd.cli.main as m; p._QUIET_S = 0; m.main()"
+    at_once = (
+        patched("arfd.support.progress._QUIET_S", 0) + "from arfd.cli import main; main.main()"
+    )
     command = [ARFD[0], "-c", at_once, "export", "a.arf", "-o", "a.csv"]
     shown = b""
     with subprocess.Popen(command, cwd=tmp_path, stderr=theirs, env=os.environ | {"TERM": "xterm"}):

@@ -14,7 +14,7 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.store import ArfFile
 from arfd.offline.view import signals
 from arfd.offline.view.requests import PictureRequest
-from tests.support.harness import wait_for
+from tests.support.harness import patched, wait_for
 from tests.support.pages import Viewer, request
 from tests.support.rigs import counter
 
@@ -167,7 +167,7 @@ def test_an_open_entry_is_seen_and_heard_but_not_labelled_live_or_crashed(viewer
 
 
 def test_a_file_that_hangs_hdf5_is_named_and_the_others_still_show(song, lab, monkeypatch):
-    lab.customise("import arfd.arf.isolate; arfd.arf.isolate._STUCK_CPU_S = 1")
+    lab.customise(patched("arfd.arf.isolate._STUCK_CPU_S", 1))
     monkeypatch.setenv("PYTHONPATH", lab.env["PYTHONPATH"])
     song("a.arf", "e", "ab")
     before, heap, after = (lab.folder / "a.arf").read_bytes().partition(b"GCOL")

@@ -7,7 +7,7 @@ import soundfile
 
 from tests.support import rigs
 from tests.support.accuracy.song import kept_shares
-from tests.support.harness import entries, gaps, log_of
+from tests.support.harness import entries, gaps, log_of, patched
 
 FLAT_OUT = "speed = 0"
 TRIGGERED = 'mode = "triggered"\ntrigger = "{}"\npre = {}\npost = {}\n'
@@ -176,7 +176,7 @@ def test_a_short_entry_wastes_little_space(lab):
 
 
 def test_an_event_is_kept_in_an_entry_that_was_written_to_its_end_before_it_closed(lab):
-    lab.customise("import arfd.live.record.recorder as slow; slow._TURN_S = 0\n")
+    lab.customise(patched("arfd.live.record.recorder._TURN_S", 0))
     lab.rig("""
         devices.d = { kind = "simulated", signal = "counter", rate = 30000, speed = 0 }
         channels.c = { device = "d", input = 1 }
