@@ -166,6 +166,23 @@ if "capture.amp" in sys.orig_argv:
 """
 
 
+@pytest.mark.parametrize("seconds", [0.02, 1.5])
+def test_a_device_that_has_failed_is_lost_even_before_its_process_has_gone(lab, seconds):
+    """The supervisor learns of the failure together with the first frames, or after them."""
+    lab.customise(SLOW_EXIT.replace("sleep(0.5)", "sleep(5)"))
+    code = f"""
+while not Path("go").exists():
+    time.sleep(0.02)
+began = time.time()
+run({seconds})
+write(b"Segmentation fault")
+time.sleep(60)
+"""
+    rig = rig_of(lab, code, FRAMED).start()
+    (lab.folder / "go").touch()
+    assert rig.until_problem("wrote nonsense")["devices"]["amp"]["state"] == "lost"
+
+
 def test_a_last_try_that_is_cut_short_does_not_hide_the_reason(lab):
     lab.customise(SLOW_EXIT)
     done = rig_of(lab, "sys.exit(3) if life == 1 else time.sleep(60)").run("--seconds", 3, status=1)

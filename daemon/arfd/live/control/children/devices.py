@@ -149,7 +149,8 @@ class CaptureProcess(Child):
         ring, origin_ns = self.ring, self.ring.origin_ns
         status = self.reap(now)
         self._read_status(status)
-        if ring.pulse != self._pulse and self.pid:
+        # A process that has failed takes a moment to exit. Its last frames are no sign of life.
+        if ring.pulse != self._pulse and self.pid and not self._has_failed:
             if self.failure and self.device.timeout and self.restarts:  # so its words can be read
                 self._loss = (self.failure, now)
             self._delivering, self._idle_s, self.failure = True, 0.0, ""
@@ -175,6 +176,11 @@ class CaptureProcess(Child):
         else:
             self.start_if_due(now)
 
+    @property
+    def _has_failed(self) -> bool:
+        """Whether the present process has said that it failed."""
+        return self._status is not None and self._status.state == "failed"
+
     def _read_status(self, exit_status: int | None) -> None:
         last = self._board.last()
         found = msgspec.msgpack.decode(last, type=CaptureStatus) if last else None
@@ -183,6 +189,7 @@ class CaptureProcess(Child):
                 self._status = found
                 if not self._delivering:
                     self._idle_s = 0.0
+                if self._has_failed or not self._delivering:
                     self._take_failure(found.message)
             return
         if exit_status == 0 and found and found.state == "failed":
