@@ -5,11 +5,13 @@ Each reload makes a new *generation* of it. What has memory of its own in the ru
 generation it began, and its `key` names that memory.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
 from arfd.support.formats import STORED_AS
+
+Mode = Literal["continuous", "triggered", "manual"]
 
 STIMULI = "stimuli"
 
@@ -150,7 +152,7 @@ class RecorderConfig(msgspec.Struct, frozen=True):
     name: str
     channels: list[str]
     file: str
-    mode: str
+    mode: Mode
     trigger: str | None
     pre: float
     post: float

@@ -4,11 +4,12 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import msgspec
 from msgspec import Meta
 
+from arfd.config.rig import Mode
 from arfd.errors import UsageError, suggest
 
 Rate = Annotated[float, Meta(ge=1, le=10_000_000)]
@@ -95,7 +96,7 @@ class RuleKeys(RuleSettings, frozen=True, kw_only=True):
 class RecorderKeys(msgspec.Struct):
     channels: Names
     file: Annotated[str, Meta(min_length=1)]
-    mode: Literal["continuous", "triggered", "manual"] = "continuous"
+    mode: Mode = "continuous"
     trigger: str | None = None
     pre: Seconds | None = None
     post: Seconds | None = None

@@ -1,9 +1,7 @@
 """The real PortAudio path, on JACK's dummy server and ALSA's file plugin."""
 
 import json
-import os
 import signal
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -85,11 +83,10 @@ def test_what_a_card_cannot_do_is_refused_with_the_remedy(lab, jack):
 
 
 def test_a_missing_portaudio_library_is_named(lab):
-    (lab.folder / "sitecustomize.py").write_text(
+    lab.customise(
         "import ctypes.util\nreal = ctypes.util.find_library\n"
         "ctypes.util.find_library = lambda name: None if 'portaudio' in name else real(name)\n"
     )
-    lab.env["PYTHONPATH"] = os.pathsep.join([str(lab.folder), *sys.path[1:]])
     assert "apt install libportaudio2" in lab.arfd("devices", status=1).stderr
     assert "apt install libportaudio2" in lab.rig(rigs.card("x", 2)).run(status=1).stderr
 

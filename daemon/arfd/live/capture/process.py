@@ -9,7 +9,7 @@ from arfd.live.capture import portaudio
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.kinds import DRIVERS
 from arfd.live.capture.outputs import keep_players
-from arfd.live.memory.messages import CaptureStatus
+from arfd.live.memory.messages import CaptureState, CaptureStatus
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 
@@ -23,7 +23,7 @@ def capture(run: Run, name: str) -> None:
     last = run.status(process, CaptureStatus)
     identity = last.identity if last else ""
 
-    def post(state: str, message: str = "") -> None:
+    def post(state: CaptureState, message: str = "") -> None:
         run.post(process, CaptureStatus(os.getpid(), state, message, identity))
 
     try:

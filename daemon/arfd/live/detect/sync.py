@@ -13,7 +13,7 @@ from arfd.config.rig import DetectorPart, SyncLink
 from arfd.detectors.events import FOUND_FIELDS
 from arfd.detectors.pairing import Pulse, PulsePairer, clock_error_s
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import EventBatch, SyncReport
+from arfd.live.memory.messages import EventBatch, SyncReport, SyncState
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 
@@ -23,7 +23,7 @@ _RECENT = 64
 _MOST_WAITING = 4096
 _SILENT_S, _SILENT_INTERVALS = 10.0, 8
 
-_ADVICE = {
+_ADVICE: dict[SyncState, str] = {
     "silent": "no pulses reach {silent}. Check the cable, and the detector's level and polarity.",
     "inverted": "{both} seem to see opposite edges, as if one were inverted. Check its wiring; "
     "if that is right, send pulses of 50 ms or more.",
@@ -140,7 +140,7 @@ class SyncRunner:
         elif self._report.state == "silent":
             self._post(SyncReport(count=self._report.count))
 
-    def _warn(self, state: str, silent: list[str]) -> None:
+    def _warn(self, state: SyncState, silent: list[str]) -> None:
         def names(channels: list[str]) -> str:
             return " and ".join(f'"{name}"' for name in channels)
 

@@ -1,10 +1,18 @@
-"""What the processes of a run tell each other. `run.FORMAT` covers these layouts."""
+"""What the processes of a run tell each other. `setup.FORMAT` covers these layouts."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
+from arfd.config.rig import Mode
+from arfd.config.tuning import Tuned
 from arfd.live.memory.playback import Played
+
+Op = Literal["start", "stop", "split", "set", "mark", "begin", "end", "played"]
+CaptureState = Literal["ready", "running", "failed"]
+RecorderActivity = Literal["starting", "recording", "waiting", "off_hours", "failed"]
+SyncState = Literal["waiting", "aligned", "silent", "ambiguous", "inverted", "unmatched"]
+Tunings = list[tuple[int, Tuned]]  # each is in force from its frame on
 
 LINGER_S = 5.0  # how long something that happened in an instant counts as a problem
 
@@ -12,7 +20,7 @@ LINGER_S = 5.0  # how long something that happened in an instant counts as a pro
 class Order(msgspec.Struct, frozen=True, array_like=True):
     """A request as it concerns one recorder, at a frame of its primary device."""
 
-    op: str
+    op: Op
     frame: int
     name: str = ""
     metadata: dict[str, str] | None = None  # all that is in force from then on
@@ -28,7 +36,7 @@ class Override(msgspec.Struct, frozen=True, array_like=True):
 
 
 class RecorderChanges(msgspec.Struct, frozen=True):
-    mode: str
+    mode: Mode
     running: bool
     overrides: dict[str, Override] = {}
     until_stop: dict[str, str | None] = {}  # the metadata of `start`
@@ -63,7 +71,7 @@ class EventBatch(msgspec.Struct, frozen=True, array_like=True):
 class SyncReport(msgspec.Struct, frozen=True, array_like=True):
     """New pairs of frames on a sync link, or why there are none."""
 
-    state: str = "waiting"
+    state: SyncState = "waiting"
     problem: str = ""
     pairs: list[tuple[int, int]] = []
     count: int = 0  # of all pairs in this run
@@ -80,13 +88,13 @@ class Announcement(msgspec.Struct, frozen=True, array_like=True):
 
 class CaptureStatus(msgspec.Struct, frozen=True):
     pid: int
-    state: str  # ready, running, failed
+    state: CaptureState
     message: str = ""
     identity: str = ""
 
 
 class RecorderStatus(msgspec.Struct, frozen=True):
-    state: str = "starting"
+    state: RecorderActivity = "starting"
     file: str | None = None
     last_file: str | None = None  # also once it is closed
     entry: str | None = None

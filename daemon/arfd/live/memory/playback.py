@@ -4,7 +4,7 @@
                            +--> the card's callback --emitted--> play --played--> writers
     detect ------feedback--+
 
-Frames are those of the output's device. `run.FORMAT` covers these layouts.
+Frames are those of the output's device. `setup.FORMAT` covers these layouts.
 """
 
 import math

@@ -15,6 +15,7 @@ from arfd.live.memory.messages import Order
 from arfd.live.memory.ring import NEVER, Cause, Ring, RingStretch
 from arfd.live.memory.run import Run
 from arfd.live.record.decide import actions as do
+from arfd.live.record.decide.annotations import ANNOTATION_OPS
 from arfd.live.record.decide.planner import RecordingPlanner
 from arfd.live.record.decide.state import Gap
 from arfd.live.record.entry import EntryWriter
@@ -113,7 +114,7 @@ class Recorder:
     def _past_annotations(self) -> Iterator[Order]:
         for after, accepted in read_requests(self._run, 0):
             order = accepted.orders.get(self._config.name)
-            if order and order.op in ("mark", "begin", "end") and after <= self.state.commands:
+            if order and order.op in ANNOTATION_OPS and after <= self.state.commands:
                 yield order
         for output in self._outputs:
             yield from output.read_again()
@@ -277,9 +278,9 @@ class Recorder:
         ends = (primary.frame_of(self._rings[name], each.stop) for name, each in stretches.items())
         is_reported = self._reported_to > cursor
         return do.Outlook(
-            minute.date,
-            minute.in_hours,
-            anchor.utc_offset_ns,
+            date=minute.date,
+            in_hours=minute.in_hours,
+            utc_offset_ns=anchor.utc_offset_ns,
             horizon=horizon,
             steady_until=min(minute_ends, primary.next_anchor_frame(cursor)),
             stop=min(ends, default=cursor),

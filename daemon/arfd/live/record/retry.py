@@ -14,7 +14,7 @@ from arfd.config import pattern
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import LINGER_S, RecorderStatus
+from arfd.live.memory.messages import LINGER_S, RecorderActivity, RecorderStatus
 from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
@@ -239,7 +239,7 @@ class RetryingRecorder:
         )
 
 
-def _activity(has_entry: bool, in_hours: bool) -> str:
+def _activity(has_entry: bool, in_hours: bool) -> RecorderActivity:
     if has_entry:
         return "recording"
     return "waiting" if in_hours else "off_hours"

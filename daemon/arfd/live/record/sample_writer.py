@@ -5,12 +5,12 @@ import numpy as np
 from arfd.arf.model.layouts import DatasetForm
 from arfd.arf.write.chunks import WORTH_COMPILING, Packer
 from arfd.arf.write.store import ArfFile, EntryGroup
-from arfd.config.rig import ChannelConfig, DeviceConfig, RecorderConfig
+from arfd.config.rig import ChannelConfig, DeviceConfig, Mode, RecorderConfig
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 
 # Samples reach the disk a whole chunk at a time, and an entry's last chunk is stored whole.
-_CHUNK_S = {"continuous": 1.0, "manual": 0.5, "triggered": 0.125}
+_CHUNK_S: dict[Mode, float] = {"continuous": 1.0, "manual": 0.5, "triggered": 0.125}
 _LEAST_CHUNK_FRAMES = 2048
 
 

@@ -1,7 +1,7 @@
 """Watching one device from outside: replacing its process, and counting the frames it misses."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -15,6 +15,8 @@ from arfd.live.memory.messages import LINGER_S, Announcement, CaptureStatus
 from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
+
+DeviceState = Literal["starting", "running", "stalled", "lost", "ended"]
 
 _STALLED_S = 1.5
 _DEAD_S = 3.0
@@ -111,7 +113,7 @@ class CaptureProcess(Child):
         return self.device.has_own_clock or self._status is not None or bool(self.failure)
 
     @property
-    def state(self) -> str:
+    def state(self) -> DeviceState:
         if self.ring.ended:
             return "ended"
         if self.failure:

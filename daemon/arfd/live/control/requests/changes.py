@@ -103,9 +103,9 @@ class Changes(msgspec.Struct):
         """Fit these to the configuration as it now is: an edit wins. Says what still differs."""
         recorders = {}
         for name, recorder in rig.recorders.items():
-            old = self.recorders.get(name, RecorderChanges("", False))
-            overrides = _unedited(recorder.metadata, old.overrides)
-            if old.mode == recorder.mode:
+            old = self.recorders.get(name)
+            overrides = _unedited(recorder.metadata, old.overrides if old else {})
+            if old and old.mode == recorder.mode:
                 recorders[name] = msgspec.structs.replace(old, overrides=overrides)
             else:
                 recorders[name] = RecorderChanges(

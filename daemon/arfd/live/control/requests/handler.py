@@ -21,13 +21,29 @@ from arfd.live.control.requests.changes import Changes
 from arfd.live.control.requests.refusal import Refusal
 from arfd.live.control.requests.status import posted_statuses, recorder_statuses
 from arfd.live.memory.clock import steady_ns
-from arfd.live.memory.messages import AcceptedRequest, Order, RecorderChanges, RecorderStatus, Reply
+from arfd.live.memory.messages import (
+    AcceptedRequest,
+    Op,
+    Order,
+    RecorderChanges,
+    RecorderStatus,
+    Reply,
+)
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 
 Body = dict[str, Any]
 
 _OPS = {kind.__struct_config__.tag: kind for kind in get_args(protocol.AnyRequest)}
+_ORDERS: dict[type[protocol.Request], Op] = {
+    protocol.Start: "start",
+    protocol.Stop: "stop",
+    protocol.Split: "split",
+    protocol.Set: "set",
+    protocol.Mark: "mark",
+    protocol.Begin: "begin",
+    protocol.End: "end",
+}
 _PAST_S, _FUTURE_S = 3600.0, 60.0
 _MOST_ORDERS = 200
 _MOST_OPEN_STIMULI = 100
@@ -165,7 +181,7 @@ class RequestHandler:
             devices = self.rig.by_device(self.rig.recorders[name].channels)
             if all(self._run.ring(device).ended for device in devices):
                 raise Refusal("stopping", f'The replay of recorder "{name}" has ended.')
-        op, now_ns = type(request).__name__.lower(), steady_ns()
+        op, now_ns = _ORDERS[type(request)], steady_ns()
         if isinstance(request, protocol.Timed):
             self._check_annotation(request, names)
             frames = {name: self._frame(name, now_ns, request.time) for name in names}

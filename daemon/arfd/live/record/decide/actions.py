@@ -11,7 +11,7 @@ from arfd.live.memory.playback import Played
 Metadata = dict[str, str]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Outlook:
     """What lies at the cursor."""
 

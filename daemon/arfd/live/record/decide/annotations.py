@@ -5,20 +5,24 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from arfd.live.memory.messages import Order
-from arfd.live.memory.playback import Played
+from arfd.live.memory.messages import Op, Order
+from arfd.live.memory.playback import Outcome, Played
 from arfd.live.memory.ring import NEVER
 from arfd.live.record.decide import actions as do
 from arfd.live.record.decide.actions import Actions
 from arfd.live.record.decide.gate import Trigger
 from arfd.live.record.decide.state import Annotation, Extent, PlannerState
 
-ANNOTATION_OPS = ("mark", "begin", "end", "played")
+ANNOTATION_OPS: tuple[Op, ...] = ("mark", "begin", "end", "played")
 
 _LATE_STIMULUS_S = 2 * 3600  # it can be dated an hour back, and have an hour of `pre`
 _MOST_SKIPPED = 4096
 _UNLOGGED_S = 0.9  # an annotation that has waited this long for an entry goes to the log meanwhile
-_LOGGED_AS = {"cut": "Cut stimulus", "catch": "Catch trial", "missed": "Missed stimulus"}
+_LOGGED_AS: dict[Outcome, str] = {
+    "cut": "Cut stimulus",
+    "catch": "Catch trial",
+    "missed": "Missed stimulus",
+}
 
 
 @dataclass(frozen=True)
