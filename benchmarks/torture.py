@@ -66,8 +66,8 @@ def play_round(lab, rng, kills, tally):
         (victim,) = rng.choices(list(VICTIMS), list(VICTIMS.values()))
         run = Run(rig.home / rig.status()["run"])
         if rng.random() < 0.8:  # otherwise the kill may fall within the last one's recovery
-            beat = run.status_log("writer").value
-            wait_for(lambda run=run, beat=beat: run.status_log("writer").value > beat + 5)
+            beat = run.heartbeat("writer").get()
+            wait_for(lambda run=run, beat=beat: run.heartbeat("writer").get() > beat + 5)
         marks.append(f"mark {len(marks)}")
         rig.ask("mark", name=marks[-1], recorder="live")
         if is_reloaded := rng.random() < 0.2:
@@ -76,7 +76,7 @@ def play_round(lab, rng, kills, tally):
                 asking.send(json.dumps({"op": "reload", "id": number}).encode())
                 rig.status()
                 if rng.random() < 0.8:  # otherwise it falls within the check
-                    wait_for(lambda run=run: run.requests.value > run.generation)
+                    wait_for(lambda run=run: run.newest_generation.get() > run.generation)
         time.sleep(rng.uniform(0, 0.3) * rng.choice([0, 1, 1]))
         tally[victim] += 1
         if victim in ("supervisor", "all"):

@@ -72,7 +72,7 @@ class WiredCard:
             self.ring.write(self.sent[RATE + head - self.delay :][:BLOCK, self.wired].tobytes())
             if index % 4 == 3:
                 self.follower.step()
-                waited = self.ring.head - self.logs.played.value
+                waited = self.ring.head - self.logs.played.settled
                 self.longest_wait_s = max(self.longest_wait_s, waited / RATE)
         return self
 

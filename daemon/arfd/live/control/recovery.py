@@ -46,13 +46,13 @@ def recover_rig(config: Path, to: Path | None = None, discard: bool = False) -> 
 def _send_elsewhere(run: Run, folder: Path) -> None:
     for writer in run.writers:  # one that a dead disk holds was killed, and will do nothing more
         (run.folder / f"{writer}.lock").unlink(missing_ok=True)
-    run.save("rescue", str(folder.absolute()))
+    run.rescue_folder.set(str(folder.absolute()))
     try:
         drain(run, PATIENCE_S)
         if not run.is_stored:
             raise ArfdError(f"Cannot write in {folder} either. The samples still wait in memory.")
     finally:
-        run.save("rescue", None)
+        run.rescue_folder.clear()
     log.info("What run %s could not store on its own disk is in %s.", run.setup.uuid, folder)
 
 

@@ -144,7 +144,7 @@ class Supervisor:
             stack.callback(self._reloader.close)
             stack.callback(self._stop_publishing)
             if "detect" in processes.workers:
-                self._run.save("publisher", {})
+                self._run.publisher_offsets.set({})
             else:
                 self._broadcast = Broadcast(self._run)
             while not processes.is_over:
@@ -176,7 +176,7 @@ class Supervisor:
             broadcast.follow(run, [])
         if (detect := self.processes.workers.get("detect")) and detect.is_ready:
             self._stop_publishing()
-            run.save("publisher", broadcast.offsets)
+            run.publisher_offsets.set(broadcast.offsets)
             run.wakeup.send()
 
     def _open(self, server: Server, notifier: Notifier) -> None:

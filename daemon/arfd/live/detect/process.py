@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from arfd.config.tuning import Tuned, of_detector, owner
-from arfd.live.detect.runner import DetectorRunner, Tunings
+from arfd.live.detect.runner import DetectorRunner
 from arfd.live.detect.sync import SyncRunner
 from arfd.live.memory.generations import Generations
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.message_log import MessageLog
-from arfd.live.memory.messages import AcceptedRequest, DetectStatus
+from arfd.live.memory.messages import AcceptedRequest, DetectStatus, TuningState
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
@@ -26,14 +26,6 @@ _FEEDBACK_PRIORITY = 4  # below a card's callback, for which JACK's default is 5
 _TICK_S = 0.25
 _FLAT_OUT_TICK_S = 0.005
 _TURN_BLOCKS = 16
-
-
-class _Tuning(msgspec.Struct, array_like=True):
-    """What the accepted requests up to an offset have made of the settings."""
-
-    offset: int
-    tuned: Tuned
-    parts: dict[str, Tunings] = {}
 
 
 def _rules(run: Run, tuned: Tuned) -> "dict[str, Rule]":
@@ -51,7 +43,7 @@ class _Detect:
         self._generations = generations = Generations(run)
         self._run, oldest = generations.newest, generations.runs[0]
         self._broadcast = Broadcast(self._run)
-        self._tuning = self._run.load("tuned", _Tuning) or _Tuning(0, {})
+        self._tuning = self._run.tuning.get() or TuningState(0, {})
         if self._tuning.offset <= (offset := oldest.setup.offsets.get("commands", 0)):
             self._tuning.offset, self._tuning.tuned = offset, dict(oldest.setup.tuned)
         for part in oldest.detector_parts:
@@ -64,7 +56,7 @@ class _Detect:
         self._poller.register(self._run.wakeup, select.POLLIN)
         self._serves = self._is_urgent = False
         self._taken_on = 0  # the newest generation whose detectors have had their first turn
-        self._is_draining = bool(self._run.load("draining", bool))
+        self._is_draining = bool(self._run.draining.get())
         self._follow()
 
     def _follow(self) -> None:
@@ -108,7 +100,7 @@ class _Detect:
             if self._run.requests.end != self._tuning.offset:
                 self._read_requests()
             busy = self._examine()
-            finished = self._generations.has_ended and self._run.load("finished", bool)
+            finished = self._generations.has_ended and self._run.finished.get()
             self._housekeep()
             if self._taken_on != self._run.generation:
                 self._taken_on = self._run.generation
@@ -135,9 +127,9 @@ class _Detect:
             cursors = [runner.needs for runner in self._runners.values() if runner.ring is ring]
             ring.detect_needs(min(cursors, default=NEVER))
         may_take_over = not (self._serves or self._is_draining)
-        if may_take_over and (offsets := run.load("publisher", dict[str, int])) is not None:
+        if may_take_over and (offsets := run.publisher_offsets.get()) is not None:
             self._serves = True
-            run.save("publisher", {})
+            run.publisher_offsets.set({})
             broadcast.take_over(offsets)
         if broadcast.turn(self._serves):
             self._post()
@@ -160,7 +152,7 @@ class _Detect:
                 reached[rule.config.output] = min(frame, reached.get(rule.config.output, NEVER))
         for output, frame in reached.items():
             log = self._run.output_logs(output).feedback
-            log.value = max(frame, log.value)
+            log.settled = max(frame, log.settled)
 
     def _read_requests(self) -> None:
         """Up to a reload whose generation has not been taken on yet."""
@@ -175,7 +167,7 @@ class _Detect:
         except Lapped:
             tuning.offset = message_log.oldest(message_log.capacity // 2)
             return self._read_requests()
-        self._run.save("tuned", tuning)
+        self._run.tuning.set(tuning)
 
     def _tune(self, accepted: AcceptedRequest) -> None:
         tuning = self._tuning

@@ -14,7 +14,7 @@ from arfd.detectors.events import Block, Found
 from arfd.live.detect.channels import TunedDetector
 from arfd.live.detect.splice import Splice
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import EventBatch
+from arfd.live.memory.messages import EventBatch, Tunings
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
@@ -28,8 +28,6 @@ _HISTORY_S = 2.0  # a new process hears this much again, to learn the noise leve
 _RECENT_BYTES = 1 << 20
 _BLOCK_BYTES = 1 << 20
 _MOST_BLOCK_FRAMES = 1 << 15
-
-Tunings = list[tuple[int, Tuned]]  # each is in force from its frame on
 
 
 class DetectorRunner:
@@ -46,7 +44,7 @@ class DetectorRunner:
         self._most = max(min(_BLOCK_BYTES // device.frame_bytes, _MOST_BLOCK_FRAMES), 1)
         # With feedback, short blocks on a fixed grid show at which frame the detector decided.
         self._grid = 1 << round(math.log2(max(_FEEDBACK_BLOCK_S * device.rate, 1)))
-        self.settled = self._log.value
+        self.settled = self._log.settled
         self._onsets: list[int] = [-1] * len(part.channels)
         self._splice: Splice | None = None
         self._stale_to = 0  # early calls up to this frame were made already, or are too late
@@ -217,4 +215,4 @@ class DetectorRunner:
                 )
                 self._log.append(msgspec.msgpack.encode(batch))
             self._onsets = onsets
-        self._log.value = self.settled = settled
+        self._log.settled = self.settled = settled

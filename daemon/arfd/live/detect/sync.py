@@ -54,7 +54,7 @@ class _Line:
 
     def read(self) -> float:
         """Returns the time up to which every pulse that ended has been read."""
-        settled = self._log.value
+        settled = self._log.settled
         try:
             for after, message in self._log.read(self._offset):
                 self._offset = after
@@ -100,7 +100,7 @@ class SyncRunner:
 
     def update(self) -> None:
         lines = self._lines
-        if self._log.value >= NEVER or not all(line.ring.has_clock for line in lines):
+        if self._log.settled >= NEVER or not all(line.ring.has_clock for line in lines):
             return
         now_s = min(line.read() for line in lines)
         while True:
@@ -112,10 +112,10 @@ class SyncRunner:
             self._take(side, lines[side].waiting.popleft()[1])
             self._check(end_s)
         if now_s == math.inf:
-            self._log.value = NEVER
+            self._log.settled = NEVER
             return
         self._check(now_s)
-        self._log.value = max(int(lines[0].ring.frame_at(round(now_s * 1e9))), self._log.value)
+        self._log.settled = max(int(lines[0].ring.frame_at(round(now_s * 1e9))), self._log.settled)
 
     def _take(self, side: int, pulse: Pulse) -> None:
         found, kept = self._pairer.add(side, pulse), []

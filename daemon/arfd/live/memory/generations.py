@@ -21,8 +21,7 @@ T = TypeVar("T")
 class Generations:
     def __init__(self, run: Run, opens_all: bool = True) -> None:
         self._opens_all = opens_all
-        self._oldest = run.status_log("supervisor")  # its value: nobody watches that heartbeat
-        self._requests = run.requests
+        self._oldest, self._newest = run.oldest_generation, run.newest_generation
         self.runs: list[Run] = []  # the oldest first
         self._read(run)
 
@@ -31,7 +30,7 @@ class Generations:
         return self.runs[-1]
 
     def _wanted(self) -> range:
-        return range(self._oldest.value, self._requests.value + 1)
+        return range(self._oldest.get(), self._newest.get() + 1)
 
     def update(self) -> bool:
         """Returns whether one has come or gone."""
@@ -66,12 +65,12 @@ class Generations:
     def has_ended(self) -> bool:
         # In this order: a reload is on the log before it ends any ring.
         ended = all(ring.ended for run in self.runs for ring in run.rings)
-        return ended and self._requests.value == self.newest.generation
+        return ended and self._newest.get() == self.newest.generation
 
     # The supervisor's side
 
     def retire_before(self, generation: int) -> None:
-        self._oldest.value = generation
+        self._oldest.set(generation)
         self.update()
 
     def remove_unused(self) -> None:
@@ -92,6 +91,6 @@ def open_dead_run(folder: Path) -> Run:
         and (number := msgspec.msgpack.decode(last, type=AcceptedRequest).generation)
         > run.generation
     ):
-        run.requests.value = number
+        run.newest_generation.set(number)
         return run.at(number)
     return run

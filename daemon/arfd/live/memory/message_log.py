@@ -5,15 +5,12 @@ from pathlib import Path
 
 from arfd.live.memory.mapped import Lapped, Mapped, create, fence
 
-_END, _RESERVED, _VALUE = range(3)
+_END, _RESERVED, _NUMBER = range(3)
 _HEADER_WORDS = 8
 
 
 class MessageLog(Mapped):
-    """A message has its length on both sides, so the last one can be found from the end.
-
-    `value` is one more number from the producer, published after the messages before it.
-    """
+    """A message has its length on both sides, so the last one can be found from the end."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, _HEADER_WORDS)
@@ -29,17 +26,6 @@ class MessageLog(Mapped):
         end = self._words[_END]
         fence()
         return end
-
-    @property
-    def value(self) -> int:
-        value = self._words[_VALUE]
-        fence()
-        return value
-
-    @value.setter
-    def value(self, value: int) -> None:
-        fence()
-        self._words[_VALUE] = value
 
     def append(self, message: bytes) -> None:
         if len(message) + 8 > self.capacity // 2:
@@ -98,3 +84,35 @@ class MessageLog(Mapped):
                 return next((message for _, message in self.read(self.oldest(0))), None)
             except Lapped:
                 continue
+
+
+class LogNumber:
+    """The one number in a log's header. Whoever sees it also sees the messages from before it.
+
+    Its meaning depends on the log, so get it by name: from `Run`, or as `FrameLog.settled`.
+    """
+
+    def __init__(self, log: MessageLog) -> None:
+        self._log = log
+
+    def get(self) -> int:
+        number = self._log._words[_NUMBER]
+        fence()
+        return number
+
+    def set(self, number: int) -> None:
+        fence()
+        self._log._words[_NUMBER] = number
+
+
+class FrameLog(MessageLog):
+    """A log of messages about a device's frames."""
+
+    @property
+    def settled(self) -> int:
+        """Every message about an earlier frame is on the log."""
+        return LogNumber(self).get()
+
+    @settled.setter
+    def settled(self, frame: int) -> None:
+        LogNumber(self).set(frame)

@@ -1,6 +1,6 @@
 """What the processes of a run tell each other. `setup.FORMAT` covers these layouts."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 
@@ -117,3 +117,18 @@ class WriterStatus(msgspec.Struct, frozen=True):
 class DetectStatus(msgspec.Struct, frozen=True):
     problems: dict[str, str] = {}
     generation: int = 0
+
+
+class TuningState(msgspec.Struct, array_like=True):
+    """What the accepted requests up to an offset have made of the settings."""
+
+    offset: int
+    tuned: Tuned
+    parts: dict[str, Tunings] = {}
+
+
+class SavedCheckpoint(NamedTuple):
+    """A recorder's encoded state, and the next one while its file is being committed."""
+
+    committed: bytes
+    pending: bytes | None = None

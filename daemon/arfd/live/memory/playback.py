@@ -15,7 +15,7 @@ import msgspec
 
 from arfd.errors import UsageError, suggest
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.message_log import MessageLog
+from arfd.live.memory.message_log import FrameLog, MessageLog
 
 T = TypeVar("T")
 
@@ -133,9 +133,9 @@ class PlayStatus(msgspec.Struct, frozen=True):
 
 class OutputLogs(NamedTuple):
     requests: MessageLog
-    feedback: MessageLog  # its value: every cue for an earlier frame is on it
+    feedback: FrameLog
     emitted: MessageLog
-    played: MessageLog  # its value: everything about earlier frames is on it
+    played: FrameLog
 
 
 def read_log(log: MessageLog, offset: int, kind: type[T]) -> Iterator[tuple[int, T]]:

@@ -4,7 +4,6 @@ import io
 import os
 import shutil
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -14,14 +13,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.config.rig import DetectorPart, SyncLink
+from arfd.config.rig import DetectorPart, RecorderConfig, SyncLink
 from arfd.errors import ArfdError
 from arfd.live.memory.mapped import Mapped, create
-from arfd.live.memory.message_log import MessageLog
-from arfd.live.memory.messages import Announcement
+from arfd.live.memory.message_log import FrameLog, LogNumber, MessageLog
+from arfd.live.memory.messages import Announcement, SavedCheckpoint, TuningState
 from arfd.live.memory.playback import OutputLogs
 from arfd.live.memory.ring import NEVER, Ring
-from arfd.live.memory.saved_value import SavedValue
+from arfd.live.memory.saved_value import Cell, SavedValue
 from arfd.live.memory.setup import FORMAT, RunSetup, setup_file, sounds_file
 
 T = TypeVar("T")
@@ -96,7 +95,7 @@ class Run:
                 raise ArfdError(
                     f"{folder} holds samples of a newer arfd. Recover them with that one."
                 )
-        self.generation = self.requests.value if generation is None else generation
+        self.generation = self.newest_generation.get() if generation is None else generation
         data = (folder / setup_file(self.generation)).read_bytes()
         self.setup = msgspec.msgpack.decode(data, type=RunSetup)
         self.rig = self.setup.rig
@@ -131,14 +130,18 @@ class Run:
         found: T = self._files[name]
         return found
 
-    def _log(self, name: str) -> MessageLog:
-        return self._open(name, MessageLog)
+    def _log(self, name: str) -> FrameLog:
+        """Each log is opened once, as one class. The public methods say which kind it is."""
+        return self._open(name, FrameLog)
 
-    def _cell(self, name: str) -> SavedValue:
+    def _saved(self, name: str) -> SavedValue:
         if (file := f"{name}.cell") not in self._files:
             self._files[file] = SavedValue(self.folder / file, self.setup.cell_sizes()[name])
         found: SavedValue = self._files[file]
         return found
+
+    def _cell(self, name: str, kind: type[T]) -> Cell[T]:
+        return Cell(self._saved(name), kind, self.folder / name if self.setup.format == 1 else None)
 
     def open_all(self) -> None:
         """So that it all stays usable if the folder is deleted."""
@@ -146,7 +149,7 @@ class Run:
         for name in self.setup.log_sizes():
             self._log(name)
         for name in self.setup.cell_sizes():
-            self._cell(name)
+            self._saved(name)
         if self.rig.outputs:
             self.sound_samples()
 
@@ -161,7 +164,7 @@ class Run:
 
     @property
     def is_stored(self) -> bool:
-        return all(self.load(f"{name}.written", bool) for name in self.writers)
+        return all(self.written(name).get() for name in self.writers)
 
     def remove(self) -> None:
         # The setup goes first: a folder without one holds nothing to recover.
@@ -181,15 +184,15 @@ class Run:
 
     @cached_property
     def requests(self) -> MessageLog:
-        """The log's value is the newest generation."""
+        """The log of accepted requests."""
         return self._log("commands")
 
-    def events(self, part: DetectorPart) -> MessageLog:
-        """Batches. The log's value is the frame up to which the detector has settled."""
+    def events(self, part: DetectorPart) -> FrameLog:
+        """The log of a detector's batches of events."""
         return self._log(f"{part.name}.events")
 
-    def sync_log(self, link: SyncLink) -> MessageLog:
-        """Reports. The log's value is the reference's frame up to which pulses were looked at."""
+    def sync_log(self, link: SyncLink) -> FrameLog:
+        """The log of a sync link's reports. Its frames are the reference device's."""
         return self._log(link.name)
 
     def output_logs(self, output: str) -> OutputLogs:
@@ -204,11 +207,11 @@ class Run:
         return np.frombuffer(sounds.body, np.float32)
 
     def status_log(self, process: str) -> MessageLog:
-        """A process's status. The log's value is its heartbeat."""
         return self._log(f"{process}.board")
 
     def beat(self, process: str) -> None:
-        self.status_log(process).value += 1
+        heartbeat = self.heartbeat(process)
+        heartbeat.set(heartbeat.get() + 1)
 
     def post(self, process: str, status: msgspec.Struct) -> None:
         self.status_log(process).append(msgspec.msgpack.encode(status))
@@ -233,21 +236,67 @@ class Run:
         replayed = (r.name for r in self.rig.recorders.values() if not self.rig.primary(r).paced)
         return next(map(self.writer_of, replayed), "writer")
 
-    def recorder_at_work(self, writer: str) -> int:
-        """The number of the recorder that a writer is busy with; else 0."""
-        return self.announcements(writer).value
+    # The numbers in the logs' headers
 
-    def set_recorder_at_work(self, writer: str, number: int) -> None:
-        self.announcements(writer).value = number
+    @cached_property
+    def newest_generation(self) -> LogNumber:
+        return LogNumber(self.requests)
 
-    def save(self, name: str, value: object) -> None:
-        """Needs no room that was not reserved at the start."""
-        self._cell(name).write(msgspec.msgpack.encode(value))
+    @cached_property
+    def oldest_generation(self) -> LogNumber:
+        """The first generation that is still in use. The supervisor has no heartbeat here."""
+        return LogNumber(self.status_log("supervisor"))
 
-    def load(self, name: str, kind: type[T]) -> T | None:
-        data = self._cell(name).read()
-        if data is None and self.setup.format == 1:  # which had a plain file for each
-            with suppress(FileNotFoundError):
-                data = (self.folder / name).read_bytes()
-        value = None if data is None else msgspec.msgpack.decode(data)
-        return None if value is None else msgspec.convert(value, kind)
+    def heartbeat(self, worker: str) -> LogNumber:
+        """A count that rises for as long as the worker makes progress."""
+        return LogNumber(self.status_log(worker))
+
+    def recorder_at_work(self, writer: str) -> LogNumber:
+        """The number of the recorder that a writer is busy with, or 0."""
+        return LogNumber(self.announcements(writer))
+
+    # The saved values
+
+    @property
+    def finished(self) -> Cell[bool]:
+        """Every writer has ended, so the detect process may end too."""
+        return self._cell("finished", bool)
+
+    @property
+    def draining(self) -> Cell[bool]:
+        """The run has died, and its processes only store what its rings still hold."""
+        return self._cell("draining", bool)
+
+    @property
+    def merged(self) -> Cell[bool]:
+        """What the dead run's requests had changed has been added to the saved state."""
+        return self._cell("merged", bool)
+
+    @property
+    def rescue_folder(self) -> Cell[str]:
+        """The folder that `arfd recover --to` has named."""
+        return self._cell("rescue", str)
+
+    @property
+    def publisher_offsets(self) -> Cell[dict[str, int]]:
+        """Set once the detect process may publish: how far each process's announcements are."""
+        return self._cell("publisher", dict[str, int])
+
+    @property
+    def tuning(self) -> Cell[TuningState]:
+        return self._cell("tuned", TuningState)
+
+    def shunned(self, writer: str) -> Cell[int]:
+        """The number of a recorder whose file keeps crashing this writer."""
+        return self._cell(f"{writer}.shun", int)
+
+    def swept(self, writer: str) -> Cell[bool]:
+        """The writer has already looked for files that earlier runs left unfinished."""
+        return self._cell(f"{writer}.swept", bool)
+
+    def written(self, writer: str) -> Cell[bool]:
+        """Set when the writer ends: whether it has stored everything."""
+        return self._cell(f"{writer}.written", bool)
+
+    def checkpoint(self, recorder: RecorderConfig) -> Cell[SavedCheckpoint]:
+        return self._cell(f"{recorder.key}.checkpoint", SavedCheckpoint)

@@ -4,7 +4,14 @@ import io
 import os
 import struct
 import zlib
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Generic, TypeVar
+
+import msgspec
+
+T = TypeVar("T")
 
 _HEADER = struct.Struct("<QII")  # a serial number; the value's length; a CRC-32 of both
 _SECOND_COPY = 1 << 28  # the file is sparse, so either copy can outgrow what was reserved
@@ -42,3 +49,27 @@ class SavedValue:
     def __del__(self) -> None:
         if hasattr(self, "_file"):
             self._file.close()
+
+
+@dataclass(frozen=True)
+class Cell(Generic[T]):
+    """A saved value of one type. Its space is reserved, so a full /dev/shm cannot fail `set`."""
+
+    saved: SavedValue
+    kind: type[T]
+    plain_file: Path | None = None  # where a run of format 1 kept the value
+
+    def get(self) -> T | None:
+        """Return the value, or None if it was cleared or never set."""
+        data = self.saved.read()
+        if data is None and self.plain_file:
+            with suppress(FileNotFoundError):
+                data = self.plain_file.read_bytes()
+        value = None if data is None else msgspec.msgpack.decode(data)
+        return None if value is None else msgspec.convert(value, self.kind)
+
+    def set(self, value: T) -> None:
+        self.saved.write(msgspec.msgpack.encode(value))
+
+    def clear(self) -> None:
+        self.saved.write(msgspec.msgpack.encode(None))

@@ -57,7 +57,7 @@ class _OutputFollower:
         self._walked = state.cursor
         self._silent = None
         if not device.has_own_clock:
-            self._silent = _SilentCard(run, output, self.logs.played.value and self._ring.head)
+            self._silent = _SilentCard(run, output, self.logs.played.settled and self._ring.head)
         self.tracker = Tracker(state, output, [], device.rate, partial(_cue_at, self.logs), None)
         self.follow(run, is_current=True)
 
@@ -74,9 +74,9 @@ class _OutputFollower:
     def step(self) -> None:
         """Each log is read after what depends on it, so that nothing is seen before its cause."""
         ring, logs, state = self._ring, self.logs, self._state
-        if not ring.has_clock or logs.played.value >= NEVER:
+        if not ring.has_clock or logs.played.settled >= NEVER:
             return
-        cued_to = max(logs.feedback.value, logs.played.value) if self._has_rules else NEVER
+        cued_to = max(logs.feedback.settled, logs.played.settled) if self._has_rules else NEVER
         has_ended, head = ring.ended and cued_to >= NEVER, ring.head
         if self._silent:
             self._silent.advance(head := min(head, cued_to))
@@ -92,7 +92,7 @@ class _OutputFollower:
         self._walk_to(head)
         self.tracker.advance(head, has_ended)
         self._tell()
-        logs.played.value = NEVER if has_ended else min(self.tracker.settled(head), cued_to)
+        logs.played.settled = NEVER if has_ended else min(self.tracker.settled(head), cued_to)
 
     def _read_cues(self) -> bool:
         """False if one is for the sounds of a reload that this process has yet to see."""
@@ -153,7 +153,7 @@ def play(run: Run) -> None:
         if (status := PlayStatus({k: f.tracker.status() for k, f in followers.items()})) != posted:
             run.post("play", posted := status)
         run.beat("play")
-        is_told = all(follower.logs.played.value >= NEVER for follower in followers.values())
+        is_told = all(follower.logs.played.settled >= NEVER for follower in followers.values())
         if is_told and generations.has_ended:
             return
         # Each turn saves all the sounds in hand, and a train of clicks must not flood the log.

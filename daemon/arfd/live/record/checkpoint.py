@@ -8,7 +8,6 @@ reads the file's token to learn which of the two states is true.
 import secrets
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import msgspec
 
@@ -19,15 +18,11 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.store import ArfFile
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
+from arfd.live.memory.messages import SavedCheckpoint
 from arfd.live.memory.run import Run
 from arfd.live.record.decide.state import RecorderState, decode
 from arfd.live.record.reload import first_state
 from arfd.support import mounts
-
-
-class _Saved(NamedTuple):
-    committed: bytes
-    pending: bytes | None
 
 
 def _last_token(path: Path) -> object:
@@ -51,15 +46,12 @@ def _last_token(path: Path) -> object:
 
 class Checkpoint:
     def __init__(self, run: Run, recorder: RecorderConfig) -> None:
-        self._run, self._name = run, f"{recorder.key}.checkpoint"
+        self._cell = run.checkpoint(recorder)
         self._committed = msgspec.msgpack.encode(first_state(run, recorder))
-
-    def follow(self, run: Run) -> None:
-        self._run = run
 
     def last_known(self) -> RecorderState:
         """At most one commit behind, and needs no disk."""
-        saved = self._run.load(self._name, _Saved)
+        saved = self._cell.get()
         return decode(saved.committed if saved else self._committed)
 
     def load(self, ask_disk: bool) -> RecorderState:
@@ -67,24 +59,24 @@ class Checkpoint:
 
         A disk that is not asked is taken to lack the last commit, which may then be stored twice.
         """
-        self._committed, pending = self._run.load(self._name, _Saved) or (self._committed, None)
+        self._committed, pending = self._cell.get() or (self._committed, None)
         if pending is not None and ask_disk:
             state = decode(pending)
             path = Path(state.path or "")
             mounts.require_mounted(path, state.mount_points)
             if _last_token(path) == state.token:
                 self._committed = pending
-            self._run.save(self._name, (self._committed, None))
+            self._cell.set(SavedCheckpoint(self._committed))
         return decode(self._committed)
 
     def save(self, state: RecorderState) -> None:
         """For a state that has changed nothing in the file."""
         if (encoded := msgspec.msgpack.encode(state)) != self._committed:
-            self._run.save(self._name, (encoded, None))
+            self._cell.set(SavedCheckpoint(encoded))
             self._committed = encoded
 
     def commit(self, state: RecorderState, arf: ArfFile) -> None:
         state.token = secrets.randbits(62)
-        self._run.save(self._name, (self._committed, msgspec.msgpack.encode(state)))
+        self._cell.set(SavedCheckpoint(self._committed, msgspec.msgpack.encode(state)))
         arf.commit(state.token)
         self.save(state)

@@ -52,7 +52,7 @@ class RecorderFile:
 
     def __post_init__(self) -> None:
         self._writer = self.run.writer_of(self.recorder.name)
-        self._rescue_folder = self.run.load("rescue", str)
+        self._rescue_folder = self.run.rescue_folder.get()
         known = self.checkpoint.last_known().plan.file
         # On the checkpoint's file, which may lie on a disk that never answers.
         self.has_given_up = bool(

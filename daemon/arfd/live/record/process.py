@@ -26,12 +26,12 @@ def write(run: Run, name: str) -> None:
     """Until each of its recorders has stored the end of its devices, or cannot."""
     roster = Roster(run, name)
     run.beat(name)
-    run.save(f"{name}.written", None)
-    if shunned := run.load(f"{name}.shun", int):
+    run.written(name).clear()
+    if shunned := run.shunned(name).get():
         for key, recorder in roster.recorders.items():
             if _number(key) == shunned:
                 recorder.shun_file()
-        run.save(f"{name}.shun", None)
+        run.shunned(name).clear()
     leftovers = _find_leftovers(run, name)
     gc.freeze()
     spaces: dict[str, space.Space] = {}
@@ -43,11 +43,11 @@ def write(run: Run, name: str) -> None:
         run, recorders = roster.generations.newest, roster.recorders
         for key, recorder in recorders.items():
             if not roster.must_wait(recorder):
-                run.set_recorder_at_work(name, _number(key))
+                run.recorder_at_work(name).set(_number(key))
                 recorder.step()
                 if not (recorder.is_done or (ended and recorder.failures >= _LAST_TRIES)):
                     run.beat(name)
-        run.set_recorder_at_work(name, 0)
+        run.recorder_at_work(name).set(0)
         roster.update()
         run, recorders = roster.generations.newest, roster.recorders
         rings = {ring for each in roster.generations.runs for ring in each.rings}
@@ -70,9 +70,7 @@ def write(run: Run, name: str) -> None:
         if is_over or (leftovers.done() and not is_behind):
             _recover(roster, name, leftovers.result(), every=is_over)
         if is_over:
-            return run.save(
-                f"{name}.written", all(recorder.is_done for recorder in recorders.values())
-            )
+            return run.written(name).set(all(recorder.is_done for recorder in recorders.values()))
         if not is_idle:  # else the supervisor's patience limits the wait for another writer
             run.beat(name)
         if not is_behind:
@@ -92,8 +90,8 @@ def _number(key: str) -> int:
 
 def _find_leftovers(run: Run, name: str) -> Future[list[Path]]:
     """Once in a run, and in a thread: years of folders take long to list on a cold disk."""
-    swept = run.load(f"{name}.swept", bool) or run.load("draining", bool)  # its successor sweeps
-    run.save(f"{name}.swept", True)  # first, in case one of these files takes the writer down
+    swept = run.swept(name).get() or run.draining.get()  # its successor sweeps
+    run.swept(name).set(True)  # first, in case one of these files takes the writer down
     configs = [] if swept else [run.rig.recorders[each] for each in run.writers[name]]
     pool = ThreadPoolExecutor(1)
     found = pool.submit(unfinished_files, run.rig, configs)

@@ -87,7 +87,7 @@ class RetryingRecorder:
     @property
     def is_done(self) -> bool:
         """Its devices have ended, and no reload has given it others."""
-        return self.state.is_done and self._run.requests.value <= self._run.generation
+        return self.state.is_done and self._run.newest_generation.get() <= self._run.generation
 
     def _move_on(self, reload: RecorderReload, recorder: Recorder) -> Recorder:
         run, config, file = reload.new, reload.recorder, self._file
@@ -98,7 +98,6 @@ class RetryingRecorder:
             self.has_left = True
             return recorder
         self._run, self.config, self._has_moved_on = run, config, True
-        self._checkpoint.follow(run)
         file.follow(run, config)
         if reload.splits:
             self._writers, self.began_at = sample_writers(run, config), time.monotonic()

@@ -189,7 +189,7 @@ class Bench:
             self.run.events(watch).append(
                 msgspec.msgpack.encode(EventBatch(start + frames, [-1], found))
             )
-        self.run.events(watch).value = self.played.value = self.ring.head
+        self.run.events(watch).settled = self.played.settled = self.ring.head
 
     def step(self):
         self.recorder.step()
@@ -199,7 +199,7 @@ class Bench:
     def finish(self):
         self.calls_left = NEVER
         self.ring.end()
-        self.run.events(self.run.detector_parts[0]).value = self.played.value = NEVER
+        self.run.events(self.run.detector_parts[0]).settled = self.played.settled = NEVER
         for _ in range(200):
             self.step()
         assert self.recorder.state.is_done, self.recorder.status()

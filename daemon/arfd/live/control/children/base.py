@@ -84,8 +84,8 @@ class Worker(Child):
 
     def __init__(self, run: Run, name: str) -> None:
         super().__init__(run, name)
-        self._status_log = run.status_log(name)
-        self._beat = self._status_log.value
+        self._heartbeat = run.heartbeat(name)
+        self._beat = self._heartbeat.get()
         self.is_ready = False
         self.recorders = run.writers.get(name)  # None unless it is a writer
         self.sound_at = -math.inf  # when it last made progress, or had only the disk to blame
@@ -96,7 +96,7 @@ class Worker(Child):
 
     def tend(self, now: float, elapsed_s: float) -> int | None:
         """Kill it if it hangs. Returns its exit status, once, if it has just ended."""
-        if (beat := self._status_log.value) != self._beat:
+        if (beat := self._heartbeat.get()) != self._beat:
             self._beat, self.sound_at, self.is_ready = beat, now, True
             self.idle_s, self._idle_cpu_s = 0.0, None
         elif self.pid:

@@ -195,17 +195,17 @@ class ChildProcesses:
         elif worker.name == "play":
             for run in self.generations.runs:
                 for output in run.rig.outputs:
-                    run.output_logs(output).played.value = NEVER
+                    run.output_logs(output).played.settled = NEVER
         elif self._has_written:
-            self.run.save("finished", True)
+            self.run.finished.set(True)
 
     def _blame_file(self, writer: str) -> None:
         """HDF5 can crash or spin on a damaged file. Twice in a minute, and the writer shuns it."""
-        number, now = self.run.recorder_at_work(writer), time.monotonic()
+        number, now = self.run.recorder_at_work(writer).get(), time.monotonic()
         if number and now < self._suspected_until.get((writer, number), 0):
-            self.run.save(f"{writer}.shun", number)
+            self.run.shunned(writer).set(number)
         self._suspected_until[writer, number] = now + _SUSPECT_S
-        self.run.set_recorder_at_work(writer, 0)
+        self.run.recorder_at_work(writer).set(0)
 
     def kill(self) -> None:
         for process in (*self.workers.values(), *self.captures):
@@ -215,18 +215,18 @@ class ChildProcesses:
 def _settle_for_detect(run: Run) -> None:
     """With the detectors gone, the writer must keep what they never examined."""
     for output in run.rig.outputs:
-        run.output_logs(output).feedback.value = NEVER
+        run.output_logs(output).feedback.settled = NEVER
     for part in run.detector_parts:
         message_log, head = run.events(part), run.ring(part.device.name).head
-        if message_log.value < NEVER:
-            batch = EventBatch(NEVER, [-1] * len(part.channels), b"", (message_log.value, head))
+        if message_log.settled < NEVER:
+            batch = EventBatch(NEVER, [-1] * len(part.channels), b"", (message_log.settled, head))
             message_log.append(msgspec.msgpack.encode(batch))
 
 
 def drain(run: Run, patience_s: float) -> None:
     """Store what the rings of a dead run still hold, and then remove it, if it `is_stored`."""
-    run.save("draining", True)
-    run.save("finished", False)
+    run.draining.set(True)
+    run.finished.set(False)
     processes = ChildProcesses(run, patience_s)
     for device in processes.captures:
         device.ring.claim()  # its old process may still be dying

@@ -71,7 +71,7 @@ def apply_edit(
     )
     reply = _accept(handler, accepted, body, digests)
 
-    old.requests.value = generation
+    old.newest_generation.set(generation)
     for device in kept:
         old.ring(device.name).grow(device.ring_frames)
     for name, output in old.rig.outputs.items():
@@ -134,9 +134,9 @@ def _start_logs(run: Run) -> None:
             early = min(
                 round(look_back_s * part.device.rate), run.ring(part.device.name).capacity // 2
             )
-            run.events(part).value = max(part.first_frame - early, 0)
+            run.events(part).settled = max(part.first_frame - early, 0)
     for name, output in run.rig.outputs.items():
         if output.generation == run.generation:
-            run.output_logs(name).played.value = run.setup.first_frame(
+            run.output_logs(name).played.settled = run.setup.first_frame(
                 run.rig.devices[output.device]
             )

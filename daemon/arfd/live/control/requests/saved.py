@@ -41,7 +41,7 @@ def load(path: Path) -> Changes:
 def merge(run: Run) -> None:
     """Add to the saved state what a dead run had acknowledged but not yet saved."""
     message_log = run.requests
-    if not (run.setup.state_file and message_log.end) or run.load("merged", bool):
+    if not (run.setup.state_file and message_log.end) or run.merged.get():
         return
     path = Path(run.setup.state_file)
     changes = load(path)
@@ -55,7 +55,7 @@ def merge(run: Run) -> None:
         _write(path, msgspec.msgpack.encode(changes))
     except OSError as error:
         log.error("Cannot save what `set`, `tune` and `stop` changed: %s.", error)
-    run.save("merged", True)
+    run.merged.set(True)
 
 
 def _write(path: Path, data: bytes) -> None:

@@ -39,7 +39,7 @@ def detect_status(run: Run) -> DetectStatus:
 
 def _detector_lag_s(run: Run, part: DetectorPart) -> float:
     ring = run.ring(part.device.name)
-    return max(ring.head - max(run.events(part).value, ring.first_frame), 0) / part.device.rate
+    return max(ring.head - max(run.events(part).settled, ring.first_frame), 0) / part.device.rate
 
 
 def _sync_report(run: Run, link: SyncLink) -> SyncReport:

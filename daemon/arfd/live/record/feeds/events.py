@@ -59,7 +59,7 @@ class EventReader:
 
     def read(self) -> tuple[int, int] | None:
         """Take what is new. Returns the frames whose events were overwritten first, if any."""
-        settled, blind = self._log.value, None
+        settled, blind = self._log.settled, None
         try:
             self._read()
         except Lapped:

@@ -38,7 +38,7 @@ class PlayedReader:
         return not self._log.holds(self._offsets.get(self.name, 0))
 
     def read(self) -> Iterator[Order]:
-        settled = self._log.value
+        settled = self._log.settled
         for after, batch in read_log(self._log, self._offsets.get(self.name, 0), PlayedBatch):
             self._offsets[self.name] = after
             yield from self._orders(batch)

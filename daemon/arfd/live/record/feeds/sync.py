@@ -42,7 +42,7 @@ class SyncReader:
         self.problem = ""
 
     def read(self, cursor: int) -> None:
-        settled = self._log.value
+        settled = self._log.settled
         try:
             for after, message in self._log.read(self._offset):
                 report = _DECODER.decode(message)
