@@ -105,6 +105,93 @@ AnyRequest = (
 )
 
 
+# The reply to `status`. Clients decode these too, so a new field needs a default, and a state is
+# a plain string: a client and its daemon may be of different releases.
+
+
+class ProcessInfo(msgspec.Struct, frozen=True):
+    pid: int | None
+    restarts: int
+
+
+class DeviceInfo(msgspec.Struct, frozen=True):
+    state: str
+    frame: int
+    lost_frames: int
+    rate: float
+    measured_rate: float
+    format: str
+    channels: list[str]
+
+
+class DetectorInfo(msgspec.Struct, frozen=True):
+    kind: str
+    channels: list[str]
+    settings: dict[str, Any]
+    lag: float
+    channel_settings: dict[str, dict[str, Any]] = {}
+
+
+class RecorderInfo(msgspec.Struct, frozen=True):
+    state: str
+    mode: str
+    file: str | None
+    entry: str | None
+    lag: float
+    free_bytes: int | None
+    seconds_left: float | None
+    channels: list[str]
+    metadata: dict[str, str]
+    stimuli: list[str]
+    outputs: list[str] = []
+
+
+class OutputInfo(msgspec.Struct, frozen=True):
+    device: str
+    playing: str | None
+    waiting: int
+    done: int
+    incomplete: list[int]
+    delay: float
+    exact: bool
+    gain: float
+    sounds: list[str]
+
+
+class FeedbackInfo(msgspec.Struct, frozen=True):
+    detector: str
+    channel: str
+    output: str
+    settings: dict[str, Any]
+
+
+class SyncInfo(msgspec.Struct, frozen=True):
+    detector: str
+    device: str
+    reference: str
+    state: str
+    pairs: int
+    residual: float | None
+    clock_error: float | None
+
+
+class Status(msgspec.Struct, frozen=True):
+    """The reply to `status`, without the `ok` and `protocol` that come before these fields."""
+
+    rig: str
+    run: str
+    healthy: bool
+    problems: list[str]
+    publish: str
+    processes: dict[str, ProcessInfo]
+    devices: dict[str, DeviceInfo]
+    detectors: dict[str, DetectorInfo]
+    recorders: dict[str, RecorderInfo]
+    outputs: dict[str, OutputInfo] = {}
+    feedback: dict[str, FeedbackInfo] = {}
+    sync: list[SyncInfo] = []
+
+
 def runtime_folders() -> list[Path]:
     """Where sockets are by default: a system service's, this login's, and a private fallback."""
     login = os.environ.get("XDG_RUNTIME_DIR")

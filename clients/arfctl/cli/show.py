@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from arfctl.replies import Message, Recorder, Status
+from arfctl.replies import Message
+from arfd.protocol import RecorderInfo, Status
 
 
 def printable(text: str) -> str:
@@ -34,7 +35,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-def _disk(recorder: Recorder) -> str:
+def _disk(recorder: RecorderInfo) -> str:
     if recorder.free_bytes is None:
         return "-"
     left = "" if recorder.seconds_left is None else f", {duration(recorder.seconds_left)}"

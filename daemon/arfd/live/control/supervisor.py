@@ -13,13 +13,13 @@ from arfd import protocol
 from arfd.live.control.alerts import Alerts
 from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.reload.reloader import Reloader
-from arfd.live.control.requests import status
 from arfd.live.control.requests.changes import Changes
 from arfd.live.control.requests.handler import RequestHandler, parse
 from arfd.live.control.requests.open_ephys import OpenEphys
 from arfd.live.control.requests.refusal import Refusal
 from arfd.live.control.requests.saved import StateSaver
 from arfd.live.control.requests.server import Server
+from arfd.live.control.requests.status import RigSnapshot
 from arfd.live.control.startup import disks
 from arfd.live.control.systemd import Notifier
 from arfd.live.memory.messages import LINGER_S, Announcement
@@ -112,8 +112,8 @@ class Supervisor:
         except Refusal as refusal:
             return refusal.encode()
 
-    def _problems(self) -> dict[str, str]:
-        found = status.problems(self.processes)
+    def _problems(self, snapshot: RigSnapshot) -> dict[str, str]:
+        found = snapshot.problems()
         if self._broadcast:
             found |= self._broadcast.problems
         if self._saver and self._saver.problem:
@@ -124,10 +124,9 @@ class Supervisor:
             found["unstored"] = self.lasting_trouble
         return found
 
-    def _status(self) -> dict[str, object]:
-        return status.report(
-            self.processes, self._changes, self._handler.open_stimuli, self._problems()
-        )
+    def _status(self) -> protocol.Status:
+        snapshot = RigSnapshot(self.processes)
+        return snapshot.status(self._changes, self._handler.open_stimuli, self._problems(snapshot))
 
     def _folder_of(self, recorder: str) -> Path:
         rig = self._run.rig
@@ -207,7 +206,7 @@ class Supervisor:
                 broadcast.turn()
 
     def _report(self, notifier: Notifier, alerts: Alerts, has_display: bool) -> None:
-        processes, found = self.processes, self._problems()
+        processes, found = self.processes, self._problems(RigSnapshot(self.processes))
         if processes.stopping:  # a device that has ended has not recovered
             found = (self._known or {}) | found
         if self._known is None or found.keys() != self._known.keys():

@@ -3,6 +3,8 @@
 import numpy as np
 import soundfile
 
+from tests.support import rigs
+
 EVERYTHING = """
 devices.card = { kind = "simulated", signal = "pulses", rate = 8000, channels = 2 }
 devices.amp = { kind = "simulated", signal = "pulses", rate = 4000, channels = 1 }
@@ -124,3 +126,31 @@ def test_the_status_has_every_released_key_and_no_other(lab):
         },
     }
     assert_matches(status, expected)
+
+
+# In the supervisor, every other reading of the writer's status finds that the recorder has failed.
+FLICKERING = """
+import itertools, sys
+if "run" in sys.orig_argv:
+    from msgspec.structs import replace
+    from arfd.live.memory.run import Run
+    real, readings = Run.status, itertools.count()
+    def status(run, process, kind):
+        found = real(run, process, kind)
+        if process == "writer" and found and next(readings) % 2:
+            failed = replace(found.recorders["box"], state="failed", problems={"write": "no."})
+            return replace(found, recorders={"box": failed})
+        return found
+    Run.status = status
+"""
+
+
+def test_a_reply_never_has_a_failure_without_its_problem_or_the_reverse(lab):
+    lab.customise(FLICKERING)
+    rig = lab.rig(rigs.counter()).start()
+    rig.until(lambda status: status["recorders"]["box"]["entry"])
+    replies = [rig.status() for _ in range(20)]
+    seen = {
+        (r["recorders"]["box"]["state"], 'Recorder "box": no.' in r["problems"]) for r in replies
+    }
+    assert seen == {("recording", False), ("failed", True)}

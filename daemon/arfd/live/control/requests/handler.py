@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, get_args
 
 import msgspec
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from arfd import protocol
 from arfd.arf.model.spec import check_metadata, check_text
@@ -73,7 +73,7 @@ def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
 
 class RequestHandler:
     def __init__(
-        self, processes: ChildProcesses, changes: Changes, status: Callable[[], Body]
+        self, processes: ChildProcesses, changes: Changes, status: Callable[[], protocol.Status]
     ) -> None:
         self._processes, self.changes, self._status = processes, changes, status
         self.is_unsaved = False
@@ -106,7 +106,8 @@ class RequestHandler:
 
     def decide(self, request: protocol.AnyRequest, digest: bytes | None = None) -> bytes:
         if isinstance(request, protocol.StatusRequest):
-            return msgspec.json.encode({"ok": True, **self._status()})
+            fields = asdict(self._status())
+            return msgspec.json.encode({"ok": True, "protocol": protocol.PROTOCOL, **fields})
         if digest in self.changes.replies:
             return self.changes.replies[digest or b""].body
         if self._processes.stopping and not isinstance(request, protocol.Shutdown):

@@ -1,4 +1,4 @@
-"""Deciding `play` and `interrupt`, and what `status` says of the outputs."""
+"""Deciding `play` and `interrupt`."""
 
 import random
 import secrets
@@ -8,7 +8,6 @@ from typing import Any
 import msgspec
 
 from arfd import protocol
-from arfd.config.playback import rule_settings
 from arfd.errors import suggest
 from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.requests.refusal import Refusal
@@ -94,26 +93,3 @@ def _output(run: Run, name: str | None) -> str:
             "unknown_output", f'There is no output "{name[:50]}". {suggest(name[:50], known)}'
         )
     return name or known[0]
-
-
-def report(run: Run, tuned: dict[str, Body]) -> Body:
-    outputs = {}
-    for name, status in output_statuses(run).items():
-        output = run.rig.outputs[name]
-        outputs[name] = {
-            "device": output.device,
-            "playing": status.playing,
-            "waiting": last_number(run.output_logs(name).requests) - status.done,
-            "done": status.done,
-            "incomplete": status.incomplete,
-            "delay": status.delay_frames / run.rig.devices[output.device].rate,
-            "exact": status.is_measured and not status.problem,
-            "gain": output.gain,
-            "sounds": sorted(each.name for each in run.setup.sounds[name] if not each.is_retired),
-        }
-    feedback = {
-        name: {"detector": rule.detector, "channel": rule.channel, "output": rule.output}
-        | {"settings": msgspec.structs.asdict(rule_settings(rule, tuned[name]))}
-        for name, rule in run.rig.rules.items()
-    }
-    return {"outputs": outputs, "feedback": feedback}

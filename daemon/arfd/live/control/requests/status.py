@@ -2,18 +2,19 @@
 
 import time
 from collections import Counter
-from typing import Any
 
 import msgspec
 
 from arfd import protocol
-from arfd.config.rig import DetectorPart, SyncLink
-from arfd.config.tuning import by_channel
+from arfd.config.playback import rule_settings
+from arfd.config.rig import DetectorPart, RuleConfig, SyncLink
+from arfd.config.tuning import Tuned, by_channel
 from arfd.detectors.kinds import KINDS
 from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.requests import playback
 from arfd.live.control.requests.changes import Changes
 from arfd.live.memory.messages import DetectStatus, RecorderStatus, SyncReport, WriterStatus
+from arfd.live.memory.playback import last_number
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
 
@@ -28,7 +29,10 @@ def posted_statuses(run: Run) -> dict[str, RecorderStatus]:
 
 
 def recorder_statuses(run: Run) -> dict[str, RecorderStatus]:
-    posted = posted_statuses(run)
+    return _by_name(run, posted_statuses(run))
+
+
+def _by_name(run: Run, posted: dict[str, RecorderStatus]) -> dict[str, RecorderStatus]:
     return {name: posted.get(r.key, RecorderStatus()) for name, r in run.rig.recorders.items()}
 
 
@@ -47,109 +51,157 @@ def _sync_report(run: Run, link: SyncLink) -> SyncReport:
     return SyncReport() if last is None else msgspec.msgpack.decode(last, type=SyncReport)
 
 
-def _sync_status(run: Run, link: SyncLink) -> dict[str, Any]:
-    found = _sync_report(run, link)
-    return {
-        "detector": link.detector,
-        "device": link.other.device.name,
-        "reference": link.reference.device.name,
-        "state": found.state,
-        "pairs": found.count,
-        "residual": found.residual_s and round(found.residual_s, 7),
-        "clock_error": found.clock_error_s and round(found.clock_error_s, 6),
-    }
-
-
-def problems(processes: ChildProcesses) -> dict[str, str]:
-    """A key stays the same for as long as its problem lasts, even if the text changes."""
-    run, now = processes.run, time.monotonic()
-    found = {process.name: process.problem(now) for process in processes.devices.values()}
-    found |= {worker.name: worker.problem(now) for worker in processes.workers.values()}
-    for key, status in posted_statuses(run).items():
-        name = key.partition("@")[0]
-        found |= {f"{key}.{k}": f'Recorder "{name}": {text}' for k, text in status.problems.items()}
-    detect = detect_status(run)
-    found |= detect.problems
-    found |= {link.name: _sync_report(run, link).problem for link in run.sync_links}
-    for name, output in playback.output_statuses(run).items():
-        found[f"output.{name}"] = output.problem and f'Output "{name}": {output.problem}'
-    for part in run.detector_parts:
-        device, lag_s = part.device, _detector_lag_s(run, part)
-        usual_s = KINDS[part.detector.kind].waits_s + _SLOW_DETECTOR_S * max(device.speed, 1)
-        has_had_turn = part.generation <= detect.generation
-        if device.paced and lag_s > usual_s and has_had_turn:
-            found[f"lag.{part.name}"] = f'Detector "{part.detector.name}" is {lag_s:.0f} s behind.'
-    return {key: text for key, text in found.items() if text}
-
-
-def report(
-    processes: ChildProcesses,
-    changes: Changes,
-    open_stimuli: dict[str, Counter[str]],
-    found: dict[str, str],
-) -> dict[str, Any]:
-    run, rig = processes.run, processes.run.rig
-    posted, metadata, tuned = recorder_statuses(run), changes.metadata(rig), changes.tuned(rig)
-    devices = {}
-    for name, capture in processes.devices.items():
-        ring = processes.clock_of(name) or capture.ring
-        overrun = max(status.lost_frames.get(name, 0) for status in posted.values())
-        devices[name] = {
-            "state": capture.state,
-            "frame": ring.head,
-            "lost_frames": capture.lost_frames + overrun,
-            "measured_rate": round(ring.anchor().rate, 4),
-            "rate": capture.device.rate,
-            "format": capture.device.format,
-            "channels": [c.name for c in rig.channels.values() if c.device == name],
-        }
-    recorders = {}
-    for name, status in posted.items():
-        recorder, running = rig.recorders[name], changes.recorders[name].running
-        primary = run.ring(rig.primary(recorder).name)
-        lag_s = (primary.head - max(status.frame, primary.first_frame)) / primary.device.rate
-        recorders[name] = {
-            "state": _state(status, running),
-            "mode": recorder.mode,
-            "file": status.file,
-            "entry": status.entry,
-            "lag": round(max(lag_s - (0 if status.entry else recorder.look_back_s), 0), 3),
-            "free_bytes": status.free_bytes,
-            "seconds_left": status.seconds_left and round(status.seconds_left),
-            "channels": recorder.channels,
-            "metadata": metadata[name],
-            "stimuli": list(open_stimuli[name]),
-            "outputs": recorder.outputs,
-        }
-    detectors: dict[str, dict[str, Any]] = {}
-    for part in run.detector_parts:
-        detector = part.detector
-        before_s = detectors.get(detector.name, {}).get("lag", 0)
-        detectors[detector.name] = {
-            "kind": detector.kind,
-            "channels": detector.channels,
-            "settings": settings_of(part, tuned[detector.name]).in_force(part.device.rate),
-            "channel_settings": by_channel(tuned, detector.name),
-            "lag": max(round(_detector_lag_s(run, part), 3), before_s),
-        }
-    children = (*processes.workers.values(), *processes.devices.values())
-    return {
-        "protocol": protocol.PROTOCOL,
-        "rig": rig.name,
-        "run": run.setup.uuid,
-        "healthy": not found,
-        "problems": list(found.values()),
-        "publish": rig.control.publish,
-        "processes": {c.name: {"pid": c.pid, "restarts": max(c.restarts, 0)} for c in children},
-        "devices": devices,
-        "detectors": detectors,
-        "recorders": recorders,
-        "sync": [_sync_status(run, link) for link in run.sync_links],
-        **playback.report(run, tuned),
-    }
-
-
-def _state(status: RecorderStatus, running: bool) -> str:
+def _recorder_state(status: RecorderStatus, running: bool) -> str:
     if status.state == "failed" or running:
         return status.state
     return "stopping" if status.entry else "stopped"
+
+
+class RigSnapshot:
+    """What the processes have posted, read once.
+
+    They go on posting meanwhile, so with a second reading a reply's states could contradict its
+    problems.
+    """
+
+    def __init__(self, processes: ChildProcesses) -> None:
+        self._processes = processes
+        self._run = run = processes.run
+        self._posted = posted_statuses(run)
+        self._recorders = _by_name(run, self._posted)
+        self._detect = detect_status(run)
+        self._outputs = playback.output_statuses(run)
+        self._syncs = [(link, _sync_report(run, link)) for link in run.sync_links]
+        self._lags_s = [(part, _detector_lag_s(run, part)) for part in run.detector_parts]
+
+    def problems(self) -> dict[str, str]:
+        """Return the problems by key. A key lasts as long as its problem, whatever the text."""
+        processes, now = self._processes, time.monotonic()
+        found = {process.name: process.problem(now) for process in processes.devices.values()}
+        found |= {worker.name: worker.problem(now) for worker in processes.workers.values()}
+        for key, status in self._posted.items():
+            name = key.partition("@")[0]
+            for kind, text in status.problems.items():
+                found[f"{key}.{kind}"] = f'Recorder "{name}": {text}'
+        found |= self._detect.problems
+        found |= {link.name: report.problem for link, report in self._syncs}
+        for name, output in self._outputs.items():
+            found[f"output.{name}"] = output.problem and f'Output "{name}": {output.problem}'
+        for part, lag_s in self._lags_s:
+            device, name = part.device, part.detector.name
+            usual_s = KINDS[part.detector.kind].waits_s + _SLOW_DETECTOR_S * max(device.speed, 1)
+            has_had_turn = part.generation <= self._detect.generation
+            if device.paced and lag_s > usual_s and has_had_turn:
+                found[f"lag.{part.name}"] = f'Detector "{name}" is {lag_s:.0f} s behind.'
+        return {key: text for key, text in found.items() if text}
+
+    def status(
+        self, changes: Changes, open_stimuli: dict[str, Counter[str]], problems: dict[str, str]
+    ) -> protocol.Status:
+        """Build the reply to `status`. `problems` includes the supervisor's own."""
+        run, rig, processes = self._run, self._run.rig, self._processes
+        metadata, tuned = changes.metadata(rig), changes.tuned(rig)
+        return protocol.Status(
+            rig=rig.name,
+            run=run.setup.uuid,
+            healthy=not problems,
+            problems=list(problems.values()),
+            publish=rig.control.publish,
+            processes={
+                child.name: protocol.ProcessInfo(pid=child.pid, restarts=max(child.restarts, 0))
+                for child in (*processes.workers.values(), *processes.devices.values())
+            },
+            devices={name: self._device(name) for name in processes.devices},
+            detectors=self._detectors(tuned),
+            recorders={
+                name: self._recorder(
+                    name, changes.recorders[name].running, metadata[name], list(open_stimuli[name])
+                )
+                for name in rig.recorders
+            },
+            outputs={name: self._output(name) for name in rig.outputs},
+            feedback={name: _feedback(rule, tuned) for name, rule in rig.rules.items()},
+            sync=[_sync(link, report) for link, report in self._syncs],
+        )
+
+    def _device(self, name: str) -> protocol.DeviceInfo:
+        capture = self._processes.devices[name]
+        ring = self._processes.clock_of(name) or capture.ring
+        overrun = max(status.lost_frames.get(name, 0) for status in self._recorders.values())
+        return protocol.DeviceInfo(
+            state=capture.state,
+            frame=ring.head,
+            lost_frames=capture.lost_frames + overrun,
+            rate=capture.device.rate,
+            measured_rate=round(ring.anchor().rate, 4),
+            format=capture.device.format,
+            channels=[c.name for c in self._run.rig.channels.values() if c.device == name],
+        )
+
+    def _detectors(self, tuned: Tuned) -> dict[str, protocol.DetectorInfo]:
+        found: dict[str, protocol.DetectorInfo] = {}
+        for part, lag_s in self._lags_s:
+            name = part.detector.name
+            found[name] = protocol.DetectorInfo(
+                kind=part.detector.kind,
+                channels=part.detector.channels,
+                settings=settings_of(part, tuned[name]).in_force(part.device.rate),
+                channel_settings=by_channel(tuned, name),
+                lag=max(round(lag_s, 3), found[name].lag if name in found else 0),
+            )
+        return found
+
+    def _recorder(
+        self, name: str, running: bool, metadata: dict[str, str], stimuli: list[str]
+    ) -> protocol.RecorderInfo:
+        status, config = self._recorders[name], self._run.rig.recorders[name]
+        primary = self._run.ring(self._run.rig.primary(config).name)
+        lag_s = (primary.head - max(status.frame, primary.first_frame)) / primary.device.rate
+        return protocol.RecorderInfo(
+            state=_recorder_state(status, running),
+            mode=config.mode,
+            file=status.file,
+            entry=status.entry,
+            lag=round(max(lag_s - (0 if status.entry else config.look_back_s), 0), 3),
+            free_bytes=status.free_bytes,
+            seconds_left=status.seconds_left and round(status.seconds_left),
+            channels=config.channels,
+            metadata=metadata,
+            stimuli=stimuli,
+            outputs=config.outputs,
+        )
+
+    def _output(self, name: str) -> protocol.OutputInfo:
+        run, status, config = self._run, self._outputs[name], self._run.rig.outputs[name]
+        return protocol.OutputInfo(
+            device=config.device,
+            playing=status.playing,
+            waiting=last_number(run.output_logs(name).requests) - status.done,
+            done=status.done,
+            incomplete=status.incomplete,
+            delay=status.delay_frames / run.rig.devices[config.device].rate,
+            exact=status.is_measured and not status.problem,
+            gain=config.gain,
+            sounds=sorted(each.name for each in run.setup.sounds[name] if not each.is_retired),
+        )
+
+
+def _feedback(rule: RuleConfig, tuned: Tuned) -> protocol.FeedbackInfo:
+    return protocol.FeedbackInfo(
+        detector=rule.detector,
+        channel=rule.channel,
+        output=rule.output,
+        settings=msgspec.structs.asdict(rule_settings(rule, tuned[rule.name])),
+    )
+
+
+def _sync(link: SyncLink, report: SyncReport) -> protocol.SyncInfo:
+    return protocol.SyncInfo(
+        detector=link.detector,
+        device=link.other.device.name,
+        reference=link.reference.device.name,
+        state=report.state,
+        pairs=report.count,
+        residual=report.residual_s and round(report.residual_s, 7),
+        clock_error=report.clock_error_s and round(report.clock_error_s, 6),
+    )
