@@ -1,6 +1,5 @@
 """`arfd export`."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -9,12 +8,7 @@ import typer
 from arfd.cli.options import Meta, metadata
 from arfd.cli.responses import BinWidth, Stimuli, WindowText, need_per_stimulus, parse_window
 from arfd.errors import UsageError
-
-
-class Per(StrEnum):
-    EVENT = "event"
-    ENTRY = "entry"
-    STIMULUS = "stimulus"
+from arfd.offline.export.per import Per
 
 
 def export(
@@ -72,8 +66,7 @@ def export(
         out,
         events=events,
         channel=channel,
-        per_entry=per is Per.ENTRY,
-        per_stimulus=per is Per.STIMULUS,
+        per=per,
         window=parse_window(window),
         bin_s=bin_s,
         stimuli=stimuli,

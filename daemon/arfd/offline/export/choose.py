@@ -18,6 +18,7 @@ from arfd.features.sound import SOUND_FEATURES
 from arfd.features.spikes import SPIKE_FEATURES
 from arfd.features.timing import INTERVAL_TIMING, POINT_TIMING
 from arfd.offline.export.inventory import Inventory
+from arfd.offline.export.per import Per
 from arfd.offline.export.request import ExportReport, ExportRequest
 
 Kind = Literal["sounds", "spikes", "points"]
@@ -51,7 +52,7 @@ class Selection:
         self.what = "entries"
         self.events = request.events
         self.classes = chosen_classes(request, found)
-        if request.per_entry:
+        if request.per is Per.ENTRY:
             self.counted = sorted(found.families if self.events is None else {self.events})
             counts = (f"{name}_{kind}" for name in self.counted for kind in ("count", "rate"))
             self.features = ("duration", *counts, *dict.fromkeys(self.levels(found.channels)))
@@ -81,9 +82,9 @@ class Selection:
 
     def _try(self, path: Path, entry: Entry) -> None:
         request = self._request
-        every = [] if request.per_entry else self.events_of(path, entry)
+        every = [] if request.per is Per.ENTRY else self.events_of(path, entry)
         sources = [source for source in every if source.events.length]
-        if request.form == "harff" and (sources or request.per_entry):
+        if request.form == "harff" and (sources or request.per is Per.ENTRY):
             fields = (name for source in sources for name in source.events.fields)
             known = {*_BUILT_IN_FIELDS, *fields, *entry.text_metadata}
             for name in self.classes:
@@ -136,7 +137,7 @@ def chosen_classes(request: ExportRequest, found: Inventory) -> tuple[str, ...]:
     if request.like or request.classes:
         return () if request.like else request.classes or ()
     if request.form != "harff":
-        by_animal = request.per_entry and ENTRY_LABEL not in found.metadata
+        by_animal = request.per is Per.ENTRY and ENTRY_LABEL not in found.metadata
         return ("animal",) if by_animal and has_animal else ("name",)
     if not has_animal:
         raise UsageError(
@@ -157,7 +158,7 @@ def _check_names(request: ExportRequest, found: Inventory) -> None:
         raise UsageError(
             f'No entry has events "{request.events}". {hint if found.families else none}'
         )
-    check_classes(request, found, () if request.per_entry else found.fields)
+    check_classes(request, found, () if request.per is Per.ENTRY else found.fields)
 
 
 def check_classes(request: ExportRequest, found: Inventory, fields: Iterable[str]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from arfd.errors import ArfdError, UsageError
+from arfd.offline.export.per import Per
 from arfd.offline.export.plan import RowBatch
 from arfd.offline.export.request import ExportRequest
 from arfd.tables import hierarchy
@@ -81,7 +82,7 @@ class TableColumns:
             self.columns.append(Column("id", "string"))
         if request.has_context or request.like:
             self._add_context(request, classes, seen)
-        elif request.per_stimulus:  # a response means little unless one knows whose it is
+        elif request.per is Per.STIMULUS:  # a response means little unless one knows whose it is
             self._add_places([key for key in ("channel", "unit") if key not in classes], seen)
         self.columns += map(Column, names)
         self._features = dict(zip(names, features, strict=True))
@@ -108,11 +109,11 @@ class TableColumns:
     ) -> None:
         is_csv = request.form == "csv"
         # To a learner, a column that the class is made of would give the answer away.
-        hidden = () if is_csv else (*classes, *(["label"] if request.per_entry else ()))
+        hidden = () if is_csv else (*classes, *(["label"] if request.per is Per.ENTRY else ()))
         self._add_places([key for key in _PLACES if key not in hidden], seen)
         time = Column("time", digits=16) if self._harff else Column("time", "date", (DATE_PATTERN,))
         self._add(time, lambda batch: batch.times.tolist())
-        if not request.per_entry:
+        if request.per is not Per.ENTRY:
             self._add(Column("start", digits=12), lambda batch: batch.starts.tolist())
         if seen.has_stops:
             self._add(Column("stop", digits=12), lambda batch: np.asarray(batch.stops).tolist())

@@ -17,6 +17,7 @@ from arfd.features.timing import interval_timing, point_timing
 from arfd.offline.export.choose import ChosenEvents, Selection
 from arfd.offline.export.inventory import Inventory, Repeats
 from arfd.offline.export.measure import Job, LevelJob, SoundJob, SpikeJob
+from arfd.offline.export.per import Per
 from arfd.offline.export.request import ExportReport, ExportRequest
 from arfd.support.text import count
 from arfd.tables.hierarchy import AND
@@ -26,7 +27,7 @@ _SOUND_S_PER_SPIKE = 0.002  # for the cost
 _SAMPLES_PER_SOUND_S = 400_000
 
 
-@dataclass
+@dataclass(kw_only=True)
 class RowBatch:
     """Rows from one entry. `features` names the columns of `values`."""
 
@@ -67,7 +68,7 @@ class RowPlanner:
         for path, names in self._found.entries.items():
             lacking = 0
             for arf, entry in self._entries(path, names):
-                if self._request.per_entry:
+                if self._request.per is Per.ENTRY:
                     if self._repeats.is_new(path, entry):
                         yield from self._entry_steps(arf, entry, done)
                 elif found := self._chosen.events_of(path, entry):
@@ -115,17 +116,17 @@ class RowPlanner:
             for one in (name.split(AND) if self._request.form == "harff" else [name])
         )
         batch = RowBatch(
-            place,
-            metadata,
-            [entry_id(entry)],
-            entry.clock.unix_time(np.zeros(1)),
-            np.zeros(1),
-            None,
-            [name],
-            [first],
-            [*known, *self._chosen.levels([channel.name for channel in channels])],
-            np.array([list(known.values())], float),
-            {entry_id(entry): others},
+            place=place,
+            metadata=metadata,
+            ids=[entry_id(entry)],
+            times=entry.clock.unix_time(np.zeros(1)),
+            starts=np.zeros(1),
+            stops=None,
+            names=[name],
+            classes=[first],
+            features=[*known, *self._chosen.levels([channel.name for channel in channels])],
+            values=np.array([list(known.values())], float),
+            more_classes={entry_id(entry): others},
         )
         cost = sum(channel.dataset.length for channel in channels) / _SAMPLES_PER_SOUND_S
         yield Step(arf.path, batch, LevelJob(entry.name, channels), cost, done + 1)
@@ -178,20 +179,22 @@ class RowPlanner:
             ids = events.ids(entry, slice(first, first + size))
             fields = self._fields(arf, entry, events, kept, {**place, **metadata})
             batch = RowBatch(
-                place,
-                metadata,
-                [ids[index - first] for index in kept.tolist()],
-                entry.clock.unix_time(starts[kept]),
-                starts[kept],
-                None if stops is None else stops[kept],
-                [name or "" for name in fields["name"]],
-                [
+                place=place,
+                metadata=metadata,
+                ids=[ids[index - first] for index in kept.tolist()],
+                times=entry.clock.unix_time(starts[kept]),
+                starts=starts[kept],
+                stops=None if stops is None else stops[kept],
+                names=[name or "" for name in fields["name"]],
+                classes=[
                     tuple(fields[name][row] for name in self._chosen.classes)
                     for row in range(len(kept))
                 ],
-                self._chosen.features,
-                timing[example[kept]],
-                {ids[i - first]: more[example[i]] for i in kept if more and example[i] in more},
+                features=self._chosen.features,
+                values=timing[example[kept]],
+                more_classes={
+                    ids[i - first]: more[example[i]] for i in kept if more and example[i] in more
+                },
             )
             job: Job | None = None
             cost = _SOUND_S_PER_SPIKE * len(kept)

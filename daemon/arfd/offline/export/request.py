@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from arfd.errors import UsageError
+from arfd.offline.export.per import Per
 from arfd.responses.bins import Window, check_bins
 from arfd.support.notices import Notices
 from arfd.support.text import count
@@ -20,14 +21,13 @@ class ExportRequest:
     out: Path
     events: str | None = None
     channel: str | None = None
-    per_entry: bool = False
+    per: Per = Per.EVENT
     classes: tuple[str, ...] | None = None
     context: bool = False
     sparse: bool = False
     like: Path | None = None
     jobs: int = 1
     scheduler: str | None = None
-    per_stimulus: bool = False
     window: Window | None = None
     bin_s: float | None = None
     stimuli: str | None = None
@@ -41,10 +41,6 @@ class ExportRequest:
     @property
     def has_context(self) -> bool:
         return self.context or self.form == "csv"
-
-    @property
-    def per(self) -> str:
-        return "stimulus" if self.per_stimulus else "entry" if self.per_entry else "event"
 
     def validate(self) -> None:
         check_bins(self.window, self.bin_s)

@@ -88,14 +88,14 @@ class ResponseRows:
         fields = ({**shared, **row.fields, "name": row.name} for row in rows)
         whose = "".join(f":{id_part(name)}" for name in (channel, trials.unit) if name)
         return RowBatch(
-            place,
-            metadata,
-            [row.id + whose for row in rows],
-            entry.clock.unix_time(trials.onsets[part]),
-            trials.onsets[part],
-            np.array([row.stop_s for row in rows]),
-            [row.name for row in rows],
-            [tuple(own.get(name) or None for name in self.classes) for own in fields],
-            self.features,
-            bin_counts(trials, self._edges, part),
+            place=place,
+            metadata=metadata,
+            ids=[row.id + whose for row in rows],
+            times=entry.clock.unix_time(trials.onsets[part]),
+            starts=trials.onsets[part],
+            stops=np.array([row.stop_s for row in rows]),
+            names=[row.name for row in rows],
+            classes=[tuple(own.get(name) or None for name in self.classes) for own in fields],
+            features=self.features,
+            values=bin_counts(trials, self._edges, part),
         )

@@ -27,6 +27,7 @@ from arfd.offline.export.columns import SeenValues, TableColumns, read_baseline
 from arfd.offline.export.inventory import Inventory, nothing_written, take_inventory
 from arfd.offline.export.measure import Task
 from arfd.offline.export.output import write_table
+from arfd.offline.export.per import Per
 from arfd.offline.export.plan import RowBatch, RowPlanner, Step
 from arfd.offline.export.request import ExportReport, ExportRequest
 from arfd.offline.export.responses import ResponseRows
@@ -61,7 +62,7 @@ def _export(
     baseline = read_baseline(request.like) if request.like else None
     seen = SeenValues()
     chosen: Selection | ResponseRows
-    if request.per_stimulus:
+    if request.per is Per.STIMULUS:
         chosen = ResponseRows(request, baseline, report, progress)
         found, batches = chosen.found, chosen.batches(progress)
     else:
@@ -91,7 +92,7 @@ def _export(
                 )
 
             layout = TableColumns(request, chosen.features, chosen.classes, seen)
-            optional = _ENTRY_COLUMNS if request.per_entry else ()
+            optional = _ENTRY_COLUMNS if request.per is Per.ENTRY else ()
             if baseline and (empty := layout.imitate(baseline, optional)):
                 report.notices.add(f"These files have no {', '.join(empty)}: written as missing.")
             report.columns = len(layout.columns)
