@@ -23,7 +23,8 @@ import numpy as np
 import arfd
 from arfd.arf.durable.journal import journal_path
 from arfd.arf.model import spec
-from arfd.arf.model.layouts import marks_layout
+from arfd.arf.model.layouts import event_layout
+from arfd.arf.model.spec import MARKS
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.store import ArfFile, entry_name, uuid_attr
 from arfd.detectors.kinds import parse_settings, read_file
@@ -53,7 +54,9 @@ def write(path: Path, entries: int) -> None:
         own |= {"uuid": uuid_attr(uuid4())}
         entry.create_channel("mic", samples.dtype, FRAMES, attrs | own).append(samples)
         entry.events("mic_sound", sounds).append(np.zeros(3, sounds.dtype))
-        entry.events("marks", marks := marks_layout(RATE)).append(np.array([(9, "a")], marks.dtype))
+        entry.events("marks", marks := event_layout(MARKS, RATE)).append(
+            np.array([(9, "a")], marks.dtype)
+        )
         if entries != LISTED:
             lost = range(number * RATE + FRAMES, number * RATE + 2 * FRAMES)
             store.add_gap(run, "card", lost, True, "overflow", time_ns + 50_000_000)

@@ -11,7 +11,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from arfd.arf.model.layouts import labels_layout
+from arfd.arf.model.layouts import event_layout
+from arfd.arf.model.spec import LABELS
 from arfd.arf.write.store import ArfFile
 from tests.support.chromium import start_chromium
 from tests.support.pages import Viewer
@@ -36,7 +37,7 @@ setTimeout(look);
 def write(path: Path, entries: int, frames: int, events: int) -> None:
     noise = np.random.default_rng(0).normal(0, 100, min(frames, 60 * RATE)).astype("i2")
     starts = np.linspace(0, frames, events, endpoint=False).astype(int)
-    layout, attrs = labels_layout(RATE), {"units": "", "sampling_rate": RATE, "datatype": 1}
+    layout, attrs = event_layout(LABELS, RATE), {"units": "", "sampling_rate": RATE, "datatype": 1}
     rows = np.array([(start, start + 300, "a") for start in starts], layout.dtype)
     with ArfFile(path, create=True) as store:
         for n in range(entries):

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
-from arfd.arf.model.layouts import labels_layout
+from arfd.arf.model.layouts import event_layout
+from arfd.arf.model.spec import LABELS
 from arfd.arf.write.store import ArfFile
 from arfd.detectors import syllable_model
 from arfd.detectors.bands import BANDS
@@ -43,7 +44,7 @@ def recording(path: Path) -> None:
         for n, samples in enumerate(noise(FRAMES, 2).T, 1):
             attrs = {"units": "", "sampling_rate": RATE, "datatype": 23}
             entry.create_channel(f"probe_{n:03}", samples.dtype, RATE, attrs).append(samples)
-        layout = labels_layout(RATE)
+        layout = event_layout(LABELS, RATE)
         entry.events("labels", layout).append(np.array([(10, 400, "a")], layout.dtype))
 
 

@@ -9,7 +9,8 @@ import pytest
 from matplotlib.image import imread
 from typer.testing import CliRunner
 
-from arfd.arf.model.layouts import marks_layout
+from arfd.arf.model.layouts import event_layout
+from arfd.arf.model.spec import MARKS
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.verify.check import problems
 from arfd.arf.write.store import ArfFile
@@ -148,7 +149,7 @@ def test_plot_takes_odd_samples_and_any_text(tmp_path, datatype):
     channels = {"$\\bad{$": np.full(1, np.nan), "鳥": np.zeros((300, 2), "u1")}
     path = write(tmp_path / "$_$.arf", channels, datatype=datatype)
     with ArfFile(path) as arf:
-        layout = marks_layout(RATE)
+        layout = event_layout(MARKS, RATE)
         arf.entry("e").events("marks", layout).append(np.array([(5, "$^$\n")], layout.dtype))
     arfd("plot", path, "--entry", "e", "-o", tmp_path / "a.png")
     assert imread(tmp_path / "a.png").std() > 0.05

@@ -10,7 +10,8 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from arfd.arf.model.layouts import labels_layout, played_layout, stimuli_layout
+from arfd.arf.model.layouts import event_layout
+from arfd.arf.model.spec import LABELS, PLAYED, STIMULI
 from arfd.offline.raster import RasterRequest, draw_responses
 from arfd.responses.survey import TrialRequest
 from tests.support import rigs
@@ -27,12 +28,12 @@ def events(layout, rows, **attrs):
 
 
 def stimuli(*rows, rate=1000):
-    return events(stimuli_layout(rate), [(*row, 0)[:4] for row in rows])
+    return events(event_layout(STIMULI, rate), [(*row, 0)[:4] for row in rows])
 
 
 def played(*rows):
     rows = [(a, b, name, "speaker", gain, 1, how, "", 0, "", -1) for a, b, name, gain, how in rows]
-    return events(played_layout(1000), rows)
+    return events(event_layout(PLAYED, 1000), rows)
 
 
 def channel(length, **attrs):
@@ -47,7 +48,7 @@ def spikes(times, on="el", **attrs):
 
 def units(**times):
     rows = sorted((time, time, name) for name, own in times.items() for time in own)
-    return events(labels_layout(1000), rows, arfd_spikes=1, arfd_channel="el")
+    return events(event_layout(LABELS, 1000), rows, arfd_spikes=1, arfd_channel="el")
 
 
 def counts(row):

@@ -17,7 +17,7 @@ from arfd.config import pattern, schema, sockets
 from arfd.config.calendar import parse_hours
 from arfd.config.playback import with_playback
 from arfd.config.rig import (
-    STIMULI,
+    STIMULUS_TRIGGER,
     ChannelConfig,
     DetectorConfig,
     DeviceConfig,
@@ -31,7 +31,7 @@ from arfd.support.text import read_text
 
 DeviceKinds = Mapping[str, type[schema.DeviceKeys]]
 
-_RESERVED = ("marks", "stimuli", "labels")
+_RESERVED = {name for name, kind in spec.EVENT_KINDS.items() if kind.bars_channels}
 _RING_SLACK_S = 2.0  # a chunk and a commit
 _DETECTOR_S = 2.0  # the least time for which a recorder can wait for events
 _PLAYED_S = 3.0  # and for the measured onset of what was played
@@ -102,7 +102,7 @@ def resolve(
         for key, table in getattr(top, section).items():
             if not isinstance(table, dict):
                 raise UsageError(f"{section}.{key} needs a named table, such as [{section}.NAME].")
-            if not re.fullmatch(r"\w[\w-]{0,63}", key) or key.startswith("arfd_"):
+            if not re.fullmatch(r"\w[\w-]{0,63}", key) or key.startswith(spec.PREFIX):
                 raise UsageError(
                     f'{section}."{key}" cannot be a name. Use up to 64 letters, digits, _ and -, '
                     "and do not start with arfd_."
@@ -211,8 +211,8 @@ def _members(where: str, names: list[str] | str, groups: dict[str, list[str]]) -
 
 def _detector(name: str, raw: dict[str, Any], groups: dict[str, list[str]]) -> DetectorConfig:
     where = f"detectors.{name}"
-    if name == STIMULI:
-        raise UsageError(f'{where}: the name "{STIMULI}" is taken. Choose another.')
+    if name == STIMULUS_TRIGGER:
+        raise UsageError(f'{where}: the name "{STIMULUS_TRIGGER}" is taken. Choose another.')
     fixed = schema.DetectorKeys.__struct_fields__
     # Where a key is missing, an unknown one is more likely its misspelling than a setting.
     own = {key: raw[key] for key in fixed} if all(key in raw for key in fixed) else None
@@ -253,8 +253,12 @@ def _recorder(
     triggered = table.mode == "triggered"
     if triggered:
         if table.trigger is None:
-            raise UsageError(f'{where}.trigger is missing. Name a detector, or "{STIMULI}".')
-        schema.find(f"{where}.trigger", "detector", table.trigger, {**detectors, STIMULI: None})
+            raise UsageError(
+                f'{where}.trigger is missing. Name a detector, or "{STIMULUS_TRIGGER}".'
+            )
+        schema.find(
+            f"{where}.trigger", "detector", table.trigger, {**detectors, STIMULUS_TRIGGER: None}
+        )
     elif table.trigger is not None or table.expect_trigger is not None:
         raise UsageError(f'{where} has a trigger, but is {table.mode}. Set mode = "triggered".')
     if any(isinstance(value, dict | list) for value in table.metadata.values()):
@@ -288,7 +292,7 @@ def _check_together(rig: Rig) -> None:
                 raise UsageError(f'detectors.{detector.name}: "{name}" is taken. Rename one.')
             datasets.add(name)
     for name, recorder in rig.recorders.items():
-        if recorder.outputs and "played" in recorder.channels:
+        if recorder.outputs and spec.PLAYED in recorder.channels:
             raise UsageError(f'recorders.{name}: the name "played" is taken. Rename that channel.')
         devices = [rig.devices[key] for key in rig.devices_of(recorder)]
         if len({(device.speed, device.start_ns) for device in devices}) > 1:

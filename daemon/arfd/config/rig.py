@@ -13,7 +13,7 @@ from arfd.support.formats import STORED_AS
 
 Mode = Literal["continuous", "triggered", "manual"]
 
-STIMULI = "stimuli"
+STIMULUS_TRIGGER = "stimuli"
 
 
 def keyed(name: str, generation: int) -> str:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from arfd.arf.model import spec
 from arfd.arf.model.layouts import EventLayout
 from arfd.arf.model.spec import Datatype
 from arfd.detectors.base import Detector, DetectorInput
@@ -57,7 +58,7 @@ class Settings(ABC):
 
     def layout(self, rate: float, channel: str) -> EventLayout:
         """How one channel's events are stored."""
-        attrs: dict[str, Any] = {"arfd_channel": channel, "arfd_detector": self.kind}
-        attrs |= {f"arfd_{key}": value for key, value in self.in_force(rate).items()}
+        attrs: dict[str, Any] = {spec.CHANNEL: channel, spec.DETECTOR: self.kind}
+        attrs |= {spec.PREFIX + key: value for key, value in self.in_force(rate).items()}
         dtype = np.dtype([("start", "<i8"), ("stop", "<i8"), ("cut", "u1")])
         return EventLayout(dtype, ("samples", "samples", ""), Datatype.INTERVAL, rate, attrs)

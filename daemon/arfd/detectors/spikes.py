@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.model import spec
 from arfd.arf.model.layouts import EventLayout
 from arfd.arf.model.spec import Datatype
 from arfd.detectors import spike_kernels as k
@@ -72,7 +73,7 @@ class SpikeSettings(Settings):
     def layout(self, rate: float, channel: str) -> EventLayout:
         before, length = waveform_frames(rate)
         dtype = np.dtype([("start", "<i8"), ("waveform", "<f4", (length,))])
-        attrs = {**super().layout(rate, channel).attrs, "arfd_peak_index": before}
+        attrs = {**super().layout(rate, channel).attrs, spec.PEAK_INDEX: before}
         return EventLayout(dtype, ("samples", ""), Datatype.SPIKET, rate, attrs)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry, StoredChannel, channel_names, require_channels
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.labels import adding
@@ -222,7 +223,7 @@ def _blocks(arf: ArfReader, job: DetectJob) -> Iterator[Block]:
 def _full_scale(arf: ArfReader, job: DetectJob) -> float:
     first = job.channels[0].dataset
     dtype = first.dtype
-    if "arfd_full_scale" in first.attrs:
+    if spec.FULL_SCALE in first.attrs:
         return first.full_scale
     if dtype.kind == "f":
         return FULL_SCALE["float32"]

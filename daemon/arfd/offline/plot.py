@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry, StoredChannel, channel_names, require_channels
 from arfd.arf.model.spec import Datatype
@@ -147,12 +148,12 @@ def _panels(entry: Entry, tables: list[Dataset]) -> list[Panel]:
     channels = [channel for channel in entry.channels if channel.dataset.length]
     few = len({channel.dataset.name for channel in channels}) <= 2
     owned: dict[str | None, list[Dataset]] = {}
-    for table in (table for table in tables if "arfd_channel" in table.attrs):
+    for table in (table for table in tables if spec.CHANNEL in table.attrs):
         owned.setdefault(entry.owner(table), []).append(table)
     panels = []
     for channel in channels:
         own = owned.get(channel.name, [])
-        kinds = (KINDS.get(str(table.attrs.get("arfd_detector"))) for table in own)
+        kinds = (KINDS.get(str(table.attrs.get(spec.DETECTOR))) for table in own)
         finds = [kind.finds for kind in kinds if kind]
         # Labels say nothing of what a channel holds.
         searched = finds or any("name" not in table.fields for table in own)

@@ -141,9 +141,9 @@ class FileView:
 
         times, latest = {}, -math.inf
         for name in self._arf.entry_names:
-            entry = self._arf.entry_attrs(name, ("timestamp", "arfd_run"))
+            entry = self._arf.entry_attrs(name, ("timestamp", spec.RUN))
             times[name] = math.inf if entry.timestamp is None else entry.timestamp
-            if "arfd_run" in entry.attrs:
+            if spec.RUN in entry.attrs:
                 times[name] = latest = max(latest, times[name])
         return sorted(times, key=times.__getitem__)
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.model.dataset import Dataset
-from arfd.arf.model.entry import LABELS, Entry, StoredChannel
-from arfd.arf.model.spec import SKIPPED, Datatype
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.model.spec import LABELS, SKIPPED, Datatype
 from arfd.arf.read.events import read_events
 from arfd.arf.read.reader import ArfReader, text
 from arfd.arf.read.samples import Doubles

@@ -11,11 +11,10 @@ import numpy as np
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
 from arfd.arf.model.neighbours import EntryKey, Neighbours, device_of
-from arfd.arf.model.spec import PLAYED, Datatype
+from arfd.arf.model.spec import PLAYED, STIMULI, Datatype
 from arfd.arf.read.events import read_events, read_names, read_rows
 from arfd.arf.read.reader import ArfReader, text
 
-_STIMULI = "stimuli"
 # JILL's status bytes. On other MIDI channels than 0 they mark trials and conditions, not sounds.
 _JILL_ON, _JILL_OFF = 0x00, 0x10
 _SLACK_S = 0.002  # by which two playings of a sound can differ, on another device's clock
@@ -49,12 +48,12 @@ def line_group(name: str) -> str:
 def stimulus_datasets(entry: Entry, name: str | None) -> list[Dataset]:
     """Those of that name or group, or else all that say that they hold stimuli."""
     if name is not None:  # `played` alone would not show which rows are clipped
-        named = entry.event_datasets(_STIMULI if name == PLAYED else name)
+        named = entry.event_datasets(STIMULI if name == PLAYED else name)
         return named or [each for each in entry.event_datasets() if line_group(each.name) == name]
     return [
         dataset
         for dataset in entry.event_datasets()
-        if dataset.name == _STIMULI or dataset.datatype == Datatype.STIMI or _is_jills(dataset)
+        if dataset.name == STIMULI or dataset.datatype == Datatype.STIMI or _is_jills(dataset)
     ]
 
 
@@ -63,7 +62,7 @@ def read_presentations(
 ) -> list[Presentation]:
     """In the order of time, and as far as they lie in this entry."""
     details: dict[tuple[str, float], Mapping[str, str]] = {}
-    if name in (None, _STIMULI, PLAYED):
+    if name in (None, STIMULI, PLAYED):
         for dataset in entry.event_datasets(PLAYED):
             for row in _read(arf, entry, dataset, [*fields, "outcome", "hash"], Counter()):
                 if reason := _UNHEARD.get(row.fields.get("outcome", "")):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from arfd.arf.model.entry import LABELS, SORTED, Entry, require_channels
+from arfd.arf.model import spec
+from arfd.arf.model.entry import Entry, require_channels
 from arfd.arf.model.neighbours import EntryKey, Neighbours
-from arfd.arf.model.spec import PLAYED
 from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError, suggest
 from arfd.responses.spike_trains import SpikeList, spike_lists, unit_names
@@ -75,16 +75,19 @@ class TrialSurvey:
             if names:
                 self._units.setdefault(arf.path, {}).setdefault(spikes, set()).update(names)
         for spikes, dataset in lists.items():
-            self._has_units |= spikes.family == LABELS and dataset.length > 0
-            if spikes.family == LABELS and SORTED not in dataset.attrs:
+            self._has_units |= spikes.family == spec.LABELS and dataset.length > 0
+            if spikes.family == spec.LABELS and spec.SORTED not in dataset.attrs:
                 self._from_tables.add((arf.path, spikes))
                 self._labelled.add(key)
         if "jill_error" in entry.attrs:
             self._with_xrun.add(key)
-        self._detectors.update(s.family for s, d in lists.items() if "arfd_detector" in d.attrs)
+        self._detectors.update(s.family for s, d in lists.items() if spec.DETECTOR in d.attrs)
         self._all_families.update(map(entry.family, entry.event_datasets()))
         self._channels.update(channel.name for channel in entry.channels)
-        for dataset in (*stimulus_datasets(entry, request.stimuli), *entry.event_datasets(PLAYED)):
+        for dataset in (
+            *stimulus_datasets(entry, request.stimuli),
+            *entry.event_datasets(spec.PLAYED),
+        ):
             self.fields.update(dataset.fields)
 
     def plan(self, entry: str | None = None) -> TrialPlan:
@@ -107,12 +110,12 @@ class TrialSurvey:
         }
         for path in dict.fromkeys(key.path for key in whole if not units.get(key.path)):
             notices.append(f'{path}: left out its stimuli, since it has no events "{families[0]}".')
-        if self._has_units and LABELS not in families and self._request.channels:
+        if self._has_units and spec.LABELS not in families and self._request.channels:
             notices.append(
                 f'No sorted unit is on "{self._request.channels[0]}", though other channels have '
                 f'some. Counted the events "{", ".join(families)}" there instead.'
             )
-        silent = self._between_labelled() if LABELS in families else set()
+        silent = self._between_labelled() if spec.LABELS in families else set()
         if number := len(silent & whole.keys()):
             notices.append(
                 f"{count(number, 'entry has', 'entries have')} no spike labels, between entries "
@@ -153,8 +156,8 @@ class TrialSurvey:
                 f"There are no spikes{where}. Find them with `arfd detect --kind spikes`, add "
                 "sorted units with `arfd label`, or name other events with --events."
             )
-        if LABELS in found:
-            return [LABELS]
+        if spec.LABELS in found:
+            return [spec.LABELS]
         if len(detectors := sorted(found & self._detectors)) > 1:
             raise UsageError(f"Say which spikes to count, with --events: {', '.join(detectors)}.")
         return detectors or sorted(found)  # other programs keep a dataset for each unit

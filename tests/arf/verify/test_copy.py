@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 
 from arfd.arf.model import spec
-from arfd.arf.model.layouts import marks_layout
+from arfd.arf.model.layouts import event_layout
+from arfd.arf.model.spec import MARKS
 from arfd.arf.verify import copy
 from arfd.arf.write.store import ArfFile
 
@@ -31,7 +32,7 @@ def record(arf, name, **attrs):
 
 
 def mark(arf, entry, name):
-    layout = marks_layout(8000)
+    layout = event_layout(MARKS, 8000)
     arf.entry(entry).events("marks", layout).append(np.array([(5, name)], layout.dtype))
 
 

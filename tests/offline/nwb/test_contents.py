@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import arfd as library
-from arfd.arf.model.layouts import GAP_ROW, LOG_ROW, TEXT, played_layout
+from arfd.arf.model.layouts import GAP_ROW, LOG_ROW, TEXT, event_layout
+from arfd.arf.model.spec import PLAYED
 from arfd.offline.nwb.signals import stretches
 from tests.support.rigs import counter
 
@@ -100,7 +101,7 @@ def test_a_probe_on_a_second_device_keeps_spikes_units_and_stimuli(add_entry, ex
                 [(3, 3, "7"), (5, 5, "8"), (29997, 29997, "7")], arfd_spikes=1, **on_probe
             ),
             stimuli=named([(30003, 60006, "B")], 2001),
-            played=events(played, played_layout(1).dtype, 2000),
+            played=events(played, event_layout(PLAYED, 1).dtype, 2000),
         )
         start_at("a.arf", name, at)
 

@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 
 from arfd.arf.model import spec
 
-SPIKE_LABELS = "arfd_spikes"  # on labels that name spikes, and so have no duration
-
 
 def number(value: Any) -> float | None:
     """An attribute as one finite number, if it is that."""
@@ -46,7 +44,7 @@ class Dataset:
 
     @property
     def measured_rate(self) -> float | None:
-        return number(self.attrs.get("arfd_measured_rate"))
+        return number(self.attrs.get(spec.MEASURED_RATE))
 
     @property
     def datatype(self) -> int:
@@ -56,7 +54,7 @@ class Dataset:
     def full_scale(self) -> float:
         """In stored steps. The type alone does not tell 24 bits from 32."""
         by_type = 2 ** (8 * self.dtype.itemsize - 1) if self.dtype.kind in "iu" else 1
-        return number(self.attrs.get("arfd_full_scale")) or by_type
+        return number(self.attrs.get(spec.FULL_SCALE)) or by_type
 
     @property
     def offset(self) -> float:
@@ -106,7 +104,7 @@ class Dataset:
     @property
     def says_spikes(self) -> bool:
         is_typed = self.datatype == spec.Datatype.SPIKET
-        return is_typed or "waveform" in self.fields or SPIKE_LABELS in self.attrs
+        return is_typed or "waveform" in self.fields or spec.SPIKE_LABELS in self.attrs
 
     @property
     def is_sampled(self) -> bool:

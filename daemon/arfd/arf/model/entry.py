@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 from uuid import UUID
 
+from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.spec import Datatype
 from arfd.arf.model.sync import SyncPairs
@@ -16,8 +17,6 @@ from arfd.arf.model.times import EntryClock, Timebase
 from arfd.errors import UsageError, suggest
 
 ENTRY_LABEL = "label"  # the attribute that labels a whole entry
-LABELS = "labels"
-SORTED = "arfd_sorted"  # on a sorter's labels, which every entry that it saw has, even if empty
 
 _YEAR_2 = -62_104_060_800
 _NEURAL = (Datatype.EXTRAC_HP, Datatype.EXTRAC_RAW, Datatype.INTRAC_CC, Datatype.INTRAC_VC)
@@ -56,9 +55,9 @@ class StoredChannel:
     @property
     def calibration(self) -> tuple[float, str]:
         """What a stored step is worth, and in what. Raw counts have no unit."""
-        scale = self.dataset.attrs.get("arfd_scale")
+        scale = self.dataset.attrs.get(spec.SCALE)
         if isinstance(scale, int | float) and 0 < abs(scale) < 1e100:
-            return scale, str(self.dataset.attrs.get("arfd_scale_units") or "")
+            return scale, str(self.dataset.attrs.get(spec.SCALE_UNITS) or "")
         return 1.0, self.dataset.units
 
     @property
@@ -72,8 +71,8 @@ class StoredChannel:
     @property
     def attrs(self) -> dict[str, str | int]:
         """What says of events that they belong to this channel."""
-        column = {} if self.name == self.dataset.name else {"arfd_column": self.column}
-        return {"arfd_channel": self.dataset.name, **column}
+        column = {} if self.name == self.dataset.name else {spec.COLUMN: self.column}
+        return {spec.CHANNEL: self.dataset.name, **column}
 
     @property
     def is_neural(self) -> bool:
@@ -126,7 +125,7 @@ class Entry:
         return {
             key: value
             for key, value in self.attrs.items()
-            if key not in ("timestamp", "uuid") and not key.startswith("arfd_")
+            if key not in ("timestamp", "uuid") and not key.startswith(spec.PREFIX)
         }
 
     @property
@@ -163,8 +162,8 @@ class Entry:
 
     def owner(self, events: Dataset) -> str | None:
         """The channel that the events were found on, if they say."""
-        if isinstance(stated := events.attrs.get("arfd_channel"), str):
-            column = events.attrs.get("arfd_column")
+        if isinstance(stated := events.attrs.get(spec.CHANNEL), str):
+            column = events.attrs.get(spec.COLUMN)
             return f"{stated}_{column + 1:03}" if isinstance(column, int) else stated
         prefixes = (events.name[: m.start()] for m in re.finditer("_", events.name))
         sampled = [p for p in prefixes if p in self.datasets and self.datasets[p].is_sampled]

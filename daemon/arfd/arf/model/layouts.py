@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arfd.arf.model.spec import Datatype
+from arfd.arf.model.spec import EVENT_KINDS
 
 # What h5py.string_dtype() gives, without loading h5py.
 TEXT = np.dtype("O", metadata={"vlen": str})
@@ -43,25 +43,9 @@ class EventLayout:
     attrs: Mapping[str, Any] = field(default_factory=dict)
 
 
-def marks_layout(rate: float) -> EventLayout:
-    dtype = np.dtype([("start", "<i8"), ("name", TEXT)])
-    return EventLayout(dtype, ("samples", ""), Datatype.EVENT, rate)
-
-
-def stimuli_layout(rate: float) -> EventLayout:
-    dtype = np.dtype([("start", "<i8"), ("stop", "<i8"), ("name", TEXT), ("cut", "u1")])
-    return EventLayout(dtype, ("samples", "samples", "", ""), Datatype.STIMI, rate)
-
-
-def played_layout(rate: float) -> EventLayout:
-    fields: list[tuple[str, Any]] = [("start", "<i8"), ("stop", "<i8"), ("name", TEXT)]
-    fields += [("output", TEXT), ("gain", "<f8"), ("exact", "u1"), ("outcome", TEXT)]
-    fields += [("rule", TEXT), ("pitch", "<f8"), ("hash", TEXT), ("seed", "<i8")]
-    units = ("samples", "samples", "", "", "dB", "", "", "", "Hz", "", "")
-    # Not STIMI, since a catch trial was never heard.
-    return EventLayout(np.dtype(fields), units, Datatype.INTERVAL, rate)
-
-
-def labels_layout(rate: float) -> EventLayout:
-    dtype = np.dtype([("start", "<i8"), ("stop", "<i8"), ("name", TEXT)])
-    return EventLayout(dtype, ("samples", "samples", ""), Datatype.COMPONENTL, rate)
+def event_layout(name: str, rate: float) -> EventLayout:
+    """Return the layout of one of EVENT_KINDS, for times that count samples at `rate`."""
+    kind = EVENT_KINDS[name]
+    types = [(key, TEXT if code == "text" else code) for key, (code, _) in kind.fields.items()]
+    units = tuple(unit for _, unit in kind.fields.values())
+    return EventLayout(np.dtype(types), units, kind.datatype, rate)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry, StoredChannel
 
 
@@ -17,7 +18,7 @@ _Boundary = tuple[str, str, int]  # the run, a channel of the device, and a fram
 def device_of(channel: StoredChannel) -> str:
     """Empty for the entry's primary device."""
     attrs = channel.dataset.attrs
-    return str(attrs.get("arfd_device") or channel.name) if "offset" in attrs else ""
+    return str(attrs.get(spec.DEVICE) or channel.name) if "offset" in attrs else ""
 
 
 class Neighbours:
@@ -27,11 +28,11 @@ class Neighbours:
         self._ending: dict[_Boundary, EntryKey] = {}
 
     def add(self, key: EntryKey, entry: Entry) -> None:
-        if not isinstance(run := entry.attrs.get("arfd_run"), str):
+        if not isinstance(run := entry.attrs.get(spec.RUN), str):
             return
         for channel in entry.channels:
             device, length = device_of(channel), channel.dataset.length
-            first = (channel.dataset if device else entry).attrs.get("arfd_frame")
+            first = (channel.dataset if device else entry).attrs.get(spec.FRAME)
             if isinstance(first, int) and length and (key, device) not in self._bounds:
                 # The channel's name keeps apart two recorders that share a device.
                 start, end = (run, channel.name, first), (run, channel.name, first + length)

@@ -1,5 +1,7 @@
 """Names and codes from the ARF 2.1 specification, and the ones that arfd adds."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from enum import IntEnum
 
 from arfd.errors import UsageError, suggest
@@ -7,14 +9,58 @@ from arfd.errors import UsageError, suggest
 ARF_VERSION = "2.1"
 FORMAT = 1
 
+# Every attribute and dataset that arfd adds to ARF begins with this.
+PREFIX = "arfd_"
+
+# Datasets at the root
 GAPS = "arfd_gaps"
 LOG = "arfd_log"
-OPEN = "arfd_open"  # on an entry, while it is being recorded
-COMMIT = "arfd_commit"  # on the root: lets a new writer tell whether the last commit happened
-NEWEST = "arfd_newest"  # on the root: the last entry recorded, so that finding it takes no search
-SKIPPED = "arfd_skipped"  # in an imported entry: spans that its recorder did not keep
-PLAYED = "played"
-SOURCE, SOURCE_PATH = "arfd_source", "arfd_source_path"  # on an imported entry
+
+# Attributes of the root
+FILE_FORMAT = "arfd_format"  # the FORMAT of the arfd that wrote it
+COMMIT = "arfd_commit"  # lets a new writer tell whether the last commit happened
+NEWEST = "arfd_newest"  # the last entry recorded, so that finding it takes no search
+COPIED = "arfd_copied"  # of a copy: its source's mtime in ns, and its size if it was copied whole
+
+# Attributes of a recorded entry
+OPEN = "arfd_open"  # while it is being recorded
+RUN = "arfd_run"
+FRAME = "arfd_frame"  # also of each channel
+
+# Attributes of an imported entry
+SOURCE = "arfd_source"
+SOURCE_PATH = "arfd_source_path"
+SOURCE_HASH = "arfd_source_sha256"
+SOURCE_STAT = "arfd_source_stat"  # size and mtime, which spare a repeat from reading the file
+SOURCE_DIGEST = "arfd_source_digest"
+SOURCE_UUID = "arfd_source_uuid"
+SOURCE_FORMAT = "arfd_format_name"
+SOURCE_NOTES = "arfd_notes"
+TIME_FROM = "arfd_time_from"
+TIME_EXPANSION = "arfd_time_expansion"
+
+# Attributes of a channel
+DEVICE = "arfd_device"  # also of events that count another device's samples
+MEASURED_RATE = "arfd_measured_rate"
+FULL_SCALE = "arfd_full_scale"
+SCALE = "arfd_scale"
+SCALE_UNITS = "arfd_scale_units"
+SOURCE_CHANNEL = "arfd_source_channel"
+SOURCE_INPUT = "arfd_source_input"
+
+# Attributes of events. A detector's settings are stored too, each as PREFIX and its key.
+CHANNEL = "arfd_channel"
+COLUMN = "arfd_column"
+DETECTOR = "arfd_detector"
+BAND = "arfd_band"
+PEAK_INDEX = "arfd_peak_index"
+SPIKE_LABELS = "arfd_spikes"  # on labels that name spikes, and so have no duration
+SORTED = "arfd_sorted"  # on a sorter's labels, which every entry that it saw has, even if empty
+RESIDUAL = "arfd_residual"  # on a sync line's pairs
+
+# Datasets in an entry, besides those of EVENT_KINDS below
+SKIPPED = "arfd_skipped"  # spans that an imported entry's recorder did not keep
+SYNC_PREFIX = "arfd_sync_"  # and the other device's name
 
 INTERRUPTED = "interrupted"  # the cause of a gap at the end of a recovered entry
 NO_ENTRY = "with no entry open."  # ends the log's line for a mark or stimulus that is there instead
@@ -39,6 +85,49 @@ class Datatype(IntEnum):
     INTERVAL = 2000
     STIMI = 2001
     COMPONENTL = 2002
+
+
+@dataclass(frozen=True)
+class EventKind:
+    """A table of events that arfd stores in an entry under a fixed name."""
+
+    datatype: Datatype
+    fields: Mapping[str, tuple[str, str]]  # each one's numpy type, or "text", and its unit
+    only_grows: bool = True  # so a copy never replaces it with a shorter one
+    is_summarised: bool = True  # by `arfd summary`, without being asked for
+    # No configuration may give a channel this name. Never for a new kind: released rigs may use it.
+    bars_channels: bool = False
+
+
+MARKS = "marks"
+STIMULI = "stimuli"
+PLAYED = "played"
+LABELS = "labels"
+
+_TIME, _TEXT, _FLAG = ("<i8", "samples"), ("text", ""), ("u1", "")
+_NAMED_SPAN = {"start": _TIME, "stop": _TIME, "name": _TEXT}
+
+EVENT_KINDS = {
+    MARKS: EventKind(Datatype.EVENT, {"start": _TIME, "name": _TEXT}, bars_channels=True),
+    STIMULI: EventKind(Datatype.STIMI, _NAMED_SPAN | {"cut": _FLAG}, bars_channels=True),
+    PLAYED: EventKind(
+        Datatype.INTERVAL,  # not STIMI, since a catch trial was never heard
+        {
+            **_NAMED_SPAN,
+            "output": _TEXT,
+            "gain": ("<f8", "dB"),
+            "exact": _FLAG,
+            "outcome": _TEXT,
+            "rule": _TEXT,
+            "pitch": ("<f8", "Hz"),
+            "hash": _TEXT,
+            "seed": ("<i8", ""),
+        },
+        is_summarised=False,  # it repeats the stimuli
+    ),
+    LABELS: EventKind(Datatype.COMPONENTL, _NAMED_SPAN, only_grows=False, bars_channels=True),
+}
+RESERVED_NAMES = frozenset(EVENT_KINDS)
 
 
 def datatype_name(code: int | None) -> str:
@@ -71,6 +160,6 @@ def check_metadata(metadata: dict[str, str]) -> None:
     for key, value in metadata.items():
         if not key.strip() or len(key) > 100 or not key.isprintable():
             raise UsageError("A metadata key must be 1 to 100 printable characters.")
-        if key in ("timestamp", "uuid") or key.startswith("arfd_"):
+        if key in ("timestamp", "uuid") or key.startswith(PREFIX):
             raise UsageError(f'The metadata key "{key}" is reserved. Choose another.')
         check_text(f'The metadata "{key}"', value)

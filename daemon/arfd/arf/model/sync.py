@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset, number
 from arfd.arf.model.layouts import EventLayout
 from arfd.arf.model.spec import Datatype
 
-PREFIX = "arfd_sync_"  # and the other device's name
-RESIDUAL = "arfd_residual"
 PAIR_ROW = np.dtype([("start", "<i8"), ("sample", "<i8")])
 
 
@@ -25,13 +24,13 @@ class SyncPairs:
 
 
 def sync_layout(primary_rate: float, device: str) -> EventLayout:
-    attrs = {"arfd_device": device, RESIDUAL: np.nan}
+    attrs = {spec.DEVICE: device, spec.RESIDUAL: np.nan}
     return EventLayout(PAIR_ROW, ("samples", ""), Datatype.EVENT, primary_rate, attrs)
 
 
 def is_sync(dataset: Dataset) -> bool:
     is_table = dataset.dtype == PAIR_ROW and len(dataset.shape) == 1
-    return dataset.name.startswith(PREFIX) and is_table and dataset.rate is not None
+    return dataset.name.startswith(spec.SYNC_PREFIX) and is_table and dataset.rate is not None
 
 
 def sync_pairs(dataset: Dataset, rows: NDArray[Any]) -> SyncPairs:
@@ -39,7 +38,7 @@ def sync_pairs(dataset: Dataset, rows: NDArray[Any]) -> SyncPairs:
     if (np.diff(starts) <= 0).any() or (np.diff(samples) <= 0).any():
         raise ValueError(f"the pairs in {dataset.name} are out of order")
     assert dataset.rate
-    return SyncPairs(starts / dataset.rate, samples, number(dataset.attrs.get(RESIDUAL)))
+    return SyncPairs(starts / dataset.rate, samples, number(dataset.attrs.get(spec.RESIDUAL)))
 
 
 def residual_s(rows: NDArray[Any], primary_rate: float) -> float | None:

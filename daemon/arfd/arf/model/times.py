@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.sync import SyncPairs
 
@@ -86,7 +87,7 @@ class EntryClock:
         # Only the other devices have an offset, even if it is zero.
         primary = (d for d in self._channels.values() if "offset" not in d.attrs)
         self._pace = next(filter(None, map(_pace, primary)), 1.0)
-        by_device = {str(d.attrs.get("arfd_device")): d for d in self._channels.values()}
+        by_device = {str(d.attrs.get(spec.DEVICE)): d for d in self._channels.values()}
         self._alignments = {
             device: self._align(by_device[device], pairs)
             for device, pairs in sync.items()
@@ -105,7 +106,7 @@ class EntryClock:
     def timebase(self, dataset: Dataset) -> Timebase:
         rate = 1.0 if dataset.units == "s" else dataset.rate or 1.0
         channel = dataset if dataset.is_sampled else self._counted_by(dataset)
-        alignment = channel and self._alignments.get(str(channel.attrs.get("arfd_device")))
+        alignment = channel and self._alignments.get(str(channel.attrs.get(spec.DEVICE)))
         if channel and channel.rate and alignment:
             # The pairs count from the channel's first sample, wherever the clocks put that.
             return Timebase(
@@ -119,10 +120,10 @@ class EntryClock:
     def _counted_by(self, events: Dataset) -> Dataset | None:
         """A channel of the device whose samples the events count; None for the primary one."""
         attrs, channels = events.attrs, self._channels.values()
-        if stated := self._channels.get(str(attrs.get("arfd_channel"))):
+        if stated := self._channels.get(str(attrs.get(spec.CHANNEL))):
             return stated
-        if device := attrs.get("arfd_device"):
-            return next((c for c in channels if c.attrs.get("arfd_device") == device), None)
+        if device := attrs.get(spec.DEVICE):
+            return next((c for c in channels if c.attrs.get(spec.DEVICE) == device), None)
         if not events.offset:
             return None
         # Labels that name no device still have their channel's rate and offset.
@@ -146,8 +147,8 @@ class EntryClock:
 
 def timebase_attrs(channel: Dataset) -> dict[str, Any]:
     """What new events need in order to count this channel's samples."""
-    if "arfd_device" in channel.attrs and "offset" in channel.attrs:
-        return {"offset": channel.offset, "arfd_device": channel.attrs["arfd_device"]}
+    if spec.DEVICE in channel.attrs and "offset" in channel.attrs:
+        return {"offset": channel.offset, spec.DEVICE: channel.attrs[spec.DEVICE]}
     return {"offset": channel.offset} if channel.offset else {}
 
 

@@ -14,8 +14,8 @@ from arfd.arf.model.entry import Entry
 from arfd.arf.read.attrs import dtype_of, read_attrs, read_simple_attrs
 
 # Of a dataset, enough to tell its kind, its times and whose events it holds.
-_BRIEF = {"sampling_rate", "datatype", "units", "offset", "arfd_measured_rate", "arfd_device"}
-_BRIEF |= {"arfd_channel", "arfd_column", sync.RESIDUAL}
+_BRIEF = {"sampling_rate", "datatype", "units", "offset", spec.MEASURED_RATE, spec.DEVICE}
+_BRIEF |= {spec.CHANNEL, spec.COLUMN, spec.RESIDUAL}
 
 
 def stored_names(group: Any) -> list[str]:
@@ -57,7 +57,7 @@ def describe(name: str, group: Any, brief: bool = False) -> Entry:
             attrs = read_simple_attrs(node, _BRIEF) if brief else read_attrs(node)
             if sync.is_sync(dataset := Dataset(key, node.shape or (), dtype, attrs)):
                 rows = h5py.Dataset(node)[:]
-                pairs[key.removeprefix(sync.PREFIX)] = sync.sync_pairs(dataset, rows)
+                pairs[key.removeprefix(spec.SYNC_PREFIX)] = sync.sync_pairs(dataset, rows)
             else:
                 datasets[key] = dataset
     return Entry(
@@ -66,7 +66,7 @@ def describe(name: str, group: Any, brief: bool = False) -> Entry:
 
 
 def _is_listed(key: str) -> bool:
-    return key == spec.OPEN or not key.startswith("arfd_")
+    return key == spec.OPEN or not key.startswith(spec.PREFIX)
 
 
 def _member(group: Any, name: bytes) -> Any:

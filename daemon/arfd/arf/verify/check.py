@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 
 from arfd.arf.errors import CLOSE_IT, Damaged
+from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.identify import is_entry
 from arfd.arf.read.reader import ArfReader
@@ -125,7 +126,7 @@ def _unreadable(
         for start in range(0, length, step):
             show(start / length)
             rows = arf.read(entry, name, start, start + step)
-            for at in range(0, len(rows), chunk) if chunk and "arfd_format" in arf.attrs else ():
+            for at in range(0, len(rows), chunk) if chunk and spec.FILE_FORMAT in arf.attrs else ():
                 # A chunk that the index has lost reads as zeros, with no error.
                 if not rows[at : at + chunk].view("u1").any():
                     arf.visit(partial(_require_chunk, path, start + at))

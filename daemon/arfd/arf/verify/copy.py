@@ -27,11 +27,8 @@ from arfd.arf.verify.fingerprint import Item, Outline, attr_digests, link_at, ou
 from arfd.arf.verify.rules import dataset_problems
 from arfd.errors import ArfdError
 
-# On a copy's root: when its source was last changed, in ns, and its size if all of it was copied.
-COPIED = "arfd_copied"
-
-_NOT_COPIED = (COPIED, spec.COMMIT)
-_ONLY_GROW = (spec.GAPS, spec.LOG, "marks", "stimuli", spec.PLAYED)
+_NOT_COPIED = (spec.COPIED, spec.COMMIT)
+_ONLY_GROW = {spec.GAPS, spec.LOG} | {name for name, k in spec.EVENT_KINDS.items() if k.only_grows}
 _IDENTITY = ("uuid", "timestamp")
 _BLOCK_BYTES = 1 << 24
 _ROUNDS = 5  # a live file can change between the copying and the reading back
@@ -75,7 +72,7 @@ def _inspect(arf: ArfReader, source: os.stat_result, target: Path) -> tuple[int,
     """When the copy's source was last changed, and whether nothing has happened since."""
     try:
         with ArfReader(target) as old:
-            match old.attrs.get(COPIED):
+            match old.attrs.get(spec.COPIED):
                 case [int() as since_ns, int() as size] if not old.open_entries:
                     pass
                 case _ if old.unfinished:
@@ -137,7 +134,9 @@ def _opened(raw: JournalledFile) -> Any:
 
 
 def _mark(root: Any, source: os.stat_result, is_whole: bool) -> None:
-    root.attrs.modify(COPIED, np.array([source.st_mtime_ns, source.st_size if is_whole else -1]))
+    root.attrs.modify(
+        spec.COPIED, np.array([source.st_mtime_ns, source.st_size if is_whole else -1])
+    )
     if spec.COMMIT in root.attrs:  # so that no recorder takes the copy for the file that it wrote
         root.attrs.modify(spec.COMMIT, 0)
 

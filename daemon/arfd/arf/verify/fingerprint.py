@@ -76,7 +76,7 @@ def _content(node: Any, read: bool) -> Iterator[Any]:
         yield node[()]
     else:
         # A chunk that the index has lost reads as zeros, with no error.
-        is_ours = node.fletcher32 and node.ndim == 1 and "arfd_format" in node.file.attrs
+        is_ours = node.fletcher32 and node.ndim == 1 and spec.FILE_FORMAT in node.file.attrs
         if is_ours and node.id.get_num_chunks() * node.chunks[0] < len(node):
             raise ValueError(f"{node.name} lacks some of its chunks")
         rows = max(_BLOCK_BYTES * len(node) // node.nbytes, 1)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.model.dataset import SPIKE_LABELS, Dataset
-from arfd.arf.model.entry import LABELS, Entry, StoredChannel
-from arfd.arf.model.layouts import EventLayout, labels_layout
+from arfd.arf.model.dataset import Dataset
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.model.layouts import EventLayout, event_layout
+from arfd.arf.model.spec import LABELS, SPIKE_LABELS
 from arfd.arf.model.times import timebase_attrs
 from arfd.arf.read.reader import HDF5_ERRORS
 from arfd.arf.write.store import ArfFile
@@ -73,7 +74,7 @@ class EntryLabels:
         attrs = (channel.attrs if named else {}) | timebase_attrs(channel.dataset)
         if ordered and channel.is_neural and all(row[0] == row[1] for row in ordered):
             attrs[SPIKE_LABELS] = 1
-        layout = replace(labels_layout(channel.rate), attrs=attrs)
+        layout = replace(event_layout(LABELS, channel.rate), attrs=attrs)
         array = np.array(ordered, layout.dtype)
         return LabelChange(entry.name, name, layout, array, len(array), entry.datasets.get(name))
 

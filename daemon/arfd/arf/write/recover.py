@@ -37,10 +37,10 @@ def close_interrupted(arf: ArfFile, entry: Entry) -> None:
     arf.entry(entry.name).finish()
     if arf.is_empty(entry.name):
         arf.discard(entry.name)
-    channels = {d.attrs["arfd_device"]: d for d in entry.datasets.values() if d.is_sampled}
+    channels = {d.attrs[spec.DEVICE]: d for d in entry.datasets.values() if d.is_sampled}
     end_ns = round(entry.clock.unix_time(entry.duration) * 1e9) if entry.timestamp else 0
     for device, channel in channels.items():
-        end = channel.attrs["arfd_frame"] + channel.length
-        run = entry.attrs["arfd_run"]
+        end = channel.attrs[spec.FRAME] + channel.length
+        run = entry.attrs[spec.RUN]
         arf.add_gap(run, device, range(end, end), False, spec.INTERRUPTED, end_ns)
     arf.log(time.time_ns(), f"Recovered {entry.name}, whose recording was interrupted.")

@@ -160,7 +160,7 @@ class ArfFile:
         options = {"libver": LIBVER, "rdcc_nbytes": 1 << 16, "rdcc_nslots": 11}
         if self._raw.is_new:
             self._file = h5py.File(self._raw, "w", track_order=True, **options)
-            attrs = {"arf_version": spec.ARF_VERSION, "arfd_format": spec.FORMAT, spec.COMMIT: 0}
+            attrs = {"arf_version": spec.ARF_VERSION, spec.FILE_FORMAT: spec.FORMAT, spec.COMMIT: 0}
             write_attrs(self._file["/"].id, attrs)
             self._table(spec.GAPS, GAP_ROW)
             self._table(spec.LOG, LOG_ROW)
@@ -169,7 +169,7 @@ class ArfFile:
                 options["libver"] = "latest"
             self._file = h5py.File(self._raw, "r+", **options)
             require_arf(self.path, self._file)
-            if self._file.attrs.get("arfd_format", 0) > spec.FORMAT:
+            if self._file.attrs.get(spec.FILE_FORMAT, 0) > spec.FORMAT:
                 raise NotArf(f"{self.path} was written by a newer arfd. Upgrade to change it.")
         self._root = self._file["/"].id
         self.expect_datasets(0)
@@ -327,8 +327,8 @@ class ArfFile:
         if token is not None:
             if not h5py.h5a.exists(self._root, spec.COMMIT.encode()):
                 write_attrs(self._root, {spec.COMMIT: 0})
-            if not h5py.h5a.exists(self._root, b"arfd_format"):
-                write_attrs(self._root, {"arfd_format": spec.FORMAT})
+            if not h5py.h5a.exists(self._root, spec.FILE_FORMAT.encode()):
+                write_attrs(self._root, {spec.FILE_FORMAT: spec.FORMAT})
             set_attr(self._root, spec.COMMIT, token)
         self._file.flush()
         self._raw.commit()

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from arfd.arf.model import spec
-from arfd.arf.model.layouts import EventLayout, marks_layout, played_layout, stimuli_layout
-from arfd.arf.write.growing import DatasetTemplates
+from arfd.arf.model.layouts import (
+    EventLayout,
+    event_layout,
+)
+from arfd.arf.write.growing import DatasetTemplates, GrowingDataset
 from arfd.arf.write.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig
 from arfd.config.tuning import values_for
 from arfd.detectors.events import rows_by_channel
-from arfd.live.memory.playback import Played
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
+from arfd.live.record.decide.actions import Row, Table
 from arfd.live.record.decide.planner import MOST_CLOSED
 from arfd.live.record.decide.state import EntryState
 from arfd.live.record.feeds.events import EventReader
@@ -34,10 +37,10 @@ def _device_attrs(ring: Ring, first: int) -> dict[str, Any]:
     return {
         "sampling_rate": rate_attr(ring.device.rate),
         "units": "",
-        "arfd_device": ring.device.name,
-        "arfd_frame": first,
-        "arfd_full_scale": FULL_SCALE[ring.device.format],
-        "arfd_measured_rate": ring.anchor(first).rate,
+        spec.DEVICE: ring.device.name,
+        spec.FRAME: first,
+        spec.FULL_SCALE: FULL_SCALE[ring.device.format],
+        spec.MEASURED_RATE: ring.anchor(first).rate,
     }
 
 
@@ -45,7 +48,7 @@ def _channel_attrs(channel: ChannelConfig) -> dict[str, Any]:
     attrs = {"datatype": channel.datatype, "uuid": np.bytes_(channel.uuid)}
     if channel.scale is None:
         return attrs
-    return attrs | {"arfd_scale": channel.scale, "arfd_scale_units": channel.units}
+    return attrs | {spec.SCALE: channel.scale, spec.SCALE_UNITS: channel.units}
 
 
 class EntryWriter:
@@ -88,7 +91,7 @@ class EntryWriter:
             entry_name(self._name, state.number), start, firsts, began_ns
         )
         state.names = dict(list(state.names.items())[-MOST_CLOSED:]) | {start: entry.name}
-        attrs = {"arfd_run": self._run.setup.uuid, "arfd_frame": start, spec.OPEN: 1}
+        attrs = {spec.RUN: self._run.setup.uuid, spec.FRAME: start, spec.OPEN: 1}
         self._group = group = arf.create_entry(
             entry.name, primary.utc_at(start), metadata | attrs, self._templates
         )
@@ -166,7 +169,7 @@ class EntryWriter:
             rate = round(frames * 1e9 / (ring.utc_at(last) - entry.began_ns[device]), 5)
         if rate != ring.device.rate or frames > _RATE_EVERY_S * rate:
             for channel in writer.channels:
-                self.group(entry.name).column(channel.name).set_attr("arfd_measured_rate", rate)
+                self.group(entry.name).column(channel.name).set_attr(spec.MEASURED_RATE, rate)
 
     def store_sync(self, closing: str | None = None) -> None:
         """New pairs, into the open entry and those that closed lately. `closing` names one."""
@@ -186,27 +189,23 @@ class EntryWriter:
             if table.stop != table.firsts[0] and not self._syncs[table.device].is_done(table)
         ]
 
-    def store_marks(self, entry: int, marks: list[tuple[int, str]]) -> None:
-        layout = marks_layout(self._primary.device.rate)
-        table = self.group(self._state.names[entry]).events("marks", layout)
-        rows, at = np.array(marks, layout.dtype), table.length
-        if at and table.read(at - 1)["start"][0] > rows["start"][0]:  # one dated in the past
-            at = int(np.searchsorted(table.read()["start"], rows["start"][0], side="right"))
-            rows = np.array([*table.read(at).tolist(), *marks], layout.dtype)
-            rows = rows[np.argsort(rows["start"], kind="stable")]
-        table.put(at, rows)
+    def _table(self, entry: int, name: Table) -> tuple[GrowingDataset, np.dtype[Any]]:
+        layout = event_layout(name, self._primary.device.rate)
+        return self.group(self._state.names[entry]).events(name, layout), layout.dtype
 
-    def store_stimulus(self, entry: int, index: int, row: tuple[int, int, str, bool]) -> None:
-        layout = stimuli_layout(self._primary.device.rate)
-        table = self.group(self._state.names[entry]).events("stimuli", layout)
-        table.put(index, np.array([row], layout.dtype))
+    def insert_rows(self, entry: int, name: Table, new: list[Row]) -> None:
+        """Add rows to a table of the entry that begins at that frame, in the order of `start`."""
+        table, dtype = self._table(entry, name)
+        rows, at = np.array(new, dtype), table.length
+        first = rows["start"].min()
+        if at and table.read(at - 1)["start"][0] > first:  # it is dated in the past
+            at = int(np.searchsorted(table.read()["start"], first, side="right"))
+            rows = np.array([*table.read(at).tolist(), *new], dtype)
+        table.put(at, rows[np.argsort(rows["start"], kind="stable")])
 
-    def store_played(self, entry: int, index: int, span: tuple[int, int], played: Played) -> None:
-        layout = played_layout(self._primary.device.rate)
-        table = self.group(self._state.names[entry]).events(spec.PLAYED, layout)
-        what = (played.name, played.output, played.gain_db, played.exact, played.outcome)
-        why = (played.rule, played.pitch, played.sha256, played.seed)
-        table.put(index, np.array([(*span, *what, *why)], layout.dtype))
+    def put_row(self, entry: int, name: Table, index: int, row: Row) -> None:
+        table, dtype = self._table(entry, name)
+        table.put(index, np.array([row], dtype))
 
     def has_events(self) -> bool:
         """Whether all of the entry's events are known, or waiting for them would cost samples."""

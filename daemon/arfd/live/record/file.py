@@ -12,6 +12,7 @@ from typing import Any
 from arfd.arf.durable.journal import journal_path
 from arfd.arf.durable.lock import FileBusy
 from arfd.arf.errors import Damaged, NotArf
+from arfd.arf.model import spec
 from arfd.arf.write.recover import recover_file
 from arfd.arf.write.store import ArfFile, entry_name
 from arfd.config import pattern
@@ -114,11 +115,9 @@ class RecorderFile:
         ]
         if number := arf.last_number(name):
             entry = arf.describe(entry_name(name, number))
-            if entry.attrs.get("arfd_run") == run:
-                channels = (each for each in entry.datasets.values() if "arfd_frame" in each.attrs)
-                ends += [
-                    (c.attrs["arfd_device"], c.attrs["arfd_frame"] + c.length) for c in channels
-                ]
+            if entry.attrs.get(spec.RUN) == run:
+                channels = (each for each in entry.datasets.values() if spec.FRAME in each.attrs)
+                ends += [(c.attrs[spec.DEVICE], c.attrs[spec.FRAME] + c.length) for c in channels]
         return dict(sorted(ends))
 
     def _adopt(self, arf: ArfFile) -> ArfFile:

@@ -9,7 +9,7 @@ import msgspec
 
 from arfd.arf.model.spec import NO_ENTRY
 from arfd.config.calendar import minute_at
-from arfd.config.rig import STIMULI, RecorderConfig
+from arfd.config.rig import STIMULUS_TRIGGER, RecorderConfig
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import Order
 from arfd.live.memory.ring import NEVER, Cause, Ring, RingStretch
@@ -154,7 +154,7 @@ class Recorder:
         if moved_to := self._file.moved_to():
             self._leave_file()
             self._file.warn(f"The file was moved or deleted while it was recorded. {moved_to}")
-        if self._config.trigger == STIMULI:
+        if self._config.trigger == STIMULUS_TRIGGER:
             self._planner.observe_stimuli(min(horizon, self._played_to))
         elif self._config.trigger:
             readers = [reader for reader in self._readers if reader.is_trigger]
@@ -317,12 +317,10 @@ class Recorder:
                     entry.flush(closing=True)
                 case do.CloseEntry(frames):
                     entry.close(frames)
-                case do.StoreMarks(start, rows):
-                    entry.store_marks(start, rows)
-                case do.StoreStimulus(start, index, row):
-                    entry.store_stimulus(start, index, row)
-                case do.StorePlayed(start, index, span, played):
-                    entry.store_played(start, index, span, played)
+                case do.InsertRows(start, table, rows):
+                    entry.insert_rows(start, table, rows)
+                case do.PutRow(start, table, index, row):
+                    entry.put_row(start, table, index, row)
                 case do.CountMissed(start, stop):
                     for name, ring in self._rings.items():
                         first, last = (ring.frame_of(self._primary, at) for at in (start, stop))

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
-from arfd.arf.model.entry import ENTRY_LABEL, LABELS, Entry, StoredChannel, require_channels
-from arfd.arf.model.spec import SKIPPED, Datatype
+from arfd.arf.model.entry import ENTRY_LABEL, Entry, StoredChannel, require_channels
+from arfd.arf.model.spec import Datatype
 from arfd.arf.write.labels import default_channel
 from arfd.errors import ArfdError, UsageError, suggest
 from arfd.features.frames import MAX_RATE_HZ, MIN_RATE_HZ
@@ -99,9 +100,13 @@ class Selection:
             )
         self.what, self.features = source.kind, _FEATURES[source.kind]
         attrs = source.events.attrs
-        if "arfd_detector" in attrs and len(self.detectors) < _MOST_DETECTORS:
-            keys = sorted(key for key in attrs if key.startswith("arfd_") and key != "arfd_channel")
-            self.detectors[", ".join(f"{k.removeprefix('arfd_')} {attrs[k]}" for k in keys)] = None
+        if spec.DETECTOR in attrs and len(self.detectors) < _MOST_DETECTORS:
+            keys = sorted(
+                key for key in attrs if key.startswith(spec.PREFIX) and key != spec.CHANNEL
+            )
+            self.detectors[", ".join(f"{k.removeprefix(spec.PREFIX)} {attrs[k]}" for k in keys)] = (
+                None
+            )
         channel, notices = source.channel, self._report.notices
         if channel is None:
             if source.kind != "points":
@@ -177,10 +182,10 @@ def unknown_class(path: object, entry: object, field: str) -> ArfdError:
 
 
 def _default_events(found: Inventory) -> str:
-    families, detectors = found.families - {SKIPPED}, found.detectors
-    if LABELS in families:
-        return LABELS
-    candidates = sorted(detectors or set(families) - {"marks", "stimuli", "played"})
+    families, detectors = found.families - {spec.SKIPPED}, found.detectors
+    if spec.LABELS in families:
+        return spec.LABELS
+    candidates = sorted(detectors or set(families) - spec.RESERVED_NAMES)
     if len(candidates) == 1:
         return candidates[0]
     if not families:
@@ -198,7 +203,7 @@ def _events_named(entry: Entry, name: str, wanted: str | None) -> Iterator[Chose
     found = entry.event_datasets(name)
     for events in found:
         own = entry.owner(events)
-        if own is None and name == LABELS and len(found) > 1 and available:
+        if own is None and name == spec.LABELS and len(found) > 1 and available:
             own = default_channel(entry).name
         if own in by_name:
             options = [by_name[own]]

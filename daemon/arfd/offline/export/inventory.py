@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from arfd.arf.errors import Damaged, left_open
+from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.events import entry_id
 from arfd.arf.read.reader import ArfReader
@@ -41,7 +42,7 @@ class Inventory:
             family = self.datasets[events.name] = entry.family(events)
             self.families.add(family)
             self.fields.update(events.fields)
-            if "arfd_channel" in events.attrs:
+            if spec.CHANNEL in events.attrs:
                 self.detectors.add(family)
         available = entry.channels
         chosen = [c.name for c in available if wanted is None or c.is_named(wanted)]

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.model import spec
 from arfd.arf.model.entry import StoredChannel
 from arfd.arf.model.spec import Datatype
 from arfd.arf.read.events import read_rows
@@ -55,11 +56,11 @@ class SpikeJob:
     def run(self, arf: ArfReader) -> Doubles:
         events, channel = self.source.events, self.source.channel
         band: tuple[float, float] | None = None
-        match events.attrs.get("arfd_band"):
+        match events.attrs.get(spec.BAND):
             case [int() | float() as low, int() | float() as high]:
                 band = (low, high)
         # Our detector's waveform is too short to show the baseline of an unfiltered channel.
-        too_short = "arfd_peak_index" in events.attrs and band is None and channel is not None
+        too_short = spec.PEAK_INDEX in events.attrs and band is None and channel is not None
         rate = events.rate or (channel.rate if channel else None)
         if rate and self._has_waveforms() and not too_short:
             waves, search = self._stored(arf, centred=band is not None)
@@ -89,7 +90,7 @@ class SpikeJob:
             waves = waves[np.arange(len(waves)), np.ptp(waves, axis=2).argmax(axis=1)]
         if not centred:
             waves -= np.median(waves[:, : max(waves.shape[1] // 8, 1)], axis=1, keepdims=True)
-        peak = events.attrs.get("arfd_peak_index")
+        peak = events.attrs.get(spec.PEAK_INDEX)
         known = isinstance(peak, int) and 0 < peak < waves.shape[1]
         return waves, slice(peak - 1, peak + 2) if peak and known else slice(None)
 

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.errors import naming
-from arfd.arf.model.entry import ENTRY_LABEL, LABELS, Entry
+from arfd.arf.model.entry import ENTRY_LABEL, Entry
+from arfd.arf.model.spec import LABELS
 from arfd.arf.read.events import StoredEvents, entry_id, read_events, read_rows, texts_of
 from arfd.arf.read.reader import ArfReader, text
 from arfd.arf.read.samples import Doubles

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.model.spec import MAX_KEYS, MAX_TEXT, check_metadata
+from arfd.arf.model import spec
+from arfd.arf.model.spec import check_metadata
 from arfd.errors import UsageError
 from arfd.support.audio import AudioFile, UnreadableAudio
 from arfd.support.notices import Notices
@@ -29,7 +30,7 @@ _OUR_METADATA = "arfd|Meta|"
 def skipped_spans(path: Path, audio: AudioFile, tags: Tags) -> dict[int, int]:
     """By each marker's frame in the file, the number of frames that it stands for."""
     texts = (path.stem, *tags.text.values(), *tags.guano.values())
-    is_triggered = any(_TRIGGERED.search(text[:MAX_TEXT]) for text in texts)
+    is_triggered = any(_TRIGGERED.search(text[: spec.MAX_TEXT]) for text in texts)
     spans: dict[int, int] = {}
     if is_triggered and (audio.channels, audio.format) == (1, "int16"):
         for first in range(0, audio.frames, _SCAN_FRAMES):
@@ -87,9 +88,9 @@ def tag_attrs(tags: Tags, notices: Notices) -> dict[str, str]:
     attrs, others = {}, {}
     for key, value in tags.guano.items():
         if key == "arfd|UUID":
-            attrs["arfd_source_uuid"] = value[:MAX_TEXT]
+            attrs[spec.SOURCE_UUID] = value[: spec.MAX_TEXT]
         elif not key.startswith(_OUR_METADATA):
-            others[f"arfd_guano_{key}"] = value
+            others[f"{spec.PREFIX}guano_{key}"] = value
         else:
             try:
                 if not isinstance(text := json.loads(value) if value[:1] == '"' else None, str):
@@ -99,6 +100,6 @@ def tag_attrs(tags: Tags, notices: Notices) -> dict[str, str]:
             except (ValueError, UsageError) as error:
                 notices.add(f"its tag {key[:100]!r} was left out. {error}")
     for kind, found in (("wamd", tags.wamd), ("bwf", tags.bwf), ("tag", tags.text)):
-        others |= {f"arfd_{kind}_{key}": value for key, value in found.items()}
-    kept = [(key[:100], text[:MAX_TEXT]) for key, text in others.items() if text]
-    return attrs | dict(kept[:MAX_KEYS])
+        others |= {f"{spec.PREFIX}{kind}_{key}": value for key, value in found.items()}
+    kept = [(key[:100], text[: spec.MAX_TEXT]) for key, text in others.items() if text]
+    return attrs | dict(kept[: spec.MAX_KEYS])

@@ -10,8 +10,9 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.model import spec
 from arfd.arf.model.layouts import EventLayout
-from arfd.arf.model.spec import SKIPPED, Datatype
+from arfd.arf.model.spec import Datatype
 from arfd.arf.write.store import ArfFile, rate_attr, uuid_attr
 from arfd.offline.importing.recorders import MARKER_FRAMES, skipped_spans, tag_attrs, true_rate
 from arfd.offline.importing.sources import Source, source_attrs
@@ -19,9 +20,6 @@ from arfd.offline.importing.times import StartTime, TimeRule
 from arfd.support.audio import AudioFile, UnreadableAudio
 from arfd.support.formats import FULL_SCALE
 from arfd.support.text import count
-
-SOURCE_HASH = "arfd_source_sha256"
-SOURCE_STAT = "arfd_source_stat"  # size and mtime, which spare a repeat from reading the file
 
 _SPAN = np.dtype([("start", "<i8"), ("stop", "<i8")])
 
@@ -54,17 +52,18 @@ def examine(source: Source, rule: TimeRule) -> AudioRecording:
     if skipped:
         notices.add(
             f"the AudioMoth skipped {sum(skipped.values()) / rate:,.3f} s, in "
-            f'{count(len(skipped), "span")}. They are stored as zeros, and listed in "{SKIPPED}".'
+            f"{count(len(skipped), 'span')}. They are stored as zeros, and listed in "
+            f'"{spec.SKIPPED}".'
         )
     if not frames:
         notices.add("it is empty: it has a header, but no samples.")
     attrs: dict[str, Any] = {
         **tag_attrs(tags, notices),
         **source_attrs(path, start.origin),
-        SOURCE_STAT: [stat.st_size, stat.st_mtime_ns],
+        spec.SOURCE_STAT: [stat.st_size, stat.st_mtime_ns],
     }
     if rate != audio.rate:
-        attrs["arfd_time_expansion"] = rate_attr(rate / audio.rate)
+        attrs[spec.TIME_EXPANSION] = rate_attr(rate / audio.rate)
     return AudioRecording(source, start, rate, frames, skipped, attrs, [*notices, *start.notices])
 
 
@@ -76,7 +75,7 @@ def store(
     on_frames: Callable[[int], None],
 ) -> None:
     source, frames, rate = recording.source, recording.frames, recording.rate
-    entry_attrs = {**recording.attrs, **metadata, SOURCE_HASH: recording.sha256}
+    entry_attrs = {**recording.attrs, **metadata, spec.SOURCE_HASH: recording.sha256}
     entry = arf.create_entry(source.name, recording.start.time_ns, entry_attrs)
     with AudioFile(source.path) as audio:
         if _expanded_frames(audio, recording.skipped) != frames:
@@ -84,7 +83,7 @@ def store(
         pieces = -(-frames // audio.rate) or 1
         chunk = max(-(-frames // pieces), 1)  # at most a second, and no waste in the last one
         attrs = {"sampling_rate": rate_attr(rate), "datatype": int(datatype), "units": ""}
-        attrs["arfd_full_scale"] = FULL_SCALE.get(audio.format, 1.0)
+        attrs[spec.FULL_SCALE] = FULL_SCALE.get(audio.format, 1.0)
         columns = [
             entry.create_channel(f"ch{n}", audio.dtype, chunk, attrs | {"uuid": uuid_attr(uuid4())})
             for n in range(1, audio.channels + 1)
@@ -100,7 +99,7 @@ def store(
             spans.append((at + added, at + added + length))
             added += length - MARKER_FRAMES
         layout = EventLayout(_SPAN, ("samples", "samples"), Datatype.INTERVAL, rate)
-        entry.events(SKIPPED, layout).append(np.array(spans, _SPAN))
+        entry.events(spec.SKIPPED, layout).append(np.array(spans, _SPAN))
 
 
 def _expanded_frames(audio: AudioFile, skipped: dict[int, int]) -> int:

@@ -8,20 +8,23 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from arfd.arf.model.spec import SOURCE, SOURCE_PATH, Datatype, check_file_name
+from arfd.arf.model.spec import (
+    SOURCE,
+    SOURCE_DIGEST,
+    SOURCE_HASH,
+    SOURCE_PATH,
+    SOURCE_STAT,
+    TIME_FROM,
+    Datatype,
+    check_file_name,
+)
 from arfd.arf.write.store import ArfFile, timestamp
 from arfd.errors import ArfdError
-from arfd.offline.importing.ephys.segments import DIGEST, NEEDS_NEO, Examiner, Segment, has_neo
+from arfd.offline.importing.ephys.segments import NEEDS_NEO, Examiner, Segment, has_neo
 from arfd.offline.importing.ephys.session import UnreadableSession
 from arfd.offline.importing.ephys.store import datatypes, store_segment
-from arfd.offline.importing.recording import (
-    SOURCE_HASH,
-    SOURCE_STAT,
-    AudioRecording,
-    examine,
-    store,
-)
-from arfd.offline.importing.sources import TIME_FROM, find_sources
+from arfd.offline.importing.recording import AudioRecording, examine, store
+from arfd.offline.importing.sources import find_sources
 from arfd.offline.importing.times import COUNTED, GIVEN, MTIME, StartTime, TimeRule
 from arfd.support.audio import EmptyFile, UnreadableAudio
 from arfd.support.progress import Progress
@@ -131,7 +134,7 @@ class _StoredSources:
         for name, attrs in arf.entry_attrs([SOURCE, SOURCE_PATH, SOURCE_STAT, SOURCE_HASH]):
             if not name.startswith(prefix):
                 continue
-            if attrs[SOURCE_HASH] is None and (digest := arf.attr(name, DIGEST)):
+            if attrs[SOURCE_HASH] is None and (digest := arf.attr(name, SOURCE_DIGEST)):
                 self._segments[str(attrs[SOURCE]), str(digest)] = name
             else:
                 self._entries[str(attrs[SOURCE])][name] = attrs
@@ -140,7 +143,7 @@ class _StoredSources:
         """The entry that holds the recording already."""
         own = recording.attrs
         if isinstance(recording, Segment):
-            return self._segments.get((own[SOURCE], own[DIGEST]))
+            return self._segments.get((own[SOURCE], own[SOURCE_DIGEST]))
         entries = self._entries[own[SOURCE]]
         here = [name for name, attrs in entries.items() if attrs[SOURCE_PATH] == own[SOURCE_PATH]]
         moved = (name for name, attrs in entries.items() if attrs[SOURCE_PATH] not in self._paths)

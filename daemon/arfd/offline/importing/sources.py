@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from arfd.arf.model.spec import SOURCE, SOURCE_PATH
+from arfd.arf.model import spec
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.importing.ephys.find import Member, recognize
 from arfd.support.audio import has_audio_ending
 from arfd.support.text import natural_order
-
-TIME_FROM = "arfd_time_from"
 
 _SYSTEM_FOLDERS = ("$RECYCLE.BIN", "System Volume Information", "__MACOSX", "lost+found")
 
@@ -63,7 +61,7 @@ def find_sources(given: Sequence[Path], prefix: str) -> list[Source]:
     seen: dict[str, Path] = {}
     for source in sources:
         path, name = source.path, source.name
-        if not name.isprintable() or name.startswith("arfd_") or name in ("", "."):
+        if not name.isprintable() or name.startswith(spec.PREFIX) or name in ("", "."):
             raise UsageError(f"{path.name!r} cannot name an entry. Rename the file.")
         if seen.setdefault(name, path) is not path:
             raise UsageError(f"{seen[name]} and {path} would share a name. Rename one.")
@@ -79,7 +77,7 @@ def source_attrs(path: Path, time_origin: str) -> dict[str, Any]:
     name, full = (
         os.fsencode(text).decode(errors="backslashreplace") for text in (path.name, full_path(path))
     )
-    return {SOURCE: name, SOURCE_PATH: full, TIME_FROM: time_origin}
+    return {spec.SOURCE: name, spec.SOURCE_PATH: full, spec.TIME_FROM: time_origin}
 
 
 def _search(folder: Path, visited: set[Path]) -> Iterator[Path]:

@@ -2,7 +2,7 @@
 
 from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
-from arfd.arf.model.entry import SORTED, StoredChannel
+from arfd.arf.model.entry import StoredChannel
 from arfd.arf.read.events import read_events, require_times
 from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError
@@ -39,7 +39,7 @@ class NwbPlan:
             self._add_signals(source)
             channels = {channel.name: channel for channel in source.entry.channels}
             for dataset in source.entry.datasets.values():
-                if SORTED in dataset.attrs:  # also if empty, since silence is a result
+                if spec.SORTED in dataset.attrs:  # also if empty, since silence is a result
                     self.spikes.add_sorted(source)
                 if dataset.length and not dataset.is_sampled:
                     self._add_events(arf, source, dataset, channels)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from arfd.arf.model import spec
 from arfd.arf.model.entry import StoredChannel
 from arfd.arf.model.spec import Datatype, datatype_name
 from arfd.offline.nwb.session import SessionEntry
@@ -76,7 +77,7 @@ def group_name(channel: StoredChannel) -> str:
 
 
 def device_name(channel: StoredChannel) -> str:
-    return str(channel.dataset.attrs.get("arfd_device") or "device")
+    return str(channel.dataset.attrs.get(spec.DEVICE) or "device")
 
 
 def plan_signals(source: SessionEntry) -> Iterator[SampleSeries]:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.model.dataset import SPIKE_LABELS, Dataset
+from arfd.arf.model import spec
+from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import StoredChannel
 from arfd.arf.model.spec import Datatype
 from arfd.arf.read.events import StoredEvents, read_names
@@ -82,7 +83,7 @@ class SpikePlan:
     ) -> bool:
         """False if the events need a table, as they are no spikes or have more to them."""
         dataset, fields = events.dataset, set(events.dataset.fields)
-        if not (SPIKE_LABELS in dataset.attrs or dataset.datatype == Datatype.SPIKET):
+        if not (spec.SPIKE_LABELS in dataset.attrs or dataset.datatype == Datatype.SPIKET):
             return False
         places, times, kept = SpikeDataset(dataset), spike_times(source, events), {"start"}
         if channel and "waveform" in fields and _is_snippet(channel, dataset.dtype["waveform"]):
@@ -99,7 +100,7 @@ class SpikePlan:
                 unit = self.units.setdefault(key, Unit(*key))
                 places.units[name] = unit, unit.length
                 unit.length += len(rows)
-            kept |= {"name", "stop"} if SPIKE_LABELS in dataset.attrs else {"name"}
+            kept |= {"name", "stop"} if spec.SPIKE_LABELS in dataset.attrs else {"name"}
         if places.waveforms or places.units:
             self.datasets[source].append(places)
         return len(kept) > 1 and fields <= kept
@@ -113,7 +114,7 @@ class SpikePlan:
     ) -> tuple[WaveformSeries, int]:
         scale, units = si_calibration(channel)
         # Only arfd's waveforms are known to be in their channel's steps.
-        volts = scale if units == "volts" and "arfd_channel" in dataset.attrs else None
+        volts = scale if units == "volts" and spec.CHANNEL in dataset.attrs else None
         location = self._details.of_entry(source, "location")
         key = dataset.name, channel.name, location, channel.rate, dataset.dtype["waveform"], volts
         series = self._current.get(key)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from arfd.arf.model import spec
 from arfd.arf.read.events import StoredEvents, entry_id, read_rows
 from arfd.arf.read.reader import ArfReader, text
 from arfd.offline.nwb.session import NwbSession, SessionEntry, file_name, free_name
@@ -52,7 +53,7 @@ def gap_table(session: NwbSession) -> list[TimeTable]:
     rates = {}
     for entry in (each.entry for each in session.entries):
         for own in (channel.dataset for channel in entry.channels):
-            key = str(entry.attrs.get("arfd_run")), str(own.attrs.get("arfd_device"))
+            key = str(entry.attrs.get(spec.RUN)), str(own.attrs.get(spec.DEVICE))
             rates[key] = own.measured_rate or own.rate
     rows = []
     for gap in session.gaps:
@@ -68,7 +69,7 @@ def gap_table(session: NwbSession) -> list[TimeTable]:
 
 
 def _has(source: SessionEntry, device: str) -> bool:
-    return any(c.dataset.attrs.get("arfd_device") == device for c in source.entry.channels)
+    return any(c.dataset.attrs.get(spec.DEVICE) == device for c in source.entry.channels)
 
 
 def stray_table(session: NwbSession) -> list[TimeTable]:
@@ -78,8 +79,8 @@ def stray_table(session: NwbSession) -> list[TimeTable]:
 
 def dataset_settings(attrs: Mapping[str, Any]) -> str:
     """A detector's settings, or whatever else a program noted, as a sentence."""
-    usual = ("units", "datatype", "sampling_rate", "uuid", "offset", "arfd_channel")
-    pairs = [f"{k.removeprefix('arfd_')} = {v}" for k, v in attrs.items() if k not in usual]
+    usual = ("units", "datatype", "sampling_rate", "uuid", "offset", spec.CHANNEL)
+    pairs = [f"{k.removeprefix(spec.PREFIX)} = {v}" for k, v in attrs.items() if k not in usual]
     return f" Attributes in its first entry: {'; '.join(pairs)}." if pairs else ""
 
 

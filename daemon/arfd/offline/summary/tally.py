@@ -21,7 +21,8 @@ UNDATED = "no date"
 PERIOD_FORMATS = {"day": "%Y-%m-%d", "hour": "%Y-%m-%d %H:00"}
 
 _ANIMAL_KEYS = ("animal", "bird", "subject")
-_ASIDE = {spec.SKIPPED, spec.PLAYED}  # unless asked for; the second repeats the stimuli
+# Counted only if they are asked for.
+_ASIDE = {spec.SKIPPED} | {name for name, k in spec.EVENT_KINDS.items() if not k.is_summarised}
 _YEARS_S = (0, 2e10)
 _LONGEST_S = 10 * 365 * 86400
 
@@ -91,7 +92,7 @@ def tally_file(per: str, events: str | None, path: Path, progress: Progress) -> 
             )
             tally.families |= {entry.family(each) for each in entry.event_datasets()}
             tally.families |= {events} if events and entry.event_datasets(events) else set()
-            tally.rates |= {str(c.dataset.attrs.get("arfd_device")): c.rate for c in entry.channels}
+            tally.rates |= {str(c.dataset.attrs.get(spec.DEVICE)): c.rate for c in entry.channels}
         tally.gaps = arf.table(spec.GAPS)
     tally.families -= _ASIDE - {events}
     return tally
@@ -99,7 +100,7 @@ def tally_file(per: str, events: str | None, path: Path, progress: Progress) -> 
 
 def _animal(entry: Entry, path: Path) -> str:
     metadata = {key.lower(): value for key, value in entry.text_metadata.items()}
-    recorder = re.sub(r"_\d+$", "", entry.name) if "arfd_run" in entry.attrs else path.stem
+    recorder = re.sub(r"_\d+$", "", entry.name) if spec.RUN in entry.attrs else path.stem
     return next(filter(None, map(metadata.get, _ANIMAL_KEYS)), recorder)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.model.dataset import Dataset
-from arfd.arf.model.entry import LABELS, Entry, StoredChannel
+from arfd.arf.model.entry import Entry, StoredChannel
+from arfd.arf.model.spec import LABELS
 from arfd.arf.read.events import read_events, read_names
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.read.samples import ChannelReader

@@ -78,7 +78,7 @@ def _track(arf: ArfReader, entry: Entry, dataset: Dataset) -> dict[str, Any]:
     names = read_names(arf, entry, events) if dataset.name_field and len(events.rows) else None
     return {
         "name": dataset.name,
-        "is_detected": "arfd_detector" in dataset.attrs,
+        "is_detected": spec.DETECTOR in dataset.attrs,
         "starts": events.seconds(events.starts).tolist(),
         "stops": events.seconds(events.starts if events.stops is None else events.stops).tolist(),
         "names": names,

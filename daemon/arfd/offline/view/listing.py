@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from arfd.arf.model import spec
-from arfd.arf.model.entry import LABELS, Entry
+from arfd.arf.model.entry import Entry
 from arfd.arf.model.layouts import GAP_ROW
 from arfd.arf.read.reader import ArfReader, table_rows
 from arfd.offline.view.requests import FileRequest, RowsRequest
@@ -59,14 +59,14 @@ def entry_row(entry: Entry) -> dict[str, Any]:
         "duration": entry.duration,
         "open": spec.OPEN in entry.attrs,
         "metadata": list(entry.text_metadata.items()),
-        "labels": counts.pop(LABELS, 0),
+        "labels": counts.pop(spec.LABELS, 0),
         "events": list(counts.items()),
     }
 
 
 def _gap(entry: Entry, row: dict[str, Any]) -> str:
     frames, device = row["lost_frames"], row["device"]
-    rates = (c.rate for c in entry.channels if c.dataset.attrs.get("arfd_device") == device)
+    rates = (c.rate for c in entry.channels if c.dataset.attrs.get(spec.DEVICE) == device)
     size = f"{round(frames / rate, 4):g} s" if (rate := next(rates, 0)) else f"{frames:,} frames"
     lost = f"{'' if row['exact'] else 'about '}{size}" if frames else "an unknown time"
     return f"{device} lost {lost}: {row['cause']}"

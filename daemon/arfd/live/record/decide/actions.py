@@ -5,10 +5,11 @@ Frames are the primary device's, and an entry is known by its first one.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-
-from arfd.live.memory.playback import Played
+from typing import Literal
 
 Metadata = dict[str, str]
+Table = Literal["marks", "stimuli", "played"]  # the kinds of event that a recorder stores
+Row = tuple[float | str, ...]  # the fields of its kind, with times from the entry's start
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -74,24 +75,22 @@ class CountMissed:
 
 
 @dataclass(frozen=True, slots=True)
-class StoreMarks:
+class InsertRows:
+    """Add finished rows to an entry's table, which stays in the order of `start`."""
+
     entry: int
-    rows: list[tuple[int, str]]
+    table: Table
+    rows: list[Row]
 
 
 @dataclass(frozen=True, slots=True)
-class StoreStimulus:
-    entry: int
-    index: int
-    row: tuple[int, int, str, bool]
+class PutRow:
+    """Write one row of an entry's table, for an event that can still grow or be corrected."""
 
-
-@dataclass(frozen=True, slots=True)
-class StorePlayed:
     entry: int
+    table: Table
     index: int
-    span: tuple[int, int]
-    details: Played
+    row: Row
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,9 +117,8 @@ Action = (
     | CloseEntry
     | Advance
     | CountMissed
-    | StoreMarks
-    | StoreStimulus
-    | StorePlayed
+    | InsertRows
+    | PutRow
     | LogAnnotation
     | Log
 )

@@ -1,4 +1,4 @@
-"""The planner's marks and stimuli: into the entries that they touch, or else the file's log."""
+"""Placing annotations, which are marks and stimuli: in the entries that they touch, or the log."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -43,24 +43,16 @@ class AnnotationPlanner:
         elif order.played:
             self._take_played(order.played)
         else:
-            for annotation in state.stimuli:
-                if (
-                    annotation.name == order.name
-                    and annotation.stop is None
-                    and not annotation.played
-                ):
-                    annotation.stop = max(order.frame, annotation.start)
+            for stimulus in state.stimuli:
+                if stimulus.name == order.name and stimulus.stop is None and not stimulus.played:
+                    stimulus.stop = max(order.frame, stimulus.start)
                     break
 
     def _take_played(self, played: Played) -> None:
         """A sound is told of more than once, and the last word holds."""
-        for annotation in reversed(self.state.stimuli):
-            if annotation.played and annotation.played.key == played.key:
-                annotation.start, annotation.stop, annotation.played = (
-                    played.start,
-                    played.stop,
-                    played,
-                )
+        for stimulus in reversed(self.state.stimuli):
+            if stimulus.played and stimulus.played.key == played.key:
+                stimulus.start, stimulus.stop, stimulus.played = played.start, played.stop, played
                 return
         self.state.stimuli.append(Annotation(played.name, played.start, played.stop, played=played))
 
@@ -71,26 +63,25 @@ class AnnotationPlanner:
         for order in orders:
             self.take(order)
         for found, old in zip((state.marks, state.stimuli), waiting, strict=True):
-            known = {(annotation.name, annotation.start) for annotation in old}
+            known = {(each.name, each.start) for each in old}
             old += [
-                annotation
-                for annotation in found
-                if (annotation.name, annotation.start) not in known
-                and (annotation.stop or annotation.start) >= since
+                each
+                for each in found
+                if (each.name, each.start) not in known and (each.stop or each.start) >= since
             ]
         state.marks, state.stimuli = waiting
 
     def triggers(self, known: int) -> list[Trigger]:
         """The stimuli before that frame, as far as the gate has yet to see them."""
         state, triggers = self.state, []
-        for annotation in state.stimuli:
-            stop = NEVER if annotation.stop is None else max(annotation.stop, annotation.start + 1)
-            if annotation.start < known and (not annotation.gated or stop >= state.gate.known):
-                triggers.append(Trigger(annotation.start, min(stop, known), not annotation.gated))
-                annotation.is_late |= (
-                    not annotation.gated and annotation.start - self.pre_frames < state.cursor
+        for stimulus in state.stimuli:
+            stop = NEVER if stimulus.stop is None else max(stimulus.stop, stimulus.start + 1)
+            if stimulus.start < known and (not stimulus.gated or stop >= state.gate.known):
+                triggers.append(Trigger(stimulus.start, min(stop, known), not stimulus.gated))
+                stimulus.is_late |= (
+                    not stimulus.gated and stimulus.start - self.pre_frames < state.cursor
                 )
-                annotation.gated = True
+                stimulus.gated = True
         return triggers
 
     def pass_over(self, start: int, stop: int) -> None:
@@ -103,12 +94,9 @@ class AnnotationPlanner:
             del skipped[0]
 
     def forget_file(self) -> None:
-        for annotation in self.state.stimuli:
-            annotation.logged, annotation.stored, annotation.played_rows = (
-                annotation.logged or bool(annotation.stored),
-                {},
-                {},
-            )
+        for stimulus in self.state.stimuli:
+            stimulus.logged |= bool(stimulus.stored)
+            stimulus.stored, stimulus.played_rows = {}, {}
 
     def log_waiting(self, head: int) -> Actions:
         """Only a file is safe from a power cut.
@@ -116,10 +104,10 @@ class AnnotationPlanner:
         What was played is left to wait, since the trigger that keeps it often comes later.
         """
         for kind, annotations in (("Mark", self.state.marks), ("Stimulus", self.state.stimuli)):
-            for annotation in annotations:
-                is_old = annotation.start < head - _UNLOGGED_S * self.rate
-                if is_old and not (annotation.logged or annotation.stored or annotation.played):
-                    yield from self._log(kind, annotation)
+            for each in annotations:
+                is_old = each.start < head - _UNLOGGED_S * self.rate
+                if is_old and not (each.logged or each.stored or each.played):
+                    yield from self._log(kind, each)
 
     def place(self, decided: int) -> Actions:
         """Put what lies before the frame `decided` in the entries that it touches, or the log."""
@@ -127,44 +115,38 @@ class AnnotationPlanner:
         if not (state.marks or state.stimuli):
             return
         for extent in filter(None, (*state.closed, state.entry)):
-            inside = [
-                annotation
-                for annotation in state.marks
-                if extent.start <= annotation.start < extent.stop
-            ]
+            inside = [mark for mark in state.marks if extent.start <= mark.start < extent.stop]
             if inside:
-                state.marks = [n for n in state.marks if not extent.start <= n.start < extent.stop]
-                rows = [(annotation.start - extent.start, annotation.name) for annotation in inside]
-                yield do.StoreMarks(extent.start, sorted(rows, key=lambda row: row[0]))
-            for annotation in state.stimuli:
-                yield from _store(extent, annotation)
-        for annotation in state.marks:
-            if annotation.start < decided and not annotation.logged:
-                yield from self._log("Mark", annotation)
-        state.marks = [annotation for annotation in state.marks if annotation.start >= decided]
+                state.marks = [m for m in state.marks if not extent.start <= m.start < extent.stop]
+                rows: list[do.Row] = [(mark.start - extent.start, mark.name) for mark in inside]
+                yield do.InsertRows(extent.start, "marks", rows)
+            for stimulus in state.stimuli:
+                yield from _store(extent, stimulus)
+        for mark in state.marks:
+            if mark.start < decided and not mark.logged:
+                yield from self._log("Mark", mark)
+        state.marks = [mark for mark in state.marks if mark.start >= decided]
 
-        for annotation in list(state.stimuli):
-            has_ended = annotation.stop is not None and annotation.stop < decided
-            if (has_ended and (annotation.gated or not self.are_triggers)) or decided >= NEVER:
-                if annotation.is_late:
-                    yield from self._count_missed(annotation)
-                if not (annotation.stored or (annotation.logged and _is_silent(annotation))):
-                    kind = _LOGGED_AS.get(annotation.played.outcome) if annotation.played else None
-                    yield from self._log(kind or "Stimulus", annotation)
-                state.stimuli = [other for other in state.stimuli if other is not annotation]
+        for stimulus in list(state.stimuli):
+            has_ended = stimulus.stop is not None and stimulus.stop < decided
+            if (has_ended and (stimulus.gated or not self.are_triggers)) or decided >= NEVER:
+                if stimulus.is_late:
+                    yield from self._count_missed(stimulus)
+                if not (stimulus.stored or (stimulus.logged and _is_silent(stimulus))):
+                    kind = _LOGGED_AS.get(stimulus.played.outcome) if stimulus.played else None
+                    yield from self._log(kind or "Stimulus", stimulus)
+                state.stimuli = [other for other in state.stimuli if other is not stimulus]
 
     def _log(self, kind: str, annotation: Annotation) -> Actions:
         yield from self.use_file(annotation.start)
         annotation.logged = True
         yield do.LogAnnotation(kind, annotation.name, annotation.start, annotation.stop)
 
-    def _count_missed(self, annotation: Annotation) -> Actions:
-        state, low = self.state, annotation.start - self.pre_frames
-        high = (
-            NEVER
-            if annotation.stop is None
-            else max(annotation.stop, annotation.start + 1) + self.post_frames
-        )
+    def _count_missed(self, stimulus: Annotation) -> Actions:
+        state, low = self.state, stimulus.start - self.pre_frames
+        high = NEVER
+        if stimulus.stop is not None:
+            high = max(stimulus.stop, stimulus.start + 1) + self.post_frames
         missed = [
             (max(a, low), min(b, high)) for a, b in state.skipped if max(a, low) < min(b, high)
         ]
@@ -174,46 +156,47 @@ class AnnotationPlanner:
             state.skipped = [(a, b) for parts in rest for a, b in parts if a < b]
             yield from (do.CountMissed(*frames) for frames in missed)
             yield do.Log(
-                f'Stimulus "{annotation.name}" was announced too late to be recorded whole.', True
+                f'Stimulus "{stimulus.name}" was announced too late to be recorded whole.', True
             )
 
 
-def _is_silent(annotation: Annotation) -> bool:
-    return annotation.played is not None and not annotation.played.has_sounded
+def _is_silent(stimulus: Annotation) -> bool:
+    return stimulus.played is not None and not stimulus.played.has_sounded
 
 
-def _store(extent: Extent, annotation: Annotation) -> Actions:
+def _played_fields(played: Played) -> do.Row:
+    what = (played.name, played.output, played.gain_db, played.exact, played.outcome)
+    return (*what, played.rule, played.pitch, played.sha256, played.seed)
+
+
+def _store(extent: Extent, stimulus: Annotation) -> Actions:
     """The row is written at once and rewritten as it grows, so a power cut leaves it cut.
 
     A trial that never sounded has one row, in the entry where it would have begun.
     """
-    stop, played = NEVER if annotation.stop is None else annotation.stop, annotation.played
-    reach = annotation.start + 1 if _is_silent(annotation) else max(stop, annotation.start + 1)
-    old = annotation.stored.get(extent.start)
-    if not (old or max(annotation.start, extent.start) < min(reach, extent.stop)):
+    stop, played = NEVER if stimulus.stop is None else stimulus.stop, stimulus.played
+    reach = stimulus.start + 1 if _is_silent(stimulus) else max(stop, stimulus.start + 1)
+    old = stimulus.stored.get(extent.start)
+    if not (old or max(stimulus.start, extent.start) < min(reach, extent.stop)):
         return
-    first = max(annotation.start, extent.start)
+    first = max(stimulus.start, extent.start)
     if played:  # its onset can be corrected
         first = min(first, extent.stop)
     last = max(min(stop, extent.stop), first)
-    span, is_cut = (
-        (first - extent.start, last - extent.start),
-        (first, last) != (annotation.start, stop),
-    )
+    span = (first - extent.start, last - extent.start)
+    is_cut = (first, last) != (stimulus.start, stop)
     is_new = False
     if played:
         outcome = "cut" if is_cut and played.has_sounded else played.outcome
-        played = replace(played, outcome=outcome, exact=played.exact and first == annotation.start)
-        is_cut, before = outcome == "cut", annotation.played_rows.get(extent.start)
+        played = replace(played, outcome=outcome, exact=played.exact and first == stimulus.start)
+        is_cut, before = outcome == "cut", stimulus.played_rows.get(extent.start)
         row = (before[0] if before else extent.played, first, last, outcome, played.exact)
         if is_new := row != before:
-            annotation.played_rows[extent.start], extent.played = (
-                row,
-                max(extent.played, row[0] + 1),
-            )
-            yield do.StorePlayed(extent.start, row[0], span, played)
+            stimulus.played_rows[extent.start] = row
+            extent.played = max(extent.played, row[0] + 1)
+            yield do.PutRow(extent.start, "played", row[0], (*span, *_played_fields(played)))
     index = old[0] if old else extent.stimuli
-    annotation.stored[extent.start] = (index, last, is_cut)
-    if (is_new or old != (index, last, is_cut)) and not _is_silent(annotation):
+    stimulus.stored[extent.start] = (index, last, is_cut)
+    if (is_new or old != (index, last, is_cut)) and not _is_silent(stimulus):
         extent.stimuli = max(extent.stimuli, index + 1)
-        yield do.StoreStimulus(extent.start, index, (*span, annotation.name, is_cut))
+        yield do.PutRow(extent.start, "stimuli", index, (*span, stimulus.name, is_cut))

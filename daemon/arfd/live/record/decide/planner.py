@@ -29,7 +29,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from arfd.config.rig import STIMULI, RecorderConfig
+from arfd.config.rig import STIMULUS_TRIGGER, RecorderConfig
 from arfd.live.memory.messages import Order
 from arfd.live.memory.ring import NEVER
 from arfd.live.record.decide import actions as do
@@ -70,7 +70,12 @@ class RecordingPlanner:
             settings = (self._pre, self._post, recorder.min_events, window, self.late_frames)
             self._gate = Gate(self.state.gate, *settings)
         self.annotations = AnnotationPlanner(
-            self.state, self.rate, self._pre, self._post, recorder.trigger == STIMULI, self._file_at
+            self.state,
+            self.rate,
+            self._pre,
+            self._post,
+            recorder.trigger == STIMULUS_TRIGGER,
+            self._file_at,
         )
 
     # What comes in
@@ -312,7 +317,7 @@ class RecordingPlanner:
             state.entry.stop = max(stop, state.entry.start)
         if state.running and ahead.in_hours:
             state.quiet_frames += max(stop - max(state.cursor, state.last_trigger), 0)
-            if not keep and self.recorder.trigger == STIMULI:
+            if not keep and self.recorder.trigger == STIMULUS_TRIGGER:
                 self.annotations.pass_over(state.cursor, stop)
         most_ns = round(_CLOCK_DRIFT * (stop - state.cursor) / self.rate * 1e9)
         offset_ns = state.utc_offset_ns or 0

@@ -10,7 +10,8 @@ from operator import itemgetter
 import msgspec
 import numpy as np
 
-from arfd.arf.model.sync import PAIR_ROW, PREFIX, RESIDUAL, residual_s, sync_layout
+from arfd.arf.model.spec import RESIDUAL, SYNC_PREFIX
+from arfd.arf.model.sync import PAIR_ROW, residual_s, sync_layout
 from arfd.arf.write.store import EntryGroup
 from arfd.config.rig import RecorderConfig, SyncLink
 from arfd.live.memory.mapped import Lapped
@@ -77,7 +78,7 @@ class SyncReader:
         return pairs[-1][0] + round(float(np.polyval(line, frame - pairs[-1][1])))
 
     def begin(self, group: EntryGroup, entry: str, firsts: tuple[int, int]) -> SyncTable:
-        group.events(PREFIX + self.device, sync_layout(self._rate, self.device), _CHUNK_ROWS)
+        group.events(SYNC_PREFIX + self.device, sync_layout(self._rate, self.device), _CHUNK_ROWS)
         return SyncTable(entry, self.device, firsts, self._lost(firsts))
 
     def take(self, table: SyncTable, written: int) -> list[tuple[int, int]]:
@@ -106,7 +107,7 @@ class SyncReader:
         return is_past or self._is_whole(table)
 
     def store(self, group: EntryGroup, table: SyncTable, rows: list[tuple[int, int]]) -> None:
-        stored = group.column(PREFIX + self.device)
+        stored = group.column(SYNC_PREFIX + self.device)
         before = stored.length
         stored.append(np.array(rows, PAIR_ROW))
         # It takes all the rows, so while the entry is open only each time that they have doubled.

@@ -1,6 +1,6 @@
 """What a triggered recorder's planner gets to see."""
 
-from arfd.config.rig import STIMULI, DeviceConfig, RecorderConfig
+from arfd.config.rig import STIMULUS_TRIGGER, DeviceConfig, RecorderConfig
 from arfd.live.memory.ring import Ring
 from arfd.live.record.decide.gate import Trigger
 from arfd.live.record.decide.planner import RecordingPlanner
@@ -12,7 +12,7 @@ _WRITING_S = 3.0
 
 def late_frames(recorder: RecorderConfig, devices: list[DeviceConfig]) -> int:
     """How far in the past a stimulus may begin and still be recorded: as far as the rings reach."""
-    if recorder.trigger != STIMULI:
+    if recorder.trigger != STIMULUS_TRIGGER:
         return 0
     primary = devices[0]
     spare_s = min(d.ring_s for d in devices) - recorder.look_back_s - _WRITING_S * primary.speed

@@ -2,17 +2,14 @@
 
 import re
 
-from arfd.arf.model.entry import LABELS
-from arfd.arf.model.spec import PLAYED
-
-MARKS = "marks"
+from arfd.arf.model import spec
 
 
 class DatasetNames:
     """Safe in a path and a shell, and distinct. A-7 becomes A_007, one of `--channel A`."""
 
     def __init__(self) -> None:
-        self._taken = {MARKS, LABELS, PLAYED, "stimuli"}
+        self._taken = set(spec.RESERVED_NAMES)
 
     def new(self, device: str, label: str) -> str:
         numbered = re.fullmatch(r"(.*?)([0-9]{1,6})", label.strip())
@@ -20,7 +17,7 @@ class DatasetNames:
         if f"_{_safe(device)}".lower().endswith(f"_{stem}".lower()):  # imec0.ap has AP0
             stem = ""
         name = "_".join(filter(None, [_safe(device), stem])) or "ch"
-        if f"{name}_".startswith("arfd_"):
+        if f"{name}_".startswith(spec.PREFIX):
             name = f"ch_{name}"
         number = f"_{int(numbered[2]):03}" if numbered else ""
         # Before the number, so that a second probe with the same labels is a set of its own.

@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from arfd.arf.model.spec import MAX_TEXT
+from arfd.arf.model import spec
 from arfd.errors import ArfdError, escaped, missing_extra
 from arfd.offline.importing.ephys.session import GaplessStretch, Session, Stream, UnreadableSession
 from arfd.offline.importing.sources import Source, source_attrs
 from arfd.offline.importing.times import COUNTED, StartTime, TimeRule
 from arfd.support.audio import EmptyFile
 
-DIGEST = "arfd_source_digest"
 NEEDS_NEO = missing_extra("Importing electrophysiology", "neo", "neo")
 
 _DIGEST_BYTES, _DIGEST_PIECES = 32 << 20, 16
@@ -84,9 +83,9 @@ class Examiner:
             session.lead_s,
         )
         start = self._go_on(session.acquisition, start, began_s)
-        attrs = source_attrs(session.files[0], start.origin) | {"arfd_format_name": session.format}
+        attrs = source_attrs(session.files[0], start.origin) | {spec.SOURCE_FORMAT: session.format}
         if session.notes:
-            attrs["arfd_notes"] = session.notes.replace("\0", "")[:MAX_TEXT]
+            attrs[spec.SOURCE_NOTES] = session.notes.replace("\0", "")[: spec.MAX_TEXT]
         digest, segments = _digest(session.files), []
         for number, parts in enumerate(groups, 1):
             suffix = f"_{number:0{max(len(str(len(groups))), 3)}}" if len(groups) > 1 else ""
@@ -97,7 +96,7 @@ class Examiner:
                     replace(start, time_ns=time_ns),
                     session,
                     parts,
-                    attrs | {DIGEST: f"{digest}:{number}"},
+                    attrs | {spec.SOURCE_DIGEST: f"{digest}:{number}"},
                     list(session.notices) if number == 1 else [],
                 )
             )

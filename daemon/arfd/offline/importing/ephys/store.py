@@ -11,17 +11,16 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.arf.model.layouts import DatasetForm, EventLayout, marks_layout
+from arfd.arf.model import spec
+from arfd.arf.model.layouts import DatasetForm, EventLayout, event_layout
 from arfd.arf.model.spec import Datatype
 from arfd.arf.write.chunks import Packer
 from arfd.arf.write.growing import GrowingDataset
 from arfd.arf.write.store import ArfFile, EntryGroup, rate_attr, uuid_attr
-from arfd.offline.importing.ephys.names import MARKS, DatasetNames
+from arfd.offline.importing.ephys.names import DatasetNames
 from arfd.offline.importing.ephys.pulses import PULSE, LineFollower, pulse_rows
 from arfd.offline.importing.ephys.segments import Segment, first_s
 from arfd.offline.importing.ephys.session import GaplessStretch, Signal, Stream
-
-LABEL = "arfd_source_channel"
 
 _BLOCK_SAMPLES = 1 << 24
 _PACKED_CHANNELS = 32  # for fewer, loading the compiled kernels costs more than it saves
@@ -73,7 +72,7 @@ class _StreamWriter:
         datatype: int | None,
     ) -> None:
         self._entry, self._names, self._stream, self._stretch = entry, names, stream, stretch
-        self._timing: dict[str, Any] = {"arfd_device": stream.device} if stream.device else {}
+        self._timing: dict[str, Any] = {spec.DEVICE: stream.device} if stream.device else {}
         if offset := round((stream.seconds(stretch.number) - began_s) * stream.rate, 6):
             self._timing["offset"] = rate_attr(offset)
         longest = min(math.ceil(stream.rate), _BLOCK_SAMPLES // max(len(stream.signals), 1))
@@ -85,15 +84,15 @@ class _StreamWriter:
         stream = self._stream
         attrs = {**self._timing, "units": "", "uuid": uuid_attr(uuid4())}
         attrs |= {"sampling_rate": rate_attr(stream.rate), "datatype": _datatype(signal, datatype)}
-        attrs[LABEL] = signal.label.replace("\0", "")
+        attrs[spec.SOURCE_CHANNEL] = signal.label.replace("\0", "")
         if signal.input and not signal.label.endswith(signal.input):
-            attrs["arfd_source_input"] = signal.input.replace("\0", "")
+            attrs[spec.SOURCE_INPUT] = signal.input.replace("\0", "")
         if signal.units or signal.scale != 1:
-            attrs |= {"arfd_scale": float(signal.scale), "arfd_scale_units": signal.units}
+            attrs |= {spec.SCALE: float(signal.scale), spec.SCALE_UNITS: signal.units}
         if stream.measured_rate:
-            attrs["arfd_measured_rate"] = stream.measured_rate
+            attrs[spec.MEASURED_RATE] = stream.measured_rate
         if self._dtype == np.uint16:
-            attrs["arfd_full_scale"] = 1 << 16
+            attrs[spec.FULL_SCALE] = 1 << 16
         name = self._names.new(stream.device, signal.label)
         return self._entry.create_channel(name, self._dtype, self._chunk, attrs)
 
@@ -133,7 +132,7 @@ class _StreamWriter:
         return append
 
     def _pulses(self, label: str) -> GrowingDataset:
-        attrs = {**self._timing, LABEL: label.replace("\0", "")}
+        attrs = {**self._timing, spec.SOURCE_CHANNEL: label.replace("\0", "")}
         units = ("samples", "samples", "")
         layout = EventLayout(PULSE, units, Datatype.INTERVAL, self._stream.rate, attrs)
         return self._entry.events(self._names.new(self._stream.device, label), layout)
@@ -159,9 +158,9 @@ class _StreamWriter:
             stops = np.where(is_late, np.maximum(starts, stretch.frames), stops)
             self._pulses(pulses.label).append(pulse_rows(starts, stops, is_early | is_late))
         if messages and messages.stream is stream:
-            times, marks = messages.numbers - stretch.number, marks_layout(stream.rate)
+            times, marks = messages.numbers - stretch.number, event_layout(spec.MARKS, stream.rate)
             chosen = np.flatnonzero((times >= since) & (times < until)).tolist()
             rows = sorted((round(times[n]), messages.texts[n].replace("\0", "")) for n in chosen)
             if rows:
                 layout = replace(marks, attrs=self._timing)
-                self._entry.events(MARKS, layout).append(np.array(rows, marks.dtype))
+                self._entry.events(spec.MARKS, layout).append(np.array(rows, marks.dtype))

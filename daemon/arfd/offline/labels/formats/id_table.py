@@ -8,7 +8,8 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from arfd.arf.model.entry import ENTRY_LABEL, LABELS
+from arfd.arf.model.entry import ENTRY_LABEL
+from arfd.arf.model.spec import LABELS
 from arfd.arf.read.events import split_id
 from arfd.errors import ArfdError, shown
 from arfd.offline.labels.formats.column import (

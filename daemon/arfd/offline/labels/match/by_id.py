@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.model.dataset import Dataset
-from arfd.arf.model.entry import ENTRY_LABEL, LABELS, Entry
+from arfd.arf.model.entry import ENTRY_LABEL, Entry
 from arfd.arf.model.layouts import TEXT, EventLayout
-from arfd.arf.model.spec import Datatype
+from arfd.arf.model.spec import LABELS, Datatype
 from arfd.arf.read.events import StoredEvents, read_events, read_rows, split_id
 from arfd.arf.read.reader import ArfReader, text
 from arfd.arf.write.labels import EntryLabels, LabelChange

@@ -13,8 +13,8 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry, StoredChannel
-from arfd.arf.model.spec import SKIPPED, SOURCE, SOURCE_PATH
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.read.samples import ChannelReader
 from arfd.arf.write.labels import EntryLabels, LabelChange, LabelRow
@@ -126,7 +126,7 @@ class Placer:
         if label.entry or not label.recording:
             return False
         entry, said = self._entries.entry(name), PureWindowsPath(label.recording).name
-        if SOURCE not in entry.attrs and re.search(r"_\d{6}(?!\d)", said):
+        if spec.SOURCE not in entry.attrs and re.search(r"_\d{6}(?!\d)", said):
             return False  # another day's entry, or another box's
         return not _is_other_audio(self._arf, entry, file.path.parent / said)
 
@@ -168,7 +168,7 @@ class Placer:
                         kept.append(row)
             if self._entry is None and not part.target.is_tied:
                 self._check_origin(entry, duration, channel, part)
-            if SKIPPED in entry.datasets and part.target.channel is None:
+            if spec.SKIPPED in entry.datasets and part.target.channel is None:
                 self._notices.add(
                     "In a triggered recording, times are taken as of the expanded audio."
                 )
@@ -191,7 +191,7 @@ class Placer:
                 f'{file.path} seems to be of another recording than entry "{entry.name}" of '
                 f"{self._arf.path}: {doubt}. If it is the right one, say so with --entry."
             )
-        if part.target.channel and SOURCE not in entry.attrs:
+        if part.target.channel and spec.SOURCE not in entry.attrs:
             self._notices.add(
                 "Entries' names repeat from day to day. Check that this is the right file."
             )
@@ -230,7 +230,7 @@ class Placer:
 
 def _expansion(entry: Entry, part: Part) -> float:
     """How much slower the audio file ran. One that was taken out of the entry has the true rate."""
-    factor = entry.attrs.get("arfd_time_expansion")
+    factor = entry.attrs.get(spec.TIME_EXPANSION)
     is_slowed = isinstance(factor, int | float) and factor > 0 and part.target.channel is None
     return float(factor) if factor and is_slowed else 1.0
 
@@ -250,10 +250,10 @@ def _audio_doubt(
     arf: ArfReader, entry: Entry, channel: StoredChannel, labels: Path, recording: str | None
 ) -> str | None:
     """Say why the audio that the rows name, or that lies beside them, is not this channel's."""
-    source = Path(str(entry.attrs.get(SOURCE, "")))
+    source = Path(str(entry.attrs.get(spec.SOURCE, "")))
     if source.name and source.stem in stems(Path(recording or labels).name):
         named = labels.parent / (recording or source.name)
-        imported = Path(str(entry.attrs.get(SOURCE_PATH, "")))
+        imported = Path(str(entry.attrs.get(spec.SOURCE_PATH, "")))
         with suppress(OSError, ValueError):  # either is gone
             comparable = named.name == imported.name and named.is_file() and imported.is_file()
             if comparable and not named.samefile(imported) and not cmp(named, imported, False):

@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from arfd.arf.model.dataset import SPIKE_LABELS
-from arfd.arf.model.entry import SORTED
-from arfd.arf.model.spec import SOURCE
+from arfd.arf.model.spec import SORTED, SOURCE, SPIKE_LABELS
 from arfd.arf.write.labels import EntryLabels, LabelChange
 from arfd.errors import UsageError
 from arfd.offline.labels.formats.phy import CHANNEL_IDS, Sorting
