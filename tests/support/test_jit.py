@@ -30,7 +30,7 @@ def start(tmp_path, monkeypatch):
         return number * 2
 
     def start():
-        kernel = jit._dispatcher(doubled)
+        kernel = jit._cached_dispatcher(doubled)
         assert (kernel(2**60 + 1), kernel(0.25)) == (2**61 + 2, 0.5)
         return sum(kernel.stats.cache_misses.values())
 

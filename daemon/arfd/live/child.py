@@ -19,13 +19,12 @@ def main(folder: str, name: str, parent: str) -> None:
     fcntl.flock(lock, fcntl.LOCK_EX)
 
     from arfd.live.memory.run import Run
-    from arfd.support import logs
+    from arfd.support import jit, logs
 
     logs.start()
     run = Run(Path(folder))
     if name != "check":
-        # numba would load this just to see whether it is there: 25 MB that no kernel of ours uses.
-        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+        jit.hide_linalg()
     if name in run.writers:
         from arfd.live.record.process import write
 

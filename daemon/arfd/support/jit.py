@@ -3,9 +3,12 @@
 numba is imported only at the first call of a kernel, so a process that merely checks a detector's
 settings does not pay its 100 MB. One kernel reaches another file's, in the same folder, as
 `module.name`.
+
+A numba whose internals have changed must cost only a compile, so those are tried before use.
 """
 
 import os
+import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from arfd.support.folders import cache_folder
+from arfd.support.logs import log
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -27,12 +31,20 @@ def _version(folder: Path) -> str:
     return f"{zlib.crc32(b''.join(sources)):08x}"
 
 
-def _dispatcher(function: Any) -> Any:
+def _plain_dispatcher(function: Any, **options: Any) -> Any:
+    """Compile through numba's documented interface alone, with no cache."""
+    import numba
+
+    return numba.njit(function, nogil=True, error_model="numpy", **options)
+
+
+def _cached_dispatcher(function: Any) -> Any:
+    """Compile with our own cache, and less to compile. Both rest on numba's internals."""
     import numba
 
     from arfd.support.kernel_cache import KernelCache
 
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    dispatcher = _plain_dispatcher(function, no_cfunc_wrapper=True)
     with suppress(OSError, RuntimeError):  # with nowhere to write, each process compiles it anew
         base = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
         numba.config.CACHE_DIR = str(base / _version(Path(function.__code__.co_filename).parent))
@@ -42,13 +54,44 @@ def _dispatcher(function: Any) -> Any:
     return dispatcher
 
 
+def _trial_kernel() -> int:
+    return 1
+
+
+@cache
+def _compiler() -> Callable[[Any], Any]:
+    """Choose how to compile, by trying the cached way on a kernel that nothing depends on."""
+    try:
+        _cached_dispatcher(_trial_kernel)()
+    except Exception as error:  # changed internals can raise anything
+        allow_linalg()
+        _plain_dispatcher(_trial_kernel)()  # a numba that does not work at all raises here
+        log.warning(
+            "arfd cannot cache its compiled code with this version of numba (%s), so it compiles "
+            "at each start. The results are the same. Upgrade arfd to start faster.",
+            type(error).__name__,
+        )
+        return _plain_dispatcher
+    return _cached_dispatcher
+
+
+def hide_linalg() -> None:
+    """Keep out scipy.linalg, which numba loads only to see if it is there. That saves 25 MB."""
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+
+
+def allow_linalg() -> None:
+    if sys.modules.get("scipy.linalg", True) is None:
+        del sys.modules["scipy.linalg"]
+
+
 def kernel(function: F) -> F:
     """Compile a module's function on first use, release the GIL, and cache the result on disk."""
 
     def first_call(*arguments: Any) -> Any:
         while _waiting:  # all of them, since they call each other by name
-            each = _waiting.pop()
-            each.__globals__[each.__name__] = _dispatcher(each)
+            compiler, each = _compiler(), _waiting.pop()
+            each.__globals__[each.__name__] = compiler(each)
         return function.__globals__[function.__name__](*arguments)
 
     _waiting.append(function)

@@ -12,14 +12,14 @@ from numba.core.caching import FunctionCache
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """None has the kernel compiled, and saved over whatever was wrong."""
+        """Return the cached kernel, or None to have it compiled and saved over what was wrong."""
         try:
             found = super().load_overload(signature, context)
-        except Exception:  # unpickling can raise anything
-            with suppress(OSError):
+            return found if found and found.signature.args == tuple(signature) else None
+        except Exception:  # unpickling can raise anything, and so can another numba
+            with suppress(Exception):
                 self.flush()
             return None
-        return found if found and found.signature.args == tuple(signature) else None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):  # it unpickles the index too, which may not have been mended

@@ -1,7 +1,8 @@
 """From interleaved frames or rows to whole HDF5 chunks, each with its Fletcher-32 checksum."""
 
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from numpy.typing import NDArray
 
 from arfd.arf.durable.direct import PAGE_BYTES, aligned_buffer
 from arfd.arf.model.layouts import DatasetForm
+from arfd.support.logs import log
 
 WORTH_COMPILING = 500_000  # samples a second
 _MODULUS = 65535
 _LINE_WORDS = 1024
+_TILE_SAMPLES = 1 << 15
 
 
 def _sums(words: NDArray[np.uint16]) -> tuple[int, int]:
@@ -59,6 +62,42 @@ def row_chunks(tables: Sequence[NDArray[Any]], chunk: int) -> NDArray[np.uint8]:
     return out
 
 
+def _numpy_transpose(frames: NDArray[Any], columns: NDArray[np.int64], out: NDArray[Any]) -> None:
+    """out[c, i] = frames[i, columns[c]], in tiles that stay in the processor's cache."""
+    step = max(_TILE_SAMPLES // len(columns), 16)
+    for first in range(0, len(frames), step):
+        tile = frames[first : first + step]
+        out[:, first : first + len(tile)] = tile.T[columns]
+
+
+@cache
+def _compiled_transpose(bits: np.dtype[Any]) -> Callable[..., None] | None:
+    """Compile the fast way of packing, before any sample depends on it, and check its results.
+
+    It rests on numba's internals. If they have changed, return None, and numpy does the work.
+    """
+    width, length = 17, 300  # whole squares and tiles, and a rest of each
+    frames = np.arange(width * length, dtype=bits).reshape(length, width) * bits.type(40_503)
+    frames.flags.writeable = False
+    out, sums = np.zeros((width, length), bits), np.zeros((width, 2), np.int64)
+    try:
+        from arfd.arf.write.transposing import transpose
+
+        transpose(frames, np.arange(width), out, 0, sums)
+        expected = np.array([_sums(row) for row in out.view(np.uint16)])
+        if np.array_equal(out, frames.T) and not ((sums - expected) % _MODULUS).any():
+            return transpose
+        reason = "wrong results"
+    except Exception as error:  # changed internals can raise anything
+        reason = type(error).__name__
+    log.warning(
+        "arfd cannot speed up its writing with this version of numba (%s), so a wide recording "
+        "takes more CPU time. The files are the same. Upgrade arfd to get the speed back.",
+        reason,
+    )
+    return None
+
+
 class Packer:
     """Lays out one chunk for each of some columns of a device, end to end in `buffer`.
 
@@ -71,12 +110,7 @@ class Packer:
         self._bits = np.dtype(f"u{size}")  # one compiled kernel serves int32 and float32
         self._shape = (len(columns), form.chunk + 4 // size)
         self.buffer = aligned_buffer(len(columns) * (form.chunk * size + 4) + PAGE_BYTES)
-        self._kernels = None
-        if compiled:
-            from arfd.arf.write import transposing
-
-            self._kernels = transposing
-            self.pack([np.zeros((0, 1), form.dtype)])  # now, before any sample depends on it
+        self._kernel = _compiled_transpose(self._bits) if compiled else None
 
     def pack(self, parts: Sequence[NDArray[Any]], offset: int = 0) -> Iterable[Any]:
         """The bytes for each column, valid until the next call.
@@ -89,17 +123,16 @@ class Packer:
         for part in parts:
             frames = np.ascontiguousarray(part).view(self._bits)
             frames.flags.writeable = False  # or it would be compiled for both kinds
-            if self._kernels:
-                self._kernels.transpose(frames, self._columns, out, at, sums)
+            if self._kernel:
+                self._kernel(frames, self._columns, out, at, sums)
             else:
-                for row, column in zip(out, self._columns, strict=True):
-                    row[at : at + len(part)] = frames[:, column]
+                _numpy_transpose(frames, self._columns, out[:, at:])
             at += len(part)
         out[:, at:chunk] = 0
         if self._form.compress:
             return map(_deflated, out[:, :chunk])
         words = out.view(np.uint16)
-        if not self._kernels:
+        if not self._kernel:
             sums[:] = [_sums(row[:-2]) for row in words]
         words[:, -2:] = _checksums(sums, words.shape[1] - 2)
         return out.view(np.uint8)

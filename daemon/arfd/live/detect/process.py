@@ -2,7 +2,6 @@
 
 import gc
 import select
-import sys
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -17,6 +16,7 @@ from arfd.live.memory.messages import AcceptedRequest, DetectStatus, TuningState
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
+from arfd.support.jit import allow_linalg
 from arfd.support.priority import ask_for_real_time
 
 if TYPE_CHECKING:
@@ -31,8 +31,7 @@ _TURN_BLOCKS = 16
 def _rules(run: Run, tuned: Tuned) -> "dict[str, Rule]":
     if not run.rig.rules:
         return {}
-    if sys.modules.get("scipy.linalg", True) is None:  # child.py keeps it from the others
-        del sys.modules["scipy.linalg"]
+    allow_linalg()
     from arfd.live.detect.feedback import Rule  # which loads scipy
 
     return {name: Rule(run, rule, tuned[name]) for name, rule in run.rig.rules.items()}
