@@ -2,19 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/pip install -q --disable-pip-version-check
+PYTEST := $(BIN)/pytest -q --dist loadgroup
 # The tests import a small part of what they install, so that is compiled as it is first needed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test bench lint collected compiled system-packages
+.PHONY: demo install test test-all bench lint collected compiled system-packages
 
 demo: install
 	$(BIN)/arfd demo
 
 install: $(VENV)/.installed
 
+# Needs no root, and installs nothing outside this folder.
 test:
-	@$(MAKE) --no-print-directory --jobs 4 --output-sync system-packages lint collected compiled
-	$(BIN)/pytest -q -n 4 --dist loadgroup
+	@$(MAKE) --no-print-directory --jobs 3 --output-sync lint collected compiled
+	$(PYTEST) -n 3 -m "not long"
+
+test-all: test
+	@$(MAKE) --no-print-directory system-packages
+	$(PYTEST) -n 4 -m long
 
 system-packages:
 	@sh tests/support/system-packages.sh
@@ -46,6 +52,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 # uv takes a fifth of pip's time for these, but knows nothing of a mirror that is set up for pip.
+$(VENV)/.testable: export XDG_CACHE_HOME := $(CURDIR)/.cache
 $(VENV)/.testable: pyproject.toml | $(BIN)/pip
 	$(PIP_INSTALL) uv && $(BIN)/uv pip install -q --python $(BIN)/python -e '.[test]' || \
 	  $(PIP_INSTALL) --no-compile -e '.[test]'

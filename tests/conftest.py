@@ -2,12 +2,10 @@ import gc
 import os
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
-
-# As `arfd` does, and before numpy is loaded: idle threads spin on the cores of the other workers.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.support.chromium import start_chromium
 from tests.support.harness import Lab
@@ -18,6 +16,14 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 pytest_plugins = ["tests.support.offline_fixtures"]
 
 gc.set_threshold(20_000)  # as any command that runs in this process would
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test` installs no program, so a test that can ask for one is left to `test-all`."""
+    for item in items:
+        if "need" in item.fixturenames:
+            item.add_marker(pytest.mark.long)
 
 
 def pytest_collection_finish():
@@ -36,12 +42,19 @@ def data():
 
 @pytest.fixture(scope="session")
 def need():
-    """need("h5dump") gives a program's path, or a file's. Its absence is a failure in CI."""
+    """need("h5dump") gives a program's path, or a file's. Its absence is a failure in CI.
+
+    need("root") asks for root, and a mount namespace.
+    """
 
     def find(tool):
-        found = tool if Path(tool).is_absolute() and Path(tool).exists() else shutil.which(tool)
-        if found is None:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+        if tool == "root":
+            trial = ["unshare", "--user", "--map-root-user", "--mount", "true"]
+            found = os.geteuid() == 0 and subprocess.run(trial).returncode == 0
+        else:
+            found = tool if Path(tool).is_absolute() and Path(tool).exists() else shutil.which(tool)
+        if not found:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this test needs {tool}")
         return found
 
     return find

@@ -22,7 +22,7 @@ def page(request, tmp_path):
             yield viewer.address, "api/files", {}
 
 
-def test_a_page_serves_its_own_user_and_others_only_with_the_token(page):
+def test_a_page_serves_its_own_user_and_others_only_with_the_token(page, need):
     printed, *asked = page
     plain = printed.rsplit("/", 2)[0] + "/"
     earlier = f"{plain}{'0' * 32}/"
@@ -31,8 +31,7 @@ def test_a_page_serves_its_own_user_and_others_only_with_the_token(page):
         for address in (printed, plain, earlier):
             assert request(address, host=host)[0] == request(address, *asked, host=host)[0] == 200
     assert request(printed.rstrip("/"))[0] == 307
-    if os.geteuid() != 0:
-        pytest.skip("only root can act as a second user")
+    need("root")  # to act as a second user
     for host in hosts:
         for what in ([""], ["main.js"], asked):
             assert request(printed, *what, uid=NOBODY, host=host)[0] == 200

@@ -99,14 +99,14 @@ def test_hdf5_reads_compressed_chunks_of_any_content_and_length(tmp_path, dtype)
 
 
 @pytest.mark.parametrize("rate", [8000, 250_000])
-def test_a_compressed_recording_is_smaller_and_whole_for_every_reader(lab, rate):
+def test_a_compressed_recording_is_smaller_and_whole_for_every_reader(lab, need, rate):
     config = rigs.counter("speed = 0", "compression = true\nmax_entry = 7", rate=rate)
     lab.rig(config).run("--seconds", 20)
     path = lab.folder / "out.arf"
     assert list(account([path], "b", column=1).values()) == [(20 * rate, 0)]
     assert path.stat().st_size < 0.7 * 20 * rate * 4
     lab.arfd("check", path)
-    command = ["h5dump", "-d", "/box_000002/a", "-b", "LE", "-o", lab.folder / "a.bin", path]
+    command = [need("h5dump"), "-d", "/box_000002/a", "-b", "LE", "-o", lab.folder / "a.bin", path]
     subprocess.run(command, check=True, capture_output=True)
     expected = np.arange(7 * rate, 14 * rate).astype("<i2")
     assert np.array_equal(np.fromfile(lab.folder / "a.bin", "<i2"), expected)

@@ -60,9 +60,7 @@ class Mounts:
             (lab.folder / name).mkdir()
         command = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", "echo; exec cat"]
         self.holder = subprocess.Popen(command, stdin=-1, stdout=-1, cwd=lab.folder)
-        if os.getuid() or not self.holder.stdout.readline():
-            self.holder.communicate()
-            (pytest.fail if os.environ.get("CI") else pytest.skip)("needs root and namespaces")
+        assert self.holder.stdout.readline()
         self.prefix = ["nsenter", "-U", "-m", "-w", "-t", str(self.holder.pid)]
         self.medium = Path(f"/proc/{self.holder.pid}/root{lab.folder}/medium")
         self.run("mount", "-t", "tmpfs", "none", "medium")
@@ -79,7 +77,8 @@ class Mounts:
 
 
 @pytest.fixture
-def mounts(lab):
+def mounts(lab, need):
+    need("root")
     made = Mounts(lab)
     yield made
     lab.stop_daemons()

@@ -1,7 +1,5 @@
 """A recorder whose disk is full or failing, or whose file cannot be used, goes on by itself."""
 
-import os
-import subprocess
 from pathlib import Path
 
 import h5py
@@ -106,12 +104,11 @@ def test_samples_wait_in_memory_if_the_disk_is_full_at_shutdown(lab, switch):
     assert lost == 0
 
 
-def test_a_really_full_disk_is_announced_and_survived(lab):
+def test_a_really_full_disk_is_announced_and_survived(lab, need):
+    need("root")
     mount = 'mount -t tmpfs -o size=2m none small && exec "$@"'
     prefix = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", mount, "sh"]
     (lab.folder / "small").mkdir()
-    if os.getuid() or subprocess.run([*prefix, "true"], cwd=lab.folder).returncode:
-        pytest.skip("needs root and a mount namespace")
     rig = lab.rig(rigs.counter("buffer = 60", file="small/out.arf")).start(prefix=prefix)
     small = Path(f"/proc/{rig.process.pid}/root{lab.folder}/small")
     status = rig.until_problem("of recording left")
