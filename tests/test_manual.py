@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import typer
 from typer.testing import CliRunner
@@ -13,6 +14,7 @@ from tests.support.harness import ROOT
 from tests.support.synthetic import silent_model
 
 README, PAGES = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
+GUIDE = ROOT / "CONTRIBUTING.md"
 
 
 def prose(page):
@@ -34,7 +36,7 @@ def anchors(page):
 
 
 def test_every_relative_link_and_anchor_resolves():
-    found = [(page.name, *link) for page in (README, *PAGES) for link in links(page)]
+    found = [(page.name, *link) for page in (README, GUIDE, *PAGES) for link in links(page)]
     assert sum(bool(anchor) for _, _, anchor in found) > 50
     broken = [
         f"{page}: {target.name}#{anchor}"
@@ -42,6 +44,16 @@ def test_every_relative_link_and_anchor_resolves():
         if not target.exists() or (anchor and anchor not in anchors(target))
     ]
     assert broken == []
+
+
+def test_every_source_file_and_module_that_the_manual_names_exists():
+    sources = [path.as_posix() for path in ROOT.glob("[a-z]*/**/*.py")]
+    for page in (GUIDE, ROOT / "docs/architecture.md"):
+        for name in re.findall(r"`([\w/]+\.py)`", prose(page)):
+            assert any(path.endswith(f"/{name}") for path in sources), f"{page.name}: {name}"
+    for page in (GUIDE, *PAGES):
+        for name in re.findall(r"[` ]((?:benchmarks|tests)(?:\.\w+)+)", page.read_text()):
+            assert find_spec(name), f"{page.name}: {name}"
 
 
 def test_the_readme_leads_to_every_page():
