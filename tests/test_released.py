@@ -73,6 +73,7 @@ def test_the_rings_of_a_format_1_run_are_stored_with_its_last_orders(lab):
     assert all(entry.data["stimuli"]["name"].tolist() == [b"tone"] for entry in found)
 
 
+@pytest.mark.long
 def test_a_format_2_run_is_stored_under_each_of_its_plans_and_its_state_goes_on(lab):
     """Every process was killed, while the writer had yet to read a reload and what surrounds it."""
     rig = crashed_rig(lab, FORMAT_2)
@@ -111,6 +112,7 @@ def test_labels_and_sorted_units_of_the_second_release_are_read(name, labels):
         assert rows[["start", "name"]].tolist() == labels
 
 
+@pytest.mark.long
 def test_a_model_of_the_second_release_names_its_bird(lab):
     """It was trained on 40 s of the simulated song at this rate."""
     shutil.copy(FORMAT_2 / "bird.model", lab.folder)

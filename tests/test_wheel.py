@@ -26,6 +26,7 @@ def folder():
     shutil.rmtree(path)
 
 
+@pytest.mark.long
 def test_the_wheel_is_whole_and_records_and_exports_from_a_read_only_installation(folder):
     build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT]
     subprocess.run(build, check=True, capture_output=True)

@@ -79,6 +79,7 @@ def rhx_blocks(numbers, values):
     return b"".join(b"\x08\x7a\xf0\x2e" + block.tobytes() for block in frames.reshape(-1, 128))
 
 
+@pytest.mark.long
 def test_rhx_bytes_are_stored_as_rhx_stored_them(lab, data):
     from neo.rawio import IntanRawIO
 
@@ -99,6 +100,7 @@ def test_rhx_bytes_are_stored_as_rhx_stored_them(lab, data):
     assert others == {"set runmode run", *(f"set a-00{n}.enabled true" for n in range(4))}
 
 
+@pytest.mark.long
 def test_a_run_of_rhx_is_joined_and_followed_over_a_loss_and_the_wrap_of_its_count(lab):
     numbers = 2**32 - 300 + np.r_[0:600, 650:1330]
     values = np.random.default_rng(0).integers(0, 2**16, (1280, 2))
@@ -167,6 +169,7 @@ def falcon_messages(*firsts):
     return [falcon_message(n, MICROVOLTS[n : n + 600], CODES[n : n + 600]) for n in firsts]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "sample_format", "samples", "high"),
     [([], "float32", MICROVOLTS, 1), (["--step", "0.195"], "int16", STEPS, 16384)],

@@ -63,6 +63,7 @@ def test_a_script_records_trials_even_when_it_fails(lab, counter):
         rig.status()
 
 
+@pytest.mark.long
 def test_subscriptions_give_what_was_asked_for_and_tell_of_gaps(counter):
     daemon = counter(PULSES).start()
     with Client("rig", timeout=60) as rig:

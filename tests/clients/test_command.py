@@ -23,6 +23,7 @@ channels = ["mic1"]
 HOSTILE = "\x1b[2J[bold]x\nforged"
 
 
+@pytest.mark.long
 def test_the_commands_drive_a_rig(lab, counter, arfctl):
     daemon = counter(SECOND_BOX).start(wait=False)
     arfctl = partial(arfctl, "--timeout", 120)
@@ -53,6 +54,7 @@ def test_the_commands_drive_a_rig(lab, counter, arfctl):
     assert entry.data["stimuli"][["name", "cut"]].tolist() == [(HOSTILE.encode(), 0)]
 
 
+@pytest.mark.long
 def test_several_rigs_at_once(counter, arfctl, background):
     east = counter(name="east").start(wait=False)
     west = counter('metadata = { folder = "data" }', "west")
@@ -85,6 +87,7 @@ def test_several_rigs_at_once(counter, arfctl, background):
     assert "level.model  peaks mic1=" in line
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "status", "remedy"),
     [

@@ -3,9 +3,12 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.harness import entries
 
 
+@pytest.mark.long
 def test_the_examples_record_what_they_say(lab, pytestconfig):
     folder = pytestconfig.rootpath / "clients/examples"
     daemon = lab.rig((folder / "rig.toml").read_text()).start()

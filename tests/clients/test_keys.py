@@ -19,6 +19,7 @@ def test_keygen_keeps_the_secret_private_and_overwrites_nothing(lab, arfctl):
     assert zmq.auth.load_certificate(secret) == pair and not public.exists()
 
 
+@pytest.mark.long
 def test_a_client_with_an_unknown_key_or_none_can_neither_command_nor_listen(lab, counter, arfctl):
     for name in ("rig", "allowed/known", "stranger"):
         arfctl("keygen", name)

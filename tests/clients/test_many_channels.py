@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from arfctl import Client
 
 WIDE = """
@@ -12,6 +14,7 @@ recorders.box = { channels = ["probe_001"], file = "a.arf" }
 """
 
 
+@pytest.mark.long
 def test_every_channel_is_heard_also_after_a_reconnection(lab):
     def hear_all(since):
         heard, deadline = set(), time.monotonic() + 60

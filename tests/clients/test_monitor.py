@@ -10,6 +10,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
 
 import numpy as np
+import pytest
 import soundfile
 
 from tests.support.harness import entries, wait_for
@@ -131,6 +132,7 @@ def test_the_page_shows_and_drives_rigs_and_no_other_site_can(lab, counter, moni
     assert booth.status()["recorders"]["box"]["state"] in ("recording", "waiting")
 
 
+@pytest.mark.long
 def test_the_server_takes_orders_only_from_its_own_page(counter, monitor, arfctl):
     daemon = counter().start()
     own = urlsplit(monitor("--timeout", "60"))

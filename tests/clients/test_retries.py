@@ -13,6 +13,8 @@ import zmq
 from arfctl import Client, NoAnswer
 from tests.support.harness import entries, log_of, wait_for
 
+pytestmark = pytest.mark.long
+
 
 class Relay:
     """Stands between clients and a daemon, and loses the replies that `loses` picks."""

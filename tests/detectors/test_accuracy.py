@@ -12,6 +12,7 @@ def test_scoring_pairs_each_event_once():
     assert f1([(np.array([1.0, 2.0]), np.array([0.995, 1.005, 3.0]))], 0.01) == 2 / 5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("condition", "least"),
     [
@@ -28,6 +29,7 @@ def test_one_setting_serves_every_bird(data, condition, least):
     assert min(score_song(data, condition)["all"]) >= least
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("group", "least"), [("sim", 0.92), ("starling", 1.0), ("intra", 0.99)])
 def test_spikes(data, group, least):
     assert score_spikes(data, group) >= least

@@ -35,6 +35,7 @@ def same_peaks(found, wanted=PEAKS):
     np.testing.assert_allclose(found["start"], wanted, atol=2)
 
 
+@pytest.mark.long
 @each_type
 @each_sd
 def test_all_spikes_are_found_and_flickers_are_none(sd, stored):
@@ -43,6 +44,7 @@ def test_all_spikes_are_found_and_flickers_are_none(sd, stored):
         assert not len(run("spikes", store(noise(3, sd) + offset, stored), RATE))
 
 
+@pytest.mark.long
 @each_sd
 @pytest.mark.parametrize(
     ("size", "values"),
@@ -92,6 +94,7 @@ def test_noise_that_follows_stillness_is_no_spike(sd, top_hz):
     assert not len(run("spikes", np.ascontiguousarray(store(channels)), RATE, threshold=6))
 
 
+@pytest.mark.long
 @each_type
 @each_sd
 @pytest.mark.parametrize("kind", ["sound", "song"])

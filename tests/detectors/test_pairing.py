@@ -97,6 +97,7 @@ def test_missed_and_spurious_pulses_on_either_side_cost_only_themselves(train):
         assert (share > 0.9, doubt) == (True, None), seed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("train", [periodic(count=40), sloppy, looped])
 @pytest.mark.parametrize("missed", [0, 0.3])
 def test_repeating_pulses_never_slip_when_the_clocks_are_far_out(train, missed):
@@ -146,6 +147,7 @@ def test_a_device_that_restarts_is_paired_afresh(train, side):
             assert (max(paired) < 30, doubt) == (True, "ambiguous")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("train", "width_s", "inverted"),
     [

@@ -82,6 +82,7 @@ def test_an_entry_starts_pre_before_the_first_syllable_and_has_the_stored_events
     assert np.array_equal(spans(entry.data["mic_song"], 1) + entry.frame, spans(wanted, 1))
 
 
+@pytest.mark.long
 def test_real_song_is_kept_and_cage_noise_is_not(data):
     scores, kept = score(data, "song")
     assert kept["syllables"] >= 0.995 and kept["cage noise and calls"] <= 0.08

@@ -13,7 +13,8 @@ from tests.support.detecting import make, run
 from tests.support.harness import entries
 from tests.support.synthetic import noise, same_spans, with_tones
 
-pytestmark = pytest.mark.xdist_group("ultrasound")  # so that each kernel is compiled once
+# So that each kernel is compiled once.
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("ultrasound")]
 
 RATE = 250_000
 CALLS = [(0.1, 0.15), (0.6, 0.61), (0.65, 0.9), (1.3, 1.34)]

@@ -42,6 +42,7 @@ def recording(arfd, song):
     soundfile.write("new.wav", np.zeros(8000), 8000)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_hang_is_one_line_and_changes_nothing(arfd, monkeypatch, command):
     monkeypatch.setattr("arfd.arf.isolate._STUCK_CPU_S", 0.5)

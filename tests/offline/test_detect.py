@@ -143,6 +143,7 @@ def test_plot_draws_events_over_the_sounds_that_they_mark(tmp_path):
     assert (marked & dark).sum() > 0.9 * max(marked.sum(), dark.sum())
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("datatype", [0, 1])
 def test_plot_takes_odd_samples_and_any_text(tmp_path, datatype):

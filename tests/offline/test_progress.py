@@ -19,6 +19,7 @@ def read_all(screen):
     return shown.decode()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 @pytest.mark.parametrize(
     ("command", "stage"),

@@ -25,6 +25,7 @@ def test_importing_the_package_loads_nothing_else():
     assert set(loaded) - {"__future__"} == {"arfd"}
 
 
+@pytest.mark.long
 def test_the_manuals_example_runs(lab, capsys, monkeypatch):
     lab.rig("""
         devices.d = { kind = "simulated", signal = "song", rate = 32000, speed = 0 }

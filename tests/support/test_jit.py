@@ -10,6 +10,7 @@ from arfd.support import jit
 KERNEL = "from arfd.support.jit import kernel\n{}\n@kernel\ndef value():\n    return {}\n"
 
 
+@pytest.mark.long
 def test_a_cached_kernel_follows_a_change_in_one_that_it_calls(tmp_path):
     (tmp_path / "outer.py").write_text(KERNEL.format("import inner", "inner.value()"))
     for value in ("1", "22"):

@@ -150,6 +150,7 @@ def chunks_in(path):
     return chunks
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seed", "keep"), list(enumerate([0, 1, 0.5, 0.5, 0.8])))
 def test_a_power_cut_at_any_step_leaves_a_whole_commit(tmp_path, seed, keep):
     rng, live, cut, again = random.Random(seed), *(tmp_path / name for name in "abc")

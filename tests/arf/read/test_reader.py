@@ -5,6 +5,7 @@ import uuid
 
 import h5py
 import numpy as np
+import pytest
 
 from arfd.arf.durable.overlay import Overlay
 from arfd.arf.read.reader import ArfReader
@@ -45,6 +46,7 @@ def test_a_reader_stays_right_while_commits_go_on(tmp_path):
                 assert reader.read(name, "pcm").tolist() == [number] * 20
 
 
+@pytest.mark.long
 def test_a_live_index_is_right_and_is_read_once(tmp_path, monkeypatch):
     def next_entry():
         """One commit closes an entry and opens another."""

@@ -238,6 +238,7 @@ def test_an_interrupted_copy_leaves_the_earlier_one_good(arfd, backup):
     assert COPY.stat().st_size < SOURCE.stat().st_size + 50_000
 
 
+@pytest.mark.long
 def test_commits_during_a_repeat_are_not_taken_for_changes(arfd, monkeypatch):
     def add(count):
         for _ in range(count):

@@ -82,6 +82,7 @@ def test_what_a_card_cannot_do_is_refused_with_the_remedy(lab, jack):
     assert not list(lab.folder.glob("*.arf*"))
 
 
+@pytest.mark.long
 def test_a_missing_portaudio_library_is_named(lab):
     lab.customise(
         "import ctypes.util\nreal = ctypes.util.find_library\n"

@@ -3,6 +3,8 @@
 import os
 import signal
 
+import pytest
+
 from arfd.live.control.alerts import AlertSchedule
 from tests.support import rigs
 from tests.support.harness import wait_for
@@ -27,6 +29,7 @@ def test_a_lasting_problem_is_told_once_and_a_second_one_too():
     assert schedule.due(5007, {}) == []
 
 
+@pytest.mark.long
 def test_on_problem_runs_for_a_problem_and_for_its_end(lab):
     control = '[control]\non_problem = ["sh", "-c", "cat >> told; echo -- >> told"]'
     rig = lab.rig(rigs.counter(extra=control)).start()

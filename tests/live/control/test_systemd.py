@@ -12,6 +12,7 @@ from tests.support import rigs
 from tests.support.harness import ROOT, is_alive
 
 
+@pytest.mark.long
 def test_systemd_hears_of_readiness_progress_and_stopping(lab):
     listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
     listener.bind(str(lab.runtime / "notify"))

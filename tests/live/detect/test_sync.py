@@ -19,6 +19,8 @@ from tests.support.harness import BIN, Lab, entries, gaps, log_of
 from tests.support.pages import Viewer
 from tests.support.playback_rig import played, write_sounds
 
+pytestmark = pytest.mark.long
+
 TWO_SAMPLES = 2 / 30000
 # Each device's nominal rate, how fast it really runs, and when it really began.
 DEVICES = {

@@ -32,6 +32,7 @@ def sounds(lab):
     return write_sounds(lab.folder)
 
 
+@pytest.mark.long
 def test_a_list_is_played_in_its_seeded_order_and_triggers_a_recorder(lab, sounds):
     rig = lab.rig(SIMULATED).start()
     rig.record_for(1.2)
@@ -69,6 +70,7 @@ def test_a_list_is_played_in_its_seeded_order_and_triggers_a_recorder(lab, sound
     lab.arfd("check", "out.arf")
 
 
+@pytest.mark.long
 def test_a_replay_shows_the_same_trials_at_any_speed(lab, sounds):
     samples = noise(30, rate=RATE)
     with_tones(samples, [(0.1, 0.16)], hz=2300, rate=RATE)  # found only after the warm-up
@@ -92,6 +94,7 @@ def test_a_replay_shows_the_same_trials_at_any_speed(lab, sounds):
     assert 4 < outcomes.count("catch") == 48 - stimuli < 22
 
 
+@pytest.mark.long
 def test_a_rule_that_is_behind_judges_each_sound_by_the_settings_of_its_time(lab, sounds):
     samples = noise(60, rate=RATE)
     for n in range(190):
@@ -113,6 +116,7 @@ def test_a_rule_that_is_behind_judges_each_sound_by_the_settings_of_its_time(lab
     assert {round(row["pitch"], -2) for at, row in rows if at > after + 0.1 * RATE} == {2400}
 
 
+@pytest.mark.long
 def test_a_tuned_rule_is_checked_and_kept_across_a_restart(lab, sounds):
     rig = lab.rig(SIMULATED + RULE % "catch = 0.1").start()
     lab.command("arfctl", "tune", "escape", "pitch=0,2400", "sound=b")
@@ -165,6 +169,7 @@ def test_a_mistake_is_named_before_anything_starts(lab, sounds, old, new, cause)
         load_sounds(load_rig(path))
 
 
+@pytest.mark.long
 def test_a_rig_with_no_outputs_has_no_process_for_them(lab):
     rig = lab.rig(SIMULATED.partition("outputs.")[0]).start()
     assert "play" not in rig.status()["processes"]

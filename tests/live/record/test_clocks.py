@@ -41,6 +41,7 @@ def test_the_clock_that_finds_losses_ignores_a_slew_but_not_a_sleep(monkeypatch)
     assert clock.steady_ns() - before == 1012
 
 
+@pytest.mark.long
 def test_timestamps_follow_a_fast_slew_and_no_gap_is_invented(lab):
     lab.customise(SLEW)
     rig = lab.rig(rigs.counter("buffer = 60")).start()
@@ -58,6 +59,7 @@ def test_timestamps_follow_a_fast_slew_and_no_gap_is_invented(lab):
     assert "clock was corrected by +0.0" in " ".join(log_of(path))
 
 
+@pytest.mark.long
 def test_an_entrys_measured_rate_leads_from_its_timestamp_to_the_next(lab):
     device = "speed = 0\nstart = 2026-05-01T07:00:00Z\ndrift_ppm = 80\njitter = 0.02"
     lab.rig(rigs.counter(device, "max_entry = 900", rate=500)).run("--seconds", 1801)

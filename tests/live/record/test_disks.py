@@ -13,6 +13,8 @@ import pytest
 from tests.support import rigs
 from tests.support.harness import account, entries, gaps, wait_for
 
+pytestmark = pytest.mark.long
+
 SECOND = '[recorders.far]\nchannels = ["b"]\nfile = "disk/far.arf"'
 
 # A sync under disk/ waits in state S, as on FUSE, for as long as a file says so.

@@ -53,6 +53,7 @@ def test_real_recording_arrives_bit_for_bit_across_splits(lab, data):
     assert (found[1].attrs["animal"], found[1].attrs["age"]) == ("möwe", "90")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("subtype", ["PCM_24", "PCM_32", "FLOAT"])
 def test_every_format_is_stored_as_it_came(lab, subtype):
     samples = np.random.default_rng(1).integers(-(2**23), 2**23, 9001, np.int32)
@@ -67,6 +68,7 @@ def test_every_format_is_stored_as_it_came(lab, subtype):
         assert np.array_equal(found, stored[subtype])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sample_format", ["int16", "int24", "float32"])
 def test_the_fast_path_stores_a_wide_device_exactly(lab, sample_format):
     lab.rig(f"""
@@ -118,6 +120,7 @@ def test_other_readers_read_our_files(lab, need):
     lab.arfd("check", path)
 
 
+@pytest.mark.long
 def test_files_roll_at_local_midnight_and_a_restart_appends(lab):
     lab.env["TZ"] = "EST5"
     device = "speed = 0\nstart = 2026-05-02T04:59:57.5Z"
@@ -134,6 +137,7 @@ def test_files_roll_at_local_midnight_and_a_restart_appends(lab):
     assert 'signal = "counter"' in log_of(paths[1])[0]
 
 
+@pytest.mark.long
 def test_hours_hold_across_midnight(lab):
     device = "speed = 0\nstart = 2026-05-01T23:57:30Z"
     lab.rig(rigs.counter(device, 'hours = "23:59-00:01"', rate=100)).run("--seconds", 300)
@@ -142,6 +146,7 @@ def test_hours_hold_across_midnight(lab):
     assert gaps(lab.folder / "out.arf") == []
 
 
+@pytest.mark.long
 def test_an_hour_that_daylight_saving_repeats_overwrites_nothing(lab):
     lab.env["TZ"] = "EST5EDT,M3.2.0,M11.1.0"
     device = "speed = 0\nstart = 2026-11-01T04:30:00Z"
@@ -152,6 +157,7 @@ def test_an_hour_that_daylight_saving_repeats_overwrites_nothing(lab):
     assert len(first.data["a"]) == len(second.data["a"]) == 60000
 
 
+@pytest.mark.long
 def test_metadata_cannot_lead_out_of_the_folder(lab):
     config = rigs.counter(FLAT_OUT, 'metadata = { animal = "../../x" }', file="data/{animal}/f.arf")
     lab.rig(config).run("--seconds", 1)
@@ -160,7 +166,9 @@ def test_metadata_cannot_lead_out_of_the_folder(lab):
     assert entries(path)[0].attrs["animal"] == "../../x"
 
 
+@pytest.mark.long
 @pytest.mark.xdist_group("ultrasound")  # a large group is begun first, and this is long
+@pytest.mark.timeout(1200)
 def test_drifting_jittery_clocks_stay_within_a_millisecond_for_a_day(lab):
     def device(name, rate, ppm):
         return f"""
@@ -178,7 +186,9 @@ def test_drifting_jittery_clocks_stay_within_a_millisecond_for_a_day(lab):
         """
 
     recorder = '[recorders.box]\nchannels = ["a", "b"]\nfile = "out.arf"\nmax_entry = 600'
-    lab.rig(device("a", 400, 60) + device("b", 500, -40) + recorder).run("--seconds", 86400)
+    lab.rig(device("a", 400, 60) + device("b", 500, -40) + recorder).run(
+        "--seconds", 86400, timeout_s=1100
+    )
     found = entries(lab.folder / "out.arf")
     assert len(found) >= 144
     for entry in found[1:144]:
@@ -208,6 +218,7 @@ def test_a_signal_to_the_whole_group_stores_everything_and_leaves_nothing(lab, n
     assert [path.name for path in lab.folder.glob("*out*")] == ["out.arf"]
 
 
+@pytest.mark.long
 def test_a_manual_recorder_keeps_from_pre_to_stop(lab):
     second = '[recorders.all]\nchannels = ["b"]\nfile = "all.arf"'
     rig = lab.rig(rigs.counter("", 'mode = "manual"\npre = 0.5', second)).start()
@@ -230,6 +241,7 @@ def test_a_manual_recorder_keeps_from_pre_to_stop(lab):
     assert len(account([lab.folder / "all.arf"], "b", column=1)) == 1
 
 
+@pytest.mark.long
 def test_a_live_file_is_locked_to_others_but_not_to_us_until_handed_over(lab):
     rig = lab.rig(rigs.counter("", "max_entry = 0.5")).start()
     path = lab.folder / "out.arf"
@@ -248,6 +260,7 @@ def test_a_live_file_is_locked_to_others_but_not_to_us_until_handed_over(lab):
     assert [lost for _, lost in account([path, lab.folder / "out-2.arf"], "a").values()] == [0]
 
 
+@pytest.mark.long
 def test_a_second_daemon_is_refused_and_harms_nothing(lab):
     rig = lab.rig(rigs.counter()).start()
     assert "already running" in rig.run(status=1).stderr
@@ -275,6 +288,7 @@ def test_an_unwritable_folder_is_named(lab):
     assert f"Cannot write in {lab.folder}/data" in error
 
 
+@pytest.mark.long
 def test_recording_adds_to_another_programs_file(lab, data):
     path = lab.folder / "out.arf"
     path.write_bytes((data / "arf/pyarf-2.0.0_py27.arf").read_bytes())
@@ -285,6 +299,7 @@ def test_recording_adds_to_another_programs_file(lab, data):
     assert all(np.array_equal(after[old.name].data["pcm"], old.data["pcm"]) for old in before)
 
 
+@pytest.mark.long
 def test_the_demo_records_exports_and_draws(lab):
     screen, terminal = pty.openpty()
     command = [BIN / "arfd", "demo", "--out", "d", "--seconds", "5"]

@@ -9,6 +9,8 @@ from tests.support import rigs
 from tests.support.harness import entries, gaps, log_of
 from tests.support.rigs import is_recording, only_run
 
+pytestmark = pytest.mark.long
+
 # Makes the writes to files in one folder fail while a switch file names an error. It needs no
 # privileges, unlike a real small disk, and it can also give EIO.
 FAILING_DISK = """

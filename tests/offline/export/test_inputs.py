@@ -65,6 +65,7 @@ def test_timebases_and_offsets_lead_to_the_same_samples(add_entry, table, events
     assert float(row["amplitude_sd"]) < 0.1
 
 
+@pytest.mark.long
 def test_a_column_of_2d_data_can_be_chosen(arfd, add_entry, table):
     both = np.column_stack([beep(2000), beep(3000)])
     add_entry(

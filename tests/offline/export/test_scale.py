@@ -29,6 +29,7 @@ def files(song, tmp_path):
     return ["a.arf", "bad.arf", "b.arf", "gone.arf", "c.arf"]
 
 
+@pytest.mark.long
 def test_processes_and_a_cluster_write_the_same_bytes_and_name_the_bad_files(arfd, files):
     from distributed import LocalCluster
 
@@ -84,6 +85,7 @@ def test_a_damaged_chunk_costs_only_its_own_entry(arfd):
     assert ",two," in Path("a.csv").read_text()
 
 
+@pytest.mark.long
 def test_when_nothing_can_be_read_or_written_the_old_output_stays(arfd, song, tmp_path):
     song("a.arf", "e", "ab" * 30)
     arfd("export", "a.arf", "-o", "a.arff")
@@ -102,6 +104,7 @@ def test_when_nothing_can_be_read_or_written_the_old_output_stays(arfd, song, tm
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.arf", "a.arff"]
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_recording(arfd, song, monkeypatch):
     monkeypatch.setattr(
         "arfd.offline.export.run.isolated", lambda work, *arguments: work(*arguments)

@@ -224,6 +224,7 @@ def test_a_crashed_open_ephys_recording_keeps_its_samples_and_every_pulse(take):
     assert (rows("r_001/TTL_002"), rows("r_002/TTL_002")) == ([(150, 160, 0)], [])
 
 
+@pytest.mark.long
 def test_abf_sweeps_keep_their_times_tags_and_offset(arfd, take):
     sweeps = [words(1000, 2, seed=seed).view("<i2") for seed in range(2)]
     build.abf1("c.abf", sweeps, [500, 2750], -12.5, [(2760, "TTX")])

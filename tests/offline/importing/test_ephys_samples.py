@@ -104,6 +104,7 @@ def test_open_ephys_legacy_has_its_events_and_survives_a_crash(arfd, ephys):
     assert "damaged at sample 2,048" in arfd("import", "d", "-o", "b.arf", status=1).err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "step", "datatype"),
     [
@@ -123,6 +124,7 @@ def test_spikeglx_has_the_gain_that_its_meta_file_implies(arfd, ephys, name, ste
     assert scales == pytest.approx([step] * 384)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("source", "channel"),
     [("intan", "A"), ("openephys/legacy", "CH"), ("abf/File_axon_3.abf", "VmRK")],

@@ -132,6 +132,7 @@ def test_predictions_name_a_detectors_events(arfd, song, stored, table):
     assert "Keep one" in arfd("label", "b.arf", predict(rows[4:] * 2, "vw"), status=1).err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     ["a.csv", "a.csv --classes animal,name", "a.arff --context", "a.arff --context --sparse",

@@ -36,6 +36,7 @@ def start_at(file, entry, seconds):
         root[entry].attrs["timestamp"] = (START + seconds, 250_000)
 
 
+@pytest.mark.long
 def test_a_song_box_keeps_its_samples_labels_marks_and_gaps(add_entry, exported):
     card = {"arfd_measured_rate": 30003.0, "arfd_device": "card"}
     for name, at in (("late", 100), ("early", 0)):
@@ -80,6 +81,7 @@ def test_a_song_box_keeps_its_samples_labels_marks_and_gaps(add_entry, exported)
     ]
 
 
+@pytest.mark.long
 def test_a_probe_on_a_second_device_keeps_spikes_units_and_stimuli(add_entry, exported):
     amp = {"arfd_device": "amp", "offset": -15.0, "arfd_measured_rate": 29997.0, **MICROVOLTS}
     shapes = NOISE[:3].astype("f4")
@@ -132,6 +134,7 @@ def test_a_probe_on_a_second_device_keeps_spikes_units_and_stimuli(add_entry, ex
     assert (trial.label, trial.outcome, trial.gain, trial.pitch) == ("A", "catch", -10, 2300)
 
 
+@pytest.mark.long
 def test_each_kind_of_channel_has_its_type_and_no_invented_calibration(add_entry, exported):
     def scaled(scale, units):
         return {"arfd_scale": scale, "arfd_scale_units": units}
@@ -194,6 +197,7 @@ def test_what_the_daemon_recorded_comes_back(lab, exported):
             assert np.array_equal(series.data, entry.channels["b"][:])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["jill-2.1.3_cpparf-2.5.1", "pyarf-2.0.0_py27"])
 def test_other_programs_files_come_back_whole(data, exported, name):
     path = data / "arf" / f"{name}.arf"

@@ -29,7 +29,8 @@ from tests.support.harness import entries
 from tests.support.playback_rig import played, write_sounds
 from tests.support.synthetic import RATE, noise, with_tones
 
-pytestmark = pytest.mark.xdist_group("train")  # so that the model is trained once
+# So that the model is trained once.
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("train")]
 
 NOTES = {"a": (1500, 0.05), "b": (3000, 0.09), "ü 1": (5500, 0.07)}
 DETECTOR = 'kind = "syllables"\nmodel = "bird.model"'

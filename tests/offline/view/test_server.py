@@ -146,6 +146,7 @@ def test_a_gap_is_listed_with_the_entry_that_it_ended(viewer, offer, tmp_path):
     ]
 
 
+@pytest.mark.long
 def test_an_open_entry_is_seen_and_heard_but_not_labelled_live_or_crashed(viewer, offer, lab):
     rig = lab.rig(counter()).start()
     wait_for(lambda: (lab.folder / "out.arf").exists())
@@ -166,6 +167,7 @@ def test_an_open_entry_is_seen_and_heard_but_not_labelled_live_or_crashed(viewer
         end()
 
 
+@pytest.mark.long
 def test_a_file_that_hangs_hdf5_is_named_and_the_others_still_show(song, lab, monkeypatch):
     lab.customise(patched("arfd.arf.isolate._STUCK_CPU_S", 1))
     monkeypatch.setenv("PYTHONPATH", lab.env["PYTHONPATH"])
@@ -212,6 +214,7 @@ def test_other_programs_files_are_drawn(viewer, offer, data, tmp_path):
     assert drawn >= 4
 
 
+@pytest.mark.long
 def test_a_missing_extra_or_file_is_explained(arfd, monkeypatch):
     assert "no file or folder" in arfd("view", "absent.arf", status=2).err
     for name in ("arfd.offline.view.server", "arfctl.monitor.hosting"):

@@ -32,6 +32,7 @@ def totals(lab):
     return found
 
 
+@pytest.mark.long
 def test_the_manuals_adapter_records_its_tone(lab):
     manual = (ROOT / "docs/amplifiers.md").read_text()
     script = re.search(r"```python\n(.*?)```", manual, re.S)[1]
@@ -43,6 +44,7 @@ def test_the_manuals_adapter_records_its_tone(lab):
     assert np.abs(entry.data["in_004"] - tone).max() <= 0.5
 
 
+@pytest.mark.long
 def test_a_backlog_bursts_and_a_flooded_stderr_make_no_gap(lab):
     code = """
 began -= 2
@@ -59,6 +61,7 @@ run()
     assert 0 <= entry.time - (lives(lab)[0] - 2) < 1
 
 
+@pytest.mark.long
 def test_a_skipped_number_is_an_exact_gap_and_a_new_count_no_negative_one(lab):
     code = "run(0.4); skip(123); run(0.4); number = 0; run()"
     rig_of(lab, code, FRAMED).run("--seconds", 1.5)
@@ -70,6 +73,7 @@ def test_a_skipped_number_is_an_exact_gap_and_a_new_count_no_negative_one(lab):
     assert between["lost_frames"] == 12000 - 6523 - len(third) > 0 and not between["exact"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
@@ -102,6 +106,7 @@ run()
     assert second.frame / 8000 == pytest.approx(second.time - first.time, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_pause_begins_an_entry_at_its_true_time_and_makes_no_gap(lab):
     rig_of(lab, "run(1); began += 1.5; run()").run("--seconds", 3)
     first, second = entries(lab.folder / "out.arf")
@@ -110,6 +115,7 @@ def test_a_pause_begins_an_entry_at_its_true_time_and_makes_no_gap(lab):
     assert "may have lost frames" in " ".join(log_of(lab.folder / "out.arf"))
 
 
+@pytest.mark.long
 def test_a_program_that_outruns_the_clock_waits_and_is_reported(lab):
     rig = rig_of(lab, "began -= 1e6\nrun()").start()
     rig.until_problem("faster than `rate`")
@@ -120,6 +126,7 @@ def test_a_program_that_outruns_the_clock_waits_and_is_reported(lab):
     assert entry.time + len(entry.data["in_001"]) / 8000 < time.time() + 0.5
 
 
+@pytest.mark.long
 def test_another_device_goes_on_while_a_program_is_slow_to_begin(lab):
     code = """
 print("loading firmware", file=sys.stderr)
@@ -151,6 +158,7 @@ input = 1
     assert both.time == pytest.approx(float((lab.folder / "go").read_text()), abs=0.3)
 
 
+@pytest.mark.long
 def test_a_program_that_never_works_fails_a_timed_run_with_its_reason(lab):
     script = lab.folder / "read-amp"
     script.write_text("#!/no/such/python\n")
@@ -183,6 +191,7 @@ time.sleep(60)
     assert rig.until_problem("wrote nonsense")["devices"]["amp"]["state"] == "lost"
 
 
+@pytest.mark.long
 def test_a_last_try_that_is_cut_short_does_not_hide_the_reason(lab):
     lab.customise(SLOW_EXIT)
     done = rig_of(lab, "sys.exit(3) if life == 1 else time.sleep(60)").run("--seconds", 3, status=1)
@@ -203,6 +212,7 @@ run()
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("end", ["stop", "capture", "keeper", "supervisor", "all"])
 def test_neither_the_program_nor_its_orphans_outlive_the_daemon(lab, end):
     rig = rig_of(lab, FAMILY).start()
@@ -221,6 +231,7 @@ def test_neither_the_program_nor_its_orphans_outlive_the_daemon(lab, end):
     wait_for(lambda: not any(map(is_alive, family)), 10)
 
 
+@pytest.mark.long
 def test_24_bit_samples_come_in_three_bytes(lab):
     values = [-(2**23), 2**23 - 1, -1, 1] * 200
     data = b"".join(value.to_bytes(3, "little", signed=True) for value in values)

@@ -10,6 +10,8 @@ from tests.support import rigs
 from tests.support.harness import account, entries, gaps, is_alive, log_of, wait_for
 from tests.support.rigs import is_recording, only_run
 
+pytestmark = pytest.mark.long
+
 
 def until_replaced(rig, process, restarts):
     rig.until(lambda status: status["processes"][process]["restarts"] >= restarts)

@@ -20,6 +20,8 @@ from tests.support.harness import account, entries, gaps, is_alive, log_of, wait
 from tests.support.jack_card import WRAP, JackCard, counts
 from tests.support.playback_rig import check_frames, heard, played, write_sounds
 
+pytestmark = pytest.mark.long
+
 RATE = 100_000  # the counter then crosses the detector's level every 0.66 s
 
 FULL_DISK = """

@@ -69,6 +69,7 @@ def test_a_stimulus_goes_on_in_the_next_file(lab):
     assert notes(lab.folder / "out-2.arf", "stimuli") == [(split, end, "long", 1)]
 
 
+@pytest.mark.long
 def test_stimuli_trigger_entries_with_the_metadata_set_before_them(lab):
     recorder = 'mode = "triggered"\ntrigger = "stimuli"\npre = 0.3\npost = 0.2'
     rig = lab.rig(rigs.counter("buffer = 60", recorder)).start()
@@ -91,6 +92,7 @@ def test_stimuli_trigger_entries_with_the_metadata_set_before_them(lab):
     assert 'Mark "outside" at frame' in lab.arfd("info", path).stdout
 
 
+@pytest.mark.long
 def test_a_repeated_id_has_no_second_effect_even_after_a_crash(lab):
     rig = lab.rig(rigs.counter()).start()
     first = rig.ask("mark", name="once", id="abc")
@@ -105,6 +107,7 @@ def test_a_repeated_id_has_no_second_effect_even_after_a_crash(lab):
     assert [name for _, name in notes(lab.folder / "out.arf", "marks")] == ["once", "another body"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ending", ["stop", "kill_all", "close"])
 def test_changes_survive_a_restart_until_the_configuration_is_edited(lab, ending):
     def config(animal):
@@ -134,6 +137,7 @@ def test_changes_survive_a_restart_until_the_configuration_is_edited(lab, ending
         rig.stop()
 
 
+@pytest.mark.long
 def test_tune_changes_a_running_detector(lab):
     rig = lab.rig(rigs.pulses()).start()
     rig.record_for(1)
@@ -148,6 +152,7 @@ def test_tune_changes_a_running_detector(lab):
     assert starts[-1] < tuned_at + 12000
 
 
+@pytest.mark.long
 def test_bad_requests_get_an_error_and_change_nothing(lab):
     recorder = 'metadata = { animal = "a" }'
     rig = lab.rig(rigs.pulses(recorder=recorder, file="{animal}.arf")).start()
@@ -187,6 +192,7 @@ def test_bad_requests_get_an_error_and_change_nothing(lab):
     rig.stop()
 
 
+@pytest.mark.long
 def test_a_mark_for_a_replay_that_has_ended_is_refused(lab):
     soundfile.write(lab.folder / "in.wav", np.zeros(80), 8000)
     replay = """
@@ -208,6 +214,7 @@ def test_a_mark_for_a_replay_that_has_ended_is_refused(lab):
     rig.stop()
 
 
+@pytest.mark.long
 def test_replies_do_not_wait_for_the_writer_and_a_flood_costs_no_sample(lab):
     rig = lab.rig(rigs.counter("buffer = 60")).start()
     deaf = rig.socket(zmq.SUB, rig.status()["publish"])
@@ -226,6 +233,7 @@ def test_replies_do_not_wait_for_the_writer_and_a_flood_costs_no_sample(lab):
     assert [lost for _, lost in account([lab.folder / "out.arf"], "a").values()] == [0]
 
 
+@pytest.mark.long
 def test_a_flood_of_splits_is_held_back_but_a_stop_gets_through(lab):
     rig = lab.rig(rigs.counter("buffer = 60")).start()
     os.kill(writer := rig.pid("writer"), signal.SIGSTOP)
@@ -242,6 +250,7 @@ def test_a_flood_of_splits_is_held_back_but_a_stop_gets_through(lab):
     assert len(entries(lab.folder / "out.arf")) >= 201
 
 
+@pytest.mark.long
 def test_every_topic_is_published(lab):
     rig = lab.rig(rigs.pulses(recorder="max_entry = 1")).start()
     heard = {}
@@ -272,6 +281,7 @@ def test_every_topic_is_published(lab):
     assert np.array_equal(samples, stored[blocks[0][0]["frame"] :][: len(samples)])
 
 
+@pytest.mark.long
 def test_each_trial_has_its_own_metadata_though_the_last_ones_post_is_not_over(lab):
     rig = lab.rig(rigs.counter("buffer = 60", 'mode = "manual"\npre = 1\npost = 30')).start()
     for trial in "123":
@@ -289,6 +299,7 @@ def test_each_trial_has_its_own_metadata_though_the_last_ones_post_is_not_over(l
     ]
 
 
+@pytest.mark.long
 def test_a_backdated_stimulus_is_recorded_if_it_can_be_and_else_counted(lab):
     recorder = 'mode = "triggered"\ntrigger = "stimuli"\npre = 0.2\npost = 0.2'
     rig = lab.rig(rigs.counter("buffer = 60", recorder)).start()

@@ -9,6 +9,8 @@ from tests.support import rigs
 from tests.support.accuracy.song import kept_shares
 from tests.support.harness import entries, gaps, log_of, patched
 
+pytestmark = pytest.mark.long
+
 FLAT_OUT = "speed = 0"
 TRIGGERED = 'mode = "triggered"\ntrigger = "{}"\npre = {}\npost = {}\n'
 

@@ -21,6 +21,7 @@ def names(rows):
     return [row[2] for row in rows]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("key", ["label", "Label", "predicted", "Name", "class", "stop", "inst"])
 def test_metadata_is_never_taken_for_the_labels(arfd, song, stored, table, key):
     song("a.arf", "e", ["a", "3:b", " c"], **{key: "directed"})

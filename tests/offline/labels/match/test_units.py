@@ -109,6 +109,7 @@ def test_with_no_record_all_entries_are_taken_only_if_the_spikes_bear_that_out(a
     assert "Cannot read" in arfd("label", "day.arf", "fast", status=2).err
 
 
+@pytest.mark.long
 def test_the_whole_way_through_spikeinterface(arfd, probe, table, monkeypatch):
     import spikeinterface.core as si
     from probeinterface import generate_linear_probe
