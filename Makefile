@@ -29,7 +29,7 @@ lint: $(VENV)/.testable
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 
 # Once, ahead of the tests, or each of their processes would do the same at the same time.
 collected: $(VENV)/.testable

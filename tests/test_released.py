@@ -1,5 +1,6 @@
 """What a release stored opens in every later one. Never change the files in released/."""
 
+import lzma
 import os
 import re
 import shutil
@@ -49,7 +50,9 @@ def moved(value, folder):
 
 def crashed_rig(lab, release):
     """With the run in shared memory, as if it had been started in this folder."""
-    lab.command("/bin/tar", "-xf", release / "run.tar.xz")  # Python 3.11.2 has no tar filters
+    # Python 3.11.2 has no tar filters, and a small system has no xz.
+    (lab.folder / "run.tar").write_bytes(lzma.decompress((release / "run.tar.xz").read_bytes()))
+    lab.command("/bin/tar", "-xf", "run.tar")
     rig, run = lab.rig((lab.folder / "rig.toml").read_text()), lab.folder / "run"
     for path in (*run.glob("plan*"), *run.glob("*.checkpoint")):
         path.write_bytes(moved(path.read_bytes(), lab.folder))

@@ -63,6 +63,7 @@ def test_spikes_are_found_at_other_settings(sd, size, values):
         same_peaks(run("spikes", store(spiking(sd, size), stored), RATE, **values))
 
 
+@pytest.mark.long
 @each_type
 def test_a_channel_that_is_stuck_jumps_or_flickers_has_no_spike(stored):
     samples = np.repeat([0.0, 32767, -32768, 5, 0, 300], RATE)
@@ -126,6 +127,11 @@ def test_a_square_wave_in_silence_is_a_sound_and_no_flicker():
     same_spans(run("sound", samples, RATE), BOUT)
 
 
+with_ultrasound = pytest.mark.xdist_group("ultrasound")  # its kernels are slow to compile
+
+
+@pytest.mark.long
+@with_ultrasound
 @each_sd
 @pytest.mark.parametrize("stored", ["int16", "24 bits of int32", "microvolts"])
 def test_whistles_short_and_long_are_found_and_flickers_are_none(sd, stored):
@@ -134,7 +140,15 @@ def test_whistles_short_and_long_are_found_and_flickers_are_none(sd, stored):
     same_spans(run("ultrasound", store(samples, stored), rate), calls, rate)
 
 
-@pytest.mark.parametrize("kind", ["spikes", "sound", "song", "ultrasound"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "spikes",
+        "sound",
+        "song",
+        pytest.param("ultrasound", marks=[pytest.mark.long, with_ultrasound]),
+    ],
+)
 def test_events_do_not_depend_on_blocks(kind):
     rate, hz = (250_000, 70_100) if kind == "ultrasound" else (RATE, 3000)
     samples = np.r_[noise(0.5, rate=rate), noise(2.5, 0.15, rate=rate)]

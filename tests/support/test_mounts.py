@@ -4,7 +4,7 @@ from arfd.support import mounts
 
 
 def test_fstab_tells_which_disks_are_missing(tmp_path, monkeypatch):
-    lines = ["# /old / ext4", "UUID=1 / ext4 defaults", "/swap none swap sw", ""]
+    lines = ["# /old / ext4", "proc /proc proc defaults", "/swap none swap sw", ""]
     (tmp_path / "fstab").write_text("\n".join([*lines, f"UUID=2\t{tmp_path}/my\\040disk/ xfs ro"]))
     monkeypatch.setattr(mounts, "FSTAB", tmp_path / "fstab")
     (tmp_path / "data").symlink_to("my disk/birds")

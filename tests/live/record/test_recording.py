@@ -201,6 +201,7 @@ def test_drifting_jittery_clocks_stay_within_a_millisecond_for_a_day(lab):
     assert list(account([lab.folder / "out.arf"], "b").values()) == [(86400 * 500, 0)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_to_the_whole_group_stores_everything_and_leaves_nothing(lab, number):
     rig = lab.rig(rigs.counter()).start()

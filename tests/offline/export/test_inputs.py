@@ -127,6 +127,7 @@ def test_ids_are_unique_and_outlast_a_move_and_other_events(add_entry, table):
     assert [row["id"] for row in table("b.arf")] == [f"{uuid}:a+2C+205+25:16000:19200"] == ids[-1:]
 
 
+@pytest.mark.long
 def test_spikes_are_measured_in_calibrated_units(arfd, add_entry, table):
     t = np.arange(-30, 60) / 30_000
     shape = -400 * np.exp(-0.5 * (t / 1e-4) ** 2) + 120 * np.exp(-0.5 * ((t - 6e-4) / 1.5e-4) ** 2)

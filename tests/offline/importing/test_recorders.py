@@ -30,7 +30,7 @@ def wamd(code, value):
 @pytest.fixture(autouse=True)
 def in_new_york():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TZ", "America/New_York")
+        patch.setenv("TZ", "EST5EDT,M3.2.0,M11.1.0")  # as a rule, which needs no zone files
         time.tzset()
         yield
     time.tzset()

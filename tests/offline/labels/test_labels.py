@@ -171,6 +171,7 @@ def test_renaming_another_programs_label_keeps_all_else(arfd, data, stored, tabl
         assert root["song/labels"].attrs["uuid"] == uuid
 
 
+@pytest.mark.long
 def test_spikes_keep_their_features_when_they_get_names(arfd, data, table):
     source = data / "spikes/starling_st11_A8_1"
     for file in ("a.arf", "b.arf"):

@@ -165,6 +165,7 @@ def test_each_kind_of_channel_has_its_type_and_no_invented_calibration(add_entry
     assert '"raw" has no calibration in volts' in exported.result.err
 
 
+@pytest.mark.long
 def test_several_files_join_and_their_units_stay_apart(add_entry, exported):
     for file in ("a.arf", "b.arf"):
         wire = channel(NOISE[:99, 0], 2, **MICROVOLTS)
@@ -178,6 +179,7 @@ def test_several_files_join_and_their_units_stay_apart(add_entry, exported):
     assert 'b.arf: left out "note"' in exported.result.err
 
 
+@pytest.mark.long
 def test_units_are_observed_in_every_sorted_entry_even_a_silent_one(add_entry, exported):
     wire = channel(NOISE[:30000, 0], 2, **MICROVOLTS)
     for number, rows in enumerate([[(5, 5, "1")], [], None]):
@@ -230,6 +232,7 @@ def test_a_clock_that_wanders_is_cut_into_stretches_but_one_that_jitters_is_not(
         assert np.abs(part.start_s + (at - part.first) / part.rate - times(at)).max() <= 1 / rate
 
 
+@pytest.mark.long
 def test_a_bent_timebase_gives_parts_that_hold_every_sample(add_entry, exported, monkeypatch):
     def bent(self, position):
         return np.interp(position, [0, 35000, 70001], [0, 1.2, 2.3])

@@ -13,6 +13,8 @@ from arfd.arf.read.reader import ArfReader
 from arfd.offline.summary.output import draw
 from arfd.offline.summary.tally import Totals, periods
 
+BERLIN, KOLKATA = "CET-1CEST,M3.5.0,M10.5.0/3", "IST-5:30"  # as rules, which need no zone files
+
 
 @pytest.fixture
 def zone(monkeypatch):
@@ -28,7 +30,7 @@ def zone(monkeypatch):
 @pytest.fixture
 def night(add_entry, zone):
     """bu38 from 23:50 to 00:20 in Berlin, after which two devices are lost; and one other bird."""
-    zone("Europe/Berlin")
+    zone(BERLIN)
     began = int(datetime(2026, 5, 1, 23, 50).timestamp())
     mic = (np.zeros(18_000, "i2"), {"sampling_rate": 10, "arfd_device": "card"})
     amp = (np.zeros(36_000, "i2"), {"sampling_rate": 20, "arfd_device": "amp", "offset": 0})
@@ -90,10 +92,10 @@ def test_a_picture_shows_an_hour_among_months(tmp_path):
 
 
 def test_days_and_hours_follow_the_local_clock(zone):
-    zone("Europe/Berlin")
+    zone(BERLIN)
     start = datetime(2026, 10, 24, 12).timestamp()
     days = [(name, (b - a) / 3600) for name, a, b in periods(start, start + 2 * 86400, "day")]
     assert days == [("2026-10-24", 12), ("2026-10-25", 25), ("2026-10-26", 11)]
-    zone("Asia/Kolkata")
+    zone(KOLKATA)
     hours = [(name[-5:], b - a) for name, a, b in periods(0, 3600, "hour")]
     assert hours == [("05:00", 1800), ("06:00", 1800)]

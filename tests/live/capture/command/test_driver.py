@@ -174,6 +174,7 @@ if "capture.amp" in sys.orig_argv:
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seconds", [0.02, 1.5])
 def test_a_device_that_has_failed_is_lost_even_before_its_process_has_gone(lab, seconds):
     """The supervisor learns of the failure together with the first frames, or after them."""
