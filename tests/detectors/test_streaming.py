@@ -140,6 +140,7 @@ def test_a_block_that_lacks_a_column_is_refused():
         make("edges", np.zeros((1, 3), np.float32), RATE).feed(np.zeros((9, 2), np.float32), 0)
 
 
+@pytest.mark.long
 def test_nothing_is_compiled_once_a_detector_is_built():
     script = """
 import sys

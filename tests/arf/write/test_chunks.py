@@ -7,6 +7,8 @@ import pytest
 from arfd.arf.model.layouts import DatasetForm
 from arfd.arf.write.chunks import Packer
 
+pytestmark = pytest.mark.xdist_group("chunks")  # so that each kernel is compiled once
+
 
 @pytest.mark.parametrize("dtype", ["<i2", "<i4", "<f4"])
 @pytest.mark.parametrize("seed", range(12))

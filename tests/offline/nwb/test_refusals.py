@@ -27,6 +27,7 @@ def test_one_message_lists_every_detail_that_is_wanting(arfd, add_entry):
     assert names() == ["a.arf"]
 
 
+@pytest.mark.long
 def test_meta_mends_and_overrides_the_entries_and_says_so(song, exported):
     song("a.arf", "e", "a", bird="bu/38", sex="F", age="adult", weight="heavy", dob="2020-02-01")
     subject = exported("a.arf", subject_id="bu38", age="", weight="").subject
@@ -76,6 +77,7 @@ def test_a_missing_extra_gets_the_line_that_installs_it(arfd, song, monkeypatch)
     assert "pip install 'arfd[nwb]'" in arfd("export", "a.arf", "-o", "a.nwb", status=1).err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["damage", 20_000, 900_000])
 def test_a_failure_half_way_leaves_the_older_file(arfd, song, fault):
     song("a.arf", "e", "a", animal="x")

@@ -249,14 +249,14 @@ def check_played(model, rows, stored, logged, is_clean):
                 assert listed in row["entry"].data["stimuli"].tolist()
 
 
-MORE_SEEDS = [
-    pytest.param(seed, marks=pytest.mark.long)
-    for seed in range(2, int(os.environ.get("ARFD_SEEDS", 16)))
+SEEDS = [  # the quick one has both faults and backdated requests
+    pytest.param(seed, marks=() if seed == 3 else pytest.mark.long)
+    for seed in range(int(os.environ.get("ARFD_SEEDS", 16)))
 ]
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("seed", [0, 1, *MORE_SEEDS])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_every_frame_and_mark_has_the_metadata_in_force_or_is_counted(
     tmp_path, monkeypatch, mode, seed
 ):
