@@ -2,9 +2,8 @@
 
 from arfctl.client import Client
 from arfctl.errors import Error, NoAnswer, Refused
-from arfctl.replies import Event, Message, Samples
+from arfctl.replies import Event, Message, Samples, Status
 from arfctl.subscription import Subscription
-from arfd.protocol import Status
 
 __all__ = [
     "Client",

@@ -12,9 +12,8 @@ import msgspec
 from arfctl import address, keys
 from arfctl.errors import Error, NoAnswer, Refused
 from arfctl.link import Link
-from arfctl.replies import Event, Message, Samples
+from arfctl.replies import Event, Message, Samples, Status
 from arfctl.subscription import SampleReader, Subscription, as_event
-from arfd.protocol import Status
 
 T = TypeVar("T")
 Recorders = str | Sequence[str] | None

@@ -1,12 +1,28 @@
-"""What the daemon publishes, as types. Fields that a newer daemon adds are ignored."""
+"""What the daemon says, as types. Fields that a newer daemon adds are ignored."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
+from arfd.protocol import DetectorInfo, Device, Feedback, Output, Process, Recorder, Status, Sync
+
 if TYPE_CHECKING:
     from numpy.typing import NDArray
+
+__all__ = [
+    "DetectorInfo",
+    "Device",
+    "Event",
+    "Feedback",
+    "Message",
+    "Output",
+    "Process",
+    "Recorder",
+    "Samples",
+    "Status",
+    "Sync",
+]
 
 
 class Event(Struct, frozen=True):

@@ -109,12 +109,12 @@ AnyRequest = (
 # a plain string: a client and its daemon may be of different releases.
 
 
-class ProcessInfo(msgspec.Struct, frozen=True):
+class Process(msgspec.Struct, frozen=True):
     pid: int | None
     restarts: int
 
 
-class DeviceInfo(msgspec.Struct, frozen=True):
+class Device(msgspec.Struct, frozen=True):
     state: str
     frame: int
     lost_frames: int
@@ -132,7 +132,7 @@ class DetectorInfo(msgspec.Struct, frozen=True):
     channel_settings: dict[str, dict[str, Any]] = {}
 
 
-class RecorderInfo(msgspec.Struct, frozen=True):
+class Recorder(msgspec.Struct, frozen=True):
     state: str
     mode: str
     file: str | None
@@ -146,7 +146,7 @@ class RecorderInfo(msgspec.Struct, frozen=True):
     outputs: list[str] = []
 
 
-class OutputInfo(msgspec.Struct, frozen=True):
+class Output(msgspec.Struct, frozen=True):
     device: str
     playing: str | None
     waiting: int
@@ -158,14 +158,14 @@ class OutputInfo(msgspec.Struct, frozen=True):
     sounds: list[str]
 
 
-class FeedbackInfo(msgspec.Struct, frozen=True):
+class Feedback(msgspec.Struct, frozen=True):
     detector: str
     channel: str
     output: str
     settings: dict[str, Any]
 
 
-class SyncInfo(msgspec.Struct, frozen=True):
+class Sync(msgspec.Struct, frozen=True):
     detector: str
     device: str
     reference: str
@@ -183,13 +183,13 @@ class Status(msgspec.Struct, frozen=True):
     healthy: bool
     problems: list[str]
     publish: str
-    processes: dict[str, ProcessInfo]
-    devices: dict[str, DeviceInfo]
+    processes: dict[str, Process]
+    devices: dict[str, Device]
     detectors: dict[str, DetectorInfo]
-    recorders: dict[str, RecorderInfo]
-    outputs: dict[str, OutputInfo] = {}
-    feedback: dict[str, FeedbackInfo] = {}
-    sync: list[SyncInfo] = []
+    recorders: dict[str, Recorder]
+    outputs: dict[str, Output] = {}
+    feedback: dict[str, Feedback] = {}
+    sync: list[Sync] = []
 
 
 def runtime_folders() -> list[Path]:

@@ -13,7 +13,7 @@ from arfctl.cli import show
 from arfctl.cli.rigs import Reply, Rigs
 from arfctl.client import Client
 from arfctl.errors import Error
-from arfd.protocol import Status
+from arfctl.replies import Status
 
 Recorder = Annotated[
     list[str] | None,

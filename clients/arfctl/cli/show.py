@@ -5,8 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from arfctl.replies import Message
-from arfd.protocol import RecorderInfo, Status
+from arfctl.replies import Message, Recorder, Status
 
 
 def printable(text: str) -> str:
@@ -35,7 +34,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-def _disk(recorder: RecorderInfo) -> str:
+def _disk(recorder: Recorder) -> str:
     if recorder.free_bytes is None:
         return "-"
     left = "" if recorder.seconds_left is None else f", {duration(recorder.seconds_left)}"

@@ -108,7 +108,7 @@ class RigSnapshot:
             problems=list(problems.values()),
             publish=rig.control.publish,
             processes={
-                child.name: protocol.ProcessInfo(pid=child.pid, restarts=max(child.restarts, 0))
+                child.name: protocol.Process(pid=child.pid, restarts=max(child.restarts, 0))
                 for child in (*processes.workers.values(), *processes.devices.values())
             },
             devices={name: self._device(name) for name in processes.devices},
@@ -124,11 +124,11 @@ class RigSnapshot:
             sync=[_sync(link, report) for link, report in self._syncs],
         )
 
-    def _device(self, name: str) -> protocol.DeviceInfo:
+    def _device(self, name: str) -> protocol.Device:
         capture = self._processes.devices[name]
         ring = self._processes.clock_of(name) or capture.ring
         overrun = max(status.lost_frames.get(name, 0) for status in self._recorders.values())
-        return protocol.DeviceInfo(
+        return protocol.Device(
             state=capture.state,
             frame=ring.head,
             lost_frames=capture.lost_frames + overrun,
@@ -153,11 +153,11 @@ class RigSnapshot:
 
     def _recorder(
         self, name: str, running: bool, metadata: dict[str, str], stimuli: list[str]
-    ) -> protocol.RecorderInfo:
+    ) -> protocol.Recorder:
         status, config = self._recorders[name], self._run.rig.recorders[name]
         primary = self._run.ring(self._run.rig.primary(config).name)
         lag_s = (primary.head - max(status.frame, primary.first_frame)) / primary.device.rate
-        return protocol.RecorderInfo(
+        return protocol.Recorder(
             state=_recorder_state(status, running),
             mode=config.mode,
             file=status.file,
@@ -171,9 +171,9 @@ class RigSnapshot:
             outputs=config.outputs,
         )
 
-    def _output(self, name: str) -> protocol.OutputInfo:
+    def _output(self, name: str) -> protocol.Output:
         run, status, config = self._run, self._outputs[name], self._run.rig.outputs[name]
-        return protocol.OutputInfo(
+        return protocol.Output(
             device=config.device,
             playing=status.playing,
             waiting=last_number(run.output_logs(name).requests) - status.done,
@@ -186,8 +186,8 @@ class RigSnapshot:
         )
 
 
-def _feedback(rule: RuleConfig, tuned: Tuned) -> protocol.FeedbackInfo:
-    return protocol.FeedbackInfo(
+def _feedback(rule: RuleConfig, tuned: Tuned) -> protocol.Feedback:
+    return protocol.Feedback(
         detector=rule.detector,
         channel=rule.channel,
         output=rule.output,
@@ -195,8 +195,8 @@ def _feedback(rule: RuleConfig, tuned: Tuned) -> protocol.FeedbackInfo:
     )
 
 
-def _sync(link: SyncLink, report: SyncReport) -> protocol.SyncInfo:
-    return protocol.SyncInfo(
+def _sync(link: SyncLink, report: SyncReport) -> protocol.Sync:
+    return protocol.Sync(
         detector=link.detector,
         device=link.other.device.name,
         reference=link.reference.device.name,
