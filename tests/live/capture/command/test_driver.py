@@ -167,6 +167,20 @@ def test_a_program_that_never_works_fails_a_timed_run_with_its_reason(lab):
     assert "cannot be started" in done.stderr.splitlines()[-1] and "#! line" in done.stderr
 
 
+def test_the_first_status_that_counts_a_loss_also_names_it(lab):
+    code = """
+while not Path("go").exists():
+    run(0.02)
+skip(123)
+run()
+"""
+    rig = rig_of(lab, code, FRAMED).start()
+    rig.record_for(0.1)
+    (lab.folder / "go").touch()
+    status = rig.until(lambda now: now["devices"]["amp"]["lost_frames"], pause_s=lambda _: 0.005)
+    assert "Its numbers skipped" in " ".join(status["problems"])
+
+
 SLOW_EXIT = """
 import os, sys, time
 if "capture.amp" in sys.orig_argv:

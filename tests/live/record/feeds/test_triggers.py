@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 
 import numpy as np
@@ -144,7 +145,7 @@ def test_a_dead_detector_shows_and_costs_no_samples(lab):
             lab.kill(pid)
         return "recording everything" in " ".join(status["problems"])
 
-    assert "s behind" in " ".join(rig.until(keep_killing)["problems"])
+    assert re.search(r'"ttl" is \d+ s behind', " ".join(rig.until(keep_killing)["problems"]))
     rig.until(lambda status: status["healthy"])
     rig.record_for(1.5)
     rig.stop()

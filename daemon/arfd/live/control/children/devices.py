@@ -1,5 +1,6 @@
 """Watching one device from outside: replacing its process, and counting the frames it misses."""
 
+import time
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -255,6 +256,12 @@ class CaptureProcess(Child):
     def _hand_over(self) -> None:
         if self.after.end is None:
             self.after.end, self.after.lost_frames = _end_of(self.ring), self.lost_frames
+
+    def count_losses(self) -> int:
+        """Return `lost_frames`, and make sure that `problem` already knows of each loss in it."""
+        lost = self.lost_frames
+        self._announce_gaps(time.monotonic())
+        return lost
 
     def _announce_gaps(self, now: float) -> None:
         ring, name = self.ring, self.device.name

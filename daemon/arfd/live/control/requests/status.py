@@ -67,6 +67,7 @@ class RigSnapshot:
     def __init__(self, processes: ChildProcesses) -> None:
         self._processes = processes
         self._run = run = processes.run
+        self._lost = {name: device.count_losses() for name, device in processes.devices.items()}
         self._posted = posted_statuses(run)
         self._recorders = _by_name(run, self._posted)
         self._detect = detect_status(run)
@@ -131,7 +132,7 @@ class RigSnapshot:
         return protocol.Device(
             state=capture.state,
             frame=ring.head,
-            lost_frames=capture.lost_frames + overrun,
+            lost_frames=self._lost[name] + overrun,
             rate=capture.device.rate,
             measured_rate=round(ring.anchor().rate, 4),
             format=capture.device.format,
