@@ -44,6 +44,7 @@ numba.njit = lambda *given, **options: __import__("scipy.linalg") and real(*give
 """
 NO_SHUFFLE = "from llvmlite import ir; del ir.IRBuilder.shuffle_vector"
 WRONG_SHUFFLE = "from llvmlite import ir; ir.IRBuilder.shuffle_vector = lambda _, a, b, picks: a"
+CRASH = "from llvmlite import ir; import os; ir.IRBuilder.shuffle_vector = lambda *_: os.abort()"
 
 WIDE = """
 devices.card = { kind = "simulated", signal = "counter", rate = 30000, buffer = 6 }
@@ -68,6 +69,7 @@ def change_numba(lab, hidden=(), change=""):
         pytest.param((), NEEDS_LINALG, {SLOW_START}, id="needs linalg", marks=pytest.mark.long),
         pytest.param((), NO_SHUFFLE, {SLOW_WRITING}, id="no shuffle", marks=pytest.mark.long),
         pytest.param((), WRONG_SHUFFLE, {SLOW_WRITING}, id="wrong code", marks=pytest.mark.long),
+        pytest.param((), CRASH, {SLOW_WRITING}, id="crash", marks=pytest.mark.long),
         pytest.param((), "", set(), id="as installed", marks=pytest.mark.long),
     ],
 )
@@ -80,6 +82,24 @@ def test_samples_and_events_are_the_same_and_the_log_names_the_cost(lab, hidden,
         expected = (np.arange(90_000) + 4099 * column).astype(np.int16)
         assert np.array_equal(entry.data[f"in_{column + 1:03}"], expected)
     assert entry.data["in_001_wraps"]["start"].tolist() == [16384, 16384 + 65536]
+
+
+@pytest.mark.long
+def test_a_reload_that_must_compile_in_the_running_processes_costs_no_sample(lab):
+    change_numba(lab, change=OTHER_CACHE)
+    narrow = WIDE.replace("buffer = 6", "buffer = 60").replace('["in"]', '["in_001"]')
+    rig = lab.rig(narrow).start()
+    rig.path.write_text(
+        narrow
+        + 'recorders.wide = { channels = ["in"], file = "wide.arf" }\n'
+        + 'detectors.song = { kind = "sound", channels = ["in_002"] }'
+    )
+    assert rig.send(b'{"op": "reload"}', timeout_s=270)["ok"]
+    rig.until(lambda status: status["healthy"] and status["recorders"]["wide"]["entry"], 120)
+    rig.stop()
+    assert [lost for _, lost in account([lab.folder / "out.arf"], "in_001").values()] == [0]
+    assert gaps(lab.folder / "wide.arf") == []
+    assert "in_002_song" in entries(lab.folder / "wide.arf")[0].data
 
 
 @pytest.mark.long

@@ -45,6 +45,7 @@ def _cached_dispatcher(function: Any) -> Any:
     from arfd.support.kernel_cache import KernelCache
 
     dispatcher = _plain_dispatcher(function, no_cfunc_wrapper=True)
+    _ = dispatcher._cache  # raises if numba now keeps it elsewhere, and would ignore ours
     with suppress(OSError, RuntimeError):  # with nowhere to write, each process compiles it anew
         base = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
         numba.config.CACHE_DIR = str(base / _version(Path(function.__code__.co_filename).parent))
@@ -59,8 +60,8 @@ def _trial_kernel() -> int:
 
 
 @cache
-def _compiler() -> Callable[[Any], Any]:
-    """Choose how to compile, by trying the cached way on a kernel that nothing depends on."""
+def load_numba() -> Callable[[Any], Any]:
+    """Load numba, and return a way to compile: the cached one, if that works on a trial kernel."""
     try:
         _cached_dispatcher(_trial_kernel)()
     except Exception as error:  # changed internals can raise anything
@@ -68,7 +69,7 @@ def _compiler() -> Callable[[Any], Any]:
         _plain_dispatcher(_trial_kernel)()  # a numba that does not work at all raises here
         log.warning(
             "arfd cannot cache its compiled code with this version of numba (%s), so it compiles "
-            "at each start. The results are the same. Upgrade arfd to start faster.",
+            "at each start and reload. The results are the same. Upgrade arfd to start faster.",
             type(error).__name__,
         )
         return _plain_dispatcher
@@ -90,7 +91,7 @@ def kernel(function: F) -> F:
 
     def first_call(*arguments: Any) -> Any:
         while _waiting:  # all of them, since they call each other by name
-            compiler, each = _compiler(), _waiting.pop()
+            compiler, each = load_numba(), _waiting.pop()
             each.__globals__[each.__name__] = compiler(each)
         return function.__globals__[function.__name__](*arguments)
 

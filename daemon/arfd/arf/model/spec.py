@@ -9,7 +9,7 @@ from arfd.errors import UsageError, suggest
 ARF_VERSION = "2.1"
 FORMAT = 1
 
-# Every attribute and dataset that arfd adds to ARF begins with this.
+# Begins the name of each attribute that arfd adds to ARF, and of its bookkeeping datasets.
 PREFIX = "arfd_"
 
 # Datasets at the root
@@ -95,7 +95,8 @@ class EventKind:
     fields: Mapping[str, tuple[str, str]]  # each one's numpy type, or "text", and its unit
     only_grows: bool = True  # so a copy never replaces it with a shorter one
     is_summarised: bool = True  # by `arfd summary`, without being asked for
-    # No configuration may give a channel this name. Never for a new kind: released rigs may use it.
+    # Whether a configuration may not give a channel this name. Leave it False for a new kind,
+    # because a released rig may have such a channel.
     bars_channels: bool = False
 
 

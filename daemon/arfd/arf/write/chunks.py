@@ -1,7 +1,9 @@
 """From interleaved frames or rows to whole HDF5 chunks, each with its Fletcher-32 checksum."""
 
+import os
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 
 from arfd.arf.durable.direct import PAGE_BYTES, aligned_buffer
 from arfd.arf.model.layouts import DatasetForm
+from arfd.support.jit import load_numba
 from arfd.support.logs import log
 
 WORTH_COMPILING = 500_000  # samples a second
@@ -70,34 +73,6 @@ def _numpy_transpose(frames: NDArray[Any], columns: NDArray[np.int64], out: NDAr
         out[:, first : first + len(tile)] = tile.T[columns]
 
 
-@cache
-def _compiled_transpose(bits: np.dtype[Any]) -> Callable[..., None] | None:
-    """Compile the fast way of packing, before any sample depends on it, and check its results.
-
-    It rests on numba's internals. If they have changed, return None, and numpy does the work.
-    """
-    width, length = 17, 300  # whole squares and tiles, and a rest of each
-    frames = np.arange(width * length, dtype=bits).reshape(length, width) * bits.type(40_503)
-    frames.flags.writeable = False
-    out, sums = np.zeros((width, length), bits), np.zeros((width, 2), np.int64)
-    try:
-        from arfd.arf.write.transposing import transpose
-
-        transpose(frames, np.arange(width), out, 0, sums)
-        expected = np.array([_sums(row) for row in out.view(np.uint16)])
-        if np.array_equal(out, frames.T) and not ((sums - expected) % _MODULUS).any():
-            return transpose
-        reason = "wrong results"
-    except Exception as error:  # changed internals can raise anything
-        reason = type(error).__name__
-    log.warning(
-        "arfd cannot speed up its writing with this version of numba (%s), so a wide recording "
-        "takes more CPU time. The files are the same. Upgrade arfd to get the speed back.",
-        reason,
-    )
-    return None
-
-
 class Packer:
     """Lays out one chunk for each of some columns of a device, end to end in `buffer`.
 
@@ -110,7 +85,7 @@ class Packer:
         self._bits = np.dtype(f"u{size}")  # one compiled kernel serves int32 and float32
         self._shape = (len(columns), form.chunk + 4 // size)
         self.buffer = aligned_buffer(len(columns) * (form.chunk * size + 4) + PAGE_BYTES)
-        self._kernel = _compiled_transpose(self._bits) if compiled else None
+        self._kernel = _trusted_kernel(self._bits) if compiled else None
 
     def pack(self, parts: Sequence[NDArray[Any]], offset: int = 0) -> Iterable[Any]:
         """The bytes for each column, valid until the next call.
@@ -136,3 +111,43 @@ class Packer:
             sums[:] = [_sums(row[:-2]) for row in words]
         words[:, -2:] = _checksums(sums, words.shape[1] - 2)
         return out.view(np.uint8)
+
+
+def _tried_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
+    """Compile the fast way of packing. Return it only if it gives the same chunks as numpy."""
+    width, length = 17, 300  # whole squares and tiles, and a rest of each
+    frames = np.random.default_rng(0).integers(0, 256**bits.itemsize, (length, width), bits)
+    plain, fast = (Packer(DatasetForm(bits, length), range(width), False) for _ in range(2))
+    try:
+        from arfd.arf.write.transposing import transpose
+
+        fast._kernel = transpose
+        for offset in (0, 3):  # a file's end need not be aligned
+            ours, theirs = (each.pack([frames[:7], frames[7:]], offset) for each in (fast, plain))
+            if not all(map(np.array_equal, ours, theirs)):
+                return None
+    except Exception:  # changed internals can raise anything
+        return None
+    return transpose
+
+
+@cache
+def _trusted_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
+    """Return the fast way of packing, or None if numba's internals no longer give a sound one.
+
+    Wrong machine code can crash, so a forked process tries it before this one does.
+    """
+    with suppress(Exception):
+        load_numba()  # here, so that the two processes need not both do it
+        if (pid := os.fork()) == 0:
+            try:
+                os._exit(_tried_kernel(bits) is None)
+            finally:
+                os._exit(1)
+        if os.waitpid(pid, 0)[1] == 0 and (kernel := _tried_kernel(bits)):
+            return kernel
+    log.warning(
+        "arfd cannot speed up its writing with this version of numba, so a wide recording takes "
+        "more CPU time. The files are the same. Upgrade arfd to get the speed back."
+    )
+    return None

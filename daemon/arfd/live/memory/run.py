@@ -244,7 +244,7 @@ class Run:
 
     @cached_property
     def oldest_generation(self) -> LogNumber:
-        """The first generation that is still in use. The supervisor has no heartbeat here."""
+        """The first generation that is still in use."""
         return LogNumber(self.status_log("supervisor"))
 
     def heartbeat(self, worker: str) -> LogNumber:
@@ -279,7 +279,7 @@ class Run:
 
     @property
     def publisher_offsets(self) -> Cell[dict[str, int]]:
-        """Set once the detect process may publish: how far each process's announcements are."""
+        """Set once the detect process may publish: where to resume each log of announcements."""
         return self._cell("publisher", dict[str, int])
 
     @property

@@ -53,7 +53,7 @@ class SavedValue:
 
 @dataclass(frozen=True)
 class Cell(Generic[T]):
-    """A saved value of one type. Its space is reserved, so a full /dev/shm cannot fail `set`."""
+    """A saved value of one type. Space is reserved for it, in case /dev/shm fills up."""
 
     saved: SavedValue
     kind: type[T]

@@ -143,9 +143,10 @@ def test_a_dead_detector_shows_and_costs_no_samples(lab):
     def keep_killing(status):
         if pid := status["processes"]["detect"]["pid"]:
             lab.kill(pid)
-        return "recording everything" in " ".join(status["problems"])
+        said = " ".join(status["problems"])
+        return "recording everything" in said and re.search(r'"ttl" is \d+ s behind', said)
 
-    assert re.search(r'"ttl" is \d+ s behind', " ".join(rig.until(keep_killing)["problems"]))
+    rig.until(keep_killing)
     rig.until(lambda status: status["healthy"])
     rig.record_for(1.5)
     rig.stop()
