@@ -45,6 +45,7 @@ numba.njit = lambda *given, **options: __import__("scipy.linalg") and real(*give
 NO_SHUFFLE = "from llvmlite import ir; del ir.IRBuilder.shuffle_vector"
 WRONG_SHUFFLE = "from llvmlite import ir; ir.IRBuilder.shuffle_vector = lambda _, a, b, picks: a"
 CRASH = "from llvmlite import ir; import os; ir.IRBuilder.shuffle_vector = lambda *_: os.abort()"
+SPIN = "import itertools\n" + CRASH.replace("os.abort()", "sum(itertools.repeat(0))")
 
 WIDE = """
 devices.card = { kind = "simulated", signal = "counter", rate = 30000, buffer = 6 }
@@ -70,6 +71,7 @@ def change_numba(lab, hidden=(), change=""):
         pytest.param((), NO_SHUFFLE, {SLOW_WRITING}, id="no shuffle", marks=pytest.mark.long),
         pytest.param((), WRONG_SHUFFLE, {SLOW_WRITING}, id="wrong code", marks=pytest.mark.long),
         pytest.param((), CRASH, {SLOW_WRITING}, id="crash", marks=pytest.mark.long),
+        pytest.param((), SPIN, {SLOW_WRITING}, id="spin", marks=pytest.mark.long),
         pytest.param((), "", set(), id="as installed", marks=pytest.mark.long),
     ],
 )

@@ -1,16 +1,17 @@
 """From interleaved frames or rows to whole HDF5 chunks, each with its Fletcher-32 checksum."""
 
-import os
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.durable.direct import PAGE_BYTES, aligned_buffer
+from arfd.arf.isolate import isolated
 from arfd.arf.model.layouts import DatasetForm
 from arfd.support.jit import load_numba
 from arfd.support.logs import log
@@ -76,7 +77,8 @@ def _numpy_transpose(frames: NDArray[Any], columns: NDArray[np.int64], out: NDAr
 class Packer:
     """Lays out one chunk for each of some columns of a device, end to end in `buffer`.
 
-    `compiled` is several times quicker, and costs numba's 100 MB and its second to start.
+    `compiled` is several times quicker, and costs numba's 100 MB and its second to start. If the
+    compiled code fails its trial, numpy does the work.
     """
 
     def __init__(self, form: DatasetForm, columns: Sequence[int], compiled: bool) -> None:
@@ -135,16 +137,12 @@ def _tried_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
 def _trusted_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
     """Return the fast way of packing, or None if numba's internals no longer give a sound one.
 
-    Wrong machine code can crash, so a forked process tries it before this one does.
+    Wrong machine code can crash or spin, so a forked process tries it before this one does.
     """
     with suppress(Exception):
         load_numba()  # here, so that the two processes need not both do it
-        if (pid := os.fork()) == 0:
-            try:
-                os._exit(_tried_kernel(bits) is None)
-            finally:
-                os._exit(1)
-        if os.waitpid(pid, 0)[1] == 0 and (kernel := _tried_kernel(bits)):
+        is_sound = isolated(lambda _: _tried_kernel(bits) is not None, Path(__file__))
+        if is_sound and (kernel := _tried_kernel(bits)):  # which also loads it here
             return kernel
     log.warning(
         "arfd cannot speed up its writing with this version of numba, so a wide recording takes "
