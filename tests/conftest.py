@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.chromium import start_chromium
-from tests.support.harness import Lab
+from tests.support.harness import IN_MOUNT_NAMESPACE, Lab
 
 # A shell starts a background job with Ctrl-C ignored, which the commands under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -49,7 +49,7 @@ def need():
 
     def find(tool):
         if tool == "root":
-            trial = ["unshare", "--user", "--map-root-user", "--mount", "true"]
+            trial = [*IN_MOUNT_NAMESPACE, "true"]
             found = os.geteuid() == 0 and subprocess.run(trial).returncode == 0
         else:
             found = tool if Path(tool).is_absolute() and Path(tool).exists() else shutil.which(tool)

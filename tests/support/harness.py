@@ -22,6 +22,7 @@ from arfd.live.control.startup.rig_folder import rig_key
 from arfd.support.folders import memory_folder
 
 ROOT = Path(__file__).parents[2]
+IN_MOUNT_NAMESPACE = ("unshare", "--user", "--map-root-user", "--mount")
 BIN = Path(sys.executable).parent
 
 

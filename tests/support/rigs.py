@@ -127,5 +127,5 @@ def only_run(lab, *names):
     return totals
 
 
-def is_recording(status):
-    return status["recorders"]["box"]["state"] == "recording"
+def is_recording(status, name="box"):
+    return status["recorders"][name]["state"] == "recording"

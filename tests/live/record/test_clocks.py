@@ -12,7 +12,7 @@ import pytest
 
 from arfd.live.memory import clock
 from tests.support import rigs
-from tests.support.harness import account, entries, gaps, log_of
+from tests.support.harness import IN_MOUNT_NAMESPACE, account, entries, gaps, log_of
 from tests.support.rigs import only_run
 
 # Once a file appears, every clock but the raw one gains a twelfth, until it is 0.4 s ahead.
@@ -82,7 +82,7 @@ for zone in sys.argv[2:]:
     at_ns = int(datetime.fromisoformat("2026-05-01T23:30:00Z").timestamp()) * 10**9
     (lab.folder / "zone").touch()
     mount = 'mount --bind zone "$(readlink -f /etc/localtime)" && exec "$@"'
-    prefix = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", mount, "sh"]
+    prefix = [*IN_MOUNT_NAMESPACE, "sh", "-c", mount, "sh"]
     copies = [shutil.copy(zone, lab.folder) for zone in zones]
     command = [*prefix, sys.executable, "-c", script, str(at_ns), *copies]
     del lab.env["TZ"]

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from tests.support import rigs
-from tests.support.harness import account, entries, gaps, wait_for
+from tests.support.harness import IN_MOUNT_NAMESPACE, account, entries, gaps, wait_for
 
 pytestmark = pytest.mark.long
 
@@ -60,7 +60,7 @@ class Mounts:
         self._folder = lab.folder
         for name in ("medium", "disk"):
             (lab.folder / name).mkdir()
-        command = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", "echo; exec cat"]
+        command = [*IN_MOUNT_NAMESPACE, "sh", "-c", "echo; exec cat"]
         self.holder = subprocess.Popen(command, stdin=-1, stdout=-1, cwd=lab.folder)
         assert self.holder.stdout.readline()
         self.prefix = ["nsenter", "-U", "-m", "-w", "-t", str(self.holder.pid)]
@@ -91,14 +91,10 @@ def lost(paths, channel="a", column=0):
     return sum(lost for _, lost in account(paths, channel, column).values())
 
 
-def records(name="box"):
-    return lambda status: status["recorders"][name]["state"] == "recording"
-
-
 def test_a_hung_disk_holds_up_no_other_and_its_writer_is_left_to_wait(lab, mounts):
     lab.customise(WAITING_DISK)
     rig = lab.rig(rigs.counter("buffer = 60", extra=SECOND)).start(prefix=mounts.prefix)
-    rig.until(records("far"))
+    rig.until(lambda status: rigs.is_recording(status, "far"))
     (lab.folder / "hang").touch()
     rig.until_problem("waiting for the disk of far")
     rig.until(lambda s: s["recorders"]["far"]["lag"] > 6 and s["recorders"]["box"]["lag"] < 2)
@@ -111,13 +107,13 @@ def test_a_hung_disk_holds_up_no_other_and_its_writer_is_left_to_wait(lab, mount
 
 def test_what_comes_while_the_disk_is_unmounted_waits_for_it(lab, mounts):
     rig = lab.rig(rigs.counter("buffer = 60", file="disk/data/a.arf")).start(prefix=mounts.prefix)
-    rig.until(records())
+    rig.until(rigs.is_recording)
     mounts.unplug()
     rig.until_problem("disk is not mounted")
     rig.ask("split", new_file=True)
     captured = rig.record_for(1)["devices"]["card"]["frame"]
     mounts.plug()
-    rig.until(records())
+    rig.until(rigs.is_recording)
     rig.stop()
     assert not list((lab.folder / "disk").iterdir())
     ((stored, missing),) = account(sorted(mounts.medium.glob("data/*")), "a").values()
@@ -131,7 +127,7 @@ def test_a_disk_that_the_last_run_used_is_awaited_by_the_next(lab, mounts):
     assert "is not mounted" in rig.run("--check", status=2).stderr
     rig.start(prefix=mounts.prefix).until_problem("disk is not mounted")
     mounts.plug()
-    rig.until(records())
+    rig.until(rigs.is_recording)
     rig.stop()
     assert not list((lab.folder / "disk").iterdir())
     assert len(account([mounts.medium / "data/a.arf"], "a")) == 2
@@ -225,7 +221,7 @@ def test_closed_entries_that_vanish_with_their_file_are_counted(lab):
 
 def test_a_folder_that_is_renamed_is_named_and_its_file_closed(lab):
     rig = lab.rig(rigs.counter("buffer = 60", file="bu38/a.arf")).start()
-    rig.until(records())
+    rig.until(rigs.is_recording)
     (lab.folder / "bu38").rename(lab.folder / "old")
     rig.until_problem(f"It is now {lab.folder}/old/a.arf")
     rig.stop()
@@ -236,7 +232,7 @@ def test_a_folder_that_is_renamed_is_named_and_its_file_closed(lab):
 def test_a_set_that_names_an_unusable_folder_loses_nothing_and_blocks_nothing(lab):
     config = rigs.counter("buffer = 60", 'metadata = { animal = "a" }', file="data/{animal}/f.arf")
     rig = lab.rig(config).start()
-    rig.until(records())
+    rig.until(rigs.is_recording)
     (lab.folder / "data/b").write_text("notes")
     rig.ask("set", metadata={"animal": "b"})
     rig.until_problem("Its entries go to")
@@ -267,7 +263,7 @@ def test_a_set_leads_away_from_a_disk_that_is_gone(lab, mounts):
 def test_a_folder_with_no_locks_or_syncs_is_recorded_in_and_still_guarded(lab):
     lab.customise(LACKING)
     rig = lab.rig(rigs.counter(file="disk/a.arf")).start()
-    rig.until(records())
+    rig.until(rigs.is_recording)
     assert "being recorded" in lab.arfd("recover", "disk/a.arf", status=1).stderr
     rig.stop()
     assert lost([lab.folder / "disk/a.arf"]) == 0
@@ -275,7 +271,7 @@ def test_a_folder_with_no_locks_or_syncs_is_recorded_in_and_still_guarded(lab):
 
 def test_a_journal_has_its_files_permissions(lab):
     rig = lab.rig(rigs.counter()).start()
-    rig.until(records())
+    rig.until(rigs.is_recording)
     path, journal = lab.folder / "out.arf", lab.folder / "out.arf.journal"
     assert journal.stat().st_mode == path.stat().st_mode
     path.chmod(0o660)

@@ -6,7 +6,7 @@ import h5py
 import pytest
 
 from tests.support import rigs
-from tests.support.harness import entries, gaps, log_of
+from tests.support.harness import IN_MOUNT_NAMESPACE, entries, gaps, log_of
 from tests.support.rigs import is_recording, only_run
 
 pytestmark = pytest.mark.long
@@ -109,7 +109,7 @@ def test_samples_wait_in_memory_if_the_disk_is_full_at_shutdown(lab, switch):
 def test_a_really_full_disk_is_announced_and_survived(lab, need):
     need("root")
     mount = 'mount -t tmpfs -o size=2m none small && exec "$@"'
-    prefix = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", mount, "sh"]
+    prefix = [*IN_MOUNT_NAMESPACE, "sh", "-c", mount, "sh"]
     (lab.folder / "small").mkdir()
     rig = lab.rig(rigs.counter("buffer = 60", file="small/out.arf")).start(prefix=prefix)
     small = Path(f"/proc/{rig.process.pid}/root{lab.folder}/small")

@@ -1,6 +1,5 @@
 """Scoring `song` on every labelled bird and on noise, alone and as a recorder's trigger."""
 
-import csv
 from collections import defaultdict
 from functools import cache
 
@@ -59,8 +58,7 @@ def score(data, kind, change=lambda samples, rate: samples, **values):
 
 def kept_shares(lab, folder, kind):
     """The share of the bouts' syllables kept whole, and of the noise files' time kept."""
-    with (folder / "manifest.csv").open() as file:
-        manifest = list(csv.DictReader(file))
+    manifest = rows_of(folder / "manifest.csv")
     config = ""
     for n, row in enumerate(manifest):
         config += f"""

@@ -1,6 +1,5 @@
 """Scoring a trained model on the files of its bird that it was not trained on."""
 
-import csv
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 import soundfile
 
 from arfd.offline.train.score import edit_distance
-from tests.support.accuracy.scoring import SONG_TOLERANCE_S, f1
+from tests.support.accuracy.scoring import SONG_TOLERANCE_S, f1, rows_of
 from tests.support.detecting import Array, make
 
 LABELS = 330
@@ -26,7 +25,7 @@ class Song:
 def _listed(data: Path, column: str, *values: str) -> list[tuple[Path, str]]:
     found = []
     for folder in (data / "song", data / "animals"):
-        rows = csv.DictReader((folder / "manifest.csv").read_text().splitlines())
+        rows = rows_of(folder / "manifest.csv")
         found += [(folder / row["file"], row["kind"]) for row in rows if row[column] in values]
     return sorted(found)
 
@@ -35,7 +34,7 @@ def split(data: Path, bird: str, seed: int = 0) -> tuple[list[Song], list[Song]]
     """Files in random order until they hold enough labels, and the rest."""
     songs = []
     for path in (path for path, kind in _listed(data, "bird", bird) if kind == "song"):
-        rows = list(csv.DictReader(path.with_suffix(".csv").read_text().splitlines()))
+        rows = rows_of(path.with_suffix(".csv"))
         spans = np.array([[float(row["onset_s"]), float(row["offset_s"])] for row in rows])
         names = [row["label"] for row in rows]
         if bird != "G402" or not {"s", "?"} & set(names):  # those syllables have no type

@@ -10,6 +10,7 @@ import zmq
 
 from tests.support import rigs
 from tests.support.harness import account, entries, gaps, log_of, wait_for
+from tests.support.rigs import is_recording
 
 
 def notes(path, dataset):
@@ -187,7 +188,7 @@ def test_bad_requests_get_an_error_and_change_nothing(lab):
         for request in requests:
             data = request if isinstance(request, bytes) else json.dumps(request).encode()
             assert rig.send(data)["error"]["code"] == code, request
-    status = rig.until(lambda status: status["recorders"]["box"]["state"] == "recording")
+    status = rig.until(is_recording)
     assert status["recorders"]["box"]["metadata"] == {"animal": "a"}
     rig.stop()
 
