@@ -13,12 +13,7 @@ import numpy as np
 import soundfile
 from scipy import signal
 
-from tests.support.accuracy.sound import (
-    CONDITIONS,
-    other_birds,
-    score_song,
-    songs,
-)
+from tests.support.accuracy.sound import CONDITIONS, other_birds, score_song, songs
 from tests.support.accuracy.spikes import SPIKE_SETTINGS, score_spikes
 from tests.support.detecting import Array, make
 

@@ -15,12 +15,7 @@ import numpy as np
 import soundfile
 
 from benchmarks.detectors import cost
-from tests.support.accuracy.syllables import (
-    in_noise,
-    prepare,
-    score,
-    split,
-)
+from tests.support.accuracy.syllables import in_noise, prepare, score, split
 
 BIRDS = ("gy6or6", "Bird0", "G402", "daszf")
 

@@ -12,14 +12,7 @@ import numpy as np
 
 from benchmarks.detectors import cost
 from tests.support.accuracy.scoring import LabelledAudio
-from tests.support.accuracy.ultrasound import (
-    CONDITIONS,
-    Pair,
-    mice,
-    resampled,
-    score,
-    search,
-)
+from tests.support.accuracy.ultrasound import CONDITIONS, Pair, mice, resampled, score, search
 
 
 def left_out(recordings: list[LabelledAudio]) -> list[Pair]:

@@ -206,7 +206,8 @@ class Supervisor:
                 broadcast.turn()
 
     def _report(self, notifier: Notifier, alerts: Alerts, has_display: bool) -> None:
-        processes, found = self.processes, self._problems(RigSnapshot(self.processes))
+        processes = self.processes
+        found = self._problems(RigSnapshot(processes))
         if processes.stopping:  # a device that has ended has not recovered
             found = (self._known or {}) | found
         if self._known is None or found.keys() != self._known.keys():
@@ -227,9 +228,8 @@ class Supervisor:
             self._said_stopping = True
             notifier.send("STOPPING=1")
         # An absent device is no reason to restart the service, but a writer that never works is.
-        if (
-            sound_at := max(writer.sound_at for writer in processes.writers)
-        ) > self._watchdog_sound_at:
+        sound_at = max(writer.sound_at for writer in processes.writers)
+        if sound_at > self._watchdog_sound_at:
             self._watchdog_sound_at = sound_at
             notifier.send("WATCHDOG=1")
 
@@ -242,10 +242,8 @@ class Supervisor:
 
     def close(self) -> None:
         processes = self.processes
-        if (
-            processes.origin_ns is None and not processes.is_over
-        ):  # it failed before the first sample
-            processes.run.remove()
+        if processes.origin_ns is None and not processes.is_over:
+            processes.run.remove()  # it failed before the first sample
         self._save()
         if self._saver:
             if processes.is_over and not processes.was_deleted:

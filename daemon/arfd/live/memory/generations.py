@@ -86,11 +86,8 @@ def open_dead_run(folder: Path) -> Run:
     """Its supervisor may have died between a reload's request and the number that tells of it."""
     run = Run(folder)
     last = run.requests.last()
-    if (
-        last
-        and (number := msgspec.msgpack.decode(last, type=AcceptedRequest).generation)
-        > run.generation
-    ):
+    number = msgspec.msgpack.decode(last, type=AcceptedRequest).generation if last else 0
+    if number > run.generation:
         run.newest_generation.set(number)
         return run.at(number)
     return run

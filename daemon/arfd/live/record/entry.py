@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from arfd.arf.model import spec
-from arfd.arf.model.layouts import (
-    EventLayout,
-    event_layout,
-)
+from arfd.arf.model.layouts import EventLayout, event_layout
 from arfd.arf.write.growing import DatasetTemplates, GrowingDataset
 from arfd.arf.write.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig

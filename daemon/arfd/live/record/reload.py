@@ -134,11 +134,11 @@ class RecorderReload:
         kept = _outputs(self.new.rig, now)
         gone = {name for name in self.was.outputs if self.old.rig.outputs[name].key not in kept}
         state.played = {name: at for name, at in state.played.items() if name not in gone}
-        for annotation in state.plan.stimuli:
-            if annotation.played and annotation.played.output in gone and annotation.stop is None:
-                annotation.stop = max(frame, annotation.start)
-                annotation.played = replace(
-                    annotation.played, stop=annotation.stop, outcome="cut", exact=False
+        for stimulus in state.plan.stimuli:
+            if stimulus.played and stimulus.played.output in gone and stimulus.stop is None:
+                stimulus.stop = max(frame, stimulus.start)
+                stimulus.played = replace(
+                    stimulus.played, stop=stimulus.stop, outcome="cut", exact=False
                 )
         if self.splits:
             self._start_again(state, now, frame)
@@ -175,13 +175,13 @@ class RecorderReload:
             plan.gate, plan.skipped, plan.quiet_frames = GateState(), [], 0
             for feed in state.feeds.values():
                 feed.gated_to = 0
-            for annotation in plan.stimuli:
-                annotation.gated = False
+            for stimulus in plan.stimuli:
+                stimulus.gated = False
         if not self.keeps_frames:
             plan.cursor = state.positions[new.rig.primary(now).name].cursor
             plan.closed, plan.last_trigger, state.names = [], plan.cursor, {}
-            for annotation in plan.stimuli:
-                annotation.start = plan.cursor - 1  # so that its next row says that it is cut
+            for stimulus in plan.stimuli:
+                stimulus.start = plan.cursor - 1  # so that its next row says that it is cut
         plan.running, plan.metadata, plan.done, plan.date = running, metadata, False, ""
         state.tuned, state.tunings = new.setup.tuned, []
 

@@ -104,9 +104,8 @@ class Selection:
             keys = sorted(
                 key for key in attrs if key.startswith(spec.PREFIX) and key != spec.CHANNEL
             )
-            self.detectors[", ".join(f"{k.removeprefix(spec.PREFIX)} {attrs[k]}" for k in keys)] = (
-                None
-            )
+            settings = ", ".join(f"{key.removeprefix(spec.PREFIX)} {attrs[key]}" for key in keys)
+            self.detectors[settings] = None
         channel, notices = source.channel, self._report.notices
         if channel is None:
             if source.kind != "points":

@@ -73,9 +73,9 @@ class TimeRule:
 
     def start(self, path: Path, tags: Tags, duration_s: float) -> StartTime:
         if self._when == GIVEN:
-            return self._place(path, self._given, GIVEN, Notices())
+            return self._place(path, self._given, GIVEN)
         if self._when == NAME:
-            return self._place(path, self._required_name(path), NAME, Notices())
+            return self._place(path, self._required_name(path), NAME)
         notices = Notices()
         if self._when is None:
             found = _tagged_times(tags, notices)
@@ -83,18 +83,16 @@ class TimeRule:
                 found[NAME] = named
             if found:
                 origin, time = next(iter(found.items()))
-                notices.add(
-                    *(
-                        f"{origin} says {time}, which was used, but its {rival} says {other}."
-                        + (" --time name takes that." if rival == NAME else "")
-                        for rival, other in found.items()
-                        if _disagree(time, other)
-                    )
-                )
+                for rival, other in found.items():
+                    if _disagree(time, other):
+                        notices.add(
+                            f"{origin} says {time}, which was used, but its {rival} says {other}."
+                            + (" --time name takes that." if rival == NAME else "")
+                        )
                 for other in found.values():  # one that agrees may know the zone
                     if not time.tzinfo and abs(_clock_difference_s(time, other)) < _AGREE_S:
                         time = time.replace(tzinfo=other.tzinfo)
-                return self._place(path, time, origin, notices)
+                return replace(self._place(path, time, origin), notices=tuple(notices))
         return StartTime(_changed_ns(path, duration_s), MTIME, notices=tuple(notices))
 
     def session_start(
@@ -108,13 +106,13 @@ class TimeRule:
     ) -> StartTime:
         """Of electrophysiology, whose reader has `stated`, and `named` in the format's style."""
         if self._when == GIVEN:
-            return self._place(file, self._given, GIVEN, Notices())
+            return self._place(file, self._given, GIVEN)
         if self._when is None and stated:
-            start = self._place(file, stated[1], stated[0], Notices())
+            start = self._place(file, stated[1], stated[0])
             return replace(start, time_ns=start.time_ns + round(lead_s * 1e9))
         if self._when != MTIME:
             if named and self._pattern is None:
-                return self._place(file, named, NAME, Notices())
+                return self._place(file, named, NAME)
             for name in names:
                 try:
                     time = self._required_name(name)
@@ -122,7 +120,7 @@ class TimeRule:
                     if self._when == NAME and name is names[-1]:
                         raise
                 else:
-                    return self._place(file, time, NAME, Notices())
+                    return self._place(file, time, NAME)
         return StartTime(_changed_ns(file, duration_s), MTIME)
 
     def _required_name(self, path: Path) -> datetime:
@@ -139,7 +137,7 @@ class TimeRule:
                 return datetime.strptime(found[1], self._pattern)
         raise UsageError(f'The name of {path} does not fit --time-format "{self._pattern}".')
 
-    def _place(self, path: Path, time: datetime, origin: str, notices: Notices) -> StartTime:
+    def _place(self, path: Path, time: datetime, origin: str) -> StartTime:
         assumes_zone = not time.tzinfo and not self._zone
         if not 1900 <= time.year < 3000:
             raise UsageError(f"{path}: {time} is no time of a recording. Check {origin}.")
@@ -155,7 +153,7 @@ class TimeRule:
                     f"offset: --zone {zones[0]} or --zone {zones[1]}."
                 )
         microseconds = (time.astimezone(UTC) - _EPOCH) // timedelta(microseconds=1)
-        return StartTime(microseconds * 1000, origin, assumes_zone, tuple(notices))
+        return StartTime(microseconds * 1000, origin, assumes_zone)
 
 
 def time_in_name(path: Path) -> datetime | None:

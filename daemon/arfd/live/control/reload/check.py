@@ -104,8 +104,6 @@ def _examine(run: Run, job: EditJob) -> CheckedEdit:
         write_sounds(run.folder / sounds_file(generation), library.samples)
         by_output, number = library.by_output, generation
     else:
-        by_output, number = (
-            {name: run.setup.sounds[name] for name in rig.outputs},
-            run.setup.library,
-        )
+        by_output = {name: run.setup.sounds[name] for name in rig.outputs}
+        number = run.setup.library
     return CheckedEdit(edited, by_output, number, found.recorders, found.mount_points, warnings)

@@ -102,9 +102,8 @@ def _stream(session: Session, info: dict[str, Any], is_one_of_several: bool) -> 
         notices.add("it has no sample numbers, so gaps and the times of events are unknown.")
     rows.check_end(notices, counted)
     stretches = clip(find_stretches(read, min(counted, rows.length), notices), rows.length)
-    session.notices.add(
-        *(f"{name}: {notice}" if is_one_of_several else notice for notice in notices)
-    )
+    for notice in notices:
+        session.notices.add(f"{name}: {notice}" if is_one_of_several else notice)
     signals = [
         signal(channel["channel_name"], channel["bit_volts"], channel.get("units", ""), name)
         for channel in info["channels"]

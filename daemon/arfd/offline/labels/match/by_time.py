@@ -42,11 +42,7 @@ class Placer:
     """`entry` and `channel` are the options. With an entry, the user vouches for the recording."""
 
     def __init__(
-        self,
-        entries: EntryFinder,
-        entry: str | None,
-        channel: str | None,
-        notices: Notices,
+        self, entries: EntryFinder, entry: str | None, channel: str | None, notices: Notices
     ) -> None:
         self._entries, self._entry, self._channel, self._notices = entries, entry, channel, notices
         self._arf = entries.arf
