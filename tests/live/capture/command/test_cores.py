@@ -150,3 +150,14 @@ def test_a_wrong_pace_is_a_problem_for_as_long_as_it_lasts(ring, pace):
     assert not none and "`channels`, `format` and `framed`" in problem
     assert ("losing frames" in problem) == (pace < 1)
     assert not watch.problem(timeline.stepped_s, 1, at + 90)
+
+
+def test_what_came_due_during_a_pause_is_allowed_at_a_pace_that_a_writer_can_follow():
+    allowance, read = ReadAllowance(RATE, 5000, None), [0]
+    allowance.spend(allowance.frames(0))
+    for tenth in range(600, 800):
+        allowance.spend(frames := allowance.frames(tenth * 10**8))
+        read.append(read[-1] + frames)
+    assert read[160] > 75 * RATE
+    assert read[-1] <= 1.02 * 80 * RATE
+    assert max(np.subtract(read[10:], read[:-10])) < 5200

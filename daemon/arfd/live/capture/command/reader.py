@@ -5,13 +5,20 @@ import time
 from arfd.errors import ArfdError
 from arfd.live.capture.command.framing import FrameSplitter, Jump
 from arfd.live.capture.command.program import Program
-from arfd.live.capture.command.timing import CHECK_LAYOUT, PaceWatch, ProgramTimeline, ReadAllowance
+from arfd.live.capture.command.timing import (
+    CHECK_LAYOUT,
+    PAUSE_S,
+    PaceWatch,
+    ProgramTimeline,
+    ReadAllowance,
+)
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.portaudio import widen_int24
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import LINGER_S
 
 STARTING_S = 10.0  # on top of `timeout`, for its first frames
+CATCHING_UP_S = 20.0  # the most that a stop waits for the frames that a pause has left unread
 
 _SLOW_START_S = 4.0
 _LONGEST_BLOCK_S = 60.0  # or jump, on top of `timeout`
@@ -39,7 +46,9 @@ class ProgramReader:
         pipe_s = program.pipe_bytes / self._frame_bytes / device.rate
         self._gather_s = min(_GATHER_S, pipe_s / 8)
         self._has_begun = False
-        self._heard_at = self._kept_up_at = time.monotonic()
+        self._heard_at = self._kept_up_at = self._read_at = time.monotonic()
+        self._catching_up_until = 0.0
+        self._longest_read_bytes = max(backlog // 4, 1) * self._frame_bytes
         self._slept_s = steady_ns() / 1e9 - self._heard_at
         self._pace, self._pace_problem, self._held_back_until = PaceWatch(), "", 0.0
         self.pause_s = 0.0
@@ -71,14 +80,18 @@ class ProgramReader:
     def _read(self) -> bool:
         """False at the end of its output."""
         most_bytes = self._allowance.frames(steady_ns()) * self._frame_bytes
-        data = self._program.read(most_bytes, _WAIT_S)
+        asked_bytes = min(most_bytes, self._longest_read_bytes)
+        data = self._program.read(asked_bytes, _WAIT_S)
         if data is None:
             return False
         arrived_ns, now = steady_ns(), time.monotonic()
         slept_s, self._slept_s = self._slept_s, arrived_ns / 1e9 - now
         if self._slept_s - slept_s > _SLEPT_S:
             raise ArfdError("was restarted, because the computer had been asleep.")
+        self._follow_pause(now, is_held_back=len(data) >= asked_bytes)
         frames = self._take(data, arrived_ns)
+        if self._is_catching_up:  # it is known why they are late, so they need not be held
+            self._timeline.place_late()
         self._timeline.after_read(arrived_ns, got_frames=frames > 0)
         if frames or most_bytes <= 0:
             self._heard_at = now
@@ -93,6 +106,18 @@ class ProgramReader:
             self._kept_up_at = now
             self.pause_s = 0.0 if self._ring.is_awaited else self._gather_s
         return True
+
+    def _follow_pause(self, now: float, is_held_back: bool) -> None:
+        """Notice that this process was held up. The program is not to blame for what follows."""
+        was_paused, self._read_at = now - self._read_at > PAUSE_S, now
+        if was_paused:
+            self._heard_at = now
+        if was_paused or (is_held_back and self._allowance.owed):
+            self._kept_up_at, self._catching_up_until = now, now + _LAST_BLOCK_S
+
+    @property
+    def _is_catching_up(self) -> bool:
+        return self._read_at < self._catching_up_until
 
     def _take(self, data: memoryview, arrived_ns: int) -> int:
         frames = 0
@@ -112,13 +137,11 @@ class ProgramReader:
 
     def finish(self) -> None:
         """Take the frames up to now, which may hold a last mark, and what it writes as it stops."""
-        stopped_ns, silent_s = steady_ns(), time.monotonic() - self._heard_at
-        while (
-            self.is_wanted
-            and not self._timeline.has_reached(stopped_ns)
-            and steady_ns() - stopped_ns < _LAST_BLOCK_S * 1e9
-            and self._read()
-        ):
+        stopped_ns, silent_s = steady_ns(), self._read_at - self._heard_at
+        while self.is_wanted and not self._timeline.has_reached(stopped_ns) and self._read():
+            patience_s = CATCHING_UP_S if self._is_catching_up else _LAST_BLOCK_S
+            if steady_ns() - stopped_ns > patience_s * 1e9:
+                break
             time.sleep(self.pause_s)
         while self.is_wanted and self._program.ask_to_stop() and self._read():
             time.sleep(self.pause_s)
@@ -127,6 +150,7 @@ class ProgramReader:
             raise ArfdError("had written no frames.")
         if self.flush() and min(silent_s, time.monotonic() - self._heard_at) > self._timeout_s / 2:
             raise ArfdError("had stopped writing frames.")
+        self._timeline.count_missing(stopped_ns)
 
     def flush(self) -> bool:
         """Returns whether the device has failed to give all that was wanted."""

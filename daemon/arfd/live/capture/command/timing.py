@@ -14,6 +14,7 @@ from arfd.live.memory.messages import LINGER_S
 from arfd.live.memory.ring import NEVER, Cause
 
 STEP_ENDS_ENTRY_S = 0.5
+PAUSE_S = 1.0  # a reader that does not look for this long was itself held up
 CHECK_LAYOUT = (
     "Check `channels`, `format` and `framed`, since a wrong one scrambles the samples, and `rate`."
 )
@@ -23,6 +24,7 @@ _GAINING_NS = 20_000_000
 _BACKLOG_OVER_S, _STAYS_LATE_S = 0.25, 1.5  # with no gain
 _LONGEST_HOLD_S = 2.0
 _FASTEST = 1.02  # times the nominal rate, which is as much as the fit follows
+_CATCH_UP_S = 1.25  # for each half of the ring, after a pause
 _WRONG_PACE, _WRONG_PACE_S = 0.005, 20.0  # far more than a crystal errs, or a young fit for long
 _UNRELATED_S = 30.0  # steps so far apart are accidents, and no pace
 _AHEAD = f"runs ahead of the clock, so its times are unsure. {CHECK_LAYOUT}"
@@ -30,16 +32,29 @@ _BEHIND = f"is behind the clock, so its times are unsure. It may be losing frame
 
 
 class ReadAllowance:
-    """Keeps a program that outruns the clock from overrunning the ring: it waits on its pipe."""
+    """Keeps a program that outruns the clock from overrunning the ring: it waits on its pipe.
+
+    The frames that came due while nobody read them are owed to the program. They are allowed on
+    top, as fast as a writer can safely take them from the ring.
+    """
 
     def __init__(self, rate: float, most_frames: int, empty_at_ns: int | None) -> None:
         self._frames_a_ns, self._most = rate * _FASTEST / 1e9, most_frames
         self._frames = float(most_frames if empty_at_ns is None else 0)
         self._at_ns = empty_at_ns or 0
+        self._has_been_asked = False
+        self.owed = 0.0
 
     def frames(self, now_ns: int) -> int:
-        self._frames = min(self._frames + (now_ns - self._at_ns) * self._frames_a_ns, self._most)
-        self._at_ns = now_ns
+        elapsed_ns, self._at_ns = now_ns - self._at_ns, now_ns
+        earned = self._frames + elapsed_ns * self._frames_a_ns
+        if self._has_been_asked and elapsed_ns > PAUSE_S * 1e9:
+            earned, self.owed = 0.0, self.owed + earned
+        else:
+            room = max(self._most - earned, 0)
+            repaid = min(self.owed, room, elapsed_ns / 1e9 / _CATCH_UP_S * self._most)
+            earned, self.owed = earned + repaid, self.owed - repaid
+        self._frames, self._has_been_asked = min(earned, self._most), True
         return int(self._frames)
 
     def spend(self, frames: int) -> None:
@@ -85,6 +100,12 @@ class ProgramTimeline:
     def has_reached(self, steady_ns: int) -> bool:
         return self._is_dated and self._ring.steady_at(self._ring.head) >= steady_ns
 
+    def count_missing(self, steady_ns: int) -> None:
+        """Count the frames up to that time as lost, if many of them never came."""
+        ring = self._ring
+        if self._is_dated and (steady_ns - ring.steady_at(ring.head)) / 1e9 > STEP_ENDS_ENTRY_S:
+            ring.skip(round(ring.anchor().frame_at(steady_ns)) - ring.head, Cause.DEVICE_LOST)
+
     def add(self, piece: memoryview | Jump, arrived_ns: int) -> None:
         ring = self._ring
         frames = piece.frames if isinstance(piece, Jump) else len(piece) // ring.device.frame_bytes
@@ -113,6 +134,11 @@ class ProgramTimeline:
                 self.flush()
         if got_frames and not self._held and self._is_dated:
             self._follow(now_ns)
+
+    def place_late(self) -> None:
+        """Place the frames that are held only for being late."""
+        if self._is_dated:
+            self.flush()
 
     def flush(self) -> None:
         """Place what is held, on the evidence so far."""
