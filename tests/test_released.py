@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from msgspec import msgpack
 
 import arfd
@@ -124,3 +125,20 @@ def test_a_model_of_the_second_release_names_its_bird(lab):
     lab.rig(detector + config).run("--seconds", 16)
     (entry,) = entries(lab.folder / "out.arf")
     assert b"".join(entry.data["a_names"]["name"]) == b"abcd" * 6
+
+
+@pytest.mark.parametrize("keeps_journal", [True, False])
+def test_an_interrupted_file_is_still_recovered_after_an_import(lab, keeps_journal):
+    """The first releases removed its journal, and left its entry open."""
+    for name in ("crashed.arf", "crashed.arf.journal"):
+        shutil.copy(FORMAT_1 / name, lab.folder)
+    soundfile.write(lab.folder / "new.wav", np.zeros(80), 8000)
+    lab.arfd("import", "new.wav", "-o", "crashed.arf")
+    assert (lab.folder / "crashed.arf.journal").exists()
+    if not keeps_journal:
+        (lab.folder / "crashed.arf.journal").unlink()
+    assert "recovered" in lab.arfd("recover", "crashed.arf").stdout
+    found = entries(lab.folder / "crashed.arf")
+    assert ["arfd_open" in entry.attrs for entry in found] == [False] * 4
+    assert "nothing to recover" in lab.arfd("recover", "crashed.arf").stdout
+    assert "unknown" in lab.arfd("summary", "crashed.arf").stdout.splitlines()[1].split()[-1]

@@ -12,7 +12,7 @@ import msgspec
 from arfctl import address, keys
 from arfctl.errors import Error, NoAnswer, Refused
 from arfctl.link import Link
-from arfctl.replies import Event, Message, Samples, Status
+from arfctl.replies import Event, Message, PastProblem, Samples, Status
 from arfctl.subscription import SampleReader, Subscription, as_event
 
 T = TypeVar("T")
@@ -68,6 +68,13 @@ class Client:
 
     def status(self) -> Status:
         return msgspec.convert(self.request("status"), Status)
+
+    def history(self, hours: float = 24.0) -> list[PastProblem]:
+        """Return what went wrong in the last `hours`, the oldest first.
+
+        Each item is a dictionary of `start`, `stop`, `subject` and `message`.
+        """
+        return list(self.request("history", hours=hours)["history"])
 
     def wait(self, timeout: float = 60.0) -> Status:
         """Until the rig answers and is healthy."""

@@ -27,6 +27,7 @@ Socket = zmq.Socket[bytes]
 
 _RESEND_S = 0.5
 _PAUSE_S = 0.05
+_QUESTIONS = ("status", "history")  # which have no effect
 _PASSING = ("busy", "stopping")
 _OPTIONS: dict[int, int] = {
     zmq.LINGER: 0,
@@ -124,7 +125,7 @@ class Link:
         except IndexError:
             socket = self.open(zmq.DEALER, endpoint, {zmq.IMMEDIATE: 1})
         try:
-            reply = self._exchange(socket, [token.bytes, b"", data], deadline, op != "status")
+            reply = self._exchange(socket, [token.bytes, b"", data], deadline, op not in _QUESTIONS)
         except BaseException:
             socket.close()  # with whatever it has not sent yet
             raise

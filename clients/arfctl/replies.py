@@ -5,7 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
-from arfd.protocol import DetectorInfo, Device, Feedback, Output, Process, Recorder, Status, Sync
+from arfd.protocol import (
+    DetectorInfo,
+    Device,
+    Feedback,
+    Output,
+    PastProblem,
+    Process,
+    Recorder,
+    Status,
+    Sync,
+    Today,
+)
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -17,11 +28,13 @@ __all__ = [
     "Feedback",
     "Message",
     "Output",
+    "PastProblem",
     "Process",
     "Recorder",
     "Samples",
     "Status",
     "Sync",
+    "Today",
 ]
 
 

@@ -1,9 +1,12 @@
 """Errors that a user reads: one or two lines with the cause and the remedy."""
 
 import difflib
+import heapq
 from collections.abc import Iterable
+from itertools import pairwise
 
 _LONGEST_LINE = 2000
+_MOST_COMPARED = 200
 _NEAR, _SURE = 0.5, 0.75  # shares of the letters that match
 
 
@@ -43,6 +46,11 @@ class UsageError(ArfdError):
 def _nearest(word: str, choices: list[str]) -> list[str]:
     """Letter case does not count. A poor best match comes with those that are nearly as good."""
     matcher, scores = difflib.SequenceMatcher(b=word.casefold()), {}
+    if len(choices) > _MOST_COMPARED:  # a slip in a request must not hold up the daemon
+        pairs = set(pairwise(word.casefold()))
+        choices = heapq.nlargest(
+            _MOST_COMPARED, choices, lambda each: len(pairs.intersection(pairwise(each.casefold())))
+        )
     for choice in choices:
         matcher.set_seq1(choice.casefold())
         if matcher.real_quick_ratio() >= _NEAR and (score := matcher.ratio()) >= _NEAR:

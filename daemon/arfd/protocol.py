@@ -3,7 +3,7 @@
 import os
 import tempfile
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypedDict
 
 import msgspec
 
@@ -25,6 +25,10 @@ class Request(
 
 class StatusRequest(Request, tag="status"):
     pass
+
+
+class HistoryRequest(Request, tag="history"):
+    hours: Annotated[float, msgspec.Meta(gt=0)] = 24.0
 
 
 class Start(Request):
@@ -90,6 +94,7 @@ class Shutdown(Request):
 
 AnyRequest = (
     StatusRequest
+    | HistoryRequest
     | Start
     | Stop
     | Split
@@ -132,6 +137,16 @@ class DetectorInfo(msgspec.Struct, frozen=True):
     channel_settings: dict[str, dict[str, Any]] = {}
 
 
+class Today(msgspec.Struct, frozen=True):
+    """What a recorder has done on this local day, in all runs."""
+
+    entries: int = 0
+    recorded_s: float = 0.0
+    listened_s: float = 0.0
+    lost_s: float = 0.0
+    last_entry: float | None = None  # when it began, in Unix seconds
+
+
 class Recorder(msgspec.Struct, frozen=True):
     state: str
     mode: str
@@ -144,6 +159,7 @@ class Recorder(msgspec.Struct, frozen=True):
     metadata: dict[str, str]
     stimuli: list[str]
     outputs: list[str] = []
+    today: Today | None = None
 
 
 class Output(msgspec.Struct, frozen=True):
@@ -190,6 +206,15 @@ class Status(msgspec.Struct, frozen=True):
     outputs: dict[str, Output] = {}
     feedback: dict[str, Feedback] = {}
     sync: list[Sync] = []
+
+
+class PastProblem(TypedDict):
+    """An item of the reply to `history`. Its times are Unix seconds."""
+
+    start: float
+    stop: float | None  # None while it lasts
+    subject: str
+    message: str
 
 
 def runtime_folders() -> list[Path]:

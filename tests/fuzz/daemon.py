@@ -19,6 +19,7 @@ from tests.support.harness import account, scratch_lab
 
 REQUESTS = [
     {"op": "status"},
+    {"op": "history", "hours": 1},
     {"op": "start", "metadata": {"animal": "a"}, "recorder": "*"},
     {"op": "split", "new_file": False, "recorder": ["box"]},
     {"op": "mark", "name": "m", "time": None, "id": "x"},

@@ -24,6 +24,7 @@ app = typer.Typer(
 )
 
 app.command()(commands.status)
+app.command()(commands.history)
 app.command()(commands.wait)
 app.command()(commands.start)
 app.command()(commands.stop)

@@ -1,6 +1,7 @@
 """The commands that ask once and print the answer, and those that ask no rig at all."""
 
 import json
+import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -63,6 +64,21 @@ def status(context: Context) -> None:
     rigs.each(
         lambda client: client.request("status"),
         lambda reply: show.status(msgspec.convert(reply, Status)),
+        or_all=not rigs.as_json,
+    )
+
+
+def history(
+    context: Context,
+    hours: Annotated[float, Option(metavar="N", help="How far to look back.")] = 24.0,
+) -> None:
+    """Show what went wrong and when, with the time for which the daemon was not running."""
+    if not 0 < hours < math.inf:
+        raise Error(f"--hours is {hours:g}, but must be above 0.")
+    rigs: Rigs = context.obj
+    rigs.each(
+        lambda client: client.request("history", hours=hours),
+        lambda reply: show.history(reply["history"], hours),
         or_all=not rigs.as_json,
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from arfctl.replies import Message, Recorder, Status
+from arfctl.replies import Message, PastProblem, Recorder, Status, Today
 
 
 def printable(text: str) -> str:
@@ -41,6 +41,13 @@ def _disk(recorder: Recorder) -> str:
     return f"{recorder.free_bytes / 1e9:.1f} GB{left}"
 
 
+def _today(today: Today) -> list[str]:
+    lost = duration(today.lost_s) if today.lost_s >= 1 else f"{today.lost_s:g} s"
+    last = f"{datetime.fromtimestamp(today.last_entry):%H:%M:%S}" if today.last_entry else "-"
+    times = (duration(today.recorded_s), duration(today.listened_s), lost if today.lost_s else "-")
+    return [str(today.entries), *times, last]
+
+
 def _ms(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds * 1000:.3f} ms"
 
@@ -67,6 +74,10 @@ def status(found: Status) -> str:
     )
     lines += _table(
         "RECORDER,FILE,METADATA", ((n, r.file or "-", pairs(r.metadata)) for n, r in recorders)
+    )
+    lines += _table(
+        "RECORDER,ENTRIES TODAY,RECORDED,LISTENED,LOST,LAST ENTRY",
+        ((name, *_today(r.today)) for name, r in recorders if r.today),
     )
     lines += _table("RECORDER,OPEN STIMULUS", ((n, s) for n, r in recorders for s in r.stimuli))
     lines += _table(
@@ -134,6 +145,21 @@ def status(found: Status) -> str:
         "PROCESS,RESTARTS", ((n, str(p.restarts)) for n, p in found.processes.items() if p.restarts)
     )
     return "\n".join(lines)
+
+
+def history(problems: list[PastProblem], hours: float) -> str:
+    if not problems:
+        return f"Nothing went wrong in the last {hours:g} h."
+    rows = (
+        (
+            f"{datetime.fromtimestamp(each['start']):%Y-%m-%d %H:%M:%S}",
+            "still" if each["stop"] is None else duration(each["stop"] - each["start"]),
+            each["subject"],
+            " ".join(each["message"].split("\n")),
+        )
+        for each in problems
+    )
+    return "\n".join(_table("START,LASTED,SUBJECT,WHAT", rows)[1:])
 
 
 def message(found: Message, arrived: float) -> str:

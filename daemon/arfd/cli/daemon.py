@@ -37,11 +37,11 @@ def run(
     rig = load_rig(config)
     changes = saved.load(saved.state_path(rig.source))
     found_sounds = sounds.load_sounds(rig).by_output
-    notices = changes.reconcile(rig, found_sounds)
+    dropped, kept = changes.reconcile(rig, found_sounds)
     metadata = changes.metadata(rig)
     found = disks.check(rig, metadata, changes.mount_points)
     report = preflight.check_devices(rig)
-    for warning in notices + found.warnings + preflight.warnings(rig, report):
+    for warning in dropped + kept + found.warnings + preflight.warnings(rig, report):
         typer.echo(f"Warning: {warning}", err=True)
     preflight.refuse_absent(config, found.absent, report.absent)
     print(f"{config}: ok")

@@ -25,7 +25,8 @@ def meters(out: Path) -> AbstractContextManager["Meters | None"]:
 class Meters:
     def __init__(self, out: Path) -> None:
         self._out = out
-        self._live = Live(console=Console(stderr=True), auto_refresh=False)
+        # While the daemon runs, standard error is a pipe that leads to the terminal.
+        self._live = Live(console=Console(stderr=True, force_terminal=True), auto_refresh=False)
         self._frame = 0
         self._clipped_at: dict[int, float] = {}
 

@@ -1,5 +1,6 @@
 """What an edit of the configuration means for a rig that is running. Knows no process or file."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -75,11 +76,9 @@ def carry_over(old: Rig, new: Rig, generation: int, frames: Mapping[str, int]) -
         name: replace(detector, groups=_groups(old, new, detector, generation, frames))
         for name, detector in new.detectors.items()
     }
-    rig = replace(
+    return replace(
         new, devices=devices, outputs=outputs, rules=rules, recorders=recorders, detectors=detectors
     )
-    _check_replays(rig)
-    return rig
 
 
 def _can_stay_open(old: DeviceConfig, new: DeviceConfig) -> bool:
@@ -124,7 +123,7 @@ def _groups(
     return groups + [ChannelGroup(each, generation, frames.get(name, 0)) for name, each in added]
 
 
-def _check_replays(rig: Rig) -> None:
+def check_replays(rig: Rig) -> None:
     """A replay at another speed, or of another day, keeps a time of its own from its opening."""
     for name, recorder in rig.recorders.items():
         used = [*rig.devices_of(recorder), *(rig.outputs[each].device for each in recorder.outputs)]
@@ -177,3 +176,22 @@ def _tables(rig: Rig) -> dict[str, Any]:
     }
     tables = {f"{s}.{name}": table for s, each in sections.items() for name, table in each.items()}
     return tables | {"control": (rig.control.on_problem, rig.control.open_ephys_recorders)}
+
+
+def inputs_of(rig: Rig) -> dict[str, list[str]]:
+    """Return each recorder's inputs, in a form that does not depend on the channels' names."""
+    return {
+        name: sorted(f"{rig.channels[c].device}:{rig.channels[c].column}" for c in each.channels)
+        for name, each in rig.recorders.items()
+    }
+
+
+def renames(old: Mapping[str, list[str]], new: Mapping[str, list[str]]) -> dict[str, str]:
+    """Return the new name of each renamed recorder. Both arguments come from `inputs_of`.
+
+    A recorder counts as renamed if it is gone, and exactly one new recorder has its inputs.
+    """
+    gone, added = ([name for name in a if name not in b] for a, b in ((old, new), (new, old)))
+    pairs = [(was, now) for was in gone for now in added if old[was] == new[now]]
+    counts = Counter(name for pair in pairs for name in pair)
+    return {was: now for was, now in pairs if counts[was] == counts[now] == 1}

@@ -5,7 +5,7 @@ import re
 import socket
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from uuid import NAMESPACE_URL, uuid5
@@ -32,6 +32,7 @@ from arfd.support.text import read_text
 DeviceKinds = Mapping[str, type[schema.DeviceKeys]]
 
 _RESERVED = {name for name, kind in spec.EVENT_KINDS.items() if kind.bars_channels}
+_MOST_BYTES = 1 << 20
 _RING_SLACK_S = 2.0  # a chunk and a commit
 _DETECTOR_S = 2.0  # the least time for which a recorder can wait for events
 _PLAYED_S = 3.0  # and for the measured onset of what was played
@@ -41,9 +42,19 @@ _FLAT_OUT_RING_BYTES = 4 << 20
 
 def load(path: Path, kinds: DeviceKinds, to_run: bool = True) -> Rig:
     """Unless it is `to_run`, the detectors' settings and files are left unread."""
-    text = read_text(path, max_bytes=1 << 20)
+    text = read_text(path, max_bytes=_MOST_BYTES)
     with _within(f"{path}: "):
         return resolve(_toml(text), path.stem, path.absolute(), text, kinds, to_run)
+
+
+def on_problem_in(path: Path) -> list[str]:
+    """Return the `on_problem` of a configuration that has a mistake elsewhere, or else nothing."""
+    with suppress(ArfdError, OSError):
+        control = _toml(read_text(path, max_bytes=_MOST_BYTES)).get("control")
+        if isinstance(control, dict) and "on_problem" in control:
+            given = {"on_problem": control["on_problem"]}
+            return schema.parse("control", given, schema.ControlKeys).on_problem
+    return []
 
 
 def _toml(text: str) -> dict[str, Any]:

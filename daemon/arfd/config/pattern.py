@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import quote
 
 from arfd.config.rig import RecorderConfig, Rig
 from arfd.errors import UsageError
@@ -12,6 +13,15 @@ from arfd.errors import UsageError
 _FIELD = re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[{}]")
 _UNSAFE = re.compile(r"[/\\%\x00-\x1f\x7f]|^\.")
 _NAME_BYTES = 230  # the usual 255, less room for a sibling's number and the journal's suffix
+
+
+def _encodable(text: str) -> str:
+    """Percent-encode, as UTF-8, each letter that the locale cannot put in a file's name."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return quote(text, errors="replace") if len(text) == 1 else "".join(map(_encodable, text))
+    return text
 
 
 def _fill(pattern: str, values: Mapping[str, str], missing: str | None = None) -> str:
@@ -30,7 +40,7 @@ def _fill(pattern: str, values: Mapping[str, str], missing: str | None = None) -
             "Give it one in the recorder's metadata."
         )
 
-    return _FIELD.sub(replace, pattern)
+    return _encodable(_FIELD.sub(replace, pattern))
 
 
 def literal(path: Path) -> str:
@@ -81,7 +91,7 @@ def fixed_folder(rig: Rig, recorder: RecorderConfig) -> Path:
 
 def unfiled_name(recorder: RecorderConfig, date: str) -> str:
     """For entries whose own file cannot be written."""
-    return f"unfiled-{recorder.name}-{date}.arf"
+    return _encodable(f"unfiled-{recorder.name}-{date}.arf")
 
 
 def any_file(rig: Rig, recorder: RecorderConfig) -> set[str]:

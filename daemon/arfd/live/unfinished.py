@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from pathlib import Path
 
+from arfd.arf.durable.journal import journal_path
 from arfd.arf.durable.lock import FileBusy
 from arfd.arf.write.recover import recover_file
 from arfd.config import pattern
@@ -36,6 +37,8 @@ def recover_files(
     failed = []
     for path in paths:
         try:
+            if not journal_path(path).exists():  # it was being recorded when it was listed
+                continue
             recover(path)
             log.info("Recovered %s.", path)
         except FileBusy:

@@ -18,9 +18,18 @@ class _Journald(logging.Formatter):
         return "\n".join(prefix + line for line in super().format(record).splitlines())
 
 
-def _under_journald() -> bool:
+def _stderr_identity() -> str:
     found = os.fstat(2)
-    return os.environ.get("JOURNAL_STREAM") == f"{found.st_dev}:{found.st_ino}"
+    return f"{found.st_dev}:{found.st_ino}"
+
+
+def is_under_journald() -> bool:
+    return os.environ.get("JOURNAL_STREAM") == _stderr_identity()
+
+
+def mark_as_journald() -> None:
+    """Tell the children that standard error leads to journald, even if through a pipe."""
+    os.environ["JOURNAL_STREAM"] = _stderr_identity()
 
 
 def start(level: str | None = None) -> None:
@@ -28,7 +37,7 @@ def start(level: str | None = None) -> None:
         os.environ[LEVEL_VARIABLE] = level
     handler = logging.StreamHandler(sys.stderr)
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-    handler.setFormatter(_Journald() if _under_journald() else plain)
+    handler.setFormatter(_Journald() if is_under_journald() else plain)
     log.handlers = [handler]
     log.setLevel(os.environ.get(LEVEL_VARIABLE, "INFO"))
     log.propagate = False

@@ -229,13 +229,19 @@ def test_a_folder_that_is_renamed_is_named_and_its_file_closed(lab):
     assert lost([lab.folder / "old/a.arf", lab.folder / "bu38/a.arf"]) == 0
 
 
-def test_a_set_that_names_an_unusable_folder_loses_nothing_and_blocks_nothing(lab):
+def on_a_detour(lab):
+    """Start a rig, and set an animal whose folder cannot be made."""
     config = rigs.counter("buffer = 60", 'metadata = { animal = "a" }', file="data/{animal}/f.arf")
     rig = lab.rig(config).start()
     rig.until(rigs.is_recording)
     (lab.folder / "data/b").write_text("notes")
     rig.ask("set", metadata={"animal": "b"})
     rig.until_problem("Its entries go to")
+    return rig
+
+
+def test_a_set_that_names_an_unusable_folder_loses_nothing_and_blocks_nothing(lab):
+    rig = on_a_detour(lab)
     rig.stop()
     rig.start().until_problem("Its entries go to")  # what was set has survived
     rig.ask("set", metadata={"animal": "c"})
@@ -276,3 +282,86 @@ def test_a_journal_has_its_files_permissions(lab):
     assert journal.stat().st_mode == path.stat().st_mode
     path.chmod(0o660)
     wait_for(lambda: stat.S_IMODE(journal.stat().st_mode) == 0o660)
+
+
+def test_a_reload_leads_away_from_a_disk_that_hangs(lab, mounts):
+    lab.customise(WAITING_DISK)
+    stays = SECOND.replace("far", "stays")
+    rig = lab.rig(rigs.counter("buffer = 60", extra=f"{stays}\n{SECOND}")).start(
+        prefix=mounts.prefix
+    )
+    rig.until(lambda status: rigs.is_recording(status, "far"))
+    (lab.folder / "hang").touch()
+    rig.until_problem("waiting for the disk of stays, far")
+    rig.path.write_text(rig.path.read_text().replace("disk/far", "spare/far"))
+    rig.ask("reload")
+    rig.until(lambda status: (status["recorders"]["far"]["file"] or "").endswith("spare/far.arf"))
+    (lab.folder / "hang").unlink()
+    wait_for(lambda: not (mounts.medium / "far.arf.journal").exists())
+    rig.stop()
+    assert lost([mounts.medium / "stays.arf"], "b", 1) == 0
+    found = entries(mounts.medium / "far.arf", *lab.folder.glob("spare/*.arf"))
+    stored = {frame for e in found for frame in range(e.frame, e.frame + len(e.data["b"]))}
+    assert stored == set(range(len(entries(lab.folder / "out.arf")[0].data["b"])))
+
+
+def test_a_dead_run_is_stored_beside_the_next_one_when_its_disk_is_back(lab, mounts):
+    rig = lab.rig(rigs.counter("buffer = 60", file="disk/a.arf")).start(prefix=mounts.prefix)
+    rig.record_for(1.5)
+    mounts.unplug()
+    before = rig.until_problem("not mounted")
+    rig.kill_all()
+    rig.start(prefix=mounts.prefix).until_problem("An earlier run")
+    mounts.plug()
+    rig.until(lambda status: status["healthy"])
+    rig.stop()
+    assert not rig.home.exists()
+    totals = account(sorted(mounts.medium.glob("*.arf")), "a")
+    assert totals[before["run"]][0] >= before["devices"]["card"]["frame"]
+    assert not gaps(*mounts.medium.glob("*.arf"))
+
+
+def test_a_detour_ends_by_itself_when_the_folder_can_be_made(lab):
+    rig = on_a_detour(lab)
+    (lab.folder / "data/b").unlink()
+    rig.until(lambda status: (status["recorders"]["box"]["file"] or "").endswith("b/f.arf"))
+    rig.stop()
+    assert lost(sorted(lab.folder.glob("data/**/*.arf"))) == 0
+
+
+def test_a_letter_that_the_locale_lacks_is_percent_encoded(lab):
+    lab.env |= {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    keys = 'metadata = { animal = "\\u0141ucja" }'
+    lab.rig(rigs.counter("speed = 0", keys, file="{animal}.arf")).run("--seconds", 1)
+    assert entries(lab.folder / "%C5%81ucja.arf")[0].attrs["animal"] == "\u0141ucja"
+
+
+@pytest.mark.parametrize("how", ["crash", "stop"])
+def test_what_was_set_survives_a_restart_while_its_disk_cannot_take_it(lab, how):
+    (lab.folder / "state").write_text("in the way")
+    rig = lab.rig(rigs.counter(recorder='metadata = { animal = "old" }')).start()
+    rig.ask("set", metadata={"animal": "new"})
+    for _ in range(2):
+        rig.until_problem("would not survive a reboot")
+        rig.kill_all() if how == "crash" else rig.stop()
+        assert rig.start().status()["recorders"]["box"]["metadata"] == {"animal": "new"}
+    (lab.folder / "state").unlink()
+    rig.stop()
+    assert not rig.home.exists()
+    assert "animal=new" in rig.run("--check").stderr
+
+
+def test_a_stop_tries_a_dead_run_once_more_and_says_if_it_is_left(lab, mounts):
+    rig = lab.rig(rigs.counter("buffer = 60", file="disk/a.arf")).start(prefix=mounts.prefix)
+    rig.until(rigs.is_recording)
+    mounts.unplug()
+    rig.until_problem("not mounted")
+    rig.kill_all()
+    rig.path.write_text(rigs.counter())
+    rig.start(prefix=mounts.prefix).stop()
+    assert "a reboot would lose them" in rig.log
+    rig.start(prefix=mounts.prefix)
+    mounts.plug()
+    rig.stop()
+    assert not rig.home.exists()
+    assert lost([mounts.medium / "a.arf"]) == 0

@@ -22,7 +22,7 @@ export function showRecorders({ recorders, outputs }, order) {
     return card;
   });
   for (const card of cards) {
-    const { state, mode, metadata, stimuli, file, entry, ...disk } = recorders[card.dataset.name];
+    const { state, mode, metadata, stimuli, file, entry, today, ...disk } = recorders[card.dataset.name];
     write($(".mode", card), mode);
     const atRest = mode === "manual" && state === "stopped";
     write($(".state", card), state.replace("_", " "), (!atRest && TONES[state]) || "dim");
@@ -33,6 +33,9 @@ export function showRecorders({ recorders, outputs }, order) {
     write($(".file", card), file?.split("/").slice(-2).join("/") ?? "\u2013");
     $(".file", card).title = file ?? "";
     write($(".entry", card), entry ?? "\u2013");
+    const lost = today?.lost_s ? `, ${duration(today.lost_s)} lost` : "";
+    const listened = today && `${duration(today.recorded_s)} recorded, ${duration(today.listened_s)} listened`;
+    write($(".today", card), (listened ?? "\u2013") + lost, lost && "bad");
     const left = disk.seconds_left === null ? "" : `${duration(disk.seconds_left)} left, `;
     const free = disk.free_bytes === null ? "\u2013" : `${(disk.free_bytes / 1e9).toFixed(1)} GB`;
     write($(".disk", card), left + free, left && disk.seconds_left < DAY_S ? "warn" : "");

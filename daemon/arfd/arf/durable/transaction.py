@@ -53,6 +53,7 @@ class JournalledFile(Overlay):
         self._path = path.resolve()
         self._journal_path = journal.journal_path(path)
         self._journal_fd = -1
+        self.had_journal = self._journal_path.exists()
         self._applied = False  # whether the file is known to need nothing from the journal
         self.is_new = not _has_data(self._path)
         self._draft = self._path.with_name(f".{self._path.name}.new")
@@ -269,11 +270,11 @@ class JournalledFile(Overlay):
         for patch in patches:
             self._disk.write(self.fd, patch.new, patch.offset)
 
-    def close(self) -> None:
-        """Commit, and leave a plain file with no journal."""
+    def close(self, keep_journal: bool = False) -> None:
+        """Commit, and leave a plain file with no journal, unless that is to be kept."""
         try:
             self.commit()
-            self._settle()
+            self._disk.sync(self.fd) if keep_journal else self._settle()
         except BaseException:
             self.abort(keep_journal=True)
             raise

@@ -24,6 +24,9 @@ GAP_ROW = np.dtype(
     ]
 )
 LOG_ROW = np.dtype([("sec", "<i8"), ("usec", "<i8"), ("message", TEXT)])
+LISTENED_ROW = np.dtype(
+    [("run", "S36"), ("recorder", TEXT), ("metadata", TEXT), ("start", "<f8"), ("stop", "<f8")]
+)
 
 
 class DatasetForm(NamedTuple):

@@ -15,6 +15,7 @@ PREFIX = "arfd_"
 # Datasets at the root
 GAPS = "arfd_gaps"
 LOG = "arfd_log"
+LISTENED = "arfd_listened"
 
 # Attributes of the root
 FILE_FORMAT = "arfd_format"  # the FORMAT of the arfd that wrote it
@@ -64,6 +65,7 @@ SYNC_PREFIX = "arfd_sync_"  # and the other device's name
 
 INTERRUPTED = "interrupted"  # the cause of a gap at the end of a recovered entry
 NO_ENTRY = "with no entry open."  # ends the log's line for a mark or stimulus that is there instead
+SILENT_OUTCOMES = {"catch": "Catch trial", "missed": "Missed stimulus"}  # as such a line names them
 
 EVENT_UNITS = ("s", "samples")
 MAX_KEYS = 100

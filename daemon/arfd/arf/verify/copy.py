@@ -28,7 +28,8 @@ from arfd.arf.verify.rules import dataset_problems
 from arfd.errors import ArfdError
 
 _NOT_COPIED = (spec.COPIED, spec.COMMIT)
-_ONLY_GROW = {spec.GAPS, spec.LOG} | {name for name, k in spec.EVENT_KINDS.items() if k.only_grows}
+_ONLY_GROW = {spec.GAPS, spec.LOG, spec.LISTENED}
+_ONLY_GROW |= {name for name, kind in spec.EVENT_KINDS.items() if kind.only_grows}
 _IDENTITY = ("uuid", "timestamp")
 _BLOCK_BYTES = 1 << 24
 _ROUNDS = 5  # a live file can change between the copying and the reading back

@@ -83,7 +83,8 @@ class DatasetTemplates:
     """Empty datasets in memory. Copying one takes a fifth of the time of making it again."""
 
     def __init__(self) -> None:
-        self._file = h5py.File(str(uuid4()), "w", driver="core", backing_store=False, libver=LIBVER)
+        name = f"/{uuid4()}"  # HDF5 looks for it, and the working folder may lie on a dead share
+        self._file = h5py.File(name, "w", driver="core", backing_store=False, libver=LIBVER)
         self._root = self._file["/"].id
         self._made: dict[str, tuple[DatasetForm, Mapping[str, Any]]] = {}
 

@@ -12,31 +12,47 @@ from arfd.arf.read.reader import HDF5_ERRORS
 from arfd.arf.write.store import ArfFile
 
 
-def recover_file(path: Path, disk: Disk = DISK) -> None:
-    """Apply the journal and close the entries that were open."""
+def recover_file(path: Path, disk: Disk = DISK, goes_on_elsewhere: bool = False) -> None:
+    """Apply the journal, and close the entries that were open.
+
+    A recording that `goes_on_elsewhere` lost nothing at this file's end, so no gap is counted.
+    """
     if not journal_path(path).exists():
         return
     if not path.exists():  # the crash came before the file's first commit
         ArfFile(path, create=True, disk=disk).abort()
         return
-    arf = ArfFile(path, disk=disk)
+    _close_entries(ArfFile(path, disk=disk), goes_on_elsewhere, search_all=False)
+
+
+def close_stray_entries(path: Path) -> None:
+    """Close the open entries of a file that has lost its journal."""
+    _close_entries(ArfFile(path), goes_on_elsewhere=False, search_all=True)
+
+
+def _close_entries(arf: ArfFile, goes_on_elsewhere: bool, search_all: bool) -> None:
     try:
-        for entry in arf.open_entries():
-            close_interrupted(arf, entry)
+        for entry in arf.open_entries(search_all):
+            close_interrupted(arf, entry, goes_on_elsewhere)
     except BaseException as error:
         arf.abort(keep_journal=True)
         arf.check_disk()
         if isinstance(error, HDF5_ERRORS):
-            raise Damaged(f"{path} is damaged: {error}.") from None
+            raise Damaged(f"{arf.path} is damaged: {error}.") from None
         raise
     arf.close()
 
 
-def close_interrupted(arf: ArfFile, entry: Entry) -> None:
-    """Nobody knows how many frames followed the last commit, so the gap is inexact."""
+def close_interrupted(arf: ArfFile, entry: Entry, goes_on_elsewhere: bool = False) -> None:
+    """Close an entry that was cut off. Nobody knows how many frames followed the last commit."""
     arf.entry(entry.name).finish()
-    if arf.is_empty(entry.name):
-        arf.discard(entry.name)
+    if not arf.has_samples(entry.name):
+        arf.discard_empty(entry.name, round((entry.timestamp or 0) * 1e9))
+    if goes_on_elsewhere:
+        text = (
+            f"Closed {entry.name}. Its disk had failed, and its recording went on in another file."
+        )
+        return arf.log(time.time_ns(), text)
     channels = {d.attrs[spec.DEVICE]: d for d in entry.datasets.values() if d.is_sampled}
     end_ns = round(entry.clock.unix_time(entry.duration) * 1e9) if entry.timestamp else 0
     for device, channel in channels.items():

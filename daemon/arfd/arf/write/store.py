@@ -1,5 +1,6 @@
 """Changing an ARF file. Everything goes through the journal."""
 
+import json
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,10 +18,10 @@ from arfd.arf.durable.transaction import JournalledFile
 from arfd.arf.errors import NotArf
 from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
-from arfd.arf.model.layouts import GAP_ROW, LOG_ROW, DatasetForm, EventLayout
+from arfd.arf.model.layouts import GAP_ROW, LISTENED_ROW, LOG_ROW, DatasetForm, EventLayout
 from arfd.arf.read.attrs import plain, set_attr, write_attrs
 from arfd.arf.read.members import describe
-from arfd.arf.read.reader import HDF5_ERRORS, explain, require_arf
+from arfd.arf.read.reader import HDF5_ERRORS, explain, require_arf, table_rows
 from arfd.arf.write.chunks import row_chunks
 from arfd.arf.write.growing import (
     COMPACT_ATTRS,
@@ -35,6 +36,7 @@ from arfd.errors import ArfdError
 _ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
 _CACHE_BYTES, _DATASET_CACHE_BYTES = 256 << 10, 10 << 10
 _NAME_BYTES = 280
+_TOUCHING_S = 0.05  # the fit of a device's clock can move its time by this much
 _NUMBERED = re.compile(r"(.*)_([0-9]+)")
 
 
@@ -143,6 +145,7 @@ class ArfFile:
             raise NotArf(f"{path} is not a file. Choose another name.")
         self.path = path
         self._file: Any = None
+        self._is_interrupted = False
         self._tables: dict[str, GrowingDataset] = {}
         self._raw = JournalledFile(path, disk)
         try:
@@ -222,10 +225,16 @@ class ArfFile:
         else:
             write_attrs(self._root, {spec.NEWEST: value})
 
-    def open_entries(self) -> list[Entry]:
-        """Only the last entry of a recorder can be open."""
+    def open_entries(self, search_all: bool = False) -> list[Entry]:
+        """Return the entries that were never closed.
+
+        Only a recorder's last entry can be one, unless the file has lost its journal.
+        """
         newest = self._newest()
-        names = [newest[0]] if newest else [name for _, name in self._last_entries().values()]
+        if search_all:
+            names = [name for name in self._file if _NUMBERED.fullmatch(str(name))]
+        else:
+            names = [newest[0]] if newest else [name for _, name in self._last_entries().values()]
         return [self.describe(name) for name in names if self.is_open(name)]
 
     def is_open(self, name: str) -> bool:
@@ -266,8 +275,24 @@ class ArfFile:
         write_attrs(group, {"timestamp": timestamp(time_ns), "uuid": uuid_attr(uuid4()), **attrs})
         return EntryGroup(group, templates)
 
-    def is_empty(self, name: str) -> bool:
-        return not any(len(dataset) for dataset in self._file[name].values())
+    def has_samples(self, name: str) -> bool:
+        return any(len(each) for each in self._file[name].values() if spec.FRAME in each.attrs)
+
+    def discard_empty(self, name: str, time_ns: int) -> None:
+        """Remove a recorded entry that has no samples. Its marks and stimuli go to the log."""
+        group = self._file[name]
+        first = int(group.attrs[spec.FRAME])
+        for table, kind in ((spec.MARKS, "Mark"), (spec.STIMULI, "Stimulus"), (spec.PLAYED, "")):
+            if table not in group or not group[table].dtype.names:
+                continue
+            rate = group[table].attrs["sampling_rate"]
+            for row in table_rows(group[table][:]):
+                if word := kind or spec.SILENT_OUTCOMES.get(row["outcome"]):
+                    stop = f" to {first + row['stop']}" if "stop" in row else ""
+                    where = f"frame {first + row['start']}{stop}"
+                    at_ns = time_ns + round(row["start"] / rate * 1e9)
+                    self.log(at_ns, f'{word} "{row["name"]}" at {where}, {spec.NO_ENTRY}')
+        self.discard(name)
 
     def discard(self, name: str) -> None:
         self._root.unlink(name.encode())
@@ -301,6 +326,19 @@ class ArfFile:
                 last["lost_frames"] += len(frames)
                 return table.put(first + int(index), np.array([last.item()], GAP_ROW))
         table.append(np.array([row], GAP_ROW))
+
+    def add_listened(
+        self, run: str, recorder: str, metadata: Mapping[str, str], start: float, stop: float
+    ) -> None:
+        """Store a span of Unix seconds. One that goes on from the last row lengthens that row."""
+        table = self._table(spec.LISTENED, LISTENED_ROW)
+        whose = (run, recorder, json.dumps(metadata, ensure_ascii=False, sort_keys=True))
+        for last in table_rows(table.read(table.length - 1)) if table.length else ():
+            is_same = (last["run"], last["recorder"], last["metadata"]) == whose
+            if is_same and abs(start - last["stop"]) < _TOUCHING_S:
+                # Only that field, since text that is written again takes new space.
+                return table.put(table.length - 1, np.array([(stop,)], [("stop", "<f8")]))
+        table.append(np.array([(*whose, start, stop)], LISTENED_ROW))
 
     @contextmanager
     def appending_from(self, buffer: memoryview) -> Iterator[int]:
@@ -339,7 +377,7 @@ class ArfFile:
         except BaseException:
             self.abort(keep_journal=True)
             raise
-        self._raw.close()
+        self._raw.close(keep_journal=self._is_interrupted)
 
     def abort(self, keep_journal: bool = False) -> None:
         if self._file is not None:
@@ -348,10 +386,15 @@ class ArfFile:
         self._raw.abort(keep_journal)
 
     def __enter__(self) -> Self:
+        # The journal is the sign that a recording was interrupted, and its rings may still finish
+        # it. So whoever only adds to such a file leaves the journal there.
+        if self._raw.had_journal:
+            with suppress(*HDF5_ERRORS):
+                self._is_interrupted = bool(self.open_entries())
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is None:
             self.close()
         else:
-            self.abort()
+            self.abort(self._is_interrupted)

@@ -1,9 +1,10 @@
 """One life of the daemon: check, recover, run, and leave nothing behind."""
 
+import os
+import resource
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
-from datetime import datetime
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from uuid import uuid4
 
@@ -13,7 +14,15 @@ from arfd.config.rig import Rig
 from arfd.config.sockets import runtime_folder
 from arfd.errors import ArfdError, UsageError
 from arfd.live.control.alerts import Alerts
-from arfd.live.control.children.processes import ChildProcesses, drain
+from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.health import Health
+from arfd.live.control.history_file import HistoryFile
+from arfd.live.control.leftovers import Leftovers, files_of
+from arfd.live.control.past import Past, take_up_past, tell_failed_start, tell_of_mistake
+from arfd.live.control.problems import Problem
+from arfd.live.control.relay import relayed_stderr
+from arfd.live.control.reload.reloader import ConfigFile
+from arfd.live.control.reload.watch import files_read_for, stamps_of
 from arfd.live.control.requests import saved, status
 from arfd.live.control.requests.changes import Changes
 from arfd.live.control.startup import disks, preflight
@@ -29,8 +38,11 @@ from arfd.protocol import runtime_folders
 from arfd.support.folders import private
 from arfd.support.logs import log
 
-_LAST_ALERT_S = 10.0
-_DRAIN_PATIENCE_S = 10.0  # for one disk, while the others' recorders wait to start
+_WANTED_DESCRIPTORS = 1 << 16
+_RINGS_DELETED = (
+    "The rings were deleted, as happens at a logout, so recording paused for a new run to start. "
+    "Run arfd as a service, or use `loginctl enable-linger`."
+)
 
 
 def serve(
@@ -40,87 +52,97 @@ def serve(
     display: Display | None = None,
     config: Path | None = None,
 ) -> dict[str, str | None]:
-    """Record until stopped. Returns each recorder's last file.
+    """Record until stopped. Return each recorder's last file.
 
     A `one_off` rig has a person waiting: it saves no state, and does not wait for a device.
     `config` is the file that a reload reads.
     """
-    signals, past_trouble = Signals(), ""
-    with signals.installed(), closing(Notifier()) as notifier:
+    signals, troubles = Signals(), list[str]()
+    _allow_more_descriptors()
+    with signals.installed(), closing(Notifier()) as notifier, relayed_stderr():
         while True:
-            rig = load()
+            rig, config_file = _load(load, config)
             alerts = Alerts(rig.name, rig.control.on_problem, Path(rig.source).parent)
             with RigFolder.of(rig.source) as rig_folder, ExitStack() as stack:
+                past = None
                 try:
+                    past = take_up_past(
+                        rig_folder, rig.name, None if one_off else rig.source, stack
+                    )
+                    past.troubles += troubles
                     _claim_sockets(rig, stack)
-                    supervisor = _prepare(rig, rig_folder, seconds, one_off, past_trouble, config)
+                    run, changes = _prepare(rig, rig_folder, seconds, one_off, past)
                 except (ArfdError, OSError) as error:
-                    stamp = saved.state_path(rig.source).with_suffix(".alerted")
-                    alerts.send_seldom([f"It cannot start: {error}"], stamp)
-                    alerts.finish(_LAST_ALERT_S)
+                    tell_failed_start(rig.name, rig.source, error, alerts, past)
                     raise
+                health = Health(run, past.file, alerts, notifier)
+                leftovers = Leftovers(rig.name, past.unstored, past.file.history)
+                supervisor = Supervisor(run, changes, health, leftovers, config_file)
+                supervisor.past_trouble = " ".join(past.troubles[-1:])
                 with closing(supervisor):
-                    supervisor.run(signals, notifier, alerts, display)
-                files = _conclude(supervisor.processes, alerts, was_asked=signals.stop)
+                    supervisor.run(signals, notifier, display)
+                files = _conclude(supervisor, leftovers, alerts, past.file, was_asked=signals.stop)
             if signals.stop or not supervisor.processes.was_deleted:
                 return files
-            past_trouble = (
-                "The rings were deleted, as happens at a logout, so recording paused for a new "
-                "run to start. Run arfd as a service, or use `loginctl enable-linger`."
-            )
+            troubles = [_RINGS_DELETED]
+
+
+def _allow_more_descriptors() -> None:
+    """The usual limit of 1,024 is kept low only for the sake of old programs."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (max(soft, min(hard, _WANTED_DESCRIPTORS)), hard)
+        )
+
+
+def _load(load: Callable[[], Rig], config: Path | None) -> tuple[Rig, ConfigFile]:
+    stamps = stamps_of([os.fsencode(config)] if config else [])
+    try:
+        rig = load()
+    except (ArfdError, OSError) as error:
+        if config:
+            tell_of_mistake(config, error)
+        raise
+    return rig, ConfigFile(config, stamps | stamps_of(files_read_for(rig) if config else []))
 
 
 def _prepare(
-    rig: Rig,
-    rig_folder: RigFolder,
-    seconds: float | None,
-    one_off: bool,
-    past_trouble: str,
-    config: Path | None,
-) -> Supervisor:
-    """Finish any dead run, check the rig, and lay out a new run."""
-    leftovers = rig_folder.leftovers()
-    troubles = [_crash_notice(run) for run in leftovers] + [past_trouble] * bool(past_trouble)
-    unstored = recover_runs(leftovers, _DRAIN_PATIENCE_S)
-
+    rig: Rig, rig_folder: RigFolder, seconds: float | None, one_off: bool, past: Past
+) -> tuple[Run, Changes]:
+    """Check the rig, and lay out a new run."""
     path = None if one_off else saved.state_path(rig.source)
     changes = saved.load(path) if path else Changes()
     changes.forget_replies(time.time())
     sounds = load_sounds(rig)
-    notices = changes.reconcile(rig, sounds.by_output)
+    dropped, kept = changes.reconcile(rig, sounds.by_output)
     metadata, tuned = changes.metadata(rig), changes.tuned(rig)
     found = disks.check(rig, metadata, changes.mount_points)
     report = preflight.check_devices(rig)
     if one_off and (report.absent or found.absent):
         raise ArfdError(" ".join([*report.absent.values(), *found.absent]))
-    notices += found.absent + found.warnings + preflight.warnings(rig, report)
-    for notice in notices:
+    notices = kept + found.absent + found.warnings + preflight.warnings(rig, report)
+    for notice in dropped + notices:
         log.warning("%s", notice)
 
     changes.run, changes.offset, changes.mount_points = str(uuid4()), 0, found.mount_points
     running = {name: each.running for name, each in changes.recorders.items()}
     state_file = str(path) if path else None
     setup = RunSetup(
-        *(changes.run, rig, seconds, metadata, running, tuned, state_file, notices + troubles),
+        *(changes.run, rig, seconds, metadata, running, tuned, state_file, notices + past.troubles),
         disks=list(found.recorders.values()),
         mount_points=found.mount_points,
         sounds=sounds.by_output,
         disk_names=list(found.recorders),
+        dropped=dropped,
+        taken_files=files_of(past.unstored),
     )
     run = Run.create(rig_folder.folder / setup.uuid, setup, sounds.samples)
     for name, chosen in report.chosen.items():
         if chosen.is_jack:  # its process then need not look at ALSA's devices
             found_by_probe = CaptureStatus(0, "ready", identity=chosen.identity)
             run.post(f"capture.{rig.devices[name].key}", found_by_probe)
-    supervisor = Supervisor(ChildProcesses(run), changes, config)
-    supervisor.past_trouble = " ".join(troubles[-1:])
-    if unstored:
-        supervisor.lasting_trouble = (
-            "An earlier run's last samples could not be stored. They wait in memory: "
-            "mend the disk, then restart the daemon before the computer. If the disk is gone for "
-            "good, stop the daemon and use `arfd recover` with --to or --discard."
-        )
-    return supervisor
+    return run, changes
 
 
 def _claim_sockets(rig: Rig, stack: ExitStack) -> None:
@@ -145,44 +167,47 @@ def _claim_sockets(rig: Rig, stack: ExitStack) -> None:
         stack.callback(path.unlink, missing_ok=True)
 
 
-def _crash_notice(run: Run) -> str:
-    ends_ns = [ring.utc_at(ring.head) for ring in run.rings if ring.has_clock]
-    when = f" at {datetime.fromtimestamp(max(ends_ns) / 1e9):%Y-%m-%d %H:%M:%S}" if ends_ns else ""
-    return f"Run {run.setup.uuid} ended unexpectedly{when}; nothing was captured until this one."
-
-
-def recover_runs(runs: list[Run], patience_s: float) -> list[Run]:
-    """Keep what dead runs had acknowledged and captured. Returns those not yet stored."""
-    for run in runs:
-        log.info("Storing what run %s left in its rings.", run.setup.uuid)
-        saved.merge(run)
-        drain(run, patience_s)
-    return [run for run in runs if not run.is_stored]
-
-
-def _conclude(processes: ChildProcesses, alerts: Alerts, was_asked: bool) -> dict[str, str | None]:
+def _conclude(
+    supervisor: Supervisor, leftovers: Leftovers, alerts: Alerts, file: HistoryFile, was_asked: bool
+) -> dict[str, str | None]:
+    processes, history = supervisor.processes, file.history
     run, statuses = processes.run, status.recorder_statuses(processes.run)
-    failure = ""
+    failure = _failure_of(processes, was_asked)
+    why = "a logout had deleted its rings" if processes.was_deleted else "it had been stopped"
+    if not history.is_down:
+        history.go_down(run.rig.name, supervisor.stopped_at or time.time(), why)
+    if unstored := leftovers.try_last():
+        log.error("%s", unstored)
+    if last_words := "\n".join(filter(None, (failure, unstored))):
+        history.add(Problem(run.rig.name, "stop", last_words), time.time(), time.time())
+    file.save(run)
     if run.is_stored:
-        for name, device in processes.devices.items():
-            never_came = device.ring.head >= device.ring.limit and not device.ring.stored_frames
-            if not was_asked and (device.gave_up or never_came):
-                failure = f'Device "{name}": {device.failure or "it delivered nothing."}'
         run.remove()
+    if last_words:
+        alerts.send_last(last_words)
     else:
-        posted = status.posted_statuses(run).values()
-        reasons = [text for each in posted if (text := each.problems.get("write"))]
-        failure = (
-            f"The last samples are not stored: {reasons[0] if reasons else 'the writer failed.'}\n"
-            f"They wait in memory. Run `arfd recover {run.rig.source}` before any reboot; "
-            "add --to FOLDER if the disk is gone for good."
-        )
-    if failure:
-        alerts.send([failure])
-    alerts.finish(_LAST_ALERT_S)
+        alerts.finish()
     if failure:
         raise ArfdError(failure)
     for name, each in statuses.items():
         where = f" Its last file is {each.last_file}" if each.last_file else ""
         log.info('Recorder "%s" has stopped. Entries added: %d.%s', name, each.entries, where)
     return {name: each.last_file for name, each in statuses.items()}
+
+
+def _failure_of(processes: ChildProcesses, was_asked: bool) -> str:
+    """Return why a run that is over has failed, or nothing."""
+    run = processes.run
+    if not run.is_stored:
+        posted = status.posted_statuses(run).values()
+        reasons = [text for each in posted if (text := each.problems.get("write"))]
+        return (
+            f"The last samples are not stored: {reasons[0] if reasons else 'the writer failed.'}\n"
+            f"They wait in memory. Run `arfd recover {run.rig.source}` before any reboot; "
+            "add --to FOLDER if the disk is gone for good."
+        )
+    for name, device in processes.devices.items():
+        never_came = device.ring.head >= device.ring.limit and not device.ring.stored_frames
+        if not was_asked and (device.gave_up or never_came):
+            return f'Device "{name}": {device.failure or "it delivered nothing."}'
+    return ""

@@ -1,18 +1,24 @@
 """`arfd recover`: the rings first, if they survive, since they hold what the file lacks."""
 
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 from arfd.arf.durable.journal import journal_path
 from arfd.arf.isolate import isolated
+from arfd.arf.model import spec
 from arfd.arf.read.reader import ArfReader
-from arfd.arf.write.recover import recover_file
+from arfd.arf.write.recover import close_stray_entries, recover_file
 from arfd.config.load import source_of
 from arfd.errors import ArfdError
 from arfd.live.capture.kinds import load_rig
-from arfd.live.control.children.processes import PATIENCE_S, drain
-from arfd.live.control.daemon import recover_runs
+from arfd.live.control.children.processes import PATIENCE_S
+from arfd.live.control.history import History
+from arfd.live.control.history_file import HistoryFile
+from arfd.live.control.leftovers import drain, note_crash, recover_runs
+from arfd.live.control.problems import Problem
 from arfd.live.control.requests.status import recorder_statuses
 from arfd.live.control.startup.rig_folder import AlreadyRunning, RigFolder, rig_folders
 from arfd.live.memory.generations import Generations
@@ -31,9 +37,9 @@ def recover_rig(config: Path, to: Path | None = None, discard: bool = False) -> 
     with RigFolder.of(str(source_of(config))) as rig_folder:
         runs = rig_folder.leftovers()
         if to or discard:
-            recover_runs(runs, _BRIEF_PATIENCE_S)
-            for run in rig_folder.leftovers():
-                _send_elsewhere(run, to) if to else _discard(run)
+            with _history_of(runs) as file:
+                for run in recover_runs(runs, _BRIEF_PATIENCE_S, file):
+                    _send_elsewhere(run, to, file.history) if to else _discard(run, file.history)
             return len(runs)
         _drain(rig_folder, runs)
         rig = load_rig(config, to_run=False)  # a model that has gone must not stop this
@@ -43,12 +49,26 @@ def recover_rig(config: Path, to: Path | None = None, discard: bool = False) -> 
     return len(runs) + len(files)
 
 
-def _send_elsewhere(run: Run, folder: Path) -> None:
+@contextmanager
+def _history_of(runs: list[Run]) -> Iterator[HistoryFile]:
+    """Open the history of the runs' rig. It lies beside their saved state, if they have one."""
+    kept = next((run for run in runs if run.setup.state_file), None)
+    path = Path(kept.setup.state_file or "").with_suffix(".history") if kept else None
+    with closing(HistoryFile(path, runs)) as file:
+        if kept:
+            note_crash(file.history, kept.rig.name, runs)
+        try:
+            yield file
+        finally:
+            file.save()
+
+
+def _send_elsewhere(run: Run, folder: Path, history: History) -> None:
     for writer in run.writers:  # one that a dead disk holds was killed, and will do nothing more
         (run.folder / f"{writer}.lock").unlink(missing_ok=True)
     run.rescue_folder.set(str(folder.absolute()))
     try:
-        drain(run, PATIENCE_S)
+        drain(run, PATIENCE_S, history)
         if not run.is_stored:
             raise ArfdError(f"Cannot write in {folder} either. The samples still wait in memory.")
     finally:
@@ -56,11 +76,13 @@ def _send_elsewhere(run: Run, folder: Path) -> None:
     log.info("What run %s could not store on its own disk is in %s.", run.setup.uuid, folder)
 
 
-def _discard(run: Run) -> None:
+def _discard(run: Run, history: History) -> None:
     for name, status in recorder_statuses(run).items():
         ring = run.ring(run.rig.primary(run.rig.recorders[name]).name)
         if (seconds := (ring.head - status.frame) / ring.device.rate) > 0:
-            log.warning('Recorder "%s": its last %.1f s are not stored, for good.', name, seconds)
+            message = f'Recorder "{name}": its last {seconds:.1f} s are not stored, for good.'
+            history.add(Problem(name, "discarded", message), time.time(), time.time())
+            log.warning("%s", message)
     run.remove()
 
 
@@ -74,17 +96,25 @@ def recover_arf(path: Path) -> int:
                 _drain(rig_folder, runs)
                 count += len(runs)
     isolated(recover_file, path)
-    if path.exists():
-        # "Nothing to recover" must not be said of a damaged file.
-        isolated(lambda path: ArfReader(path).close(), path)
+    # This raises for a damaged file, of which "nothing to recover" must not be said.
+    if path.exists() and isolated(_has_open_entry, path):
+        isolated(close_stray_entries, path)
+        count += 1
     return count
 
 
+def _has_open_entry(path: Path) -> bool:
+    with ArfReader(path) as arf:
+        return any(arf.entry_attrs(name, [spec.OPEN]).attrs for name in arf.entry_names)
+
+
 def _drain(rig_folder: RigFolder, runs: list[Run]) -> None:
-    if recover_runs(runs, PATIENCE_S):
+    with _history_of(runs) as file:
+        unstored = recover_runs(runs, PATIENCE_S, file)
+    if unstored:
         raise ArfdError(
             f"Some samples could not be stored, and stay in {rig_folder.folder}. "
-            "Mend the disk, and try again before the computer restarts. If it is gone for good, "
+            "Fix the disk, and try again before the computer restarts. If it is gone for good, "
             "give the configuration, and --to FOLDER or --discard."
         )
 

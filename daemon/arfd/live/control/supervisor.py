@@ -9,20 +9,24 @@ from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+import msgspec
+
 from arfd import protocol
-from arfd.live.control.alerts import Alerts
 from arfd.live.control.children.processes import ChildProcesses
-from arfd.live.control.reload.reloader import Reloader
+from arfd.live.control.health import RESTART, Health
+from arfd.live.control.leftovers import Leftovers
+from arfd.live.control.problems import Problem
+from arfd.live.control.reload.reloader import ConfigFile, Reloader
 from arfd.live.control.requests.changes import Changes
 from arfd.live.control.requests.handler import RequestHandler, parse
 from arfd.live.control.requests.open_ephys import OpenEphys
 from arfd.live.control.requests.refusal import Refusal
 from arfd.live.control.requests.saved import StateSaver
 from arfd.live.control.requests.server import Server
-from arfd.live.control.requests.status import RigSnapshot
+from arfd.live.control.requests.status import RigSnapshot, signal_problems
 from arfd.live.control.startup import disks
 from arfd.live.control.systemd import Notifier
-from arfd.live.memory.messages import LINGER_S, Announcement
+from arfd.live.memory.messages import LINGER_S
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
 from arfd.support.logs import log
@@ -82,22 +86,22 @@ class SlowStartNotice:
 
 
 class Supervisor:
-    def __init__(self, processes: ChildProcesses, changes: Changes, config: Path | None) -> None:
-        self.processes, self._changes = processes, changes
-        state_file = processes.run.setup.state_file
-        self._saver = StateSaver(Path(state_file)) if state_file else None
-        # An edit of the configuration may have won.
-        if self._saver and (changes.mount_points or self._saver.is_needed):
-            self._saver.save(changes)
-        self._handler = RequestHandler(processes, changes, self._status)
+    def __init__(
+        self, run: Run, changes: Changes, health: Health, leftovers: Leftovers, config: ConfigFile
+    ) -> None:
+        self.processes = processes = ChildProcesses(run)
+        self._changes, self._health, self._leftovers = changes, health, leftovers
+        state_file = run.setup.state_file
+        self._saver = StateSaver(Path(state_file), changes) if state_file else None
+        self._handler = RequestHandler(processes, changes)
         self._reloader = Reloader(processes, self._handler, config)
         self._broadcast: Broadcast | None = None  # while there is no detect process to do that
-        self._known: dict[str, str] | None = None
+        self._followed = run.rig
         self._opened_at: float | None = None
         self._watchdog_sound_at = 0.0
         self._said_stopping = False
         self.past_trouble = ""  # from before this run; a problem for its first moments
-        self.lasting_trouble = ""
+        self.stopped_at: float | None = None  # in Unix seconds
 
     @property
     def _run(self) -> Run:
@@ -106,39 +110,50 @@ class Supervisor:
     def _answer(self, data: bytes) -> bytes | Future[bytes]:
         try:
             request, digest = parse(data)
+            if isinstance(request, protocol.StatusRequest):
+                fields = msgspec.structs.asdict(self._status())
+                return msgspec.json.encode({"ok": True, "protocol": protocol.PROTOCOL, **fields})
+            if isinstance(request, protocol.HistoryRequest):
+                self._report()
+                found = self._health.history.since(time.time() - request.hours * 3600)
+                return msgspec.json.encode({"ok": True, "history": found})
             if isinstance(request, protocol.Reload):
                 return self._reloader.ask(digest)
             return self._handler.decide(request, digest)
         except Refusal as refusal:
             return refusal.encode()
 
-    def _problems(self, snapshot: RigSnapshot) -> dict[str, str]:
-        found = snapshot.problems()
+    def _report(self) -> tuple[RigSnapshot, list[Problem]]:
+        """Gather the present problems, and tell of them."""
+        snapshot, rig = RigSnapshot(self.processes), self._run.rig.name
+        self._health.history.count(self._run.setup.uuid, snapshot.days)
+        found = snapshot.problems(self._health.warned_since)
         if self._broadcast:
-            found |= self._broadcast.problems
+            found += signal_problems(rig, self._broadcast.problems)
         if self._saver and self._saver.problem:
-            found["state"] = self._saver.problem
+            found.append(Problem(rig, "state", self._saver.problem))
         if self.past_trouble and time.monotonic() < (self._opened_at or 0) + LINGER_S:
-            found["crash"] = self.past_trouble
-        if self.lasting_trouble:
-            found["unstored"] = self.lasting_trouble
-        return found
+            found.append(Problem(rig, RESTART, self.past_trouble))
+        found += self._leftovers.problems() + self._reloader.problems()
+        found = self._health.with_own(found)
+        self._health.report(self._run, found, self.processes.stopping)
+        return snapshot, found
 
     def _status(self) -> protocol.Status:
-        snapshot = RigSnapshot(self.processes)
-        return snapshot.status(self._changes, self._handler.open_stimuli, self._problems(snapshot))
+        snapshot, problems = self._report()  # so that the history has whatever a status has shown
+        stimuli = self._handler.open_stimuli
+        return snapshot.status(self._changes, stimuli, problems, self._health.history)
 
     def _folder_of(self, recorder: str) -> Path:
         rig = self._run.rig
         metadata = self._changes.metadata(rig)[recorder]
         return disks.first_path(rig, rig.recorders[recorder], metadata).parent
 
-    def run(
-        self, signals: Signals, notifier: Notifier, alerts: Alerts, display: Display | None
-    ) -> None:
+    def run(self, signals: Signals, notifier: Notifier, display: Display | None) -> None:
         processes, slow_start = self.processes, SlowStartNotice(time.monotonic())
         with ExitStack() as stack:
             stack.callback(processes.kill)
+            stack.callback(self._leftovers.close)
             server = stack.enter_context(closing(Server(self._run.rig.control)))
             stack.callback(self._reloader.close)
             stack.callback(self._stop_publishing)
@@ -150,7 +165,9 @@ class Supervisor:
                 processes.stopping |= signals.stop
                 processes.tend()
                 self._reloader.tend()
-                self._follow_reloads(alerts)
+                self._follow_reloads()
+                if processes.stopping:
+                    self.stopped_at = self.stopped_at or time.time()
                 if processes.origin_ns is None and processes.can_begin and not processes.stopping:
                     server.bind(self._answer, OpenEphys(self._handler, self._folder_of).answer)
                     processes.begin()
@@ -159,16 +176,24 @@ class Supervisor:
                 if self._opened_at is None and processes.origin_ns and processes.is_under_way:
                     self._open(server, notifier)
                 if self._opened_at is not None:
-                    self._report(notifier, alerts, has_display=display is not None)
+                    self._leftovers.tend()
+                    self._report()
+                    self._tell_systemd(notifier)
                     self._save()
                     if display:
                         display(self._run)
                 is_watched = display or self._reloader.is_starting
                 self._serve(server, signals, min(processes.tick_s, _DISPLAY_S if is_watched else 1))
+            self._report()  # for what the writers said last
 
-    def _follow_reloads(self, alerts: Alerts) -> None:
+    def _follow_reloads(self) -> None:
         run, broadcast = self._run, self._broadcast
-        alerts.command = run.rig.control.on_problem
+        if run.rig is not self._followed:
+            for name, device in self._followed.devices.items():
+                if run.rig.devices.get(name, device).key != device.key:
+                    message = f'Device "{name}": a reload reopened it, which makes a gap.'
+                    self._health.note(Problem(name, "device reopened", message))
+            self._followed = run.rig
         if broadcast is None:
             return
         if broadcast.generation != run.generation:
@@ -205,25 +230,8 @@ class Supervisor:
             with closing(broadcast.publisher):
                 broadcast.turn()
 
-    def _report(self, notifier: Notifier, alerts: Alerts, has_display: bool) -> None:
+    def _tell_systemd(self, notifier: Notifier) -> None:
         processes = self.processes
-        found = self._problems(RigSnapshot(processes))
-        if processes.stopping:  # a device that has ended has not recovered
-            found = (self._known or {}) | found
-        if self._known is None or found.keys() != self._known.keys():
-            for key in found.keys() - (self._known or {}).keys():
-                # The writer logs its own warnings, but meters would draw over those.
-                if has_display or not key.endswith(".warning"):
-                    log.warning("%s", found[key])
-            if self._known and not found:
-                log.info("Healthy again.")
-            notifier.send(f"STATUS={' '.join(found.values()) or 'Healthy'}")
-        if found != self._known:
-            body = {"rig": self._run.rig.name, "healthy": not found, "problems": [*found.values()]}
-            self._run.post("supervisor", Announcement("health", body))
-            self._run.wakeup.send()
-        self._known = found
-        alerts.update(time.monotonic(), found)
         if processes.stopping and not processes.was_deleted and not self._said_stopping:
             self._said_stopping = True
             notifier.send("STOPPING=1")

@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
 from arfd.live.memory.messages import AcceptedRequest
-from arfd.live.memory.run import Run
+from arfd.live.memory.run import Run, write_setup
+from arfd.live.memory.setup import setup_file
 
 T = TypeVar("T")
 
@@ -69,6 +71,11 @@ class Generations:
 
     # The supervisor's side
 
+    def add(self, run: Run) -> None:
+        """Take on the next generation, whose files are open already, so that this cannot fail."""
+        self._newest.set(run.generation)
+        self.runs = [*self.runs, run]
+
     def retire_before(self, generation: int) -> None:
         self._oldest.set(generation)
         self.update()
@@ -76,18 +83,23 @@ class Generations:
     def remove_unused(self) -> None:
         """Also what a reload had prepared before it was refused."""
         used = {"plan"}.union(*(run.setup.files() for run in self.runs))
-        with suppress(FileNotFoundError):
+        with suppress(OSError):  # what stays goes at the next reload, or with the run
             for path in self.newest.folder.iterdir():
                 if path.name not in used:
                     path.unlink()
 
 
 def open_dead_run(folder: Path) -> Run:
-    """Its supervisor may have died between a reload's request and the number that tells of it."""
-    run = Run(folder)
+    """Open a run whose supervisor may have died at any point of a reload."""
+    run = Run(folder, generation=0)
     last = run.requests.last()
-    number = msgspec.msgpack.decode(last, type=AcceptedRequest).generation if last else 0
-    if number > run.generation:
-        run.newest_generation.set(number)
-        return run.at(number)
-    return run
+    committed = msgspec.msgpack.decode(last, type=AcceptedRequest).generation if last else 0
+    newest = max(committed, run.newest_generation.get())
+    for number in range(run.oldest_generation.get() + 1, newest + 1):
+        if not (folder / setup_file(number)).exists():
+            # Format 2 could lose a reload's files after its commit. It then changes nothing.
+            before = run.at(number - 1)
+            frames = {ring.device.name: ring.head for ring in before.rings}
+            write_setup(folder, replace(before.setup, generation=number, frames=frames))
+    run.newest_generation.set(newest)
+    return run.at(newest)

@@ -1,6 +1,7 @@
 """How loud a device's channels are, and whether one has gone silent or clips."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from arfd.config.rig import ChannelConfig
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.ring import Ring
+from arfd.live.memory.ring import NEVER, Ring
 from arfd.support.formats import FULL_SCALE
 
 _RAIL = 1e-4  # how near full scale a clipped sample lies, as a share of it
@@ -31,57 +32,76 @@ def measure(block: NDArray[Any], sample_format: str) -> ChannelLevels:
     return ChannelLevels(size.max(axis=0), np.sqrt(np.square(size).mean(axis=0)), clipped)
 
 
-def newest(ring: Ring, since: int, most_frames: int) -> tuple[int, NDArray[Any] | None]:
+def newest(
+    ring: Ring, since: int, most_frames: int, until: int = NEVER
+) -> tuple[int, NDArray[Any] | None]:
     """The frame reached, and the samples from `since` on, but no more than the newest so many."""
-    start = max(since, ring.head - most_frames)
+    start = max(since, min(ring.head, until) - most_frames)
     while (stretch := ring.stretch(start)) and stretch.cause:
         start = stretch.stop
-    if stretch is None:
+    if stretch is None or start >= until:
         return start, None
+    stop = min(stretch.stop, until)
     try:
-        return stretch.stop, ring.read(start, stretch.stop)
+        return stop, ring.read(start, stop)
     except Lapped:
-        return stretch.stop, None
+        return stop, None
 
 
 class SignalCheck:
     """Looks at a few frames now and then, and at all of them only where those are flat."""
 
-    def __init__(self, ring: Ring, channels: Sequence[ChannelConfig]) -> None:
+    def __init__(
+        self, ring: Ring, channels: Sequence[ChannelConfig], earlier: Iterable["SignalCheck"] = ()
+    ) -> None:
+        """Start from what the ring still holds, and from what `earlier` checks knew of an input.
+
+        So neither a reload nor a new process makes a dead microphone look well for a while.
+        """
         self._ring, self._channels = ring, channels
         self._columns = np.array([channel.column for channel in channels], np.intp)
-        self._frame = ring.head
-        self._flat_frames = np.zeros(len(channels), np.int64)
-        self._clipped_frames = np.zeros(len(channels), np.int64)
+        self._flat_s, self._clipped_s = np.zeros(len(channels)), np.zeros(len(channels))
+        head, step = ring.head, math.ceil(ring.device.rate)
+        self._frame = max(head - (round(_LONG_S) + 1) * step, 0)
+        for until in range(self._frame + step, head + 1, step):
+            self.update(until)
+        known = {
+            (channel.device, channel.column): (flat_s, clipped_s)
+            for old in earlier
+            for channel, flat_s, clipped_s in zip(
+                old._channels, old._flat_s, old._clipped_s, strict=True
+            )
+        }
+        for index, channel in enumerate(channels):
+            if found := known.get((channel.device, channel.column)):
+                self._flat_s[index], self._clipped_s[index] = found
 
-    def update(self) -> None:
+    def update(self, until: int = NEVER) -> None:
         ring, since = self._ring, self._frame
-        self._frame, probe = newest(ring, since, _PROBE_FRAMES)
+        self._frame, probe = newest(ring, since, _PROBE_FRAMES, until)
         if probe is None:
             return
         passed = min(self._frame - since, round(_LONG_S / 2 * ring.device.rate))
         low, high = probe.min(axis=0)[self._columns], probe.max(axis=0)[self._columns]
         flat = low == high
-        if flat.any() and (block := newest(ring, since, passed)[1]) is not None:
+        if flat.any() and (block := newest(ring, since, passed, until)[1]) is not None:
             flat[flat] = (block[:, self._columns[flat]] == low[flat]).all(axis=0)
         rail = FULL_SCALE[ring.device.format] * (1 - _RAIL)
         clipping = (high > rail) | (low < -rail)
         if clipping.any():
             counts = measure(probe[:, self._columns[clipping]], ring.device.format).clipped
             clipping[clipping] = counts > _CLIPPED_SHARE * len(probe)
-        self._flat_frames = (self._flat_frames + passed) * (flat & ~clipping)
-        self._clipped_frames = (self._clipped_frames + passed) * clipping
+        self._flat_s = (self._flat_s + passed / ring.device.rate) * (flat & ~clipping)
+        self._clipped_s = (self._clipped_s + passed / ring.device.rate) * clipping
 
     def problems(self) -> dict[str, str]:
         device = self._ring.device
         found = {}
-        for key, frames, text in (
-            ("silent", self._flat_frames, "digitally silent. Check the source and its cable."),
-            ("clipping", self._clipped_frames, "clipping. Lower the gain."),
+        for key, seconds, text in (
+            ("silent", self._flat_s, "digitally silent. Check the source and its cable."),
+            ("clipping", self._clipped_s, "clipping. Lower the gain."),
         ):
-            names = [
-                self._channels[int(n)].name for n in np.flatnonzero(frames >= _LONG_S * device.rate)
-            ]
+            names = [self._channels[int(n)].name for n in np.flatnonzero(seconds >= _LONG_S)]
             if names:
                 more = f" and {len(names) - 8} more" if len(names) > 8 else ""
                 subject = "Channel {} is" if len(names) == 1 else "Channels {} are"

@@ -59,11 +59,11 @@ class Mapped:
     """A header of 64-bit words, each written whole by one process only, and then a body."""
 
     def __init__(self, path: Path, header_words: int) -> None:
-        self._file = path.open("r+b", buffering=0)
-        self._map_file(header_words)
+        with path.open("r+b", buffering=0) as file:
+            self._map_file(file.fileno(), header_words)
 
-    def _map_file(self, header_words: int) -> None:
-        self._map = mmap.mmap(self._file.fileno(), 0)
+    def _map_file(self, fd: int, header_words: int) -> None:
+        self._map = mmap.mmap(fd, 0)
         memory = memoryview(self._map)
         self._words = memory[: header_words * 8].cast("q")
         self._body = memory[header_words * 8 :]
@@ -85,7 +85,3 @@ class Mapped:
             body[at : at + len(data)] = data
         else:
             body[at:], body[: len(data) - room] = data[:room], data[room:]
-
-    def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()

@@ -40,6 +40,7 @@ class RecorderChanges(msgspec.Struct, frozen=True):
     running: bool
     overrides: dict[str, Override] = {}
     until_stop: dict[str, str | None] = {}  # the metadata of `start`
+    inputs: list[str] = []  # by which it is known again under another name
 
 
 class Reply(msgspec.Struct, frozen=True, array_like=True):
@@ -93,6 +94,16 @@ class CaptureStatus(msgspec.Struct, frozen=True):
     identity: str = ""
 
 
+class DayTotals(msgspec.Struct):
+    """What one recorder has done on one local day."""
+
+    entries: int = 0
+    recorded_s: float = 0.0
+    listened_s: float = 0.0
+    lost_s: float = 0.0
+    last_entry: float | None = None  # when it began, in Unix seconds
+
+
 class RecorderStatus(msgspec.Struct, frozen=True):
     state: RecorderActivity = "starting"
     file: str | None = None
@@ -105,17 +116,27 @@ class RecorderStatus(msgspec.Struct, frozen=True):
     free_bytes: int | None = None
     seconds_left: float | None = None
     lost_frames: dict[str, int] = {}  # by device: those that the ring overran
-    problems: dict[str, str] = {}
+    problems: dict[str, str] = {}  # by kind
     generation: int = 0
+    days: dict[str, DayTotals] = {}  # the last few, by date; in this run alone
+
+
+class RecorderWarning(msgspec.Struct, frozen=True, array_like=True):
+    """Something that went wrong in an instant."""
+
+    time: float  # in Unix seconds
+    recorder: str
+    message: str
 
 
 class WriterStatus(msgspec.Struct, frozen=True):
     recorders: dict[str, RecorderStatus] = {}  # by key
     oldest: int = 0  # no recorder, of any writer, needs an earlier generation
+    warnings: list[RecorderWarning] = []  # the latest
 
 
 class DetectStatus(msgspec.Struct, frozen=True):
-    problems: dict[str, str] = {}
+    problems: dict[str, str] = {}  # by kind; or by kind, a dot and the device
     generation: int = 0
 
 

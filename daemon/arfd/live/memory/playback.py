@@ -32,18 +32,26 @@ class DecodedSound(msgspec.Struct, frozen=True, array_like=True):
     is_retired: bool = False  # a reload dropped it, but a cue may still have its number
 
 
-def sound_number(sounds: list[DecodedSound], name: str, gain_db: float) -> int:
-    """Raises if there is none of that name, or it would clip."""
-    names = {sound.name: number for number, sound in enumerate(sounds) if not sound.is_retired}
-    if name not in names:
-        raise UsageError(f'There is no sound "{name[:100]}". {suggest(name[:100], names)}')
-    number = names[name]
-    if (peak := sounds[number].peak) * 10 ** (gain_db / 20) > 1:
+def numbers_by_name(sounds: list[DecodedSound]) -> dict[str, int]:
+    return {sound.name: number for number, sound in enumerate(sounds) if not sound.is_retired}
+
+
+def sound_number(
+    sounds: list[DecodedSound], name: str, gain_db: float, numbers: dict[str, int] | None = None
+) -> int:
+    """Return a sound's number. Raise if there is none of that name, or if it would clip.
+
+    A caller that asks for many sounds passes their `numbers_by_name`.
+    """
+    numbers = numbers or numbers_by_name(sounds)
+    if name not in numbers:
+        raise UsageError(f'There is no sound "{name[:100]}". {suggest(name[:100], numbers)}')
+    if (peak := sounds[numbers[name]].peak) * 10 ** (gain_db / 20) > 1:
         most = math.floor(-200 * math.log10(peak)) / 10
         raise UsageError(
             f'"{name}" would clip at a gain of {gain_db:+g} dB in all. It takes {most:+g} at most.'
         )
-    return number
+    return numbers[name]
 
 
 class Cue(msgspec.Struct, frozen=True, array_like=True):

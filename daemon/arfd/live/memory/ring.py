@@ -91,7 +91,8 @@ class _RowTable:
 class Ring(Mapped):
     def __init__(self, path: Path, device: DeviceConfig, limit: int = NEVER) -> None:
         """The stream ends by itself at frame `limit`."""
-        super().__init__(path, _HEADER_WORDS)
+        self._file = path.open("r+b", buffering=0)  # it stays open, for the lock and for growing
+        self._map_file(self._file.fileno(), _HEADER_WORDS)
         self.device = device
         self.limit = self._words[_LIMIT] or limit
         self._frame_bytes = device.frame_bytes
@@ -104,6 +105,10 @@ class Ring(Mapped):
         self._segments = _RowTable(self._words, _SEGMENTS, _SEGMENT_TABLE)
         self._anchors = _RowTable(self._words, _ANCHORS, _ANCHOR_TABLE)
 
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
     @staticmethod
     def create(path: Path, device: DeviceConfig) -> None:
         create(path, _HEADER_WORDS * 8 + device.ring_frames * device.frame_bytes)
@@ -113,7 +118,7 @@ class Ring(Mapped):
 
     def _use_body(self, base: int, capacity: int) -> None:
         if len(self._body) < capacity * self._frame_bytes:
-            self._map_file(_HEADER_WORDS)
+            self._map_file(self._file.fileno(), _HEADER_WORDS)
         self._base, self.capacity = base, capacity
         self._body = self._body[: capacity * self._frame_bytes]
         samples = np.frombuffer(self._body, self.device.dtype)

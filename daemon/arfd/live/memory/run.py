@@ -3,7 +3,9 @@
 import io
 import os
 import shutil
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -15,10 +17,11 @@ from numpy.typing import NDArray
 
 from arfd.config.rig import DetectorPart, RecorderConfig, SyncLink
 from arfd.errors import ArfdError
+from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.mapped import Mapped, create
 from arfd.live.memory.message_log import FrameLog, LogNumber, MessageLog
 from arfd.live.memory.messages import Announcement, SavedCheckpoint, TuningState
-from arfd.live.memory.playback import OutputLogs
+from arfd.live.memory.playback import OutputLogs, numbers_by_name
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.saved_value import Cell, SavedValue
 from arfd.live.memory.setup import FORMAT, RunSetup, setup_file, sounds_file
@@ -136,7 +139,10 @@ class Run:
 
     def _saved(self, name: str) -> SavedValue:
         if (file := f"{name}.cell") not in self._files:
-            self._files[file] = SavedValue(self.folder / file, self.setup.cell_sizes()[name])
+            size = self.setup.cell_sizes()[name]
+            if not (self.folder / file).exists():  # a run of an earlier format lacks some
+                SavedValue(self.folder / file, size)
+            return self._open(file, lambda path: SavedValue(path, size))
         found: SavedValue = self._files[file]
         return found
 
@@ -161,6 +167,13 @@ class Run:
     def is_deleted(self) -> bool:
         """logind does that to a user's shared memory when the user logs out."""
         return not (self.folder / "plan").exists()
+
+    @property
+    def has_stopped(self) -> bool:
+        """Whether no device delivers any more, so that a reader loses nothing by waiting."""
+        if not all(ring.ended for ring in self.rings):
+            return False
+        return self.newest_generation.get() == self.generation or bool(self.draining.get())
 
     @property
     def is_stored(self) -> bool:
@@ -198,6 +211,11 @@ class Run:
     def output_logs(self, output: str) -> OutputLogs:
         key = self.rig.outputs[output].key
         return OutputLogs(*(self._log(f"{key}.{log}") for log in OutputLogs._fields))
+
+    @cached_property
+    def sound_numbers(self) -> dict[str, dict[str, int]]:
+        """By output and name."""
+        return {output: numbers_by_name(sounds) for output, sounds in self.setup.sounds.items()}
 
     def sound_samples(self, prefault: bool = False) -> NDArray[np.float32]:
         """Of all the sounds, end to end."""
@@ -247,6 +265,23 @@ class Run:
         """The first generation that is still in use."""
         return LogNumber(self.status_log("supervisor"))
 
+    @contextmanager
+    def placing_request(self) -> Iterator[None]:
+        """Show that a request is being given its frame, and is not on the log yet."""
+        since_ns = LogNumber(self.announcements("supervisor"))
+        since_ns.set(steady_ns())
+        try:
+            yield
+        finally:
+            since_ns.set(0)
+
+    def await_placed_request(self) -> None:
+        """Wait for such a request, so that no recorder passes its frame. Give up after a second."""
+        since_ns = LogNumber(self.announcements("supervisor"))
+        began_ns = since_ns.get()
+        while began_ns and since_ns.get() == began_ns and steady_ns() - began_ns < 1e9:
+            time.sleep(0.001)
+
     def heartbeat(self, worker: str) -> LogNumber:
         """A count that rises for as long as the worker makes progress."""
         return LogNumber(self.status_log(worker))
@@ -268,6 +303,11 @@ class Run:
         return self._cell("draining", bool)
 
     @property
+    def is_overtaken(self) -> Cell[bool]:
+        """A later run has begun before this dead one was stored, and may be using any file."""
+        return self._cell("overtaken", bool)
+
+    @property
     def merged(self) -> Cell[bool]:
         """What the dead run's requests had changed has been added to the saved state."""
         return self._cell("merged", bool)
@@ -285,6 +325,27 @@ class Run:
     @property
     def tuning(self) -> Cell[TuningState]:
         return self._cell("tuned", TuningState)
+
+    @property
+    def held_requests(self) -> Cell[list[tuple[int, bytes]]]:
+        """Copies of the requests that a recorder may not have read before the log overwrites them.
+
+        Each has the offset that follows it on the log.
+        """
+        return self._cell("held", list[tuple[int, bytes]])
+
+    @property
+    def history(self) -> Cell[bytes]:
+        """The supervisor's copy of the rig's history, in case its disk is full at a crash."""
+        return self._cell("history", bytes)
+
+    def hung(self, writer: str) -> Cell[bool]:
+        """The writer's disk does not answer, and a reload has led recorders away from it."""
+        return self._cell(f"{writer}.hung", bool)
+
+    def abandoned(self, writer: str) -> Cell[list[str]]:
+        """The files that this writer's recorders had to leave unfinished."""
+        return self._cell(f"{writer}.abandoned", list[str])
 
     def shunned(self, writer: str) -> Cell[int]:
         """The number of a recorder whose file keeps crashing this writer."""

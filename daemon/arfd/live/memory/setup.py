@@ -12,7 +12,7 @@ from arfd.errors import UsageError
 from arfd.live.memory.playback import DecodedSound, OutputLogs
 from arfd.support.formats import FULL_SCALE
 
-FORMAT = 2
+FORMAT = 3
 _REQUEST_BYTES = 8 << 20
 _STATUS_BYTES = 1 << 20
 _PLAYBACK_BYTES = 3 << 20
@@ -67,6 +67,8 @@ class RunSetup(msgspec.Struct, frozen=True):
     offsets: dict[str, int] = {}  # and by log, where a reader begins that starts here
     library: int = 0  # the generation that decoded the sounds
     started: list[str] = []  # an earlier generation's workers, which stay to the run's end
+    dropped: list[str] = []  # sentences: what this reload discarded, for each recorder's file
+    taken_files: list[str] = []  # an earlier run has yet to store its last samples in these
 
     @property
     def writers(self) -> dict[str, list[str]]:
@@ -85,10 +87,12 @@ class RunSetup(msgspec.Struct, frozen=True):
         return self.frames.get(device.name, 0) if device.generation < self.generation else 0
 
     def cell_sizes(self) -> dict[str, int]:
-        flags = (f"{name}.{flag}" for name in self.writers for flag in ("shun", "swept", "written"))
-        small = ("publisher", "finished", "draining", "merged", "rescue", *flags)
-        states = ("tuned", *(f"{each.key}.checkpoint" for each in self.rig.recorders.values()))
-        return dict.fromkeys(small, 4096) | dict.fromkeys(states, _CHECKPOINT_BYTES)
+        kinds = ("shun", "swept", "written", "hung", "abandoned")
+        of_writers = (f"{name}.{kind}" for name in self.writers for kind in kinds)
+        small = ("publisher", "finished", "draining", "overtaken", "merged", "rescue", *of_writers)
+        checkpoints = (f"{each.key}.checkpoint" for each in self.rig.recorders.values())
+        large = ("tuned", "held", "history", *checkpoints)
+        return dict.fromkeys(small, 4096) | dict.fromkeys(large, _CHECKPOINT_BYTES)
 
     def log_sizes(self) -> dict[str, int]:
         rig, sizes = self.rig, {"commands": _REQUEST_BYTES}

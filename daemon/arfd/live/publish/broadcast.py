@@ -56,7 +56,7 @@ class Broadcast:
         checks, self._checks = self._checks, {}
         for device, group in rig.by_device(_checked_channels(rig)).items():
             key = (ring := run.ring(device), *group)
-            self._checks[key] = checks.get(key) or SignalCheck(ring, group)
+            self._checks[key] = checks.get(key) or SignalCheck(ring, group, checks.values())
         self.offsets = {name: 0 for name in run.setup.workers if name != "detect"} | self.offsets
         self._resubscribe()
 

@@ -54,18 +54,24 @@ class Checkpoint:
         saved = self._cell.get()
         return decode(saved.committed if saved else self._committed)
 
+    def unsure(self) -> RecorderState | None:
+        """Return the state of a commit that may or may not have happened, if there is one."""
+        saved = self._cell.get()
+        return decode(saved.pending) if saved and saved.pending else None
+
     def load(self, ask_disk: bool) -> RecorderState:
-        """The true state. Raises OSError, and decides nothing, while the disk cannot tell.
+        """Return the true state. Raise OSError, and decide nothing, while the disk cannot tell.
 
         A disk that is not asked is taken to lack the last commit, which may then be stored twice.
         """
         self._committed, pending = self._cell.get() or (self._committed, None)
-        if pending is not None and ask_disk:
+        if pending is not None:
             state = decode(pending)
-            path = Path(state.path or "")
-            mounts.require_mounted(path, state.mount_points)
-            if _last_token(path) == state.token:
-                self._committed = pending
+            if ask_disk:
+                path = Path(state.path or "")
+                mounts.require_mounted(path, state.mount_points)
+                if _last_token(path) == state.token:
+                    self._committed = pending
             self._cell.set(SavedCheckpoint(self._committed))
         return decode(self._committed)
 

@@ -89,8 +89,9 @@ class EntryWriter:
         )
         state.names = dict(list(state.names.items())[-MOST_CLOSED:]) | {start: entry.name}
         attrs = {spec.RUN: self._run.setup.uuid, spec.FRAME: start, spec.OPEN: 1}
+        time_ns = primary.utc_at(start) + self._delay_for_order(start, entry.name)
         self._group = group = arf.create_entry(
-            entry.name, primary.utc_at(start), metadata | attrs, self._templates
+            entry.name, time_ns, metadata | attrs, self._templates
         )
         arf.set_newest(entry.name)
         for device, first in firsts.items():
@@ -114,6 +115,23 @@ class EntryWriter:
                 both = (firsts[primary.device.name], first)
                 state.sync_tables.append(self._syncs[device].begin(group, entry.name, both))
         self._announce("open", 0)
+
+    def _delay_for_order(self, start: int, name: str) -> int:
+        """Return the nanoseconds by which an entry must be dated later, to follow the last one.
+
+        On an overloaded computer a device's blocks arrive late, and so are dated late. When they
+        catch up, the clock of the device steps back.
+        """
+        steady_ns, delay_ns = self._primary.steady_at(start), 0
+        if self._state.last_began and start > self._state.last_began[0]:
+            delay_ns = max(self._state.last_began[1] + 1000 - steady_ns, 0)
+        if delay_ns:
+            self._file.log(
+                f"{name} is dated {delay_ns / 1e9:.6f} s later than its device's clock says, so "
+                "that it follows the entry before it. That entry was dated too late."
+            )
+        self._state.last_began = (start, steady_ns + delay_ns)
+        return delay_ns
 
     def _readers_on(self, device: str) -> list[EventReader]:
         return [reader for reader in self._readers if reader.part.device.name == device]
@@ -213,7 +231,8 @@ class EntryWriter:
             for reader in self._readers_on(device)
         )
 
-    def close(self, frames: int) -> None:
+    def close(self, frames: int) -> bool:
+        """Close the entry. Return False if it had no samples, and so was removed."""
         state, entry = self._state, self._state.entry
         assert entry is not None
         self.flush(closing=True)
@@ -223,13 +242,16 @@ class EntryWriter:
         self.group(entry.name).finish()
         self._announce("closed", frames)
         self.forget()
-        if frames <= 0 and self._file.edit().is_empty(entry.name):
-            self._file.edit().discard(entry.name)
-            state.number -= 1
-        else:
+        if is_kept := any(state.positions[d].written > first for d, first in entry.firsts.items()):
             state.entries += 1
-        if frames <= 0:
+        else:
+            self._file.edit().discard_empty(entry.name, self._primary.utc_at(entry.start))
+            state.number -= 1
+            state.sync_tables = [table for table in state.sync_tables if table.entry != entry.name]
+            state.plan.closed = [each for each in state.plan.closed if each.start != entry.start]
+        if frames <= 0 or not is_kept:
             state.names.pop(entry.start, None)
+        return is_kept
 
     def forget(self) -> None:
         self._state.entry = self._group = None

@@ -20,9 +20,11 @@ from arfd.config.calendar import time_of_day
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.run import Run
+from arfd.live.record.abandoned import AbandonedFiles
 from arfd.live.record.checkpoint import Checkpoint
 from arfd.live.record.decide.actions import Metadata
 from arfd.live.record.decide.state import EntryState, Gap
+from arfd.live.record.probe import write_error
 from arfd.support import mounts
 
 _MOST_SIBLINGS = 100_000
@@ -32,11 +34,11 @@ _VERSION = version("arfd")
 
 @dataclass(frozen=True)
 class Detour:
-    """Where the entries go whose own file cannot be written, and why."""
+    """Where a file's entries go when it is given up, and why."""
 
-    wanted: str
-    folder: Path
+    folder: Path | None  # None if an `unfiled` file is given up for the one that the pattern names
     reason: str
+    is_hung: bool = False  # the file's disk must not be touched
 
 
 @dataclass
@@ -45,7 +47,7 @@ class RecorderFile:
     recorder: RecorderConfig
     checkpoint: Checkpoint
     tell: Callable[[str], None]  # shows a warning
-    detour: Detour | None = None
+    detour_for: Callable[[str], Detour | None]  # by the file that the pattern names
     utc_ns: int = 0  # the moment that the recorder has reached
     _arf: ArfFile | None = None
     _is_dirty: bool = False
@@ -54,13 +56,28 @@ class RecorderFile:
     def __post_init__(self) -> None:
         self._writer = self.run.writer_of(self.recorder.name)
         self._rescue_folder = self.run.rescue_folder.get()
-        known = self.checkpoint.last_known().plan.file
-        # On the checkpoint's file, which may lie on a disk that never answers.
-        self.has_given_up = bool(
-            self._rescue_folder or (self.detour and self.detour.wanted == known)
-        )
-        self.state = self.checkpoint.load(ask_disk=not self.has_given_up)
+        self._abandoned = AbandonedFiles(self.run.abandoned(self._writer))
         self._path = lru_cache(maxsize=4)(self._fill_pattern)
+        # Until `load` has asked the disk, it is that of the commit in doubt.
+        self.state = self.checkpoint.unsure() or self.checkpoint.last_known()
+
+    def load(self) -> None:
+        """Take the true state from the checkpoint. A file that is given up need not confirm it."""
+        unsure, detour = self.state, self.detour_for(self.state.wanted or "")
+        try:
+            is_hung = bool(self._rescue_folder or (detour and detour.is_hung))
+            self.state = self.checkpoint.load(ask_disk=not is_hung)
+        except OSError:
+            if detour is None:
+                raise
+            self.state = self.checkpoint.load(ask_disk=False)
+        if detour and unsure.path:
+            self._abandoned.add(unsure.path)
+
+    @property
+    def has_given_up(self) -> bool:
+        """Whether the checkpoint's file is to be left as it is."""
+        return bool(self._rescue_folder or self.detour_for(self.state.wanted or ""))
 
     def follow(self, run: Run, recorder: RecorderConfig) -> None:
         """Go on under another generation of the setup."""
@@ -99,6 +116,8 @@ class RecorderFile:
                     journal_path(path).unlink()
             return {}
         if arf.token == self.state.token:
+            self._abandoned.remove(str(path))
+            self._store_waiting()
             return None
         reached = self._reached(arf)
         self.abort()
@@ -145,15 +164,15 @@ class RecorderFile:
 
     def open(self, metadata: Metadata, date: str) -> None:
         state, setup = self.state, self.run.setup
+        state.wanted, state.detour = self.path_of(metadata, date), ""
         path = self._path(tuple(metadata.items()), date, time_of_day(self.utc_ns))
-        state.detour = ""
-        if self.detour and self.detour.wanted == self.path_of(metadata, date):
-            path = self.detour.folder / pattern.unfiled_name(self.recorder, date)
-            state.detour, self.detour = self.detour.reason, None
-            self.warn(f"Recording to {path} instead: {state.detour}")
+        if (detour := self.detour_for(state.wanted)) and detour.folder:
+            path = detour.folder / pattern.unfiled_name(self.recorder, date)
+            state.detour = detour.reason
         if self._rescue_folder is None:
-            mounts.require_mounted(path, (*setup.mount_points, *state.mount_points))
+            mounts.require_mounted(path, self._mount_points)
         self._arf = arf = self._adopt(self._open_newest(path))
+        is_same_file = state.last_path == str(arf.path)
         state.path = state.last_path = str(arf.path)
         state.mount_points = sorted({*state.mount_points, mounts.mount_point(path)})
         state.number, state.names = arf.last_number(self.recorder.name), {}
@@ -163,24 +182,54 @@ class RecorderFile:
         header = f"arfd {_VERSION}, run {setup.uuid}, with this configuration:"
         for text in (f"{header}\n{setup.rig.text}", *setup.log):
             self.log(text)
+        if state.plan.listened_to is not None:  # which shows that this run's listening is stored
+            self.add_listened(metadata, self.utc_ns, 0)
+        self._store_waiting()
+        if state.detour:
+            text = f"Recording to {arf.path} instead: {state.detour}"
+            self.log(text)
+            if not is_same_file:
+                self.announce("", {}, text)
+
+    @property
+    def _mount_points(self) -> list[str]:
+        return [*self.run.setup.mount_points, *self.state.mount_points]
+
+    def _store_waiting(self) -> None:
+        state = self.state
         for utc_ns, message in state.messages:
             self.log(message, utc_ns)
         for gap in state.gaps:
             self.add_gap(gap)
         state.messages, state.gaps = [], []
 
+    def can_open_wanted(self) -> bool:
+        """Try, during a detour, whether the file that the pattern names could be recorded to."""
+        path = Path(self.state.wanted or "")
+        try:
+            if write_error(path.parent, self._mount_points):
+                return False
+            if str(path) not in self.run.setup.taken_files:
+                self._open_one(path).abort()
+        except (FileBusy, Damaged, NotArf):
+            pass  # it would get a sibling
+        except (ArfdError, OSError, ValueError):
+            return False
+        return True
+
     def _open_newest(self, base: Path) -> ArfFile:
         """Of the path and its siblings; or the next one if that cannot be used."""
         first = 1
         while pattern.sibling(base, first + 1).exists():
             first += 1
-        refusals = []
+        refusals, must_be_new = [], self.state.wants_new_file or self.run.is_overtaken.get()
         for number in range(first, _MOST_SIBLINGS):
             path = pattern.sibling(base, number)
-            if self.state.wants_new_file and path.exists():
+            is_taken = str(path) in self.run.setup.taken_files
+            if is_taken or (must_be_new and path.exists()):
                 continue
             try:
-                arf = _open_for_recording(path)
+                arf = self._open_one(path)
             except (FileBusy, Damaged, NotArf, PermissionError) as error:
                 if not path.exists() and not isinstance(error, FileBusy):
                     raise
@@ -190,6 +239,15 @@ class RecorderFile:
                 self.warn(f"Recording to {path.name} instead. {refusals[0]}")
             return arf
         raise ArfdError(f"{base} has {_MOST_SIBLINGS} siblings. Move some away.")
+
+    def _open_one(self, path: Path) -> ArfFile:
+        recover_file(path, goes_on_elsewhere=str(path) in self._abandoned.paths)
+        self._abandoned.remove(str(path))
+        arf = ArfFile(path, create=True)
+        if arf.has_write_flag:
+            arf.abort()
+            raise NotArf(f"{path} is in a newer HDF5 format, which a crash would leave locked.")
+        return arf
 
     def log(self, message: str, utc_ns: int | None = None) -> None:
         """Into the file's log. With no file open, it waits for the next."""
@@ -206,12 +264,16 @@ class RecorderFile:
         utc_ns, frames = self.run.ring(gap.device).utc_at(gap.start), range(gap.start, gap.stop)
         self.edit().add_gap(self.run.setup.uuid, gap.device, frames, gap.exact, gap.cause, utc_ns)
 
+    def add_listened(self, metadata: Metadata, start_ns: int, seconds: float) -> None:
+        run, start = self.run.setup.uuid, start_ns / 1e9
+        self.edit().add_listened(run, self.recorder.name, metadata, start, start + seconds)
+
     def warn(self, message: str) -> None:
         self.log(message)
         self.tell(message)
 
     def announce(self, topic: str, body: dict[str, Any], warning: str = "") -> None:
-        """Once it is committed."""
+        """Publish the topic and show the warning, if any, once they are committed."""
         self._announcements.append((topic, body, warning))
 
     def check_disk(self) -> None:
@@ -225,7 +287,8 @@ class RecorderFile:
         else:
             self.checkpoint.save(self.state)
         for topic, body, warning in self._announcements:
-            self.run.announce(self._writer, topic, body)
+            if topic:
+                self.run.announce(self._writer, topic, body)
             if warning:
                 self.tell(warning)
         self._announcements.clear()
@@ -238,7 +301,7 @@ class RecorderFile:
             self.commit()
             self._arf.close()
             self._arf = None
-        self.state.path, self.state.detour = None, ""
+        self.state.path, self.state.wanted, self.state.detour = None, None, ""
         self.commit()
 
     def abort(self) -> None:
@@ -246,12 +309,3 @@ class RecorderFile:
             with suppress(OSError):
                 self._arf.abort(keep_journal=True)
             self._arf = None
-
-
-def _open_for_recording(path: Path) -> ArfFile:
-    recover_file(path)
-    arf = ArfFile(path, create=True)
-    if arf.has_write_flag:
-        arf.abort()
-        raise NotArf(f"{path} is in a newer HDF5 format, which a crash would leave locked.")
-    return arf

@@ -12,9 +12,11 @@ from arfd.live import signals
 from arfd.live.memory.messages import RecorderStatus, WriterStatus
 from arfd.live.memory.run import Run
 from arfd.live.record import space
+from arfd.live.record.abandoned import AbandonedFiles
 from arfd.live.record.retry import RetryingRecorder
 from arfd.live.record.roster import Roster
 from arfd.live.unfinished import recover_files, unfinished_files
+from arfd.support.logs import log
 
 _TICK_S = 0.5
 _FLAT_OUT_TICK_S = 0.01
@@ -25,14 +27,16 @@ _LAST_TRIES = 2
 def write(run: Run, name: str) -> None:
     """Until each of its recorders has stored the end of its devices, or cannot."""
     roster = Roster(run, name)
-    run.beat(name)
     run.written(name).clear()
+    run.beat(name)
     if shunned := run.shunned(name).get():
         for key, recorder in roster.recorders.items():
             if _number(key) == shunned:
                 recorder.shun_file()
         run.shunned(name).clear()
-    leftovers = _find_leftovers(run, name)
+    if run.hung(name).get():
+        _leave_hung_disk(roster, name)
+    leftovers, abandoned = _find_leftovers(run, name), AbandonedFiles(run.abandoned(name))
     gc.freeze()
     spaces: dict[str, space.Space] = {}
     measured_at = -_SPACE_S
@@ -54,23 +58,31 @@ def write(run: Run, name: str) -> None:
         replays = [ring for ring in rings if not ring.device.paced and name == run.replay_writer]
         for ring in replays:
             ring.writer_needs(roster.needs(ring))
-        current = [each for each in recorders.values() if each.state.generation == run.generation]
+        current = [each for each in recorders.values() if each.config.name in run.rig.recorders]
         if began - measured_at >= _SPACE_S or any(each.began_at > measured_at for each in current):
             measured_at = time.monotonic()
             spaces = space.measure(run.rig, {each.config.name: each.path for each in current})
         statuses = {
             key: _status(each, spaces.get(each.config.name)) for key, each in recorders.items()
         }
-        run.post(name, WriterStatus(statuses, roster.oldest))
+        _post(roster, name, statuses)
         is_idle = ended and all(
             each.is_done or each.failures >= _LAST_TRIES for each in recorders.values()
         )
         is_over = is_idle and not roster.expects_more
         is_behind = any(recorder.is_behind for recorder in recorders.values())
+        if is_over:  # first, since an earlier file may lie on a disk that hangs
+            run.written(name).set(all(recorder.is_done for recorder in recorders.values()))
         if is_over or (leftovers.done() and not is_behind):
             _recover(roster, name, leftovers.result(), every=is_over)
+        if abandoned.paths and not is_behind:
+            abandoned.tend(run.setup.mount_points, roster.files_in_use(), is_last=is_over)
         if is_over:
-            return run.written(name).set(all(recorder.is_done for recorder in recorders.values()))
+            for path in abandoned.paths:
+                log.warning(
+                    "%s is unfinished. When its disk works, run `arfd recover` on it.", path
+                )
+            return
         if not is_idle:  # else the supervisor's patience limits the wait for another writer
             run.beat(name)
         if not is_behind:
@@ -81,6 +93,25 @@ def write(run: Run, name: str) -> None:
             if not is_woken and recorders and all(each.awaits_chunk for each in recorders.values()):
                 run.beat(name)
                 signals.is_woken_within(began + 2 * tick_s - time.monotonic())
+
+
+def _post(roster: Roster, name: str, statuses: dict[str, RecorderStatus]) -> None:
+    roster.generations.newest.post(name, WriterStatus(statuses, roster.oldest, [*roster.warnings]))
+
+
+def _leave_hung_disk(roster: Roster, name: str) -> None:
+    """Let the recorders go that a reload has led to another disk, before any other can hang."""
+    for recorder in roster.recorders.values():
+        recorder.escape_hung_disk()
+    while leaving := [each for each in roster.recorders.values() if each.is_escaping]:
+        for recorder in leaving:
+            recorder.step()
+        roster.update()
+        _post(roster, name, {key: each.status() for key, each in roster.recorders.items()})
+        roster.generations.newest.beat(name)
+        if not any(recorder.is_behind for recorder in leaving):
+            signals.is_woken_within(_FLAT_OUT_TICK_S)
+    roster.generations.newest.hung(name).clear()
 
 
 def _number(key: str) -> int:
@@ -102,7 +133,8 @@ def _find_leftovers(run: Run, name: str) -> Future[list[Path]]:
 def _recover(roster: Roster, name: str, leftovers: list[Path], every: bool) -> None:
     """Else only the next one, so that recording does not wait."""
     while leftovers:
-        if str(path := leftovers.pop()) not in roster.files_in_use():
+        taken = roster.generations.newest.setup.taken_files
+        if str(path := leftovers.pop()) not in {*roster.files_in_use(), *taken}:
             recover_files([path])
             roster.generations.newest.beat(name)
         if not every:

@@ -8,12 +8,13 @@ from typing import assert_never
 import msgspec
 
 from arfd.arf.model.spec import NO_ENTRY
-from arfd.config.calendar import minute_at
+from arfd.config.calendar import Minute, minute_at
 from arfd.config.rig import STIMULUS_TRIGGER, RecorderConfig
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import Order
 from arfd.live.memory.ring import NEVER, Cause, Ring, RingStretch
 from arfd.live.memory.run import Run
+from arfd.live.record.days import DayCounter
 from arfd.live.record.decide import actions as do
 from arfd.live.record.decide.annotations import ANNOTATION_OPS
 from arfd.live.record.decide.planner import RecordingPlanner
@@ -67,6 +68,8 @@ class Recorder:
         self.late_frames = triggers.late_frames(config, [r.device for r in self._rings.values()])
         rate = self._primary.device.rate
         self._planner = RecordingPlanner(state.plan, config, rate, file.path_of, self.late_frames)
+        self._days = DayCounter(state.days, self._primary)
+        self._advancing_from = 0
         self.requests = RequestReader(run, config, file, self._planner.take)
         self.may_move_on = False  # to the next generation
         self._stretches: dict[str, RingStretch] = {}
@@ -103,6 +106,9 @@ class Recorder:
                 position.written = min(max(ends[device], firsts[device]), position.written)
             if ends[device] < position.written:  # inexact: some may never have been wanted
                 self._count_own(Gap(device, ends[device], position.written, _REPLACED, False))
+                if self._rings[device] is self._primary:
+                    lost = position.written - ends[device]
+                    self._days.add_frames(position.written, recorded=-lost, lost=lost)
         for reader in self._readers:
             if reader.part.device.name in firsts:
                 reader.rewind(state.positions[reader.part.device.name].written)
@@ -127,10 +133,19 @@ class Recorder:
                 self._entry.flush(closing=True)
         frame = self._rewind()
         if state.entry and self._file.has_open(state.entry):
-            self._entry.close(frame - state.entry.start)
+            self._close_entry(frame - state.entry.start)
         self._entry.forget()
         self._planner.lose_file(frame)
         self._file.close(for_good)
+
+    def _close_entry(self, frames: int) -> None:
+        entry = self.state.entry
+        if entry and not self._entry.close(frames):
+            self._days.remove_entry(entry.start)
+
+    def end_detour_if_possible(self) -> None:
+        if self.state.plan.file == self.state.wanted and self._file.can_open_wanted():
+            self._planner.leave_detour()
 
     def step(self) -> None:
         """Deal with what has arrived, and commit it. `is_behind` says if there is more."""
@@ -140,6 +155,7 @@ class Recorder:
         self._skip_to_first_frames()
         ended = {device for device, ring in self._rings.items() if ring.ended}
         horizon = self._horizon(ended)
+        self._run.await_placed_request()
         reload = self.requests.read()
         if reload and reload.is_instant:
             return self._finish(reload)
@@ -147,6 +163,7 @@ class Recorder:
             return self._file.commit()
         last = max([reload.frame(), *(order.frame for order in plan.orders)]) if reload else NEVER
         horizon = min(horizon, last)
+        self._listen(horizon)
         self._read_events()
         self._read_sync()
         self._entry.store_sync()
@@ -163,6 +180,7 @@ class Recorder:
         while True:
             try:
                 ahead = self._look_ahead(horizon, ended)
+                self._planner.begin(ahead)
                 if reload and self._planner.has_decided(last):
                     if self._has_all_reports(reload, last):
                         return self._finish(reload)
@@ -204,12 +222,36 @@ class Recorder:
                 position.cursor = position.written = first
         self.state.plan.cursor = max(self.state.plan.cursor, self._primary.first_frame)
 
+    def _listen(self, horizon: int) -> None:
+        """Tell the planner which frames before `horizon` were delivered within `hours`."""
+        plan, primary = self.state.plan, self._primary
+        if plan.listened_to is None:
+            return
+        start = max(plan.listened_to, primary.first_frame)
+        while start < horizon and (stretch := primary.stretch(start)):
+            minute, steady_until = self._minute_at(start)
+            stop = min(horizon, stretch.stop, steady_until)
+            if minute.in_hours and not stretch.cause:
+                heard = self._planner.listening.hear(range(start, stop), minute.date)
+                self._days.add_frames(start, listened=heard)
+            start = stop
+        plan.listened_to = start
+
+    def _minute_at(self, frame: int) -> tuple[Minute, int]:
+        """Return a frame's local minute, and the frame up to which that and the clock hold."""
+        anchor = self._primary.anchor(frame)
+        minute = minute_at(anchor.utc_at(frame), self._config.hours)
+        minute_ends = max(anchor.first_frame_from(minute.ends_ns), frame + 1)
+        return minute, min(minute_ends, self._primary.next_anchor_frame(frame))
+
     def _has_all_reports(self, reload: RecorderReload, last: int) -> bool:
         if self.state.plan.done:
             return True
         return self._reported_to >= last and (not reload.splits or self._entry.has_events())
 
     def _finish(self, reload: RecorderReload) -> None:
+        for text in reload.new.setup.dropped:
+            self._file.log(text)
         if reload.splits:
             self._carry_out(self._planner.finish(reload.keeps_frames, reload.keeps_file))
         if self.state.path:
@@ -270,9 +312,8 @@ class Recorder:
         primary, positions, cursor = self._primary, self.state.positions, self.state.plan.cursor
         anchor = primary.anchor(cursor)
         self._file.utc_ns = anchor.utc_at(cursor)
-        minute = minute_at(self._file.utc_ns, self._config.hours)
-        self.in_hours = minute.in_hours
-        minute_ends = max(anchor.first_frame_from(minute.ends_ns), cursor + 1)
+        minute, steady_until = self._minute_at(cursor)
+        self.in_hours, self._advancing_from = minute.in_hours, cursor
         found = {name: ring.stretch(positions[name].cursor) for name, ring in self._rings.items()}
         self._stretches = stretches = {name: each for name, each in found.items() if each}
         ends = (primary.frame_of(self._rings[name], each.stop) for name, each in stretches.items())
@@ -282,7 +323,7 @@ class Recorder:
             in_hours=minute.in_hours,
             utc_offset_ns=anchor.utc_offset_ns,
             horizon=horizon,
-            steady_until=min(minute_ends, primary.next_anchor_frame(cursor)),
+            steady_until=steady_until,
             stop=min(ends, default=cursor),
             delivering=frozenset(name for name, each in stretches.items() if not each.cause),
             lost=frozenset(name for name, each in stretches.items() if each.cause),
@@ -313,10 +354,11 @@ class Recorder:
                 case do.OpenEntry(start, metadata, devices):
                     self.requests.tune_to(start)
                     entry.open(start, metadata, devices)
+                    self._days.add_entry(start)
                 case do.Flush():
                     entry.flush(closing=True)
                 case do.CloseEntry(frames):
-                    entry.close(frames)
+                    self._close_entry(frames)
                 case do.InsertRows(start, table, rows):
                     entry.insert_rows(start, table, rows)
                 case do.PutRow(start, table, index, row):
@@ -325,6 +367,12 @@ class Recorder:
                     for name, ring in self._rings.items():
                         first, last = (ring.frame_of(self._primary, at) for at in (start, stop))
                         self._count_own(Gap(name, first, last, _LATE, True))
+                    self._days.add_frames(start, lost=stop - start)
+                case do.StoreListened(spans):
+                    for span in spans:
+                        anchor = self._primary.anchor(span.start)
+                        seconds = (span.stop - span.start) / anchor.rate
+                        file.add_listened(span.metadata, anchor.utc_at(span.start), seconds)
                 case do.LogAnnotation(kind, name, start, end):
                     frames_text = f"frame {start}" + ("" if end is None else f" to {end}")
                     where = f'{frames_text} of device "{self._primary.device.name}"'
@@ -337,6 +385,14 @@ class Recorder:
 
     def _advance(self, stop: int, keep: bool) -> None:
         """On every device at once."""
+        if keep:
+            frames = stop - self._advancing_from
+            is_lost = any(stretch.cause for stretch in self._stretches.values())
+            self._days.add_frames(
+                self._advancing_from,
+                recorded=frames * bool(self.state.entry),
+                lost=frames * is_lost,
+            )
         for name, stretch in self._stretches.items():
             position, ring = self.state.positions[name], self._rings[name]
             target = stretch.stop
@@ -375,4 +431,5 @@ class Recorder:
             if position.written < position.cursor:
                 position.cursor = position.written
                 frame = min(frame, self._primary.frame_of(self._rings[device], position.written))
+        self._days.add_frames(frame, recorded=frame - state.plan.cursor)
         return frame

@@ -27,12 +27,19 @@ def first_state(run: Run, recorder: RecorderConfig) -> RecorderState:
     setup, name = run.setup, recorder.name
     cursor = setup.first_frame(run.rig.primary(recorder))
     state = RecorderState(
-        PlannerState(setup.running[name], setup.metadata[name], cursor, last_trigger=cursor),
+        PlannerState(
+            setup.running[name],
+            setup.metadata[name],
+            cursor,
+            last_trigger=cursor,
+            listened_to=cursor,
+        ),
         setup.tuned,
         positions={},
         feeds={},
         commands=setup.offsets.get("commands", 0),
         generation=run.generation,
+        messages=[(0, text) for text in setup.dropped],
     )
     _add_positions(state, run, recorder)
     _add_readers(state, run, recorder)
@@ -180,10 +187,11 @@ class RecorderReload:
         if not self.keeps_frames:
             plan.cursor = state.positions[new.rig.primary(now).name].cursor
             plan.closed, plan.last_trigger, state.names = [], plan.cursor, {}
+            plan.listened_to = None if plan.listened_to is None else plan.cursor
             for stimulus in plan.stimuli:
                 stimulus.start = plan.cursor - 1  # so that its next row says that it is cut
         plan.running, plan.metadata, plan.done, plan.date = running, metadata, False, ""
-        state.tuned, state.tunings = new.setup.tuned, []
+        state.tuned, state.tunings, state.last_began = new.setup.tuned, [], None
 
         links = {link.name for link in old.rig.sync_links_of(was)}
         synced = {k.other.device.name for k in new.rig.sync_links_of(now) if k.name in links}

@@ -15,11 +15,18 @@ _REQUESTS = msgspec.msgpack.Decoder(AcceptedRequest)
 
 
 def read_requests(run: Run, offset: int) -> Iterator[tuple[int, AcceptedRequest]]:
-    """Each with the offset after it. Only those that concern other recorders get overwritten."""
+    """Yield the requests from `offset` on, each with the offset after it.
+
+    Of those that the log has overwritten, only the ones that some recorder still needed are left.
+    """
     message_log = run.requests
-    for after, message in message_log.read(
-        offset if message_log.holds(offset) else message_log.oldest(message_log.kept_bytes)
-    ):
+    if offset < message_log.end - message_log.kept_bytes:
+        oldest = message_log.oldest(message_log.kept_bytes)
+        for after, message in run.held_requests.get() or ():
+            if offset < after <= oldest:
+                yield after, _REQUESTS.decode(message)
+        offset = oldest
+    for after, message in message_log.read(offset):
         yield after, _REQUESTS.decode(message)
 
 
@@ -43,8 +50,17 @@ class RequestReader:
             state.commands = after
             self._note_tuning(accepted)
             if order := accepted.orders.get(self._recorder.name):
+                self._check_in_time(order)
                 self._take(order)
         return self.reload
+
+    def _check_in_time(self, order: Order) -> None:
+        plan = self._file.state.plan
+        if order.metadata is not None and plan.entry and order.frame < plan.cursor:
+            self._file.warn(
+                f"The `{order.op}` at frame {order.frame} took effect only at frame {plan.cursor}, "
+                "because the daemon was held up."
+            )
 
     def _note_tuning(self, accepted: AcceptedRequest) -> None:
         state, rules, outputs = self._file.state, self._run.rig.rules, self._recorder.outputs

@@ -1,11 +1,13 @@
 """Keeping one recorder going: after any failure it starts again from its checkpoint.
 
-A file that cannot be written must not hold up what follows it. If its name or folder is at fault,
-or if a later order leads to another file, its entries take a detour to an `unfiled` one.
+A file that cannot be written must not hold up what follows it. `decide/detours.py` says where its
+entries may go instead, and this tries those folders in turn.
 """
 
 import errno
 import time
+from collections import deque
+from contextlib import suppress
 from pathlib import Path
 
 from arfd.arf.durable.transaction import FileReplaced
@@ -14,28 +16,40 @@ from arfd.config import pattern
 from arfd.config.rig import RecorderConfig
 from arfd.errors import ArfdError
 from arfd.live.memory.mapped import Lapped
-from arfd.live.memory.messages import LINGER_S, RecorderActivity, RecorderStatus
+from arfd.live.memory.messages import RecorderActivity, RecorderStatus, RecorderWarning
 from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
+from arfd.live.record.decide.detours import Fault, Place, detour_folders
 from arfd.live.record.file import Detour, RecorderFile
+from arfd.live.record.in_force import InForce
+from arfd.live.record.probe import write_error
 from arfd.live.record.recorder import Recorder
 from arfd.live.record.reload import RecorderReload
-from arfd.live.record.requests import read_requests
 from arfd.live.record.sample_writer import sample_writers
 from arfd.support.logs import log
 from arfd.support.mounts import NotMounted
 
 _RETRY_S = 0.4  # so, at the next turn
+_UNSEEN_FAILURES = 2  # so few may be over before the supervisor has looked
+_RETURN_S = 2.0  # how often a recorder on a detour tries its own file
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_BAD_PATH = (
+_BAD_NAME = (
     *(errno.EACCES, errno.EPERM, errno.EEXIST, errno.ENOTDIR, errno.EISDIR),
     *(errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ELOOP),
 )
 
 
+def _fault_of(error: Exception) -> Fault | None:
+    """Return None unless the place is to blame, and not the file's contents or the recorder."""
+    code = getattr(error, "errno", None)
+    if code in _BAD_NAME or isinstance(error, UnicodeEncodeError):
+        return Fault.NAME
+    return Fault.DISK if code and not isinstance(error, FileReplaced) else None
+
+
 class RetryingRecorder:
-    def __init__(self, run: Run, config: RecorderConfig) -> None:
+    def __init__(self, run: Run, config: RecorderConfig, warnings: deque[RecorderWarning]) -> None:
         """`run` is the generation that its checkpoint is in."""
         self._run, self.config = run, config
         self.has_left = False  # a reload has removed it, or given it to another writer
@@ -48,40 +62,62 @@ class RetryingRecorder:
         self.state = self._checkpoint.last_known()  # always as it was last committed
         self.failures = 0
         self._failure = self._cause = self._remedy = ""
-        self._retry_at = 0.0
+        self._retry_at = self._return_at = 0.0
         self._strikes = 0  # failures in a row that were the file's fault, not the disk's
-        self._detours: list[Detour] = []  # still to be tried, each at once
-        self._warning = ("", 0.0)
+        self._in_force: InForce | None = None  # while it is behind after a failure
+        # By the file that has failed: the next try, and those after it. None is that file again.
+        self._tries: dict[str, list[Detour | None]] = {}
+        self._escape: Detour | None = None  # for every file, while it leaves a hung disk
+        self._warnings = warnings
 
     def shun_file(self) -> None:
         self._strikes = 2
         self._failure = "the writer kept crashing on the file, which may be damaged."
 
+    def escape_hung_disk(self) -> None:
+        """Leave the writer's disk without touching it again, if a reload has led away from it."""
+        in_force, writer = self._read_ahead(), self._run.writer_of(self.config.name)
+        if in_force.recorder and in_force.run.writer_of(in_force.recorder.name) == writer:
+            return
+        reason = f"the disk of {self.path} does not answer."
+        if folders := self._usable_folders(Fault.HUNG, self.path):
+            self._escape, self._cause = Detour(folders[0], reason, is_hung=True), "disk error"
+
+    @property
+    def is_escaping(self) -> bool:
+        return self._escape is not None and not (self.has_left or self.is_done)
+
     def step(self) -> None:
         self._has_moved_on = False
         if self.is_done or self.has_left or time.monotonic() < self._retry_at:
             return
-        detour = self._detours.pop(0) if self._detours else None
         try:
-            recorder = self._recorder or self._resume(detour)
+            recorder = self._recorder or self._resume()
+            if self.state.detour and not self._in_force and time.monotonic() >= self._return_at:
+                self._return_at = time.monotonic() + _RETURN_S
+                recorder.end_detour_if_possible()
             recorder.step()
             if recorder.may_move_on and (reload := recorder.requests.reload):
                 recorder = self._move_on(reload, recorder)
         except (ArfdError, Lapped, *HDF5_ERRORS) as error:
-            self._fail(error, detour)
+            self._fail(error)
             return
         self.state, self._recorder = recorder.state, recorder
         if self._failure:
             log.info('Recorder "%s" can write again.', self.config.name)
+            if 0 < self.failures <= _UNSEEN_FAILURES:
+                self._warn(f"Writing had failed for a moment: {self._failure}")
             self._failure, self.failures, self._strikes = "", 0, 0
-            self._detours = []
         if not self.is_behind:
             recorder.overrun_cause, self._cause = Cause.RING_OVERRUN.text, ""
+            self._tries = {}
+            if not self._escape:
+                self._in_force = None
 
     @property
     def is_behind(self) -> bool:
         if self._recorder is None:
-            return bool(self._detours)
+            return bool(self._tries)
         return self._recorder.is_behind or self._has_moved_on
 
     @property
@@ -110,78 +146,88 @@ class RetryingRecorder:
     def awaits_chunk(self) -> bool:
         return self._recorder is not None and self._recorder.awaits_chunk
 
-    def _resume(self, detour: Detour | None) -> Recorder:
+    def _resume(self) -> Recorder:
         self._file = file = RecorderFile(
-            self._run, self.config, self._checkpoint, self._warn, detour
+            self._run, self.config, self._checkpoint, self._warn, self._detour_for
         )
+        file.load()
         recorder = Recorder(self._run, self.config, self._writers, file)
         recorder.overrun_cause = self._cause or Cause.RING_OVERRUN.text
-        if self._failure:
-            file.log(f"Writing had failed: {self._failure}")
+        said = f"Writing had failed: {self._failure}"
+        if self._failure and all(text != said for _, text in file.state.messages):
+            file.log(said)
         reopen = self._strikes < 2 and not file.has_given_up
         recorder.resume(reopen, leave=self._strikes > 0)
         return recorder
 
-    def _fail(self, error: Exception, detour: Detour | None) -> None:
-        state = self.state
-        if self._file:
-            state = self._file.state
+    def _detour_for(self, wanted: str) -> Detour | None:
+        return self._escape or self._tries.get(wanted, [None])[0]
+
+    def _fail(self, error: Exception) -> None:
+        file, self._recorder, self._file, self._escape = self._file, None, None, None
+        if file:
             try:
-                self._file.check_disk()
+                file.check_disk()
             except OSError as disk_error:
                 error = disk_error
-            self._file.abort()
-        self._recorder = self._file = None
+            file.abort()
         self.state = self._checkpoint.last_known()
-        if detour is None:  # else the first failure is the one to tell
-            self._diagnose(error, state.path or state.plan.file)
-            self._detours = self._find_detours(error, state.plan.file or self.state.plan.file)
+        state = file.state if file else self.state
+        wanted, fault = state.wanted or "", _fault_of(error)
+        if wanted in self._tries:  # its first failure stays the one to tell
+            del self._tries[wanted][0]
+        else:
+            self._diagnose(error, state.path or state.wanted)
+            self._tries[wanted] = self._plan_tries(fault, file) if file and wanted and fault else []
+        if self._tries[wanted]:
+            return
+        self._tries = {}
         # Opening it again shows at once what has become of a file that was replaced.
-        if not (self._detours or (isinstance(error, FileReplaced) and not self.failures)):
+        if self.failures or not isinstance(error, FileReplaced):
             self._retry_at = time.monotonic() + _RETRY_S
-        if not self._detours:
-            self.failures += 1
+        self.failures += 1
 
     def _diagnose(self, error: Exception, path: str | None) -> None:
-        code = getattr(error, "errno", None)
+        code, fault = getattr(error, "errno", None), _fault_of(error)
         # A file that HDF5 cannot extend, or that has reached its file system's limit.
-        self._strikes += code == errno.EFBIG or not (code or isinstance(error, ArfdError | Lapped))
+        is_ours = code or fault or isinstance(error, ArfdError | Lapped)
+        self._strikes += code == errno.EFBIG or not is_ours
         self._cause = "disk full" if code in _FULL else "disk error"
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
         self._failure = f"cannot write {path}: {self._cause} ({reason})."
-        self._remedy = "free some space or mend the disk"
+        self._remedy = "free some space, fix the disk, or name another `file` and reload"
         if isinstance(error, NotMounted):
-            self._remedy = "mount the disk"
-        elif code in _BAD_PATH:
-            self._remedy = "mend that folder, or `set` metadata that leads to another"
+            self._remedy = "mount the disk, or name another `file` and reload"
+        elif fault is Fault.NAME:
+            self._remedy = "fix that folder, or `set` metadata that leads to another"
 
-    def _find_detours(self, error: Exception, wanted: str | None) -> list[Detour]:
-        if wanted is None or self._strikes or isinstance(error, FileReplaced):
-            return []
-        rig, plan = self._run.rig, self.state.plan
-        orders, reloaded = list(plan.orders), 0
-        for _, accepted in read_requests(self._run, self.state.commands):
-            if accepted.generation > self._run.generation:
-                reloaded = accepted.generation
-            elif not reloaded and (order := accepted.orders.get(self.config.name)):
-                orders.append(order)
-        given = [order.metadata for order in orders if order.metadata is not None]
-        folders = [pattern.fixed_folder(rig, self.config)]
-        config = self.config
-        if reloaded and config.name in (run := self._run.at(reloaded)).rig.recorders:
-            rig, config = run.rig, run.rig.recorders[config.name]
-            given = [run.setup.metadata[config.name]]
-        if given and plan.date:
-            later = pattern.file_path(rig, config, given[-1], plan.date, "HHMMSS")
-            if str(later) != wanted:
-                return [Detour(wanted, each, self._failure) for each in (*folders, later.parent)]
-        if getattr(error, "errno", None) in _BAD_PATH:
-            return [Detour(wanted, folders[0], self._failure)]
-        return []
+    def _plan_tries(self, fault: Fault, file: RecorderFile) -> list[Detour | None]:
+        """Return what to try at once for the file that has failed.
+
+        That file comes first again, in case its disk came back while the others were looked at.
+        """
+        folders: list[Path | None] = [None] if file.state.detour and file.can_open_wanted() else []
+        folders += self._usable_folders(fault, Path(file.state.wanted or ""))
+        return [None, *(Detour(each, self._failure) for each in folders)] if folders else []
+
+    def _usable_folders(self, fault: Fault, file: Path) -> list[Path]:
+        in_force = self._read_ahead()
+        failed = Place(file, pattern.fixed_folder(self._run.rig, self.config))
+        mount_points = [*in_force.run.setup.mount_points, *self.state.mount_points]
+        folders = detour_folders(fault, failed, in_force.place())
+        folders += in_force.last_resorts(self._run.writer_of(self.config.name))
+        return [
+            folder for folder in dict.fromkeys(folders) if not write_error(folder, mount_points)
+        ]
+
+    def _read_ahead(self) -> InForce:
+        self._in_force = self._in_force or InForce(self._run, self.config, self.state)
+        with suppress(Lapped):  # the next failure reads on
+            self._in_force.update()
+        return self._in_force
 
     def _warn(self, message: str) -> None:
-        self._warning = (message, time.monotonic() + LINGER_S)
-        log.warning('Recorder "%s": %s', self.config.name, message)
+        self._warnings.append(RecorderWarning(time.time(), self.config.name, message))
 
     def needs(self, ring: Ring) -> int:
         """The first frame of a ring that this recorder may still read."""
@@ -209,13 +255,10 @@ class RetryingRecorder:
         problems = {}
         if self._failure:
             problems["write"] = f"{self._failure} It keeps trying; {self._remedy}."
-        if state.detour:
+        if state.detour and not self.is_behind:
             problems["detour"] = (
-                f"{state.detour} Its entries go to {state.path}. `set` other metadata, "
-                "or mend that and `split --new-file`."
+                f"{state.detour} Its entries go to {state.path}. Fix that, or `set` other metadata."
             )
-        if time.monotonic() < self._warning[1]:
-            problems["warning"] = self._warning[0]
         for name, text in recorder.overdue.items() if recorder else ():
             problems[f"detector.{name}"] = text
         quiet_s = plan.quiet_frames / self._run.rig.primary(self.config).rate
@@ -235,6 +278,7 @@ class RetryingRecorder:
             lost_frames={name: position.overrun for name, position in state.positions.items()},
             problems=problems,
             generation=state.generation,
+            days=state.days,
         )
 
 

@@ -5,17 +5,21 @@ A recorder belongs to the writer that the generation in its checkpoint names, so
 
 import gc
 import time
+from collections import deque
 from pathlib import Path
 
 from arfd.config import pattern
 from arfd.config.rig import RecorderConfig
 from arfd.live.memory.generations import Generations
+from arfd.live.memory.messages import RecorderWarning, WriterStatus
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.run import Run
 from arfd.live.record.checkpoint import Checkpoint
 from arfd.live.record.decide.state import RecorderState
 from arfd.live.record.feeds.events import patience_frames
 from arfd.live.record.retry import RetryingRecorder
+
+_MOST_WARNINGS = 20
 
 _Standing = tuple[Run, RecorderConfig, RecorderState]
 
@@ -30,6 +34,8 @@ class Roster:
         self.recorders: dict[str, RetryingRecorder] = {}  # by key
         self.oldest = 0  # the first generation that any writer's recorder is still in
         self.expects_more = False
+        last = run.status(writer, WriterStatus) or WriterStatus()
+        self.warnings: deque[RecorderWarning] = deque(last.warnings, _MOST_WARNINGS)
         self._standings: dict[str, _Standing] = {}
         self._read()
 
@@ -54,7 +60,8 @@ class Roster:
         self.expects_more = False
         for key, (run, recorder, _) in self._standings.items():
             if run.writer_of(recorder.name) == self._writer:
-                self.recorders[key] = self.recorders.get(key) or RetryingRecorder(run, recorder)
+                if key not in self.recorders:
+                    self.recorders[key] = RetryingRecorder(run, recorder, self.warnings)
             else:
                 later = (each for each in runs.values() if each.generation > run.generation)
                 self.expects_more |= any(

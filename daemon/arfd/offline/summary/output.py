@@ -17,6 +17,7 @@ from arfd.tables.write_csv import guard
 Rows = dict[tuple[str, str], Totals]
 
 _MOST_ANIMALS = 64
+_LISTENED_COLOUR = "0.85"
 
 
 def _clock(seconds: float) -> str:
@@ -32,15 +33,17 @@ def _lost(totals: Totals) -> str:
 
 
 def lines(rows: Rows, per: str) -> Iterator[str]:
-    table = [["animal", per, "recorded", "entries", "events", "gaps", "lost"]]
+    table = [["animal", per, "recorded", "entries", "events", "gaps", "lost", "listened"]]
     for (animal, period), each in rows.items():
         counts = (f"{number:,}" for number in (each.entries, each.events, each.gaps))
-        table.append([printable(animal, 60), period, _clock(each.recorded_s), *counts, _lost(each)])
+        listened = "unknown" if each.listened_s is None else _clock(each.listened_s)
+        cells = (_clock(each.recorded_s), *counts, _lost(each), listened)
+        table.append([printable(animal, 60), period, *cells])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
-        cells = enumerate(zip(row, widths, strict=True))
+        sized = enumerate(zip(row, widths, strict=True))
         yield "  ".join(
-            cell.rjust(width) if n > 1 else cell.ljust(width) for n, (cell, width) in cells
+            cell.rjust(width) if n > 1 else cell.ljust(width) for n, (cell, width) in sized
         )
 
 
@@ -48,7 +51,8 @@ def write_csv(rows: Rows, per: str, out: Path) -> None:
     writer = csv.writer(text := io.StringIO())
     writer.writerow(["animal", per, *asdict(Totals())])
     for (animal, period), each in rows.items():
-        writer.writerow([guard(animal), period, *(round(n, 6) for n in asdict(each).values())])
+        numbers = ("" if n is None else round(n, 6) for n in asdict(each).values())
+        writer.writerow([guard(animal), period, *numbers])
     with replacing(out) as file:
         file.write(text.getvalue().encode(errors="replace"))
 
@@ -69,7 +73,9 @@ def draw(rows: Rows, per: str, events: str, out: Path) -> None:
         for axes, (animal, found) in zip(grid, animals.items(), strict=True):
             _draw_animal(axes[0], axes[1], found, timedelta(**{f"{per}s": 1}))
             axes[0].set_ylabel(printable(animal))
-        grid[0, 0].set_title("minutes recorded, and lost (orange); a triangle marks a gap")
+        grid[0, 0].set_title(
+            "minutes listened (grey), recorded, and lost (orange); triangles: gaps"
+        )
         grid[0, 1].set_title(printable(events, 80))
         axis = grid[0, 0].xaxis
         axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))  # type: ignore[no-untyped-call]
@@ -84,6 +90,7 @@ def _draw_animal(time: Any, events: Any, found: dict[datetime, Totals], step: ti
 
     recorded = [each.recorded_s / 60 for each in found.values()]
     lost = [each.lost_s / 60 for each in found.values()]
+    bars(time, [(each.listened_s or 0) / 60 for each in found.values()], _LISTENED_COLOUR)
     bars(time, recorded, COLOURS[1])
     bars(time, lost, COLOURS[0], recorded)
     gaps = [start + 0.45 * step for start, each in found.items() if each.gaps]

@@ -1,8 +1,9 @@
 """Adding up entries, events and gaps by animal and local day or hour."""
 
+import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arfd.arf.errors import Damaged
 from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.events import read_events
@@ -40,6 +42,15 @@ class EntryTally(NamedTuple):
     animal: str
     began: float
     shares: list[Share]
+    run: str  # empty unless arfd recorded it
+
+
+class Span(NamedTuple):
+    """Unix seconds for which an animal was listened to."""
+
+    animal: str
+    start: float
+    stop: float
 
 
 @dataclass
@@ -47,6 +58,8 @@ class FileTally:
     path: Path
     entries: list[EntryTally] = field(default_factory=list)
     gaps: list[dict[str, Any]] = field(default_factory=list)
+    listened: list[Span] = field(default_factory=list)
+    listening_runs: set[str] = field(default_factory=set)  # an older arfd's runs stored no spans
     rates: dict[str, float] = field(default_factory=dict)  # by device
     families: set[str] = field(default_factory=set)
 
@@ -59,6 +72,7 @@ class Totals:
     gaps: int = 0
     lost_s: float = 0.0
     unmeasured_gaps: int = 0  # whose length nobody knows
+    listened_s: float | None = 0.0  # None if some file does not show it
 
 
 def periods(start: float, stop: float, per: str) -> Iterator[tuple[str, float, float]]:
@@ -87,20 +101,27 @@ def tally_file(per: str, events: str | None, path: Path, progress: Progress) -> 
             entry = arf.entry(name, allow_open=True)
             shares = _shares(arf, entry, per, events)
             identity = (entry.uuid or path, name, entry.timestamp)
-            tally.entries.append(
-                EntryTally(identity, _animal(entry, path), entry.timestamp or 0, shares)
-            )
+            run = str(entry.attrs.get(spec.RUN, ""))
+            recorder = re.sub(r"_\d+$", "", entry.name) if run else path.stem
+            animal = _animal(entry.text_metadata, recorder)
+            tally.entries.append(EntryTally(identity, animal, entry.timestamp or 0, shares, run))
             tally.families |= {entry.family(each) for each in entry.event_datasets()}
             tally.families |= {events} if events and entry.event_datasets(events) else set()
             tally.rates |= {str(c.dataset.attrs.get(spec.DEVICE)): c.rate for c in entry.channels}
         tally.gaps = arf.table(spec.GAPS)
+        for row in arf.table(spec.LISTENED):
+            try:
+                animal = _animal(json.loads(row["metadata"]), row["recorder"])
+                tally.listened.append(Span(animal, float(row["start"]), float(row["stop"])))
+                tally.listening_runs.add(row["run"])
+            except (AttributeError, KeyError, TypeError, ValueError):
+                raise Damaged(f"{path} is damaged: {spec.LISTENED} cannot be read.") from None
     tally.families -= _ASIDE - {events}
     return tally
 
 
-def _animal(entry: Entry, path: Path) -> str:
-    metadata = {key.lower(): value for key, value in entry.text_metadata.items()}
-    recorder = re.sub(r"_\d+$", "", entry.name) if spec.RUN in entry.attrs else path.stem
+def _animal(given: Mapping[str, str], recorder: str) -> str:
+    metadata = {key.lower(): value for key, value in given.items()}
     return next(filter(None, map(metadata.get, _ANIMAL_KEYS)), recorder)
 
 
@@ -141,7 +162,29 @@ def add_up(files: list[FileTally], per: str) -> dict[tuple[str, str], Totals]:
         since, reached[animal] = max(start, reached[animal]), max(start + length_s, reached[animal])
         for name, a, b in periods(since, reached[animal], per) if since < reached[animal] else ():
             totals[animal, name].lost_s += b - a
+    _add_listening(totals, files, per)
     return dict(sorted(totals.items()))
+
+
+def _add_listening(totals: dict[tuple[str, str], Totals], files: list[FileTally], per: str) -> None:
+    """Add the time listened. An entry counts too, since a power cut can cut the last span short."""
+    spans, unknown = [span for file in files for span in file.listened], set[tuple[str, str]]()
+    for file in files:
+        for entry in file.entries:
+            if entry.run in file.listening_runs:
+                spans.append(Span(entry.animal, entry.began, entry.began + _length_s(entry)))
+            else:
+                unknown |= {(entry.animal, share.period) for share in entry.shares}
+    reached: dict[str, float] = defaultdict(float)
+    for animal, start, stop in sorted(spans):
+        since, reached[animal] = max(start, reached[animal]), max(stop, reached[animal])
+        for name, a, b in periods(since, stop, per) if since < stop else ():
+            totals[animal, name].listened_s = (totals[animal, name].listened_s or 0) + b - a
+    known_runs = {run for file in files for run in file.listening_runs}
+    if any(gap["run"] not in known_runs for file in files for gap in file.gaps):
+        unknown |= {key for key, each in totals.items() if each.gaps and not each.listened_s}
+    for key in unknown:
+        totals[key].listened_s = None
 
 
 def _length_s(entry: EntryTally) -> float:
@@ -163,6 +206,8 @@ def _gaps(files: list[FileTally]) -> list[tuple[str, float, float]]:
             start = gap["sec"] + gap["usec"] / 1e6
             before = max(int(np.searchsorted(began, start, side="right")) - 1, 0)
             animal = near[before].animal if near else file.path.stem
+            if file.listened and not file.entries:
+                animal = min(file.listened, key=lambda span: abs(span.stop - start)).animal
             rate = file.rates.get(gap["device"]) or rates.get(gap["device"])
             key = (animal, gap["run"], gap["device"], gap["frame"], gap["cause"])
             length_s = max(gap["lost_frames"] / rate if rate else 0.0, found.get(key, (0, 0, 0))[2])

@@ -8,6 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import msgspec
 import numpy as np
 import pytest
 import soundfile
@@ -15,6 +16,8 @@ import zmq
 
 from arfctl import Client, Error, Refused
 from arfd.arf.write.recover import recover_file
+from arfd.live.memory.messages import AcceptedRequest
+from arfd.live.memory.run import Run
 from tests.support.edited_rig import HIGH, box, counter, pulses, reload, stored_span, toml
 from tests.support.harness import account, entries, gaps, is_alive, log_of, wait_for
 from tests.support.jack_card import WRAP, JackCard, counts
@@ -269,3 +272,81 @@ def test_a_new_bird_gets_nothing_from_before_its_reload_and_a_stored_speaker_is_
     rig.stop()
     for name, file in (("box1", "b.arf"), ("box2", "box2.arf")):
         assert [entry.frame for entry in entries(lab.folder / file)] == [reply["frames"][name]]
+
+
+def test_what_a_reload_drops_is_in_the_reply_and_in_both_files(lab):
+    write_sounds(lab.folder)
+    tables = {"devices.card": counter(48000)} | box(1, metadata={"animal": "old"})
+    tables["outputs.speaker"] = {"device": "card", "output": 1, "folder": "sounds"}
+    rig = lab.rig(toml(tables)).start()
+    rig.ask("set", metadata={"animal": "new"})
+    rig.ask("begin", name="light")
+    for name in ("long", "a"):
+        rig.ask("play", names=[name])
+    rig.until(lambda status: status["outputs"]["speaker"]["playing"])
+    tables["recorders.left"] = tables.pop("recorders.box1") | {"file": "left.arf"}
+    tables["outputs.speaker"]["output"] = 2
+    said = " ".join(reload(rig, tables)["warnings"])
+    rig.stop()
+    assert [entry.attrs["animal"] for entry in entries(lab.folder / "left.arf")] == ["new"]
+    for text in (said, *(" ".join(log_of(lab.folder / f)) for f in ("box1.arf", "left.arf"))):
+        for words in ("animal=new", 'are cut: "light"', '"long" is cut', "2 requests"):
+            assert words in text
+
+
+def test_a_stuck_recorder_holds_up_no_request_and_no_descriptor_and_loses_no_mark(lab):
+    lab.customise(FULL_DISK)
+    tables = {"devices.card": counter(8000, buffer=200)} | box(1, file="disk/{animal}.arf") | box(2)
+    tables["recorders.box1"]["metadata"] = {"animal": "a"}
+    rig = lab.rig(toml(tables)).start()
+    (lab.folder / "full").touch()
+    rig.until_problem("disk full")
+    rig.ask("mark", name="lights off", recorder="*")
+    counts = []
+    for number in range(8):
+        reload(rig, tables | box(2, metadata={"edit": number}))
+        counts.append(len(list(Path(f"/proc/{rig.process.pid}/fd").iterdir())))
+    assert counts[-1] <= counts[0] + 2  # a client's connection may still be closing
+    with Client(endpoint=rig.endpoint, timeout=60) as client:
+        for _ in range(2400):  # more than the log of requests holds
+            client.mark("p" * 4000, recorder="box2")
+    splits = [rig.send(b'{"op": "split", "recorder": "box1"}')["ok"] for _ in range(205)]
+    assert splits == [True] * 200 + [False] * 5
+    rig.ask("set", metadata={"animal": "b"}, recorder="box1")
+    tables["recorders.box1"]["file"] = "spare/{animal}.arf"
+    assert "`unfiled` file" in " ".join(reload(rig, tables)["warnings"])
+    rig.until(lambda status: (status["recorders"]["box1"]["file"] or "").endswith("spare/b.arf"))
+    (lab.folder / "full").unlink()
+    rig.stop()
+    assert not list(lab.folder.rglob("*.journal"))
+    found = entries(*lab.folder.glob("spare/*.arf"))
+    assert [row["name"] for entry in found for row in entry.data.get("marks", ())] == [
+        b"lights off"
+    ]
+
+
+def test_a_reload_that_runs_out_of_descriptors_changes_nothing(lab):
+    tables = {"devices.card": counter(8000, channels=40, buffer=60)} | box(1)
+    rig = lab.rig(toml(tables)).start(prefix=["prlimit", "--nofile=90"])
+    before, _ = holdings(rig)
+    for boxes in (40, 18):  # too many for the supervisor, and then only for a writer
+        more = {name: t for number in range(2, boxes) for name, t in box(number).items()}
+        rig.path.write_text(toml(tables | more))
+        assert not rig.send(b'{"op": "reload"}')["ok"]
+        assert (list(rig.status()["recorders"]), holdings(rig)[0]) == (["box1"], before)
+    assert reload(rig, tables | box(2))["added"]
+    captured = rig.status()["devices"]["card"]["frame"]
+    rig.kill_all()
+    rig.run("--seconds", 0.2)
+    assert max(account([lab.folder / "box1.arf"], "mic1").values()) >= (captured, 0)
+
+
+def test_a_run_that_lost_the_files_of_its_last_reload_is_still_stored(lab):
+    tables = {"devices.card": counter(8000, buffer=60)} | box(1)
+    rig = lab.rig(toml(tables)).start()
+    run = Run(rig.home / rig.status()["run"])
+    ring = run.ring("card")
+    rig.kill_all()
+    run.requests.append(msgspec.msgpack.encode(AcceptedRequest(generation=1)))
+    lab.arfd("recover", rig.path)
+    assert stored_span(lab.folder / "box1.arf", "mic1", 0) == (0, ring.head)

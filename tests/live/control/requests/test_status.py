@@ -82,6 +82,13 @@ def test_the_status_has_every_released_key_and_no_other(lab):
                 "metadata": {"animal": "bu38"},
                 "stimuli": ["tone"],
                 "outputs": ["speaker"],
+                "today": {
+                    "entries": 1,
+                    "recorded_s": float,
+                    "listened_s": float,
+                    "lost_s": 0.0,
+                    "last_entry": float,
+                },
             }
         },
         "sync": [

@@ -5,19 +5,23 @@ import os
 import random
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cache
+from datetime import datetime
+from functools import cache, partial
+from pathlib import Path
 
+import h5py
 import msgspec
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from arfd.config import edit
 from arfd.live.capture.kinds import load_rig
 from arfd.live.memory.clock import Anchor
 from arfd.live.memory.messages import AcceptedRequest, EventBatch, Order
 from arfd.live.memory.playback import Played, PlayedBatch
 from arfd.live.memory.ring import NEVER
-from arfd.live.memory.run import Run
+from arfd.live.memory.run import Run, write_setup
 from arfd.live.memory.setup import RunSetup, settings_of
 from arfd.live.record import retry
 from tests.support.harness import entries, gaps, log_of
@@ -30,6 +34,19 @@ MODES = {
     "stimuli": 'mode = "triggered"\ntrigger = "stimuli"',
     "detector": 'mode = "triggered"\ntrigger = "ttl"',
 }
+DISKS = ("data", "spare")
+# By animal. The locale lacks one letter, and the file system refuses another.
+FOLDERS = {"a": "a", "b": "b", "bad": None, "\u0141ucja": "%C5%81ucja", "\u00fc": None}
+
+
+def latin_1(name):
+    return name if isinstance(name := os.fspath(name), bytes) else name.encode("latin-1")
+
+
+def fussy_mkdir(mkdir, path, *rest):
+    if not latin_1(path).isascii():
+        raise OSError(errno.EILSEQ, os.strerror(errno.EILSEQ))
+    mkdir(path, *rest)
 
 
 @dataclass
@@ -44,6 +61,7 @@ class Model:
     triggers: dict = field(default_factory=dict)  # name: [start, stop, when its end was known]
     played: dict = field(default_factory=dict)  # name: its last row
     backdated: bool = False
+    reloads: list = field(default_factory=list)  # their frames
 
     def in_force(self, frame):
         running, metadata = self.mode != "manual", {"animal": "a"}
@@ -87,49 +105,98 @@ class Model:
 
 
 class Bench:
-    """Plays the supervisor, the device, the detector and the disk for one recorder."""
+    """Plays the supervisor, the device, the detector and two disks for one recorder."""
 
     def __init__(self, folder, rng, model, monkeypatch):
-        (folder / "data").mkdir()
-        (folder / "data/bad").write_text("in the way of a folder")
-        (folder / "rig.toml").write_text(f"""
+        self.folder, self.rng, self.model, self.sounding = folder, rng, model, None
+        for disk in DISKS:
+            (folder / disk).mkdir()
+            (folder / disk / "bad").write_text("in the way of a folder")
+        self.disk, self.max_entry = DISKS[0], rng.choice([3, 3600])
+        rig, (running, metadata) = self._rig(), model.in_force(0)
+        setup = RunSetup("r" * 36, rig, None, {"box": metadata}, {"box": running}, {"ttl": {}})
+        self.run = Run.create(folder / "run", setup, [np.zeros(1, "f4")])
+        self.played = self.run.output_logs("out").played
+        self.ring = self.run.ring("card")
+        self.midnight = rng.randrange(2 * END)  # as a frame
+        began_ns = int(datetime(2027, 1, 2).timestamp()) * 10**9 - self.midnight * 10**9 // RATE
+        self.ring.add_anchor(Anchor(0, 0, RATE, began_ns))
+        self.overrides, self.until_stop = metadata, {}
+        self.calls_left = NEVER  # before every disk fails for a while
+        self.dead = set()  # disks that fail for longer
+        for name in ("_RETRY_S", "_RETURN_S"):
+            monkeypatch.setattr(retry, name, 0)
+        monkeypatch.setattr(os, "fsync", lambda fd: None)
+        monkeypatch.setattr(os, "fdatasync", self._sync)
+        monkeypatch.setattr(os, "fsencode", latin_1)
+        monkeypatch.setattr(os, "mkdir", partial(fussy_mkdir, os.mkdir))
+        self.recorder = None
+        self.restart()
+
+    def _rig(self):
+        (self.folder / "rig.toml").write_text(f"""
             devices.card = {{ kind = "simulated", rate = {RATE} }}
             channels.a = {{ device = "card", input = 1 }}
             detectors.ttl = {{ kind = "edges", channels = ["a"] }}
             outputs.out = {{ device = "card", output = 1, folder = "." }}
             [recorders.box]
             channels = ["a"]
-            file = "data/{{animal}}/{{date}}.arf"
+            file = "{self.disk}/{{animal}}/{{date}}.arf"
             metadata = {{ animal = "a" }}
-            max_entry = {rng.choice([3, 3600])}
-            pre = {model.pre / RATE}
-            post = {model.post / RATE}
-            {MODES[model.mode]}
+            max_entry = {self.max_entry}
+            pre = {self.model.pre / RATE}
+            post = {self.model.post / RATE}
+            {MODES[self.model.mode]}
         """)
-        rig, (running, metadata) = load_rig(folder / "rig.toml"), model.in_force(0)
-        setup = RunSetup("r" * 36, rig, None, {"box": metadata}, {"box": running}, {"ttl": {}})
-        self.run = Run.create(folder / "run", setup, [np.zeros(1, "f4")])
-        self.rng, self.model, self.sounding = rng, model, None
-        self.played = self.run.output_logs("out").played
-        self.ring = self.run.ring("card")
-        self.ring.add_anchor(Anchor(0, 0, RATE, 1_800_000_000 * 10**9))
-        self.overrides, self.until_stop = metadata, {}
-        self.calls_left = NEVER  # before the disk fails
-        monkeypatch.setattr(retry, "_RETRY_S", 0)
-        monkeypatch.setattr(os, "fsync", lambda fd: None)
-        monkeypatch.setattr(os, "fdatasync", self._sync)
-        self.recorder = None
-        self.restart()
+        return load_rig(self.folder / "rig.toml")
 
     def _sync(self, fd):
         self.calls_left -= 1
-        if self.calls_left < 0:
+        disk = Path(f"/proc/self/fd/{fd}").readlink().relative_to(self.folder).parts[0]
+        if self.calls_left < 0 or disk in self.dead:
             raise OSError(errno.EIO, "Input/output error")
+
+    def reload(self):
+        """Name a `file` on the other disk."""
+        self.disk = next(disk for disk in DISKS if disk != self.disk)
+        number, frames = self.run.generation + 1, {"card": self.ring.head + 1}
+        running, metadata = self.model.in_force(NEVER)
+        setup = replace(
+            self.run.setup,
+            rig=edit.carry_over(self.run.rig, self._rig(), number, frames),
+            metadata={"box": metadata},
+            running={"box": running},
+            generation=number,
+            frames=frames,
+        )
+        write_setup(self.run.folder, setup)
+        self.run.requests.append(msgspec.msgpack.encode(AcceptedRequest(generation=number)))
+        self.run.newest_generation.set(number)
+        self.run = self.run.at(number)
+        self.model.reloads.append(frames["card"])
+
+    def check_place(self):
+        """Whenever the place in force can be written, the recorder is there after a few turns."""
+        animal = self.overrides["animal"]
+        if self.calls_left < NEVER / 2 or self.disk in self.dead:
+            return
+        self.capture(30)  # so that every order is due
+        for _ in range(2):
+            self.step()
+        status, state = self.recorder.status(), self.recorder.state
+        assert status.state != "failed", status
+        assert state.generation == self.run.generation or self.sounding, status
+        if self.model.mode == "continuous" and self.model.in_force(NEVER)[0] and not self.sounding:
+            date = "2027-01-02" if state.plan.cursor > self.midnight else "2027-01-01"
+            name = f"{FOLDERS[animal]}/{date}" if FOLDERS[animal] else f"unfiled-box-{date}"
+            assert status.file.startswith(str(self.folder / self.disk / name)), status
+            assert state.plan.cursor > self.ring.head - 30
 
     def restart(self):
         if self.recorder and self.recorder._file:
             self.recorder._file.abort()
-        self.recorder = retry.RetryingRecorder(self.run, self.run.rig.recorders["box"])
+        run = self.run.at(self.recorder.state.generation if self.recorder else 0)
+        self.recorder = retry.RetryingRecorder(run, run.rig.recorders["box"], [])
 
     def send(self, order):
         self.run.requests.append(msgspec.msgpack.encode(AcceptedRequest({"box": order})))
@@ -137,7 +204,7 @@ class Bench:
     def change(self, op):
         rng, frame = self.rng, self.ring.head + 1
         if op == "set":
-            key, values = rng.choice([("animal", ["a", "b", "bad"]), ("room", "12")])
+            key, values = rng.choice([("animal", list(FOLDERS)), ("room", "12")])
             self.overrides = self.overrides | {key: rng.choice(values)}
         elif op != "split":
             self.until_stop = {"trial": rng.choice("123")} if op == "start" else {}
@@ -197,7 +264,7 @@ class Bench:
             self.recorder.step()
 
     def finish(self):
-        self.calls_left = NEVER
+        self.calls_left, self.dead = NEVER, set()
         self.ring.end()
         self.run.events(self.run.detector_parts[0]).settled = self.played.settled = NEVER
         for _ in range(200):
@@ -205,8 +272,10 @@ class Bench:
         assert self.recorder.state.is_done, self.recorder.status()
 
 
-def play(bench, rng, has_faults, backdates):
+def play(bench, rng, has_faults, backdates, reloads):
     mended_at = 0
+    if has_faults and reloads and rng.random() < 0.5:
+        bench.dead.add(bench.disk)
     while bench.ring.head < END:
         bench.capture(rng.choice([2, 3, 10, 40, 90]))
         op = rng.choice(["start", "start", "stop", "set", "split", "mark", "stimulus", *[""] * 5])
@@ -215,6 +284,10 @@ def play(bench, rng, has_faults, backdates):
             bench.note(op, back)
         elif op not in ("", "stimulus"):
             bench.change(op)
+        elif reloads and rng.random() < 0.15:
+            bench.reload()
+        if has_faults and reloads and rng.random() < 0.08:
+            bench.dead = rng.choice([set(), {bench.disk}, {bench.disk}, set(DISKS)])
         if rng.random() < 0.12:
             bench.sound()
         if bench.ring.head >= mended_at:
@@ -226,6 +299,8 @@ def play(bench, rng, has_faults, backdates):
             bench.restart()
         if rng.random() < 0.7 or bench.ring.head - bench.recorder.state.plan.cursor > 600:
             bench.step()
+        if rng.random() < 0.15:
+            bench.check_place()
     bench.capture(50)
     if bench.sounding:
         bench.sound()
@@ -249,8 +324,28 @@ def check_played(model, rows, stored, logged, is_clean):
                 assert listed in row["entry"].data["stimuli"].tolist()
 
 
-SEEDS = [  # the quick one has both faults and backdated requests
-    pytest.param(seed, marks=() if seed == 3 else pytest.mark.long)
+def check_listening(model, paths, bench, end):
+    """The files and the day's totals both hold the time for which the recorder was running."""
+    running = sum(model.in_force(frame)[0] for frame in range(end)) / RATE
+    changes = len(model.orders) + len(model.reloads) + 1
+    days = bench.recorder.state.days.values()
+    assert sum(day.listened_s for day in days) == pytest.approx(running, abs=0.11 * changes)
+    spans = []
+    for path in paths:
+        with h5py.File(path) as file:
+            spans += file["arfd_listened"][:][["start", "stop"]].tolist()
+    # A span of under a second gets no file of its own.
+    assert (
+        running - changes <= sum(stop - start for start, stop in spans) <= running + 0.11 * changes
+    )
+    found = entries(*paths)
+    assert sum(day.entries for day in days) == len(found)
+    recorded_s = sum(len(entry.data["a"]) for entry in found) / RATE
+    assert sum(day.recorded_s for day in days) == pytest.approx(recorded_s)
+
+
+SEEDS = [  # the quick one has faults, backdated requests and reloads
+    pytest.param(seed, marks=() if seed == 7 else pytest.mark.long)
     for seed in range(int(os.environ.get("ARFD_SEEDS", 16)))
 ]
 
@@ -264,18 +359,22 @@ def test_every_frame_and_mark_has_the_metadata_in_force_or_is_counted(
     margins = (0, 0) if mode == "continuous" else (rng.choice([0, 20, 150]) for _ in range(2))
     model = Model(mode, *margins)
     bench = Bench(tmp_path, rng, model, monkeypatch)
-    play(bench, rng, has_faults, backdates)
+    play(bench, rng, has_faults, backdates, reloads=seed // 4 % 2)
     end, model.in_force = bench.ring.head, cache(model.in_force)  # no more orders come
 
-    paths = sorted(tmp_path.glob("data/**/*.arf"))
+    paths = sorted(tmp_path.glob("*/**/*.arf"))
     stored, marks, stimuli = {}, Counter(), {}
     by_file = {path: entries(path) for path in paths}
     for path in paths:
         for entry in by_file[path]:
             metadata = {k: entry.attrs[k] for k in ("animal", "room", "trial") if k in entry.attrs}
-            assert path.parent.name == metadata["animal"] or path.name.startswith("unfiled")
+            assert path.parent.name == FOLDERS[metadata["animal"]] or "unfiled" in path.name
             frames = range(entry.frame, entry.frame + len(entry.data["a"]))
             assert entry.data["a"].tolist() == list(frames)
+            if not frames:
+                assert has_faults and "arfd_open" in entry.attrs  # its disk had failed
+                continue
+            assert {frames[at] >= bench.midnight for at in (0, -1)} == {"01-02" in path.name}
             assert has_faults or not stored.keys() & frames
             stored |= dict.fromkeys(frames, metadata)
             assert has_faults or not [
@@ -298,6 +397,9 @@ def test_every_frame_and_mark_has_the_metadata_in_force_or_is_counted(
         must, allowed = model.expect(frame)
         assert frame in stored or frame in counted or not must, frame
         assert frame not in stored or stored[frame] in allowed, frame
+
+    if not has_faults:
+        check_listening(model, paths, bench, end)
 
     logged = {line.split('"')[1] for path in paths for line in log_of(path) if "no entry" in line}
     for name, frame in model.marks.items():

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from arfd.live import signals
+from arfd.live.control import programs
 from arfd.live.memory.messages import LINGER_S
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
@@ -17,6 +18,7 @@ _SHORT_LIFE_S = 10.0
 _HUNG_S = 3.0
 _SPINNING_CPU_S = 8.0
 _COMPILING_S = 300.0
+_WAITING = "is waiting for the disk"
 
 
 class Child:
@@ -37,9 +39,10 @@ class Child:
             return
         # -P keeps the working folder, and any user's script in it, off the import path.
         command = [sys.executable, "-P", "-m", "arfd.live.child", str(self._folder), self.name]
+        command.append(str(os.getpid()))
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, signals.BLOCKED)
         try:
-            self._process = subprocess.Popen([*command, str(os.getpid())], stdin=subprocess.DEVNULL)
+            self._process = programs.start(command, subprocess.DEVNULL)
         except OSError as error:
             log.error("Cannot start %s: %s.", self.name, error.strerror)
             self._retry_at = now + _RETRY_S[-1]
@@ -65,6 +68,12 @@ class Child:
     def kill(self) -> None:
         """Never waits: a process inside a disk write dies only when that returns."""
         self.signal(signal.SIGKILL)
+
+    def abandon(self) -> None:
+        """Kill it, and let a successor start although a disk may never let this one die."""
+        self.kill()
+        (self._folder / f"{self.name}.lock").unlink(missing_ok=True)
+        self._process = None
 
     def kernel_state(self) -> tuple[str, float]:
         """R running, S or D waiting, T stopped; and the CPU seconds that it has used."""
@@ -92,21 +101,31 @@ class Worker(Child):
         self.idle_s = 0.0
         self._idle_cpu_s: float | None = None  # what it had used when it was first found idle
         self._was_spinning = False
-        self._trouble = ("", 0.0)
+        self.is_waiting_for_disk = self._was_hung = False
+        self._troubles: dict[str, float] = {}  # each sentence, and until when it is a problem
 
     def tend(self, now: float, elapsed_s: float) -> int | None:
         """Kill it if it hangs. Returns its exit status, once, if it has just ended."""
         if (beat := self._heartbeat.get()) != self._beat:
             self._beat, self.sound_at, self.is_ready = beat, now, True
-            self.idle_s, self._idle_cpu_s = 0.0, None
+            self.idle_s, self._idle_cpu_s, self.is_waiting_for_disk = 0.0, None, False
         elif self.pid:
             self.idle_s += elapsed_s
         if (status := self.reap(now)) is not None:
-            self.is_ready, self.idle_s, self._idle_cpu_s = False, 0.0, None
+            self._forget_life()
         elif self.idle_s > _HUNG_S and self._has_hung(now):
+            self._was_hung = True
             self.complain(now, "hung, and was replaced")
             self.kill()
         return status
+
+    def _forget_life(self) -> None:
+        self.is_ready = self.is_waiting_for_disk = False
+        self.idle_s, self._idle_cpu_s = 0.0, None
+
+    def abandon(self) -> None:
+        super().abandon()
+        self._forget_life()
 
     def _has_hung(self, now: float) -> bool:
         state, cpu_s = self.kernel_state()
@@ -118,8 +137,8 @@ class Worker(Child):
         # A new process would only wait for the same one.
         if state == "D" or (state == "S" and self.recorders is not None):
             whose = f" of {', '.join(self.recorders)}" if self.recorders else ""
-            self.complain(now, f"is waiting for the disk{whose}")
-            self.sound_at = now
+            self.complain(now, _WAITING + whose)
+            self.sound_at, self.is_waiting_for_disk = now, True
             return False
         return self._was_spinning or state == "S"
 
@@ -128,9 +147,16 @@ class Worker(Child):
         spun, self._was_spinning = self._was_spinning, False
         return spun or status != -signal.SIGKILL
 
-    def complain(self, now: float, what: str) -> None:
-        self._trouble = (f"The {self.name} process {what}.", now + LINGER_S)
+    def complain_of_end(self, now: float, status: int) -> None:
+        was_hung, self._was_hung = self._was_hung, False
+        if not was_hung:
+            self.complain(now, f"{describe(status)}, and was replaced")
 
-    def problem(self, now: float) -> str:
-        text, until = self._trouble
-        return text if now < until or (text and not self.is_ready) else ""
+    def complain(self, now: float, what: str) -> None:
+        self._troubles[f"The {self.name} process {what}."] = now + LINGER_S
+
+    def problems(self, now: float) -> dict[str, str]:
+        """Return the kind of each recent trouble, by its sentence. They last while it is down."""
+        if self.is_ready:
+            self._troubles = {text: end for text, end in self._troubles.items() if now < end}
+        return {text: "disk" if _WAITING in text else "end" for text in self._troubles}

@@ -8,9 +8,10 @@ import msgspec
 
 from arfd.config.rig import DeviceConfig
 from arfd.live import signals
-from arfd.live.capture.command.reader import STARTING_S
+from arfd.live.capture.command.reader import CATCHING_UP_S, STARTING_S
 from arfd.live.capture.replay import due_frame, first_anchor, true_rate
 from arfd.live.control.children.base import Child, describe
+from arfd.live.control.problems import Problem
 from arfd.live.memory.clock import Anchor, steady_ns, utc_offset_ns
 from arfd.live.memory.messages import LINGER_S, Announcement, CaptureStatus
 from arfd.live.memory.ring import NEVER, Cause, Ring
@@ -97,9 +98,10 @@ class CaptureProcess(Child):
         self._status: CaptureStatus | None = None
         self._pulse = self.ring.pulse
         self._delivering = False
-        self._idle_s = self._stopping_s = 0.0
+        self._idle_s = self._stopping_s = self._catching_up_s = 0.0
         self._announced = 0
-        self._loss = ("", 0.0)
+        self._past: dict[str, tuple[str, float]] = {}  # by kind: what has just happened, and when
+        self._down_at = time.monotonic()  # when it was last known not to deliver
         self._stalled_s, self._dead_s, self._first_block_s = _STALLED_S, _DEAD_S, _FIRST_BLOCK_S
         self._advice = "Check its cable, or its sound server."
         if timeout_s := self.device.timeout:  # its driver gives up first, and can say why
@@ -155,11 +157,13 @@ class CaptureProcess(Child):
         # A process that has failed takes a moment to exit. Its last frames are no sign of life.
         if ring.pulse != self._pulse and self.pid and not self._has_failed:
             if self.failure and self.device.timeout and self.restarts:  # so its words can be read
-                self._loss = (self.failure, now)
+                self._past["down"] = (self.failure, now)
             self._delivering, self._idle_s, self.failure = True, 0.0, ""
         elif self.pid and origin_ns is not None:
             self._idle_s += elapsed_s
         self._pulse = ring.pulse
+        if self.state != "running":
+            self._down_at = now
         self._announce_gaps(now)
         if ring.ended:
             if self._idle_s > _DEAD_S:
@@ -192,7 +196,8 @@ class CaptureProcess(Child):
                 self._status = found
                 if not self._delivering:
                     self._idle_s = 0.0
-                if self._has_failed or not self._delivering:
+                # That a new try is slow must not replace the reason why the last one failed.
+                if self._has_failed or not (self._delivering or self.failure):
                     self._take_failure(found.message)
             return
         if exit_status == 0 and found and found.state == "failed":
@@ -215,9 +220,19 @@ class CaptureProcess(Child):
         if stopping:
             if not self._stopping_s:
                 self.signal(signals.WAKE)
+            if self._is_catching_up and self._catching_up_s < CATCHING_UP_S:
+                self._catching_up_s += elapsed_s
+                elapsed_s = 0.0
             self._stopping_s += elapsed_s + 1e-6
             if self._stopping_s > _STOPPING_S:
                 self.kill()
+
+    @property
+    def _is_catching_up(self) -> bool:
+        """Whether a program is still delivering frames that are long overdue, as after a pause."""
+        ring = self.ring
+        is_busy = self.device.timeout and self._delivering and self._idle_s < _STOPPING_S / 2
+        return bool(is_busy) and ring.has_clock and steady_ns() - ring.steady_at(ring.head) > 1e9
 
     def _count_missed(self, origin_ns: int, stopping: bool) -> None:
         """While no process has the ring, its frames go on by the clock, as a gap."""
@@ -258,7 +273,7 @@ class CaptureProcess(Child):
             self.after.end, self.after.lost_frames = _end_of(self.ring), self.lost_frames
 
     def count_losses(self) -> int:
-        """Return `lost_frames`, and make sure that `problem` already knows of each loss in it."""
+        """Return `lost_frames`, and make sure that `problems` already knows of each loss in it."""
         lost = self.lost_frames
         self._announce_gaps(time.monotonic())
         return lost
@@ -277,12 +292,19 @@ class CaptureProcess(Child):
                 if stretch.cause is not Cause.DEVICE_LOST:
                     log.warning('Device "%s" lost %d frames: %s.', name, lost, cause)
                     why = "Its numbers skipped." if self.device.timeout else _OVERLOADED
-                    self._loss = (f"it lost frames ({cause}). {why}", now)
+                    self._past["loss"] = (f"it lost frames ({cause}). {why}", now)
+                elif now - self._down_at > LINGER_S:  # else its absence has been a problem
+                    self._past["break"] = (f"its frames broke off. {self._advice}", now)
 
-    def problem(self, now: float) -> str:
-        text = self.failure or (self._status.message if self._status else "")
-        if self.state == "stalled":
-            text = f"it is not delivering samples. {self._advice}"
-        if not text and now < self._loss[1] + LINGER_S:
-            text = self._loss[0]
-        return text and f'Device "{self.device.name}": {text}'
+    def problems(self, now: float) -> list[Problem]:
+        texts = {kind: text for kind, (text, at) in self._past.items() if now < at + LINGER_S}
+        if self.failure:
+            texts["down"] = self.failure
+        elif self.state == "stalled":
+            texts["stalled"] = f"it is not delivering samples. {self._advice}"
+        if self._status and self._status.message not in ("", self.failure):
+            texts["warning"] = self._status.message
+        name = self.device.name
+        return [
+            Problem(name, f"device {k}", f'Device "{name}": {text}') for k, text in texts.items()
+        ]

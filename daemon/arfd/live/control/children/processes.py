@@ -7,7 +7,7 @@ import msgspec
 
 from arfd.live import signals
 from arfd.live.capture.replay import due_frame
-from arfd.live.control.children.base import Worker, describe
+from arfd.live.control.children.base import Worker
 from arfd.live.control.children.devices import CaptureProcess, Handover
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.generations import Generations
@@ -16,10 +16,11 @@ from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.run import Run
 
 _TICK_S = 0.5
-_BUSY_TICK_S = 0.02
+BUSY_TICK_S = 0.02
 _FIRST_TURN_S = 0.25
 _SUSPECT_S = 60.0
 _LAST_TRIES = 3
+_ESCAPE_S = 4.0  # how long a disk must hang before recorders that may leave it do so
 PATIENCE_S = 60.0  # for a disk that makes no progress at all, once the devices have ended
 
 
@@ -40,6 +41,8 @@ class ChildProcesses:
         self._tended_at = time.monotonic()
         self._suspected_until: dict[tuple[str, int], float] = {}
         self._under_way_at: float | None = None
+        # By writer: for which generation it was last replaced, when, and the pause until the next.
+        self._escapes: dict[str, tuple[int, float, float]] = {}
         for each in self.generations.runs:
             self._take_on(each)
 
@@ -55,8 +58,8 @@ class ChildProcesses:
     def captures(self) -> list[CaptureProcess]:
         return [*self.closing, *self.devices.values()]
 
-    def follow_reload(self) -> None:
-        self.generations.update()
+    def follow_reload(self, run: Run) -> None:
+        self.generations.add(run)
         self._take_on(self.run)
         self.run.wakeup.send()
         self.wake_writers()
@@ -137,7 +140,7 @@ class ChildProcesses:
     def tick_s(self) -> float:
         is_opening = self.closing or any(d.ring.origin_ns is None for d in self.devices.values())
         if self.stopping or is_opening or not self.is_under_way:
-            return _BUSY_TICK_S
+            return BUSY_TICK_S
         return _TICK_S / 5 if any(d.failure for d in self.devices.values()) else _TICK_S
 
     def tend(self) -> None:
@@ -175,17 +178,43 @@ class ChildProcesses:
         status, is_writer = worker.tend(now, elapsed_s), worker in self.writers
         if status and is_writer and worker.was_at_fault(status):
             self._blame_file(worker.name)
-        if is_writer and self.has_ended and worker.is_ready and worker.idle_s > self._patience_s:
+        if is_writer and worker.is_waiting_for_disk and worker.idle_s > _ESCAPE_S:
+            self._free_recorders(worker, now)
+        if is_writer and self.has_ended and self._is_stuck(worker):
             worker.kill()
             return self._retire(worker)
         if status is not None and self.has_ended:
             self._late_failures[worker] += 1
             if status == 0 or self._late_failures[worker] >= _LAST_TRIES:
                 return self._retire(worker)
-        if status is not None and not worker.problem(now):
-            worker.complain(now, f"{describe(status)}, and was replaced")
+        if status is not None:
+            worker.complain_of_end(now, status)
         if not self._has_written:
             worker.start_if_due(now)
+
+    def _free_recorders(self, writer: Worker, now: float) -> None:
+        """Replace a writer whose disk hangs, if a reload has given its recorders another disk."""
+        run, name = self.run, writer.name
+        if posted := run.status(name, WriterStatus):
+            held = {key.partition("@")[0] for key in posted.recorders}
+        else:
+            held = {each for old in self.generations.runs for each in old.writers.get(name, ())}
+        # Each try can leave a process behind that the disk never lets go.
+        generation, at, pause_s = self._escapes.get(name, (0, 0.0, 0.0))
+        pause_s = pause_s if generation == run.generation else 0.0
+        if held - set(run.writers[name]) and now >= at + pause_s:
+            self._escapes[name] = (run.generation, now, 2 * max(pause_s, _ESCAPE_S))
+            run.hung(name).set(True)
+            writer.abandon()
+
+    def _is_stuck(self, writer: Worker) -> bool:
+        """Whether to give a writer up, once the devices have ended."""
+        if writer.is_waiting_for_disk and self.run.written(writer.name).get() is not None:
+            return True  # it has only been finishing earlier files
+        # One that is not ready may be waiting for a predecessor, which a dead disk holds.
+        return writer.idle_s > self._patience_s and (
+            writer.is_ready or writer.kernel_state()[0] == "S"
+        )
 
     def _retire(self, worker: Worker) -> None:
         self._retired.add(worker)
@@ -221,22 +250,3 @@ def _settle_for_detect(run: Run) -> None:
         if message_log.settled < NEVER:
             batch = EventBatch(NEVER, [-1] * len(part.channels), b"", (message_log.settled, head))
             message_log.append(msgspec.msgpack.encode(batch))
-
-
-def drain(run: Run, patience_s: float) -> None:
-    """Store what the rings of a dead run still hold, and then remove it, if it `is_stored`."""
-    run.draining.set(True)
-    run.finished.set(False)
-    processes = ChildProcesses(run, patience_s)
-    for device in processes.captures:
-        device.ring.claim()  # its old process may still be dying
-        device.end()
-        device.ring.release()
-    try:
-        while not processes.is_over:
-            processes.tend()
-            time.sleep(_BUSY_TICK_S)
-    finally:
-        processes.kill()
-    if run.is_stored:
-        run.remove()

@@ -1,6 +1,8 @@
 """Making a checked edit the run's next generation. One accepted request on the log commits it."""
 
+import resource
 import time
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -8,7 +10,9 @@ from msgspec.structs import replace
 
 from arfd.config import edit
 from arfd.config.rig import Rig
+from arfd.errors import ArfdError
 from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.reload import losses
 from arfd.live.control.reload.check import CheckedEdit
 from arfd.live.control.requests import playback
 from arfd.live.control.requests.handler import RequestHandler
@@ -16,35 +20,50 @@ from arfd.live.control.startup.sounds import other_sounds
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import AcceptedRequest, Reply
 from arfd.live.memory.run import Run, make_files, write_setup
-from arfd.live.memory.setup import RunSetup
+from arfd.live.memory.setup import RunSetup, setup_file
 from arfd.support.logs import log
+
+_MOST_GENERATIONS = 200
+_SPARE_DESCRIPTORS = 16  # besides those of the recorders' files
 
 
 def apply_edit(
     processes: ChildProcesses, handler: RequestHandler, checked: CheckedEdit, digests: list[bytes]
 ) -> bytes:
-    """Returns the reply. If it raises, nothing has changed but that there are unused files."""
+    """Return the reply. If this raises, nothing has changed but that there are unused files.
+
+    So all that can fail comes before the commit, such as opening the new generation's files.
+    """
     old, changes = processes.run, replace(handler.changes)
-    notices = changes.reconcile(checked.rig, checked.sounds)  # requests may have come meanwhile
+    dropped, kept_notices = changes.reconcile(checked.rig, checked.sounds)  # requests may have come
     rig = edit.carry_over(old.rig, checked.rig, generation := old.generation + 1, {})
     found = edit.differences(old.rig, rig, other_sounds(old.setup.sounds, checked.sounds))
+    before, metadata = handler.changes.metadata(old.rig), changes.metadata(rig)
+    groups = _disks(old, rig, checked.disks)
+    leaving = losses.leaving_recorders(processes, before, rig, metadata, list(groups.values()))
+    dropped += [*leaving.values(), *losses.cut_short(old, rig, handler.open_stimuli)]
     body: dict[str, Any] = {
         "ok": True,
         **found,
         "frames": {},
-        "warnings": checked.warnings + notices,
+        "warnings": checked.warnings + dropped + kept_notices,
     }
     if not any(found.values()):
         return _accept(handler, AcceptedRequest(), body, digests)
+    if len(processes.generations.runs) >= _MOST_GENERATIONS and not leaving:
+        raise ArfdError(
+            f"A recorder has yet to follow the last {_MOST_GENERATIONS - 1} reloads. Fix its disk, "
+            "or give it another `file` in this edit too. `arfctl status` names it."
+        )
 
-    groups = _disks(old, rig, checked.disks)
     setup = replace(
         old.setup,
         rig=rig,
-        metadata=changes.metadata(rig),
+        metadata=metadata,
         running={name: each.running for name, each in changes.recorders.items()},
         tuned=changes.tuned(rig),
-        log=body["warnings"],
+        log=checked.warnings + kept_notices,
+        dropped=dropped,
         disks=list(groups.values()),
         disk_names=list(groups),
         mount_points=sorted({*old.setup.mount_points, *checked.mount_points}),
@@ -58,33 +77,51 @@ def apply_edit(
     for device in kept:
         old.ring(device.name).reserve(device.ring_frames)
 
-    setup = _placed(processes, setup, checked.rig)
-    write_setup(old.folder, setup)
-    new = old.at(generation)
-    _start_logs(new)
-    frames = {part.name: setup.first_frame(part.device) for part in new.detector_parts}
-    for name in found["split"]:
-        if (device := rig.primary(rig.recorders[name])).generation < generation:
-            body["frames"][name] = setup.frames[device.name]
-    accepted = AcceptedRequest(
-        {}, changes.recorders, changes.detectors, setup.tuned, {}, frames, generation
-    )
-    reply = _accept(handler, accepted, body, digests)
+    with old.placing_request():
+        new = _open_generation(old, setup := _placed(processes, setup, checked.rig))
+        frames = {part.name: setup.first_frame(part.device) for part in new.detector_parts}
+        for name in found["split"]:
+            if (device := rig.primary(rig.recorders[name])).generation < generation:
+                body["frames"][name] = setup.frames[device.name]
+        accepted = AcceptedRequest(
+            {}, changes.recorders, changes.detectors, setup.tuned, {}, frames, generation
+        )
+        reply = _accept(handler, accepted, body, digests)
 
-    old.newest_generation.set(generation)
+    processes.follow_reload(new)
     for device in kept:
         old.ring(device.name).grow(device.ring_frames)
     for name, output in old.rig.outputs.items():
         if name not in rig.outputs or rig.outputs[name].key != output.key:
             playback.interrupt(old, name, setup.frames[output.device])
     handler.changes.mount_points = setup.mount_points
-    processes.follow_reload()
     handler.follow_reload(old.rig)
     said = (f"{what} {', '.join(names)}" for what, names in found.items() if names)
     log.info("Reloaded: %s.", "; ".join(said))
-    for warning in checked.warnings:
+    for warning in checked.warnings + dropped:
         log.warning("%s", warning)
     return reply
+
+
+def _open_generation(old: Run, setup: RunSetup) -> Run:
+    write_setup(old.folder, setup)
+    new = old.at(setup.generation)
+    new.open_all()
+    if setup.files() - old.setup.files() - {setup_file(setup.generation)}:
+        _check_descriptors(setup.rig)
+    _start_logs(new)
+    return new
+
+
+def _check_descriptors(rig: Rig) -> None:
+    """Raise unless a writer can open its recorders' files, besides all that is open here."""
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    needed = len(list(Path("/proc/self/fd").iterdir())) + 2 * len(rig.recorders)
+    if needed + _SPARE_DESCRIPTORS > limit:
+        raise ArfdError(
+            f"The edited rig would need more than the {limit} open files that a process may have. "
+            "Raise `ulimit -n`, and restart the daemon."
+        )
 
 
 def _accept(
@@ -92,7 +129,7 @@ def _accept(
 ) -> bytes:
     reply = msgspec.json.encode(body)
     replies = dict.fromkeys(digests, Reply(reply, time.time()))
-    handler.accept(replace(accepted, replies=replies), must_fit=True)
+    handler.accept(replace(accepted, replies=replies), is_urgent=True)
     return reply
 
 

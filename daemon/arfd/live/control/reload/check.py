@@ -4,6 +4,8 @@ That can take seconds, load large libraries or hang, and the supervisor must not
 """
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
@@ -16,6 +18,7 @@ from arfd.config import edit
 from arfd.config.rig import Rig
 from arfd.errors import ArfdError
 from arfd.live.capture.kinds import load_rig
+from arfd.live.control.reload.watch import Stamps, files_read_for, stamps_of
 from arfd.live.control.requests.changes import Changes
 from arfd.live.control.startup import disks, preflight, sounds
 from arfd.live.memory.playback import DecodedSound
@@ -29,6 +32,7 @@ class EditJob(msgspec.Struct):
     config: bytes  # its path as the user gave it, which messages repeat
     changes: Changes
     idle_outputs: list[str]
+    is_trial: bool = False  # only to learn whether a start would refuse the file
 
 
 class CheckedEdit(msgspec.Struct):
@@ -40,16 +44,37 @@ class CheckedEdit(msgspec.Struct):
     warnings: list[str]
 
 
+class Outcome(msgspec.Struct):
+    edit: CheckedEdit | None = None
+    refusal: str = ""  # why the edit cannot be reloaded
+    start_refusal: str = ""  # why the next start would fail
+    stamps: Stamps = {}  # of the files that this depends on, from before they were read
+
+
 def check(run: Run) -> None:
-    """Leaves a CheckedEdit, or the reason for a refusal."""
+    """Do the job that lies in the run's folder, and leave an Outcome there."""
     job = msgspec.msgpack.decode((run.folder / JOB).read_bytes(), type=EditJob)
+    outcome = Outcome(stamps=stamps_of([job.config, *files_read_for(run.rig)]))
     try:
-        result: CheckedEdit | str = _examine(run, job)
-    except ArfdError as error:
-        result = str(error).encode(errors="replace").decode()
-    except OSError as error:
-        result = f"{error.filename or 'The configuration'}: {error.strerror}."
-    (run.folder / RESULT).write_bytes(msgspec.msgpack.encode(result))
+        _examine(run, job, outcome)
+    except (ArfdError, OSError) as error:
+        outcome.refusal = _text(error)
+    (run.folder / RESULT).write_bytes(msgspec.msgpack.encode(outcome))
+
+
+def _text(error: ArfdError | OSError) -> str:
+    if isinstance(error, OSError):
+        error = ArfdError(f"{error.filename or 'The configuration'}: {error.strerror}.")
+    return str(error).encode(errors="replace").decode()
+
+
+@contextmanager
+def _refusing_a_start(outcome: Outcome) -> Iterator[None]:
+    try:
+        yield
+    except (ArfdError, OSError) as error:
+        outcome.start_refusal = _text(error)
+        raise
 
 
 def _compile_kernels(old: Rig, rig: Rig, generation: int) -> None:
@@ -65,25 +90,32 @@ def _compile_kernels(old: Rig, rig: Rig, generation: int) -> None:
                 Packer(DatasetForm(np.dtype(config.dtype), 1), [0], compiled=True)
 
 
-def _examine(run: Run, job: EditJob) -> CheckedEdit:
+def _examine(run: Run, job: EditJob, outcome: Outcome) -> None:
     config, old, generation = Path(os.fsdecode(job.config)), run.rig, run.generation + 1
-    # As the old one did, it goes through msgpack, so that equal values have equal types.
-    edited = msgspec.msgpack.decode(msgspec.msgpack.encode(load_rig(config)), type=Rig)
-    library, before = sounds.load_sounds(edited), job.changes.metadata(old)
-    job.changes.reconcile(edited, library.by_output)
-    edit.check_live(old, edited)
-    rig, metadata = edit.carry_over(old, edited, generation, {}), job.changes.metadata(edited)
+    with _refusing_a_start(outcome):
+        # As the old one did, it goes through msgpack, so that equal values have equal types.
+        edited = msgspec.msgpack.decode(msgspec.msgpack.encode(load_rig(config)), type=Rig)
+        outcome.stamps = stamps_of(files_read_for(edited)) | outcome.stamps
+        library, before = sounds.load_sounds(edited), job.changes.metadata(old)
+        job.changes.reconcile(edited, library.by_output)
+        rig, metadata = edit.carry_over(old, edited, generation, {}), job.changes.metadata(edited)
 
-    # What is in use and unchanged is not looked at: its troubles are no reason to refuse an edit.
-    moved = {
-        name: recorder
-        for name, recorder in rig.recorders.items()
-        if name not in old.recorders
-        or (recorder.file, metadata[name]) != (old.recorders[name].file, before[name])
-    }
-    found = disks.check(replace(rig, recorders=moved), metadata, job.changes.mount_points)
-    opened = {name: d for name, d in rig.devices.items() if d.generation == generation}
-    report = preflight.check_devices(replace(rig, devices=opened))
+        # The troubles of what is in use and unchanged are no reason to refuse an edit.
+        moved = {
+            name: recorder
+            for name, recorder in rig.recorders.items()
+            if name not in old.recorders
+            or (recorder.file, metadata[name]) != (old.recorders[name].file, before[name])
+        }
+        found = disks.check(replace(rig, recorders=moved), metadata, job.changes.mount_points)
+        opened = {name: d for name, d in rig.devices.items() if d.generation == generation}
+        report = preflight.check_devices(replace(rig, devices=opened))
+    with suppress(ArfdError), _refusing_a_start(outcome):
+        preflight.check_programs(rig)
+    if job.is_trial:
+        return
+    edit.check_live(old, edited)
+    edit.check_replays(rig)
     kept = {device.key for device in rig.devices.values()}
     # A card that this run has yet to let go of looks absent.
     held = {d.settings.get("device") for d in old.devices.values() if d.key not in kept}
@@ -106,4 +138,6 @@ def _examine(run: Run, job: EditJob) -> CheckedEdit:
     else:
         by_output = {name: run.setup.sounds[name] for name in rig.outputs}
         number = run.setup.library
-    return CheckedEdit(edited, by_output, number, found.recorders, found.mount_points, warnings)
+    outcome.edit = CheckedEdit(
+        edited, by_output, number, found.recorders, found.mount_points, warnings
+    )

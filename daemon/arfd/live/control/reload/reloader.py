@@ -1,10 +1,12 @@
 """Answering `reload`, one at a time, while the supervisor goes on with everything else."""
 
+import math
 import os
 import time
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 from msgspec.structs import replace
@@ -12,8 +14,10 @@ from msgspec.structs import replace
 from arfd.errors import ArfdError
 from arfd.live.control.children.base import Child, describe
 from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.problems import Problem
 from arfd.live.control.reload.apply import apply_edit
-from arfd.live.control.reload.check import JOB, RESULT, CheckedEdit, EditJob
+from arfd.live.control.reload.check import JOB, RESULT, EditJob, Outcome
+from arfd.live.control.reload.watch import Stamps, Watch
 from arfd.live.control.requests import playback, status
 from arfd.live.control.requests.handler import RequestHandler
 from arfd.live.control.requests.refusal import Refusal
@@ -24,8 +28,13 @@ _CHECKING_S = 240.0
 _STARTING_S = 10.0  # how long the reply waits for what is new to be at work
 _STALLED_S = 1.5
 _ECHO_S = 2.0  # a copy of a refused request may be on its way, and must not start another check
-_MOST_GENERATIONS = 32
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 120.0
 _MOST_ASKING = 1000
+
+
+class ConfigFile(NamedTuple):
+    path: Path | None  # None for a rig that has no file of its own
+    stamps: Stamps  # from before it was read
 
 
 @dataclass
@@ -41,12 +50,22 @@ class _Round:
 
 class Reloader:
     def __init__(
-        self, processes: ChildProcesses, handler: RequestHandler, config: Path | None
+        self, processes: ChildProcesses, handler: RequestHandler, config: ConfigFile
     ) -> None:
-        self._processes, self._handler, self._config = processes, handler, config
+        self._processes, self._handler, self._config = processes, handler, config.path
         self._last, self._next = _Round(), _Round()
         self._current: _Round | None = None
         self._check: Child | None = None
+        self._watch = Watch(config.stamps)
+        self._trial_ends: float | None = None  # while the check is one that nobody has asked for
+        self._start_refusal = ""
+        self._retry_s, self._retry_at = _FIRST_RETRY_S, math.inf
+        self._rest_until = 0.0  # after a trial that gave no outcome
+
+    def problems(self) -> list[Problem]:
+        message = f"The next start would fail, though the rig runs on. {self._start_refusal}"
+        rig = self._processes.run.rig.name
+        return [Problem(rig, "configuration", message)] if self._start_refusal else []
 
     @property
     def is_starting(self) -> bool:
@@ -74,8 +93,10 @@ class Reloader:
         if self._current is None and self._next.asking:
             self._current, self._next = self._next, _Round()
             self._current.deadline = now + _CHECKING_S
+            if self._trial_ends:
+                self._end_check()
         if (current := self._current) is None:
-            return
+            return self._tend_trial(now)
         if current.reply is None:
             try:
                 current.reply = self._decide(current, now)
@@ -91,6 +112,37 @@ class Reloader:
             self._last, self._current = current, None
             self.tend()
 
+    def _tend_trial(self, now: float) -> None:
+        """Find out whether the next start would refuse the file, whenever that may have changed."""
+        is_due = (self._watch.has_changed or now >= self._retry_at) and now >= self._rest_until
+        try:
+            if self._check is None and is_due and self._config and not self._processes.stopping:
+                self._trial_ends = now + _CHECKING_S
+                self._check = self._begin_check(now, is_trial=True)
+            if self._check is None or self._trial_ends is None:
+                return
+            if (exit_status := self._check.reap(now)) == 0:
+                self._read_outcome(now)
+                return self._end_check()
+            is_in_time = now < self._trial_ends and not self._processes.stopping
+            if exit_status is None and self._check.pid and is_in_time:
+                return
+        except OSError as error:
+            log.error("Cannot check the configuration on disk: %s.", error)
+        self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
+        self._rest_until = now + self._retry_s
+        self._end_check()
+
+    def _read_outcome(self, now: float) -> Outcome:
+        data = (self._processes.run.folder / RESULT).read_bytes()
+        outcome = msgspec.msgpack.decode(data, type=Outcome)
+        is_same = outcome.start_refusal == self._start_refusal
+        self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S) if is_same else _FIRST_RETRY_S
+        self._start_refusal, self._watch.stamps = outcome.start_refusal, outcome.stamps
+        # The cause may lie in a file that is not watched, such as a model that is yet to come.
+        self._retry_at = now + self._retry_s if outcome.start_refusal else math.inf
+        return outcome
+
     def _decide(self, current: _Round, now: float) -> bytes | None:
         processes = self._processes
         if processes.stopping or processes.has_ended:
@@ -103,21 +155,13 @@ class Reloader:
             return None
         if exit_status:
             raise Refusal("internal", f"The check {describe(exit_status)}. Try again.")
-        data = (processes.run.folder / RESULT).read_bytes()
-        checked = msgspec.msgpack.decode(data, type=CheckedEdit | str)
-        if isinstance(checked, str):
-            raise Refusal("bad_config", checked)
+        if (outcome := self._read_outcome(now)).edit is None:
+            raise Refusal("bad_config", outcome.refusal)
         current.deadline = now + _STARTING_S
-        return apply_edit(processes, self._handler, checked, current.digests)
+        return apply_edit(processes, self._handler, outcome.edit, current.digests)
 
-    def _begin_check(self, now: float) -> Child:
+    def _begin_check(self, now: float, is_trial: bool = False) -> Child:
         run, runs = self._processes.run, self._processes.generations.runs
-        if len(runs) >= _MOST_GENERATIONS:
-            raise Refusal(
-                "bad_config",
-                f"A recorder has yet to follow the last {len(runs) - 1} reloads. "
-                "Mend what `arfctl status` tells of, or restart the daemon.",
-            )
         idle = [
             name
             for name, output in playback.output_statuses(run).items()
@@ -125,7 +169,7 @@ class Reloader:
             if output.done == last_number(run.output_logs(name).requests)
         ]
         changes = replace(self._handler.changes, replies={})
-        job = EditJob(os.fsencode(self._config or ""), changes, idle)
+        job = EditJob(os.fsencode(self._config or ""), changes, idle, is_trial)
         self._processes.may_tidy = False
         (run.folder / JOB).write_bytes(msgspec.msgpack.encode(job))
         check = Child(run, "check")
@@ -135,7 +179,7 @@ class Reloader:
     def _end_check(self) -> None:
         if self._check:
             self._check.kill()
-        self._check, self._processes.may_tidy = None, True
+        self._check, self._trial_ends, self._processes.may_tidy = None, None, True
         self._processes.generations.remove_unused()
 
     def _is_held_up(self) -> bool:
@@ -162,6 +206,7 @@ class Reloader:
         """Before the sockets are."""
         self._processes.stopping = True
         self.tend()
+        self._watch.close()
 
 
 def _refusal(error: Exception) -> Refusal:

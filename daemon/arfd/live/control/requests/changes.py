@@ -1,12 +1,13 @@
 """What requests have changed, laid over the configuration. Knows no socket or file."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from arfd.arf.model.spec import check_metadata
-from arfd.config import pattern
+from arfd.config import edit, pattern
 from arfd.config.rig import RecorderConfig, Rig
 from arfd.config.tuning import Tuned, by_channel, channel_key, values_for
 from arfd.errors import ArfdError
@@ -27,7 +28,7 @@ def _over(base: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def overridden(configured: Mapping[str, Any], overrides: Mapping[str, Override]) -> dict[str, Any]:
-    return _over(configured, {key: override.value for key, override in overrides.items()})
+    return _over(configured, _given(overrides))
 
 
 def with_values(
@@ -73,6 +74,109 @@ def check_recorders(rig: Rig, recorders: Mapping[str, RecorderChanges]) -> None:
         pattern.check_distinct(rig, metadata)
 
 
+class Notices(NamedTuple):
+    """Sentences on what an edit of the configuration does to the changes."""
+
+    dropped: list[str]  # or moved to another name
+    kept: list[str]
+
+
+def _given(overrides: Mapping[str, Override]) -> dict[str, Any]:
+    return {key: override.value for key, override in overrides.items()}
+
+
+def _beaten(configured: Mapping[str, Any], overrides: Mapping[str, Override]) -> dict[str, Any]:
+    """Return the values from requests that an edit has replaced with other ones."""
+    kept = _unedited(configured, overrides)
+    return {k: v for k, v in _given(overrides).items() if k not in kept and v != configured.get(k)}
+
+
+def _reconciled_recorders(
+    before: Mapping[str, RecorderChanges], rig: Rig
+) -> tuple[dict[str, RecorderChanges], list[str]]:
+    inputs = edit.inputs_of(rig)
+    renames = edit.renames({name: each.inputs for name, each in before.items()}, inputs)
+    recorders, dropped = {}, list[str]()
+    for name, recorder in rig.recorders.items():
+        now = RecorderChanges(recorder.mode, recorder.mode != "manual", inputs=inputs[name])
+        was = next((old for old, new in renames.items() if new == name), name)
+        if old := before.get(was):
+            now = replace(now, overrides=_unedited(recorder.metadata, old.overrides))
+            if old.mode == recorder.mode:  # under a new name it is safer to record than not to
+                running = old.running or (was != name and now.running)
+                now = replace(now, running=running, until_stop=old.until_stop)
+            dropped += _recorder_notices(recorder, was, old, now)
+        recorders[name] = now
+    for name in sorted(before.keys() - rig.recorders.keys() - renames.keys()):
+        old = before[name]
+        if values := _given(old.overrides) | old.until_stop:
+            dropped.append(
+                f'Recorder "{name}" is gone, and with it what was set: {_listed(values)}.'
+            )
+        if old.running == (old.mode == "manual"):
+            op = "start" if old.running else "stop"
+            dropped.append(f'Recorder "{name}" is gone, and with it its `{op}`.')
+    return recorders, dropped
+
+
+def _recorder_notices(
+    recorder: RecorderConfig, was: str, old: RecorderChanges, now: RecorderChanges
+) -> Iterator[str]:
+    name = recorder.name
+    if was != name and (values := _given(now.overrides) | now.until_stop):
+        yield f'Recorder "{name}" takes over what was set on "{was}": {_listed(values)}.'
+    if old.inputs not in ([], now.inputs) and (values := _given(now.overrides) | now.until_stop):
+        yield (
+            f'Recorder "{name}" has other inputs now. What was set stays with its name, and does '
+            f"not follow the old inputs: {_listed(values)}. Check that this is meant."
+        )
+    if values := _beaten(recorder.metadata, old.overrides):
+        yield f'Recorder "{name}" drops what was set, since the edit wins: {_listed(values)}.'
+    if old.until_stop and not now.until_stop:
+        yield f'Recorder "{name}" drops the metadata of its `start`: {_listed(old.until_stop)}.'
+    if old.running == (old.mode == "manual") and old.running != now.running:
+        what = (
+            "is stopped, though it had been started"
+            if old.running
+            else "runs, though it had been stopped"
+        )
+        key = "mode" if was == name else "name"
+        yield f'Recorder "{name}" {what}, because its {key} has changed.'
+
+
+def _reconciled_detectors(
+    before: Mapping[str, dict[str, Override]], rig: Rig, sounds: Sounds
+) -> tuple[dict[str, dict[str, Override]], list[str]]:
+    detectors, dropped, tried = {}, [], set(rig.tunable)
+    for name, settings in rig.tunable.items():
+        detectors[name] = _unedited(settings, overrides := before.get(name, {}))
+        if values := _beaten(settings, overrides):
+            dropped.append(
+                f'"{name}" drops what was tuned, since the edit wins: {_listed(values)}.'
+            )
+        tuned = {name: overridden(settings, detectors[name])}
+        try:
+            check_settings(rig, sounds, name, tuned)
+        except ArfdError as error:
+            values, detectors[name], tuned = _given(detectors[name]), {}, {name: settings}
+            dropped.append(f'"{name}" drops what was tuned, {_listed(values)}: {error}')
+        for channel in rig.detectors[name].channels if name in rig.detectors else ():
+            tried.add(key := channel_key(name, channel))
+            if own := before.get(key):
+                try:
+                    check_settings(rig, sounds, name, tuned | {key: overridden({}, own)})
+                    detectors[key] = own
+                except ArfdError as error:
+                    values = _given(own)
+                    dropped.append(f'"{name}" drops {_listed(values)} on "{channel}": {error}')
+    for key in sorted(before.keys() - tried):
+        if values := _given(before[key]):
+            name, _, channel = key.partition(".")
+            what = f'"{name}" on "{channel}"' if channel else f'"{name}"'
+            dropped.append(f"{what} is gone, and with it what was tuned: {_listed(values)}.")
+    return detectors, dropped
+
+
 class Changes(msgspec.Struct):
     recorders: dict[str, RecorderChanges] = {}
     detectors: dict[str, dict[str, Override]] = {}  # also by `channel_key`
@@ -99,44 +203,16 @@ class Changes(msgspec.Struct):
         for digest in old:
             del self.replies[digest]
 
-    def reconcile(self, rig: Rig, sounds: Sounds) -> list[str]:
-        """Fit these to the configuration as it now is: an edit wins. Says what still differs."""
-        recorders = {}
-        for name, recorder in rig.recorders.items():
-            old = self.recorders.get(name)
-            overrides = _unedited(recorder.metadata, old.overrides if old else {})
-            if old and old.mode == recorder.mode:
-                recorders[name] = msgspec.structs.replace(old, overrides=overrides)
-            else:
-                recorders[name] = RecorderChanges(
-                    recorder.mode, recorder.mode != "manual", overrides
-                )
+    def reconcile(self, rig: Rig, sounds: Sounds) -> Notices:
+        """Fit these changes to the configuration as it now is. Where the two disagree, it wins."""
+        recorders, dropped = _reconciled_recorders(self.recorders, rig)
         try:
             check_recorders(rig, recorders)
         except ArfdError as error:
             raise type(error)(f"{error} (This counts metadata that `arfctl set` gave.)") from None
-        self.recorders = recorders
-        detectors = {}
-        dropped = []
-        for name, settings in rig.tunable.items():
-            detectors[name] = _unedited(settings, before := self.detectors.get(name, {}))
-            if edited := ", ".join(key for key in before if key not in detectors[name]):
-                dropped.append(f'"{name}" has the edited {edited} in place of what was tuned.')
-            tuned = {name: overridden(settings, detectors[name])}
-            try:
-                check_settings(rig, sounds, name, tuned)
-            except ArfdError as error:
-                detectors[name], tuned = {}, {name: settings}
-                dropped.append(f'"{name}" is back at its configured settings: {error}')
-            for channel in rig.detectors[name].channels if name in rig.detectors else ():
-                if own := self.detectors.get(key := channel_key(name, channel)):
-                    try:
-                        check_settings(rig, sounds, name, tuned | {key: overridden({}, own)})
-                        detectors[key] = own
-                    except ArfdError as error:
-                        dropped.append(f'"{channel}" is back at the settings of "{name}": {error}')
-        self.detectors = detectors
-        return dropped + self._differences(rig)
+        detectors, untuned = _reconciled_detectors(self.detectors, rig, sounds)
+        self.recorders, self.detectors = recorders, detectors
+        return Notices(dropped + untuned, self._differences(rig))
 
     def _differences(self, rig: Rig) -> list[str]:
         lines = []
@@ -145,10 +221,10 @@ class Changes(msgspec.Struct):
             if not changes.running and recorder.mode != "manual":
                 lines.append(f'Recorder "{name}" stays stopped until `arfctl start`.')
             if metadata_of(recorder, changes) != recorder.metadata:
-                given = {key: o.value for key, o in changes.overrides.items()} | changes.until_stop
+                given = _given(changes.overrides) | changes.until_stop
                 lines.append(f'Recorder "{name}" keeps what was set: {_listed(given)}.')
         for key, overrides in self.detectors.items():
-            if values := _listed({setting: o.value for setting, o in overrides.items()}):
+            if values := _listed(_given(overrides)):
                 name, _, channel = key.partition(".")
                 what = "Feedback" if name in rig.rules else "Detector"
                 where = f' on "{channel}"' if channel else ""
@@ -166,4 +242,4 @@ class Changes(msgspec.Struct):
         """A clean stop of the daemon ends a manual recording; a crash does not."""
         for name, changes in self.recorders.items():
             if changes.mode == "manual":
-                self.recorders[name] = RecorderChanges(changes.mode, False, changes.overrides)
+                self.recorders[name] = replace(changes, running=False, until_stop={})

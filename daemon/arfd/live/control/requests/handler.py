@@ -3,33 +3,33 @@
 import hashlib
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable
 from typing import Any, get_args
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from arfd import protocol
 from arfd.arf.model.spec import check_metadata, check_text
+from arfd.config import pattern
 from arfd.config.load import as_text
-from arfd.config.rig import Rig
+from arfd.config.rig import RecorderConfig, Rig
+from arfd.config.tuning import owner
 from arfd.errors import ArfdError, suggest
 from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.requests import changes as rules
 from arfd.live.control.requests import playback, tune
+from arfd.live.control.requests.backlog import Backlog
 from arfd.live.control.requests.changes import Changes
 from arfd.live.control.requests.refusal import Refusal
-from arfd.live.control.requests.status import posted_statuses, recorder_statuses
+from arfd.live.control.requests.status import recorder_statuses
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import (
     AcceptedRequest,
     Op,
     Order,
     RecorderChanges,
-    RecorderStatus,
     Reply,
 )
-from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 
 Body = dict[str, Any]
@@ -46,6 +46,7 @@ _ORDERS: dict[type[protocol.Request], Op] = {
 }
 _PAST_S, _FUTURE_S = 3600.0, 60.0
 _MOST_ORDERS = 200
+_MORE_FOR_A_CURE = 10  # times as many, for a `set` that leads away from a failed disk
 _MOST_OPEN_STIMULI = 100
 
 
@@ -71,17 +72,24 @@ def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
     return request, None if request.id is None else hashlib.sha256(canonical).digest()[:16]
 
 
+def _concerns(rig: Rig, accepted: AcceptedRequest, recorder: RecorderConfig) -> bool:
+    if accepted.generation or recorder.name in accepted.orders:
+        return True
+    if not (tuned := set(map(owner, accepted.tuned))):
+        return False
+    used = {part.detector.name for part in rig.detector_parts_of(recorder)}
+    used |= {name for name, rule in rig.rules.items() if rule.output in recorder.outputs}
+    return bool(tuned & used)
+
+
 class RequestHandler:
-    def __init__(
-        self, processes: ChildProcesses, changes: Changes, status: Callable[[], protocol.Status]
-    ) -> None:
-        self._processes, self.changes, self._status = processes, changes, status
+    def __init__(self, processes: ChildProcesses, changes: Changes) -> None:
+        self._processes, self.changes = processes, changes
         self.is_unsaved = False
         self.open_stimuli: dict[str, Counter[str]] = defaultdict(Counter)
         self._least_frames: dict[str, int] = defaultdict(int)
-        # The offsets of requests that concern a recorder and that it may not have read: by its key,
-        # since one that was removed may yet have to, and by its name.
-        self._waiting: dict[str, deque[int]] = defaultdict(deque)
+        self._backlog = Backlog(processes)
+        # By recorder: the offsets of the starts, stops, splits and sets that it may not have read.
         self._unread: dict[str, deque[int]] = defaultdict(deque)
 
     @property
@@ -100,14 +108,12 @@ class RequestHandler:
                 self._unread.pop(name, None)
             if now is None or self.rig.primary(now).key != old.primary(recorder).key:
                 self._least_frames.pop(name, None)
-        runs = self._processes.generations.runs
-        for key in self._waiting.keys() - {r.key for e in runs for r in e.rig.recorders.values()}:
-            del self._waiting[key]
 
     def decide(self, request: protocol.AnyRequest, digest: bytes | None = None) -> bytes:
-        if isinstance(request, protocol.StatusRequest):
-            fields = asdict(self._status())
-            return msgspec.json.encode({"ok": True, "protocol": protocol.PROTOCOL, **fields})
+        with self._run.placing_request():
+            return self._decide(request, digest)
+
+    def _decide(self, request: protocol.AnyRequest, digest: bytes | None) -> bytes:
         if digest in self.changes.replies:
             return self.changes.replies[digest or b""].body
         if self._processes.stopping and not isinstance(request, protocol.Shutdown):
@@ -124,33 +130,19 @@ class RequestHandler:
         reply = msgspec.json.encode({"ok": True, **body})
         if digest:
             accepted = replace(accepted, replies={digest: Reply(reply, time.time())})
-        if isinstance(request, protocol.Shutdown):
-            self._processes.stopping = True
-            self.accept(accepted, must_fit=False)
-        else:
-            self.accept(accepted, must_fit=True)
+        moves_file = any(self._moves_file(*each) for each in accepted.recorders.items())
+        self._processes.stopping |= isinstance(request, protocol.Shutdown)
+        self.accept(accepted, is_urgent=isinstance(request, protocol.Shutdown) or moves_file)
         if cue:  # after the reply is kept, so that no retry can play it twice
             self._run.output_logs(output).requests.append(msgspec.msgpack.encode(cue))
         return reply
 
-    def accept(self, accepted: AcceptedRequest, must_fit: bool) -> None:
-        """Makes it happen, or raises and changes nothing."""
-        message_log, message = self._run.requests, msgspec.msgpack.encode(accepted)
-        needed = (
-            message_log.end
-            + len(message)
-            + 8
-            - message_log.capacity
-            + must_fit * message_log.capacity // 8
-        )
-        if self._is_unread(needed) or len(message) > message_log.capacity // 4:
-            raise Refusal("busy", "Too many requests are waiting for a writer. Try again later.")
-        for name, recorder in self.rig.recorders.items():
-            if accepted.tuned or accepted.generation or name in accepted.orders:
-                self._waiting[recorder.key].append(message_log.end)
-        message_log.append(message)
+    def accept(self, accepted: AcceptedRequest, is_urgent: bool) -> None:
+        """Make a request happen, or raise and change nothing."""
+        readers = [r.key for r in self.rig.recorders.values() if _concerns(self.rig, accepted, r)]
+        self._backlog.append(msgspec.msgpack.encode(accepted), readers, is_urgent)
         self.changes.apply(accepted)
-        self.changes.offset, self.is_unsaved = message_log.end, True
+        self.changes.offset, self.is_unsaved = self._run.requests.end, True
         for name, order in accepted.orders.items():
             if order.op in ("begin", "end"):
                 self.open_stimuli[name][order.name] += 1 if order.op == "begin" else -1
@@ -159,18 +151,6 @@ class RequestHandler:
                 self._unread[name].append(self.changes.offset)
         if accepted.tuned:
             self._run.wakeup.send()
-
-    def _is_unread(self, offset: int) -> bool:
-        """Whether a recorder needs something from before there. A stuck one holds up no others."""
-        if all(not waiting or waiting[0] >= offset for waiting in self._waiting.values()):
-            return False
-        posted, runs = posted_statuses(self._run), self._processes.generations.runs
-        in_use = {recorder.key for run in runs for recorder in run.rig.recorders.values()}
-        for key, waiting in self._waiting.items():
-            read_to = posted.get(key, RecorderStatus()).commands if key in in_use else NEVER
-            while waiting and waiting[0] < read_to:
-                waiting.popleft()
-        return any(waiting and waiting[0] < offset for waiting in self._waiting.values())
 
     def _effects(self, request: protocol.Request) -> tuple[AcceptedRequest, Body]:
         if isinstance(request, protocol.Shutdown):
@@ -190,9 +170,9 @@ class RequestHandler:
                 {name: Order(op, frames[name], request.name) for name in names}
             )
         else:
-            self._check_backlog(request, names)
             changed = {name: self._changed(name, request) for name in names}
             rules.check_recorders(self.rig, self.changes.recorders | changed)
+            self._check_orders(request, changed)
             frames = {name: self._frame(name, now_ns, None) for name in names}
             new_file = isinstance(request, protocol.Split) and request.new_file
             orders = {}
@@ -217,17 +197,27 @@ class RequestHandler:
                 raise Refusal("unknown_recorder", f'There is no recorder "{name[:50]}". {hint}')
         return known if "*" in names else list(dict.fromkeys(names))
 
-    def _check_backlog(self, request: protocol.Request, names: list[str]) -> None:
+    def _check_orders(self, request: protocol.Request, changed: dict[str, RecorderChanges]) -> None:
         """Each of these may cost an entry or a file, so a flood of them would cost samples."""
         statuses = recorder_statuses(self._run)
-        for name in names:
+        for name in changed:
             unread, status = self._unread[name], statuses[name]
             while unread and unread[0] <= status.commands:
                 unread.popleft()
             most = max(_MOST_ORDERS // (1 + len(self.rig.recorders[name].channels) // 16), 8)
             stops = isinstance(request, protocol.Stop) and self.changes.recorders[name].running
+            if status.state == "failed" and self._moves_file(name, changed[name]):
+                most *= _MORE_FOR_A_CURE
             if len(unread) + status.orders >= most and not stops:
                 raise Refusal("busy", f'Recorder "{name}" has {most} changes to make. Slow down.')
+
+    def _moves_file(self, name: str, changes: RecorderChanges) -> bool:
+        recorder = self.rig.recorders[name]
+        now, later = (
+            pattern.file_path(self.rig, recorder, rules.metadata_of(recorder, each), "d", "t")
+            for each in (self.changes.recorders[name], changes)
+        )
+        return now != later
 
     def _check_annotation(self, request: protocol.Timed, names: list[str]) -> None:
         check_text("name", request.name)

@@ -9,9 +9,15 @@ from arfd.live.control.requests.handler import RequestHandler
 from arfd.live.control.requests.refusal import Refusal
 from arfd.support.logs import log
 
-_PAIR = re.compile(r"(?:^|\s)(\w+)=(.*?)(?=\s+\w+=|\s*$)", re.DOTALL)
+_KEY = re.compile(r"(?<!\S)(\w+)=")
 _TTL = re.compile(r"ttl\s+line=(\d{1,9})\s+state=(\d{1,9})", re.IGNORECASE)
 _NOT_HANDLED = "NotHandled"
+
+
+def _pairs(text: str) -> protocol.Metadata:
+    """Read `key=value` pairs. A value runs up to the next key, and so can hold spaces."""
+    _, *parts = _KEY.split(text)
+    return {key: value.rstrip() for key, value in zip(parts[::2], parts[1::2], strict=True)}
 
 
 class OpenEphys:
@@ -45,7 +51,7 @@ class OpenEphys:
             case "startrecord" if recording:
                 return _NOT_HANDLED
             case "startrecord":
-                handler.decide(protocol.Start(dict(_PAIR.findall(rest)), recorder=names))
+                handler.decide(protocol.Start(_pairs(rest), recorder=names))
                 return "StartedRecording"
             case "stoprecord":
                 handler.decide(protocol.Stop(recorder=names))

@@ -1,29 +1,52 @@
 """Keeping what requests changed on disk, without ever making a reply wait for it."""
 
 import os
-import threading
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
-from arfd.arf.durable.disk import DISK
 from arfd.errors import ArfdError
 from arfd.live.control.requests.changes import FORMAT, Changes
-from arfd.live.control.startup.rig_folder import rig_key
+from arfd.live.control.saver import Saver, write_whole
+from arfd.live.control.startup.rig_folder import folder_of, rig_key
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import AcceptedRequest
 from arfd.live.memory.run import Run
 from arfd.support.folders import state_folder
 from arfd.support.logs import log
 
-_RETRY_S = 5.0
-
 
 def state_path(source: str) -> Path:
     return state_folder() / f"{rig_key(source)}.state"
 
 
+def _spare_path(path: Path) -> Path:
+    """Return where the state waits in memory while its own disk cannot take it."""
+    return folder_of(path.stem) / "state"
+
+
+def _newest_copy(path: Path) -> Path:
+    def changed_ns(copy: Path) -> int:
+        with suppress(OSError):
+            found = copy.lstat()
+            return found.st_mtime_ns if copy == path or found.st_uid == os.getuid() else 0
+        return 0
+
+    return max(path, _spare_path(path), key=changed_ns)
+
+
+def _keep_spare(path: Path, changes: Changes | None) -> None:
+    """Keep those changes in memory for the next start. With None, the disk has them."""
+    with suppress(OSError):
+        if changes is None:
+            _spare_path(path).unlink()
+        else:
+            write_whole(_spare_path(path), msgspec.msgpack.encode(changes))
+
+
 def load(path: Path) -> Changes:
+    path = _newest_copy(path)
     try:
         changes = msgspec.msgpack.decode(path.read_bytes(), type=Changes)
     except (FileNotFoundError, NotADirectoryError):
@@ -44,77 +67,48 @@ def merge(run: Run) -> None:
     if not (run.setup.state_file and message_log.end) or run.merged.get():
         return
     path = Path(run.setup.state_file)
-    changes = load(path)
+    try:
+        changes = load(path)
+    except ArfdError as error:  # which must not keep the run's samples from being stored
+        return log.error("%s", error)
     try:
         messages = list(message_log.read(changes.offset if changes.run == run.setup.uuid else 0))
     except Lapped:
         messages = list(message_log.read(message_log.oldest(message_log.capacity // 2)))
     for _, message in messages:
         changes.apply(msgspec.msgpack.decode(message, type=AcceptedRequest))
+    changes.mount_points = sorted({*changes.mount_points, *run.setup.mount_points})
     try:
-        _write(path, msgspec.msgpack.encode(changes))
+        write_whole(path, msgspec.msgpack.encode(changes))
+        _keep_spare(path, None)
     except OSError as error:
         log.error("Cannot save what `set`, `tune` and `stop` changed: %s.", error)
+        _keep_spare(path, changes)
     run.merged.set(True)
 
 
-def _write(path: Path, data: bytes) -> None:
-    DISK.make_folder(path.parent)
-    draft = path.with_suffix(".new")
-    fd = DISK.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
-    try:
-        DISK.write(fd, data, 0)
-        DISK.sync(fd)
-    finally:
-        os.close(fd)
-    DISK.rename(draft, path)
-    DISK.sync_folder(path.parent)
-
-
 class StateSaver:
-    """Writes the newest snapshot from a thread of its own."""
+    """Saves what requests have changed. A rig that none has ever changed leaves no file."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._data = b""
-        self._wake = threading.Event()
-        self._closing = False
-        self.problem = ""
-        self._thread = threading.Thread(target=self._loop, daemon=True)
-        self._thread.start()
+    def __init__(self, path: Path, changes: Changes) -> None:
+        self._path, self._saver = path, Saver(path)
+        self._is_needed = bool(changes.mount_points) or _newest_copy(path).exists()
+        if self._is_needed:  # an edit of the configuration may have won
+            self.save(changes)
 
     @property
-    def is_needed(self) -> bool:
-        """A rig that no request has ever changed leaves no file."""
-        return bool(self._data) or self._path.exists()
+    def problem(self) -> str:
+        consequence = "What `set`, `tune` and `stop` changed would not survive a reboot."
+        return self._saver.failure and f"{self._saver.failure} {consequence}"
 
     def save(self, changes: Changes) -> None:
-        self._data = msgspec.msgpack.encode(changes)
-        self._wake.set()
-
-    def _loop(self) -> None:
-        while True:
-            self._wake.wait(_RETRY_S if self.problem else None)
-            self._wake.clear()
-            if self._closing:
-                return
-            self._write()
-
-    def _write(self) -> None:
-        try:
-            _write(self._path, self._data)
-            self.problem = ""
-        except OSError as error:
-            self.problem = (
-                f"Cannot save {self._path}: {error.strerror}. "
-                "What `set`, `tune` and `stop` changed would not survive a restart."
-            )
+        self._is_needed = True
+        self._saver.save(msgspec.msgpack.encode(changes))
 
     def close(self, changes: Changes) -> None:
-        """Save for the last time, and wait for that."""
-        self._closing = True
-        self._wake.set()
-        self._thread.join()
-        if self.is_needed:
-            self._data = msgspec.msgpack.encode(changes)
-            self._write()
+        if self._is_needed:
+            self.save(changes)
+        self._saver.close()
+        _keep_spare(self._path, changes if self.problem else None)
+        if self.problem:
+            log.error("%s", self.problem)

@@ -6,14 +6,24 @@ from collections import Counter
 import msgspec
 
 from arfd import protocol
+from arfd.config.calendar import minute_at
 from arfd.config.playback import rule_settings
 from arfd.config.rig import DetectorPart, RuleConfig, SyncLink
 from arfd.config.tuning import Tuned, by_channel
 from arfd.detectors.kinds import KINDS
 from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.history import History
+from arfd.live.control.problems import Problem
 from arfd.live.control.requests import playback
 from arfd.live.control.requests.changes import Changes
-from arfd.live.memory.messages import DetectStatus, RecorderStatus, SyncReport, WriterStatus
+from arfd.live.memory.messages import (
+    DayTotals,
+    DetectStatus,
+    RecorderStatus,
+    RecorderWarning,
+    SyncReport,
+    WriterStatus,
+)
 from arfd.live.memory.playback import last_number
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
@@ -21,11 +31,38 @@ from arfd.live.memory.setup import settings_of
 _SLOW_DETECTOR_S = 2.0
 
 
+def _writer_statuses(run: Run) -> list[WriterStatus]:
+    return [run.status(name, WriterStatus) or WriterStatus() for name in run.writers]
+
+
 def posted_statuses(run: Run) -> dict[str, RecorderStatus]:
     """By key, and so also of recorders that a reload has removed but that have yet to finish."""
-    found = ((run.status(name, WriterStatus) or WriterStatus()).recorders for name in run.writers)
-    posted = [item for recorders in found for item in recorders.items()]
+    return _by_key(_writer_statuses(run))
+
+
+def _by_key(writers: list[WriterStatus]) -> dict[str, RecorderStatus]:
+    posted = [item for writer in writers for item in writer.recorders.items()]
     return dict(sorted(posted, key=lambda item: item[1].generation))
+
+
+def days_of(run: Run) -> dict[str, dict[str, DayTotals]]:
+    return {key: status.days for key, status in posted_statuses(run).items()}
+
+
+def writer_warnings(run: Run) -> list[Problem]:
+    """Return the latest things that went wrong in an instant, however long ago."""
+    return [_warning(each) for writer in _writer_statuses(run) for each in writer.warnings]
+
+
+def _warning(warning: RecorderWarning) -> Problem:
+    name = warning.recorder
+    return Problem(name, "recorder warning", f'Recorder "{name}": {warning.message}', warning.time)
+
+
+def signal_problems(rig: str, posted: dict[str, str]) -> list[Problem]:
+    """Return the problems that the publishing process has found."""
+    parts = ((*key.partition("."), text) for key, text in posted.items())
+    return [Problem(device or rig, kind, text) for kind, _, device, text in parts]
 
 
 def recorder_statuses(run: Run) -> dict[str, RecorderStatus]:
@@ -68,36 +105,53 @@ class RigSnapshot:
         self._processes = processes
         self._run = run = processes.run
         self._lost = {name: device.count_losses() for name, device in processes.devices.items()}
-        self._posted = posted_statuses(run)
+        self._writers = _writer_statuses(run)
+        self._posted = _by_key(self._writers)
+        self.days = {key: status.days for key, status in self._posted.items()}
         self._recorders = _by_name(run, self._posted)
         self._detect = detect_status(run)
         self._outputs = playback.output_statuses(run)
         self._syncs = [(link, _sync_report(run, link)) for link in run.sync_links]
         self._lags_s = [(part, _detector_lag_s(run, part)) for part in run.detector_parts]
 
-    def problems(self) -> dict[str, str]:
-        """Return the problems by key. A key lasts as long as its problem, whatever the text."""
-        processes, now = self._processes, time.monotonic()
-        found = {process.name: process.problem(now) for process in processes.devices.values()}
-        found |= {worker.name: worker.problem(now) for worker in processes.workers.values()}
+    def problems(self, warned_since: float) -> list[Problem]:
+        """Return the present problems, and the recorders' warnings from that Unix time on."""
+        processes, rig, now = self._processes, self._run.rig.name, time.monotonic()
+        found = [each for device in processes.devices.values() for each in device.problems(now)]
+        for worker in processes.workers.values():
+            found += [
+                Problem(rig, f"{worker.name} {kind}", text)
+                for text, kind in worker.problems(now).items()
+            ]
         for key, status in self._posted.items():
             name = key.partition("@")[0]
             for kind, text in status.problems.items():
-                found[f"{key}.{kind}"] = f'Recorder "{name}": {text}'
-        found |= self._detect.problems
-        found |= {link.name: report.problem for link, report in self._syncs}
+                found.append(Problem(name, f"recorder {kind}", f'Recorder "{name}": {text}'))
+        warnings = (each for writer in self._writers for each in writer.warnings)
+        found += [_warning(each) for each in warnings if warned_since <= each.time <= time.time()]
+        found += signal_problems(rig, self._detect.problems)
+        for link, report in self._syncs:
+            if report.problem:
+                found.append(
+                    Problem(link.detector, f"sync {link.other.device.name}", report.problem)
+                )
         for name, output in self._outputs.items():
-            found[f"output.{name}"] = output.problem and f'Output "{name}": {output.problem}'
+            if output.problem:
+                found.append(Problem(name, "output", f'Output "{name}": {output.problem}'))
         for part, lag_s in self._lags_s:
             device, name = part.device, part.detector.name
             usual_s = KINDS[part.detector.kind].waits_s + _SLOW_DETECTOR_S * max(device.speed, 1)
             has_had_turn = part.generation <= self._detect.generation
             if device.paced and lag_s > usual_s and has_had_turn:
-                found[f"lag.{part.name}"] = f'Detector "{name}" is {lag_s:.0f} s behind.'
-        return {key: text for key, text in found.items() if text}
+                found.append(Problem(name, "lag", f'Detector "{name}" is {lag_s:.0f} s behind.'))
+        return found
 
     def status(
-        self, changes: Changes, open_stimuli: dict[str, Counter[str]], problems: dict[str, str]
+        self,
+        changes: Changes,
+        open_stimuli: dict[str, Counter[str]],
+        problems: list[Problem],
+        history: History,
     ) -> protocol.Status:
         """Build the reply to `status`. `problems` includes the supervisor's own."""
         run, rig, processes = self._run, self._run.rig, self._processes
@@ -106,7 +160,7 @@ class RigSnapshot:
             rig=rig.name,
             run=run.setup.uuid,
             healthy=not problems,
-            problems=list(problems.values()),
+            problems=list(dict.fromkeys(problem.message for problem in problems)),
             publish=rig.control.publish,
             processes={
                 child.name: protocol.Process(pid=child.pid, restarts=max(child.restarts, 0))
@@ -116,7 +170,11 @@ class RigSnapshot:
             detectors=self._detectors(tuned),
             recorders={
                 name: self._recorder(
-                    name, changes.recorders[name].running, metadata[name], list(open_stimuli[name])
+                    name,
+                    changes.recorders[name].running,
+                    metadata[name],
+                    list(open_stimuli[name]),
+                    history,
                 )
                 for name in rig.recorders
             },
@@ -153,11 +211,17 @@ class RigSnapshot:
         return found
 
     def _recorder(
-        self, name: str, running: bool, metadata: dict[str, str], stimuli: list[str]
+        self,
+        name: str,
+        running: bool,
+        metadata: dict[str, str],
+        stimuli: list[str],
+        history: History,
     ) -> protocol.Recorder:
         status, config = self._recorders[name], self._run.rig.recorders[name]
         primary = self._run.ring(self._run.rig.primary(config).name)
         lag_s = (primary.head - max(status.frame, primary.first_frame)) / primary.device.rate
+        now_ns = primary.utc_at(primary.head) if primary.has_clock else time.time_ns()
         return protocol.Recorder(
             state=_recorder_state(status, running),
             mode=config.mode,
@@ -170,6 +234,7 @@ class RigSnapshot:
             metadata=metadata,
             stimuli=stimuli,
             outputs=config.outputs,
+            today=history.today(name, minute_at(now_ns, None).date),
         )
 
     def _output(self, name: str) -> protocol.Output:

@@ -10,10 +10,15 @@ from arfd.live.capture.probe import ProbeResult, probe
 from arfd.live.capture.sound_card import SoundCardDriver
 
 
-def check_devices(rig: Rig) -> ProbeResult:
-    """Raises for what only a person can mend. An absent device is left to the caller."""
+def check_programs(rig: Rig) -> None:
+    """Raise for what each kind of device can find wrong without opening it."""
     for device in rig.devices.values():
         DRIVERS[device.kind].check(device)
+
+
+def check_devices(rig: Rig) -> ProbeResult:
+    """Raise for what only a person can fix. An absent device is left to the caller."""
+    check_programs(rig)
     cards = [each for each in rig.devices.values() if DRIVERS[each.kind] is SoundCardDriver]
     return probe(cards) if cards else ProbeResult()
 

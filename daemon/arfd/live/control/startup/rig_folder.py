@@ -50,6 +50,10 @@ def _prefix() -> str:
     return f"arfd-{os.getuid()}-"
 
 
+def folder_of(key: str) -> Path:
+    return memory_folder() / f"{_prefix()}{key}"
+
+
 def rig_folders() -> list[Path]:
     """This user's, whether their daemons live or not."""
     found = memory_folder().glob(f"{_prefix()}*")
@@ -64,7 +68,7 @@ class RigFolder:
     @classmethod
     def of(cls, source: str) -> Self:
         refusal = f"arfd is already running {source}. See `arfctl status`, or stop it first."
-        return cls(memory_folder() / f"{_prefix()}{rig_key(source)}", refusal)
+        return cls(folder_of(rig_key(source)), refusal)
 
     def leftovers(self) -> list[Run]:
         """Runs that did not end cleanly, the oldest first."""

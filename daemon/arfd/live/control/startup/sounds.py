@@ -58,6 +58,7 @@ def renumbered(run: Run, rig: Rig, fresh: SoundLibrary, idle: list[str]) -> Soun
     output `idle`.
     """
     library = SoundLibrary(dict(fresh.by_output), list(fresh.samples))
+    first = sum(map(len, library.samples))
     for name, output in rig.outputs.items():
         if name not in run.rig.outputs or run.rig.outputs[name].key != output.key:
             continue
@@ -69,7 +70,8 @@ def renumbered(run: Run, rig: Rig, fresh: SoundLibrary, idle: list[str]) -> Soun
             elif old == _NO_SOUND or (old.is_retired and name in idle):
                 slots.append(_NO_SOUND)
             else:
-                slots.append(replace(old, first=sum(map(len, library.samples)), is_retired=True))
+                slots.append(replace(old, first=first, is_retired=True))
+                first += old.frames
                 library.samples.append(run.sound_samples()[old.first :][: old.frames])
         rest = iter(unplaced.values())
         slots = [*(next(rest, each) if each is _NO_SOUND else each for each in slots), *rest]

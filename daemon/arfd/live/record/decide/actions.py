@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from arfd.live.record.decide.state import Listened
+
 Metadata = dict[str, str]
 Table = Literal["marks", "stimuli", "played"]  # the kinds of event that a recorder stores
 Row = tuple[float | str, ...]  # the fields of its kind, with times from the entry's start
@@ -104,6 +106,11 @@ class LogAnnotation:
 
 
 @dataclass(frozen=True, slots=True)
+class StoreListened:
+    spans: list[Listened]
+
+
+@dataclass(frozen=True, slots=True)
 class Log:
     message: str
     is_warning: bool = False
@@ -120,6 +127,7 @@ Action = (
     | InsertRows
     | PutRow
     | LogAnnotation
+    | StoreListened
     | Log
 )
 Actions = Iterator[Action]

@@ -135,7 +135,7 @@ class AnnotationPlanner:
                 if not (stimulus.stored or (stimulus.logged and _is_silent(stimulus))):
                     kind = _LOGGED_AS.get(stimulus.played.outcome) if stimulus.played else None
                     yield from self._log(kind or "Stimulus", stimulus)
-                state.stimuli = [other for other in state.stimuli if other is not stimulus]
+                state.stimuli.remove(stimulus)
 
     def _log(self, kind: str, annotation: Annotation) -> Actions:
         yield from self.use_file(annotation.start)

@@ -36,10 +36,12 @@ from arfd.live.record.decide import actions as do
 from arfd.live.record.decide.actions import Actions, Metadata, Outlook
 from arfd.live.record.decide.annotations import ANNOTATION_OPS, AnnotationPlanner
 from arfd.live.record.decide.gate import Gate, Trigger, Verdict
+from arfd.live.record.decide.listening import ListeningPlanner
 from arfd.live.record.decide.state import Annotation, Extent, PlannerState, Post
 
 MOST_CLOSED = 32
 _LATE_MARK_S = 60
+_NO_PATTERNS_FILE = "unfiled"
 _CLOCK_JUMP_NS = 50_000_000
 _CLOCK_DRIFT = 0.0005  # as fast as a time service steers a clock that is nearly right
 
@@ -77,6 +79,7 @@ class RecordingPlanner:
             recorder.trigger == STIMULUS_TRIGGER,
             self._file_at,
         )
+        self.listening = ListeningPlanner(self.state, self.rate, self.path_of, self._use_file)
 
     # What comes in
 
@@ -109,6 +112,10 @@ class RecordingPlanner:
         self.state.entry, self.state.needs_file = None, True
         self._forget_file()
 
+    def leave_detour(self) -> None:
+        """Go on in the file that the pattern names, which can now be written."""
+        self.state.file = _NO_PATTERNS_FILE
+
     def _go_back(self, frame: int) -> None:
         """No order has to be undone, since none that mattered was obeyed inside the entry."""
         state = self.state
@@ -117,12 +124,16 @@ class RecordingPlanner:
 
     # The walk
 
-    def decide(self, ahead: Outlook) -> Actions:
-        """Ends in an Advance, unless nothing more can be decided yet."""
+    def begin(self, ahead: Outlook) -> None:
+        """Take the date from the first outlook under this setup, since files need it."""
         state = self.state
         if not state.date:
             state.date, state.utc_offset_ns = ahead.date, ahead.utc_offset_ns
             state.needs_file |= state.running and not self._is_manual
+
+    def decide(self, ahead: Outlook) -> Actions:
+        """Ends in an Advance, unless nothing more can be decided yet."""
+        state = self.state
         while True:
             order, jump_ns = self._due_order(), self._clock_jump(ahead)
             if state.entry and (self._splits(order) if order else self._ends_entry(ahead)):
@@ -156,6 +167,7 @@ class RecordingPlanner:
             yield from self._advance(ahead)
         else:
             yield from self.annotations.place(NEVER)
+            yield from self.listening.store_all()
             state.done = True
             yield from self._close_file()
 
@@ -163,10 +175,11 @@ class RecordingPlanner:
         """For when `decide` has to wait. `head` is the newest frame that the device has."""
         state = self.state
         yield from self.annotations.place(state.cursor)
+        # An idle cursor lags, in case a `pre` is wanted. Files need not wait for it.
+        now = min(head, state.gate.known, state.listened_to or NEVER) if self._gate else head
+        yield from self.listening.store_due(now if self._is_idle else state.cursor)
         if state.entry or state.done:
             return
-        # An idle cursor lags, in case a `pre` is wanted. Files need not wait for it.
-        now = min(head, state.gate.known) if self._gate else head
         if self._is_idle:
             for index, order in enumerate(state.orders):
                 if order.new_file and order.frame <= now:
@@ -187,7 +200,7 @@ class RecordingPlanner:
     def finish(self, keeps_frames: bool, keeps_file: Callable[[PlannerState], bool]) -> Actions:
         """Close the entry for a reload, once it `has_decided` all before that."""
         state = self.state
-        if state.needs_file and state.date:
+        if state.needs_file:
             yield from self._use_file(self._metadata)
             state.needs_file = False
         if state.entry:
@@ -199,6 +212,7 @@ class RecordingPlanner:
             going_on = [n.name for n in state.stimuli if n.stop is None and not n.played]
             yield from self.annotations.place(NEVER)
             state.stimuli = [Annotation(name, state.cursor, logged=True) for name in going_on]
+        yield from self.listening.store_all()
         if not keeps_file(state):
             yield from self._close_file()
 
@@ -338,19 +352,21 @@ class RecordingPlanner:
         state.entry, state.closed = None, closed[-MOST_CLOSED:]
         yield do.CloseEntry(entry.stop - entry.start)
 
-    def _use_file(self, metadata: Metadata) -> Actions:
+    def _use_file(self, metadata: Metadata, date: str = "") -> Actions:
         """An open entry holds on to its own."""
-        state, path = self.state, self.path_of(metadata, self.state.date)
+        state, date = self.state, date or self.state.date
+        path = self.path_of(metadata, date)
         if path != state.file and not state.entry:
             yield from self._close_file()
             state.file = path
-            yield do.OpenFile(metadata, state.date)
+            yield do.OpenFile(metadata, date)
 
     def _file_at(self, frame: int | None) -> Actions:
         return self._use_file(self._metadata if frame is None else self._metadata_at(frame))
 
     def _close_file(self, for_good: bool = False) -> Actions:
         if self.state.file or for_good:
+            yield from self.listening.store_own()
             self._forget_file()
             yield do.CloseFile(for_good)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from arfd.live.memory.messages import Order
+from arfd.live.memory.messages import DayTotals, Order
 from arfd.live.memory.playback import Played
 from arfd.live.record.decide.gate import GateState
 
@@ -19,7 +19,7 @@ class Extent(msgspec.Struct):
     played: int = 0
 
 
-class Annotation(msgspec.Struct):
+class Annotation(msgspec.Struct, eq=False):
     """A mark, or a stimulus, whose `stop` is None until it ends."""
 
     name: str
@@ -38,6 +38,15 @@ class Post(msgspec.Struct):
 
     stop: int
     metadata: dict[str, str]
+
+
+class Listened(msgspec.Struct):
+    """Frames to which the recorder listened, all on one date and under the same metadata."""
+
+    start: int
+    stop: int
+    metadata: dict[str, str]
+    date: str
 
 
 class PlannerState(msgspec.Struct):
@@ -61,6 +70,8 @@ class PlannerState(msgspec.Struct):
     last_trigger: int = 0
     quiet_frames: int = 0  # since then, counting only those within `hours`
     done: bool = False
+    listened_to: int | None = None  # None in a run whose arfd kept no such record
+    listened: list[Listened] = []  # those that no file has yet
 
 
 class Position(msgspec.Struct):
@@ -128,6 +139,9 @@ class RecorderState(msgspec.Struct):
     token: int = 0
     generation: int = 0  # of the setup that it follows
     tunings: list[tuple[int, dict[str, dict[str, Any]]]] = []  # for entries from a frame on
+    wanted: str | None = None  # what the pattern gave for the open file, but for {time}
+    days: dict[str, DayTotals] = {}  # the last few, by date
+    last_began: tuple[int, int] | None = None  # the last entry's first frame, and its steady time
 
     @property
     def is_done(self) -> bool:
@@ -138,4 +152,7 @@ def decode(data: bytes) -> RecorderState:
     fields = msgspec.msgpack.decode(data)
     if "plan" not in fields:  # Format 1 was flat. Its open entry is closed, and the rest follows.
         fields |= {"plan": fields | {"entry": None}, "positions": fields["lanes"]}
-    return msgspec.convert(fields, RecorderState)
+    state = msgspec.convert(fields, RecorderState)
+    if state.path and not state.wanted:  # formats 1 and 2 had no such field
+        state.wanted = state.plan.file or state.path
+    return state

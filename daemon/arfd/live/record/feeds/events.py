@@ -11,7 +11,7 @@ from arfd.config.rig import DetectorPart, DeviceConfig, RecorderConfig
 from arfd.detectors.events import Found
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import EventBatch
-from arfd.live.memory.ring import NEVER
+from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
 from arfd.live.record.decide.gate import Trigger
@@ -25,6 +25,17 @@ def patience_frames(recorder: RecorderConfig, device: DeviceConfig) -> float:
     """How long a recorder can wait for another process."""
     spare_s = device.ring_s - recorder.look_back_s
     return max(min(spare_s - _WRITING_S, 0.7 * spare_s), 1) * device.rate
+
+
+class Patience:
+    """Says when a recorder must go on without another process's report, or else lose samples."""
+
+    def __init__(self, run: Run, recorder: RecorderConfig, ring: Ring) -> None:
+        self._run, self._ring, self._frames = run, ring, patience_frames(recorder, ring.device)
+
+    def has_run_out(self, reported_to: int) -> bool:
+        is_late = self._ring.device.paced and self._ring.head - reported_to > self._frames
+        return is_late and not self._run.has_stopped
 
 
 class _HeldBatch(NamedTuple):
@@ -51,7 +62,7 @@ class EventReader:
         self._wanted = self._stores | self._triggers
         self.stored_channels = {int(n): names[n] for n in np.flatnonzero(self._stores)}
         self.is_trigger = bool(self._triggers.any())
-        self._patience = patience_frames(recorder, part.device)
+        self._patience = Patience(run, recorder, self.ring)
         self._offset = state.offset
         self._held: deque[_HeldBatch] = deque()
         self._onsets = np.full(len(names), -1)
@@ -87,7 +98,7 @@ class EventReader:
     @property
     def is_overdue(self) -> bool:
         """Waiting any longer would cost samples."""
-        return self.ring.device.paced and self.ring.head - self.settled > self._patience
+        return self._patience.has_run_out(self.settled)
 
     def _events(
         self, wanted: NDArray[np.bool_], least_stop: int, most_start: int, with_open: bool

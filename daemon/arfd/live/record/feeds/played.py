@@ -10,7 +10,7 @@ from arfd.live.memory.messages import Order
 from arfd.live.memory.playback import PlayedBatch, read_log
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
-from arfd.live.record.feeds.events import patience_frames
+from arfd.live.record.feeds.events import Patience
 from arfd.live.record.feeds.sync import SyncReader
 
 
@@ -28,7 +28,7 @@ class PlayedReader:
         self.name, self._offsets, self._log = output, offsets, run.output_logs(output).played
         self.ring = run.ring(run.rig.outputs[output].device)
         self._primary = run.ring(run.rig.primary(recorder).name)
-        self._patience = patience_frames(recorder, self._primary.device)
+        self._patience = Patience(run, recorder, self._primary)
         self._settled = 0
         sync = syncs.get(self.ring.device.name)
         self._convert = sync.primary_frame if sync else partial(self._primary.frame_of, self.ring)
@@ -60,7 +60,4 @@ class PlayedReader:
     @property
     def settled(self) -> int:
         """All is known of earlier frames; or waiting any longer would cost samples."""
-        is_overdue = (
-            self._primary.device.paced and self._primary.head - self._settled > self._patience
-        )
-        return NEVER if is_overdue else self._settled
+        return NEVER if self._patience.has_run_out(self._settled) else self._settled

@@ -19,7 +19,7 @@ from arfd.live.memory.messages import SyncReport
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.record.decide.state import SyncTable
-from arfd.live.record.feeds.events import patience_frames
+from arfd.live.record.feeds.events import Patience
 
 _DECODER = msgspec.msgpack.Decoder(SyncReport)
 _AROUND = 16  # pairs from before an entry, or in all: enough to tell the rate
@@ -37,7 +37,7 @@ class SyncReader:
         self.device, self._log = link.other.device.name, run.sync_log(link)
         self._primary, self._ring = run.ring(link.reference.device.name), run.ring(self.device)
         self._rate = self._primary.device.rate
-        self._patience = patience_frames(recorder, self._primary.device)
+        self._patience = Patience(run, recorder, self._primary)
         self._pairs: list[tuple[int, int]] = []
         self._offset = self._settled = 0
         self.problem = ""
@@ -58,8 +58,7 @@ class SyncReader:
     @property
     def settled(self) -> int:
         """Earlier pulses were looked at; or waiting any longer would cost samples."""
-        is_late = self._primary.head - self._settled > self._patience
-        return NEVER if is_late and self._primary.device.paced else self._settled
+        return NEVER if self._patience.has_run_out(self._settled) else self._settled
 
     def _lost(self, pair: tuple[int, int]) -> tuple[int, int]:
         """No pair holds across a gap, whose length may be a guess."""

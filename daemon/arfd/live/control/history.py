@@ -1,0 +1,155 @@
+"""What has gone wrong on a rig and when, and what it has recorded each day. Knows no clock or file.
+
+Both outlive restarts. The time between two runs is in the history too, as a problem of the rig.
+"""
+
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping
+
+import msgspec
+
+from arfd import protocol
+from arfd.live.control.problems import Problem
+from arfd.live.memory.messages import DayTotals
+
+FORMAT = 1
+DOWN = "down"  # the kind of the time between two runs
+
+_MOST_EPISODES = 1000
+_MOST_CHARACTERS = 600
+_RETURNS_S = 2.0  # a problem that is back this soon had not ended
+_KEPT_DAYS = 3
+
+
+class Episode(msgspec.Struct, array_like=True):
+    """One problem, from its start to its end."""
+
+    start: float
+    stop: float | None
+    subject: str
+    kind: str
+    message: str
+    identity: str = ""
+
+
+class RunDay(msgspec.Struct, array_like=True):
+    """A recorder's totals for one day, in one run."""
+
+    run: str  # empty for the sum of runs that are over
+    key: str  # the recorder's, in that run
+    date: str
+    totals: DayTotals
+
+    @property
+    def recorder(self) -> str:
+        return self.key.partition("@")[0]
+
+
+def _sum(days: list[DayTotals]) -> DayTotals:
+    return DayTotals(
+        sum(day.entries for day in days),
+        sum(day.recorded_s for day in days),
+        sum(day.listened_s for day in days),
+        sum(day.lost_s for day in days),
+        max((day.last_entry for day in days if day.last_entry), default=None),
+    )
+
+
+class History(msgspec.Struct):
+    episodes: list[Episode] = []
+    days: list[RunDay] = []
+    alive_at: float = 0.0  # when the daemon was last known to run
+    on_problem: list[str] = []  # the last in force, for a start that cannot read its configuration
+    changes: int = 0  # counts up, so that the newer of two copies can be told
+    format: int = FORMAT
+
+    def update(self, now: float, problems: Iterable[Problem]) -> bool:
+        """Begin an episode for each new problem, and end the others. Return whether any did."""
+        self.alive_at, new = now, {problem.identity: problem for problem in problems}
+        is_changed = False
+        for episode in reversed(self.episodes):
+            if episode.stop is None and new.pop(episode.identity, None) is None:
+                episode.stop, is_changed = max(now, episode.start), True
+            elif episode.stop and 0 <= now - episode.stop < _RETURNS_S and episode.identity in new:
+                episode.stop, is_changed = None, True
+                del new[episode.identity]
+        for problem in new.values():
+            self.add(problem, problem.since or now, None)
+        return is_changed or bool(new)
+
+    def add(self, problem: Problem, start: float, stop: float | None) -> None:
+        """Add an episode. When there are too many, the commonest problem loses its oldest."""
+        message = problem.message[:_MOST_CHARACTERS].encode(errors="replace").decode()
+        identity = problem.identity if stop is None else ""
+        self.episodes.append(Episode(start, stop, problem.subject, problem.kind, message, identity))
+        ended = [each for each in self.episodes if each.stop is not None]
+        if len(ended) > _MOST_EPISODES:
+            ((commonest, _),) = Counter((e.subject, e.kind) for e in ended).most_common(1)
+            self.episodes.remove(next(e for e in ended if (e.subject, e.kind) == commonest))
+
+    def begin(self, problem: Problem, start: float) -> None:
+        """Begin an episode, unless that problem has one already. Any other of its kind ends."""
+        for episode in self.episodes:
+            if episode.stop is None and episode.identity == problem.identity:
+                return
+            if episode.stop is None and episode.kind == problem.kind:
+                episode.stop = max(start, episode.start)
+        self.add(problem, start, None)
+
+    def has(self, subject: str, start: float) -> bool:
+        """Return whether an episode of that subject begins at just that time."""
+        return any((each.subject, each.start) == (subject, start) for each in self.episodes)
+
+    @property
+    def is_down(self) -> bool:
+        return any(each.kind == DOWN and each.stop is None for each in self.episodes)
+
+    def go_down(self, rig: str, since: float, why: str) -> None:
+        """End every episode, and begin the time for which the daemon does not run."""
+        for episode in self.episodes:
+            episode.stop = max(since, episode.start) if episode.stop is None else episode.stop
+        self.add(Problem(rig, DOWN, f"The daemon was not running: {why}."), since, None)
+
+    def since(self, earliest: float) -> list[protocol.PastProblem]:
+        """Return the episodes that had not ended by then, the oldest first."""
+        return [
+            {
+                "start": each.start,
+                "stop": each.stop,
+                "subject": each.subject,
+                "message": each.message,
+            }
+            for each in sorted(self.episodes, key=lambda each: each.start)
+            if each.stop is None or each.stop >= earliest
+        ]
+
+    def count(self, run: str, days: Mapping[str, Mapping[str, DayTotals]]) -> None:
+        """Take a run's newest totals, which are given by recorder's key and by date."""
+        known = {(each.run, each.key, each.date): each for each in self.days}
+        for key, by_date in days.items():
+            for date, totals in by_date.items():
+                known[run, key, date] = RunDay(run, key, date, totals)
+        dates = list(dict.fromkeys(each.date for each in known.values()))[-_KEPT_DAYS:]
+        current = {date for by_date in days.values() for date in by_date}
+        self.days = [each for each in known.values() if each.date in {*dates, *current}]
+
+    def sum_up_runs(self, unfinished: Container[str]) -> None:
+        """Add the totals of all other runs together, so that restarts do not pile them up."""
+        groups: dict[tuple[str, str, str], list[DayTotals]] = {}
+        for each in self.days:
+            whose = (each.run, each.key) if each.run in unfinished else ("", each.recorder)
+            groups.setdefault((*whose, each.date), []).append(each.totals)
+        self.days = [RunDay(*whose, _sum(totals)) for whose, totals in groups.items()]
+
+    def today(self, recorder: str, date: str) -> protocol.Today:
+        day = _sum([e.totals for e in self.days if (e.recorder, e.date) == (recorder, date)])
+        listened_s = max(
+            day.listened_s, day.recorded_s
+        )  # with a manual recorder's `pre` and `post`
+        return protocol.Today(
+            entries=day.entries,
+            recorded_s=round(day.recorded_s, 3),
+            listened_s=round(listened_s, 3),
+            lost_s=round(day.lost_s, 3),
+            last_entry=day.last_entry,
+        )

@@ -1,0 +1,20 @@
+"""Starting a program without waiting for the disk that it, or its folder, lies on."""
+
+import os
+import subprocess
+from pathlib import Path
+
+_ENTER_AND_RUN = '{ [ "$1" = . ] || cd "$1"; } && shift && exec "$@"'
+
+
+def start(command: list[str], stdin: int, folder: Path | None = None) -> subprocess.Popen[bytes]:
+    """Start `command` in `folder`, and return at once.
+
+    `Popen` would wait until the folder is entered and the program is loaded, which on a share can
+    take for ever. So it gets the system's shell, which does both, and interprets none of the words.
+    """
+    words = ["/bin/sh", "-c", _ENTER_AND_RUN, "arfd", str(folder.absolute() if folder else ".")]
+    # With PWD, the shell would look at the working folder. With `close_fds`, Popen would wait for
+    # files to be closed, and on a share that writes them out. They are closed by the exec instead.
+    environment = {key: value for key, value in os.environ.items() if key not in ("PWD", "OLDPWD")}
+    return subprocess.Popen([*words, *command], 0, stdin=stdin, env=environment, close_fds=False)
