@@ -272,7 +272,7 @@ class Recorder:
             if reader.read():
                 name = reader.part.detector.name
                 self._file.warn(f'Events of detector "{name}" were overwritten, and are missing.')
-        late = {reader.part.detector.name for reader in self._readers if reader.is_overdue}
+        late = {r.part.detector.name for r in self._readers if r.is_overdue or r.has_ended_early}
         was_overdue, self.overdue = self.overdue, {}
         for name in late:
             what = "recording everything" if name == self._config.trigger else "going on"

@@ -3,16 +3,15 @@
 import time
 from collections import Counter
 
-import msgspec
-
 from arfd.live import signals
 from arfd.live.capture.replay import due_frame
 from arfd.live.control.children.base import Worker
 from arfd.live.control.children.devices import CaptureProcess, Handover
+from arfd.live.control.children.settle import settle_events, settle_feedback, settle_played
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.generations import Generations
-from arfd.live.memory.messages import EventBatch, WriterStatus
-from arfd.live.memory.ring import NEVER, Ring
+from arfd.live.memory.messages import WriterStatus
+from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 
 _TICK_S = 0.5
@@ -191,6 +190,8 @@ class ChildProcesses:
             worker.complain_of_end(now, status)
         if not self._has_written:
             worker.start_if_due(now)
+        elif worker.pid is None:
+            self._retire(worker)
 
     def _free_recorders(self, writer: Worker, now: float) -> None:
         """Replace a writer whose disk hangs, if a reload has given its recorders another disk."""
@@ -218,15 +219,16 @@ class ChildProcesses:
 
     def _retire(self, worker: Worker) -> None:
         self._retired.add(worker)
-        if worker.name == "detect":
-            for run in self.generations.runs:
-                _settle_for_detect(run)
-        elif worker.name == "play":
-            for run in self.generations.runs:
-                for output in run.rig.outputs:
-                    run.output_logs(output).played.settled = NEVER
-        elif self._has_written:
+        if self._has_written:
             self.run.finished.set(True)
+        for run in self.generations.runs:
+            if worker.name == "detect":
+                settle_feedback(run)
+            # With no writer waiting, the rest is left to the next try at storing the run.
+            if worker.name == "detect" and not self._has_written:
+                settle_events(run)
+            elif worker.name == "play" and not self._has_written:
+                settle_played(run)
 
     def _blame_file(self, writer: str) -> None:
         """HDF5 can crash or spin on a damaged file. Twice in a minute, and the writer shuns it."""
@@ -239,14 +241,3 @@ class ChildProcesses:
     def kill(self) -> None:
         for process in (*self.workers.values(), *self.captures):
             process.kill()
-
-
-def _settle_for_detect(run: Run) -> None:
-    """With the detectors gone, the writer must keep what they never examined."""
-    for output in run.rig.outputs:
-        run.output_logs(output).feedback.settled = NEVER
-    for part in run.detector_parts:
-        message_log, head = run.events(part), run.ring(part.device.name).head
-        if message_log.settled < NEVER:
-            batch = EventBatch(NEVER, [-1] * len(part.channels), b"", (message_log.settled, head))
-            message_log.append(msgspec.msgpack.encode(batch))

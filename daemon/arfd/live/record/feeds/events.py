@@ -67,6 +67,7 @@ class EventReader:
         self._held: deque[_HeldBatch] = deque()
         self._onsets = np.full(len(names), -1)
         self.settled = 0
+        self.has_ended_early = False  # the last frames will never be examined
 
     def read(self) -> tuple[int, int] | None:
         """Take what is new. Returns the frames whose events were overwritten first, if any."""
@@ -94,6 +95,7 @@ class EventReader:
             self._held.append(_HeldBatch(self._offset, found, batch.blind, last_stop, first_start))
             self._offset, self.settled = after, max(self.settled, batch.settled)
             self._onsets = np.array(batch.onsets)
+            self.has_ended_early |= batch.settled >= NEVER and batch.blind is not None
 
     @property
     def is_overdue(self) -> bool:
