@@ -58,6 +58,11 @@ def file_path(
     return path
 
 
+def undated_path(rig: Rig, recorder: RecorderConfig, metadata: Mapping[str, str]) -> Path:
+    """Return the path with a stand-in for the date and time, to compare or to find its disk."""
+    return file_path(rig, recorder, metadata, "d", "t")
+
+
 def check_distinct(rig: Rig, metadata: Mapping[str, Mapping[str, str]]) -> None:
     """Every recorder's pattern, with that metadata, must give a path of its own."""
     owners: dict[Path, str] = {}

@@ -20,6 +20,11 @@ def keyed(name: str, generation: int) -> str:
     return f"{name}@{generation}" if generation else name
 
 
+def name_in(key: str) -> str:
+    """Return the name that `keyed` was given."""
+    return key.partition("@")[0]
+
+
 class DeviceConfig(msgspec.Struct, frozen=True):
     name: str
     kind: str

@@ -274,7 +274,10 @@ class JournalledFile(Overlay):
         """Commit, and leave a plain file with no journal, unless that is to be kept."""
         try:
             self.commit()
-            self._disk.sync(self.fd) if keep_journal else self._settle()
+            if keep_journal:
+                self._disk.sync(self.fd)
+            else:
+                self._settle()
         except BaseException:
             self.abort(keep_journal=True)
             raise

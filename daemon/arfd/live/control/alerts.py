@@ -141,17 +141,17 @@ class Alerts:
             log.error("on_problem failed, so nobody was told.")
         return has_worked
 
-    def send_seldom(self, line: str, stamp: Path) -> None:
+    def send_seldom(self, problem: Problem, stamp: Path) -> None:
         """Tell why the daemon cannot start, unless the file `stamp` says that this was just told.
 
         systemd starts a daemon that fails again and again.
         """
-        identity = Problem("", "", line).identity.encode(errors="replace")
+        identity = problem.identity.encode(errors="replace")
         with suppress(OSError):
             is_recent = abs(time.time() - stamp.stat().st_mtime) < _REFILL_S
             if is_recent and stamp.read_bytes() == identity:
                 return
-        if self.send_last(line):
+        if self.send_last(problem.message):
             with suppress(OSError):
                 stamp.parent.mkdir(parents=True, exist_ok=True)
                 stamp.write_bytes(identity)

@@ -9,6 +9,7 @@ from collections.abc import Container, Iterable, Mapping
 import msgspec
 
 from arfd import protocol
+from arfd.config.rig import name_in
 from arfd.live.control.problems import Problem
 from arfd.live.memory.messages import DayTotals
 
@@ -42,7 +43,7 @@ class RunDay(msgspec.Struct, array_like=True):
 
     @property
     def recorder(self) -> str:
-        return self.key.partition("@")[0]
+        return name_in(self.key)
 
 
 def _sum(days: list[DayTotals]) -> DayTotals:
@@ -129,9 +130,9 @@ class History(msgspec.Struct):
         for key, by_date in days.items():
             for date, totals in by_date.items():
                 known[run, key, date] = RunDay(run, key, date, totals)
-        dates = list(dict.fromkeys(each.date for each in known.values()))[-_KEPT_DAYS:]
-        current = {date for by_date in days.values() for date in by_date}
-        self.days = [each for each in known.values() if each.date in {*dates, *current}]
+        latest = list(dict.fromkeys(each.date for each in known.values()))[-_KEPT_DAYS:]
+        kept = set(latest).union(*days.values())
+        self.days = [each for each in known.values() if each.date in kept]
 
     def sum_up_runs(self, unfinished: Container[str]) -> None:
         """Add the totals of all other runs together, so that restarts do not pile them up."""
@@ -143,9 +144,8 @@ class History(msgspec.Struct):
 
     def today(self, recorder: str, date: str) -> protocol.Today:
         day = _sum([e.totals for e in self.days if (e.recorder, e.date) == (recorder, date)])
-        listened_s = max(
-            day.listened_s, day.recorded_s
-        )  # with a manual recorder's `pre` and `post`
+        # A manual recorder also records its `pre` and `post`.
+        listened_s = max(day.listened_s, day.recorded_s)
         return protocol.Today(
             entries=day.entries,
             recorded_s=round(day.recorded_s, 3),

@@ -10,17 +10,16 @@ import msgspec
 
 from arfd.live.control.history import FORMAT, History
 from arfd.live.control.saver import Saver
-from arfd.live.control.startup.rig_folder import rig_key
 from arfd.live.memory.run import Run
-from arfd.support.folders import state_folder
 from arfd.support.logs import log
 
 _LEAST_PAUSE_S = 2.0
 _MOST_BYTES_A_SECOND = 10_000  # when only its times and totals change, to spare a memory card
 
 
-def history_path(source: str) -> Path:
-    return state_folder() / f"{rig_key(source)}.history"
+def history_path(state_file: Path) -> Path:
+    """Return where a rig's history lies: beside its saved state."""
+    return state_file.with_suffix(".history")
 
 
 class HistoryFile:

@@ -31,7 +31,7 @@ def take_up_past(rig_folder: RigFolder, name: str, source: str | None, stack: Ex
     With no `source`, the rig keeps no history. The stack closes the history's file.
     """
     dead = rig_folder.leftovers()
-    file = HistoryFile(history_path(source) if source else None, dead)
+    file = HistoryFile(history_path(saved.state_path(source)) if source else None, dead)
     stack.enter_context(closing(file))
     troubles = note_crash(file.history, name, dead)
     unstored = recover_runs(dead, _DRAIN_PATIENCE_S, file)
@@ -46,7 +46,7 @@ def tell_failed_start(
     if past and past.file.history.alive_at:  # else it has never run, and its name may be a slip
         past.file.history.begin(problem, time.time())
         past.file.save()
-    alerts.send_seldom(problem.message, saved.state_path(source).with_suffix(".alerted"))
+    alerts.send_seldom(problem, saved.state_path(source).with_suffix(".alerted"))
 
 
 def tell_of_mistake(config: Path, error: Exception) -> None:

@@ -16,7 +16,7 @@ from arfd.errors import ArfdError
 from arfd.live.capture.kinds import load_rig
 from arfd.live.control.children.processes import PATIENCE_S
 from arfd.live.control.history import History
-from arfd.live.control.history_file import HistoryFile
+from arfd.live.control.history_file import HistoryFile, history_path
 from arfd.live.control.leftovers import drain, note_crash, recover_runs
 from arfd.live.control.problems import Problem
 from arfd.live.control.requests.status import recorder_statuses
@@ -51,9 +51,9 @@ def recover_rig(config: Path, to: Path | None = None, discard: bool = False) -> 
 
 @contextmanager
 def _history_of(runs: list[Run]) -> Iterator[HistoryFile]:
-    """Open the history of the runs' rig. It lies beside their saved state, if they have one."""
+    """Open the history of the runs' rig. A rig with no saved state keeps none."""
     kept = next((run for run in runs if run.setup.state_file), None)
-    path = Path(kept.setup.state_file or "").with_suffix(".history") if kept else None
+    path = history_path(Path(kept.setup.state_file or "")) if kept else None
     with closing(HistoryFile(path, runs)) as file:
         if kept:
             note_crash(file.history, kept.rig.name, runs)

@@ -69,7 +69,6 @@ class Recorder:
         rate = self._primary.device.rate
         self._planner = RecordingPlanner(state.plan, config, rate, file.path_of, self.late_frames)
         self._days = DayCounter(state.days, self._primary)
-        self._advancing_from = 0
         self.requests = RequestReader(run, config, file, self._planner.take)
         self.may_move_on = False  # to the next generation
         self._stretches: dict[str, RingStretch] = {}
@@ -313,7 +312,7 @@ class Recorder:
         anchor = primary.anchor(cursor)
         self._file.utc_ns = anchor.utc_at(cursor)
         minute, steady_until = self._minute_at(cursor)
-        self.in_hours, self._advancing_from = minute.in_hours, cursor
+        self.in_hours = minute.in_hours
         found = {name: ring.stretch(positions[name].cursor) for name, ring in self._rings.items()}
         self._stretches = stretches = {name: each for name, each in found.items() if each}
         ends = (primary.frame_of(self._rings[name], each.stop) for name, each in stretches.items())
@@ -343,8 +342,8 @@ class Recorder:
         action, entry, file = None, self._entry, self._file
         for action in actions:
             match action:
-                case do.Advance(stop, keep):
-                    self._advance(stop, keep)
+                case do.Advance(start, stop, keep):
+                    self._advance(start, stop, keep)
                 case do.OpenFile(metadata, date):
                     self.state.sync_tables, self.state.sync_problems = [], {}
                     file.open(metadata, date)
@@ -383,15 +382,13 @@ class Recorder:
                     assert_never(action)
         return action
 
-    def _advance(self, stop: int, keep: bool) -> None:
+    def _advance(self, start: int, stop: int, keep: bool) -> None:
         """On every device at once."""
         if keep:
-            frames = stop - self._advancing_from
+            frames = stop - start
             is_lost = any(stretch.cause for stretch in self._stretches.values())
             self._days.add_frames(
-                self._advancing_from,
-                recorded=frames * bool(self.state.entry),
-                lost=frames * is_lost,
+                start, recorded=frames * bool(self.state.entry), lost=frames * is_lost
             )
         for name, stretch in self._stretches.items():
             position, ring = self.state.positions[name], self._rings[name]

@@ -248,7 +248,7 @@ class RetryingRecorder:
     def path(self) -> Path:
         """The open file, or one like the next."""
         rig, metadata = self._run.rig, self.state.plan.metadata
-        return Path(self.state.path or pattern.file_path(rig, self.config, metadata, "d", "t"))
+        return Path(self.state.path or pattern.undated_path(rig, self.config, metadata))
 
     def status(self) -> RecorderStatus:
         state, plan, recorder = self.state, self.state.plan, self._recorder

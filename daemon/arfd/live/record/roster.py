@@ -25,7 +25,7 @@ _Standing = tuple[Run, RecorderConfig, RecorderState]
 
 
 def _file_of(run: Run, recorder: RecorderConfig, state: RecorderState) -> Path:
-    return pattern.file_path(run.rig, recorder, state.plan.metadata, "d", "t")
+    return pattern.undated_path(run.rig, recorder, state.plan.metadata)
 
 
 class Roster:

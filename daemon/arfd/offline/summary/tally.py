@@ -46,7 +46,7 @@ class EntryTally(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Unix seconds for which an animal was listened to."""
+    """Unix seconds of one animal's time."""
 
     animal: str
     start: float
@@ -153,17 +153,26 @@ def add_up(files: list[FileTally], per: str) -> dict[tuple[str, str], Totals]:
         for share in entry.shares:
             totals[entry.animal, share.period].recorded_s += share.seconds
             totals[entry.animal, share.period].events += share.events
-    reached: dict[str, float] = defaultdict(float)
-    for animal, start, length_s in _gaps(files):
+    gaps = _gaps(files)
+    for animal, start, length_s in gaps:
         first = totals[animal, next(periods(start, start, per))[0]]
         first.gaps += 1
         first.unmeasured_gaps += not length_s
-        # Two devices that are lost together cost that time only once.
-        since, reached[animal] = max(start, reached[animal]), max(start + length_s, reached[animal])
-        for name, a, b in periods(since, reached[animal], per) if since < reached[animal] else ():
-            totals[animal, name].lost_s += b - a
+    # Two devices that are lost together cost that time only once.
+    lost = [Span(animal, start, start + length_s) for animal, start, length_s in gaps]
+    for key, seconds in _covered(lost, per):
+        totals[key].lost_s += seconds
     _add_listening(totals, files, per)
     return dict(sorted(totals.items()))
+
+
+def _covered(spans: list[Span], per: str) -> Iterator[tuple[tuple[str, str], float]]:
+    """Yield the seconds that the spans cover, by animal and period. An overlap counts once."""
+    reached: dict[str, float] = defaultdict(float)
+    for animal, start, stop in sorted(spans):
+        since, reached[animal] = max(start, reached[animal]), max(stop, reached[animal])
+        for name, a, b in periods(since, stop, per) if since < stop else ():
+            yield (animal, name), b - a
 
 
 def _add_listening(totals: dict[tuple[str, str], Totals], files: list[FileTally], per: str) -> None:
@@ -175,11 +184,8 @@ def _add_listening(totals: dict[tuple[str, str], Totals], files: list[FileTally]
                 spans.append(Span(entry.animal, entry.began, entry.began + _length_s(entry)))
             else:
                 unknown |= {(entry.animal, share.period) for share in entry.shares}
-    reached: dict[str, float] = defaultdict(float)
-    for animal, start, stop in sorted(spans):
-        since, reached[animal] = max(start, reached[animal]), max(stop, reached[animal])
-        for name, a, b in periods(since, stop, per) if since < stop else ():
-            totals[animal, name].listened_s = (totals[animal, name].listened_s or 0) + b - a
+    for key, seconds in _covered(spans, per):
+        totals[key].listened_s = (totals[key].listened_s or 0) + seconds
     known_runs = {run for file in files for run in file.listening_runs}
     if any(gap["run"] not in known_runs for file in files for gap in file.gaps):
         unknown |= {key for key, each in totals.items() if each.gaps and not each.listened_s}

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from arfd.live import signals
 from arfd.live.control import programs
@@ -18,7 +19,6 @@ _SHORT_LIFE_S = 10.0
 _HUNG_S = 3.0
 _SPINNING_CPU_S = 8.0
 _COMPILING_S = 300.0
-_WAITING = "is waiting for the disk"
 
 
 class Child:
@@ -88,6 +88,11 @@ def describe(status: int) -> str:
     return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
 
 
+class _Trouble(NamedTuple):
+    kind: str
+    until: float
+
+
 class Worker(Child):
     """Any process but a capture's. They show progress by a heartbeat."""
 
@@ -102,7 +107,7 @@ class Worker(Child):
         self._idle_cpu_s: float | None = None  # what it had used when it was first found idle
         self._was_spinning = False
         self.is_waiting_for_disk = self._was_hung = False
-        self._troubles: dict[str, float] = {}  # each sentence, and until when it is a problem
+        self._troubles: dict[str, _Trouble] = {}  # by sentence
 
     def tend(self, now: float, elapsed_s: float) -> int | None:
         """Kill it if it hangs. Returns its exit status, once, if it has just ended."""
@@ -115,7 +120,7 @@ class Worker(Child):
             self._forget_life()
         elif self.idle_s > _HUNG_S and self._has_hung(now):
             self._was_hung = True
-            self.complain(now, "hung, and was replaced")
+            self._complain(now, "end", "hung, and was replaced")
             self.kill()
         return status
 
@@ -137,7 +142,7 @@ class Worker(Child):
         # A new process would only wait for the same one.
         if state == "D" or (state == "S" and self.recorders is not None):
             whose = f" of {', '.join(self.recorders)}" if self.recorders else ""
-            self.complain(now, _WAITING + whose)
+            self._complain(now, "disk", f"is waiting for the disk{whose}")
             self.sound_at, self.is_waiting_for_disk = now, True
             return False
         return self._was_spinning or state == "S"
@@ -150,13 +155,13 @@ class Worker(Child):
     def complain_of_end(self, now: float, status: int) -> None:
         was_hung, self._was_hung = self._was_hung, False
         if not was_hung:
-            self.complain(now, f"{describe(status)}, and was replaced")
+            self._complain(now, "end", f"{describe(status)}, and was replaced")
 
-    def complain(self, now: float, what: str) -> None:
-        self._troubles[f"The {self.name} process {what}."] = now + LINGER_S
+    def _complain(self, now: float, kind: str, what: str) -> None:
+        self._troubles[f"The {self.name} process {what}."] = _Trouble(kind, now + LINGER_S)
 
     def problems(self, now: float) -> dict[str, str]:
         """Return the kind of each recent trouble, by its sentence. They last while it is down."""
         if self.is_ready:
-            self._troubles = {text: end for text, end in self._troubles.items() if now < end}
-        return {text: "disk" if _WAITING in text else "end" for text in self._troubles}
+            self._troubles = {s: each for s, each in self._troubles.items() if now < each.until}
+        return {sentence: each.kind for sentence, each in self._troubles.items()}

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 
+from arfd.config.rig import name_in
 from arfd.live import signals
 from arfd.live.capture.replay import due_frame
 from arfd.live.control.children.base import Worker
@@ -197,7 +198,7 @@ class ChildProcesses:
         """Replace a writer whose disk hangs, if a reload has given its recorders another disk."""
         run, name = self.run, writer.name
         if posted := run.status(name, WriterStatus):
-            held = {key.partition("@")[0] for key in posted.recorders}
+            held = set(map(name_in, posted.recorders))
         else:
             held = {each for old in self.generations.runs for each in old.writers.get(name, ())}
         # Each try can leave a process behind that the disk never lets go.

@@ -31,8 +31,8 @@ def leaving_recorders(
     for name in sorted(stuck):
         where = f"in {Path(rig.source).parent}, or else in another recorder's folder"
         if recorder := rig.recorders.get(renames.get(name, name)):
-            was = pattern.file_path(old.rig, old.rig.recorders[name], before[name], "d", "t")
-            if was == pattern.file_path(rig, recorder, after[recorder.name], "d", "t"):
+            was = pattern.undated_path(old.rig, old.rig.recorders[name], before[name])
+            if was == pattern.undated_path(rig, recorder, after[recorder.name]):
                 continue
             where = "near its new one"
         found[name] = (

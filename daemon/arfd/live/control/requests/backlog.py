@@ -7,6 +7,7 @@ still needs are copied to `Run.held_requests`. Only a recorder's own requests co
 from collections import Counter, defaultdict, deque
 from typing import NamedTuple
 
+from arfd.config.rig import name_in
 from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.requests.refusal import Refusal
 from arfd.live.control.requests.status import posted_statuses
@@ -41,7 +42,7 @@ class Backlog:
         if not is_urgent and self._overfull(keys, size):
             self._forget_read()
             for key in self._overfull(keys, size):
-                name = key.partition("@")[0]
+                name = name_in(key)
                 raise Refusal("busy", f'Too many requests are waiting for recorder "{name}".')
         at_risk = log.end + size - log.capacity * 7 // 8
         if at_risk > self._held_to:

@@ -214,7 +214,7 @@ class RequestHandler:
     def _moves_file(self, name: str, changes: RecorderChanges) -> bool:
         recorder = self.rig.recorders[name]
         now, later = (
-            pattern.file_path(self.rig, recorder, rules.metadata_of(recorder, each), "d", "t")
+            pattern.undated_path(self.rig, recorder, rules.metadata_of(recorder, each))
             for each in (self.changes.recorders[name], changes)
         )
         return now != later

@@ -54,8 +54,8 @@ def decide(
             "bad_value", f"A request can play {protocol.MAX_SOUNDS:,} sounds, with repeats."
         )
     sounds, gain_db = run.setup.sounds[name], output.gain + request.gain
-    known = run.sound_numbers[name]
-    numbers = {each: sound_number(sounds, each, gain_db, known) for each in request.names}
+    known, distinct = run.sound_numbers[name], dict.fromkeys(request.names)
+    numbers = {each: sound_number(sounds, each, gain_db, known) for each in distinct}
     seed = secrets.randbits(31) if request.seed is None else request.seed
     rng, order = random.Random(seed), array("H")
     for _ in range(request.repeats):

@@ -8,7 +8,7 @@ import msgspec
 from arfd import protocol
 from arfd.config.calendar import minute_at
 from arfd.config.playback import rule_settings
-from arfd.config.rig import DetectorPart, RuleConfig, SyncLink
+from arfd.config.rig import DetectorPart, RuleConfig, SyncLink, name_in
 from arfd.config.tuning import Tuned, by_channel
 from arfd.detectors.kinds import KINDS
 from arfd.live.control.children.processes import ChildProcesses
@@ -124,7 +124,7 @@ class RigSnapshot:
                 for text, kind in worker.problems(now).items()
             ]
         for key, status in self._posted.items():
-            name = key.partition("@")[0]
+            name = name_in(key)
             for kind, text in status.problems.items():
                 found.append(Problem(name, f"recorder {kind}", f'Recorder "{name}": {text}'))
         warnings = (each for writer in self._writers for each in writer.warnings)

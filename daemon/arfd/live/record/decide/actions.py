@@ -62,8 +62,9 @@ class CloseEntry:
 
 @dataclass(frozen=True, slots=True)
 class Advance:
-    """The frames up to `stop` are passed over; or else stored, and counted where they are lost."""
+    """These frames are passed over; or else stored, and counted where they are lost."""
 
+    start: int
     stop: int
     keep: bool
 

@@ -338,8 +338,8 @@ class RecordingPlanner:
         state.utc_offset_ns = min(
             max(ahead.utc_offset_ns, offset_ns - most_ns), offset_ns + most_ns
         )
-        state.cursor = stop
-        yield do.Advance(stop, keep)
+        start, state.cursor = state.cursor, stop
+        yield do.Advance(start, stop, keep)
 
     # Entries and files
 
