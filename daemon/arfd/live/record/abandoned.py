@@ -2,7 +2,7 @@
 
 import errno
 import time
-from collections.abc import Container, Iterable
+from collections.abc import Container
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +13,7 @@ from arfd.errors import ArfdError
 from arfd.live.memory.saved_value import Cell
 from arfd.live.record.probe import write_error
 from arfd.support.logs import log
+from arfd.support.mounts import require_mounted
 
 _RETRY_S = 3.0
 _LAST_TRY_S = 1.0
@@ -42,15 +43,17 @@ class AbandonedFiles:
         with suppress(OSError):  # /dev/shm is full
             self._cell.set(paths)
 
-    def tend(self, mount_points: Iterable[str], in_use: Container[object], is_last: bool) -> None:
+    def tend(self, mount_points: list[str], in_use: Container[object], is_last: bool) -> None:
         if self._usable is None and (is_last or time.monotonic() >= self._retry_at):
-            self._usable = _find_usable(self.paths, list(mount_points))
+            self._usable = _find_usable(self.paths, mount_points)
         if self._usable is None or not wait([self._usable], _LAST_TRY_S * is_last).done:
             return
         for path in self._usable.result():
             if path in self.paths and path not in in_use:
                 with suppress(ArfdError, OSError):
                     recover_file(Path(path), goes_on_elsewhere=True)
+                    # If the disk has gone again, no journal was found and nothing was done.
+                    require_mounted(Path(path), mount_points)
                     self.remove(path)
                     log.info("Finished %s, which had been left open.", path)
         self._usable, self._retry_at = None, time.monotonic() + _RETRY_S

@@ -79,7 +79,7 @@ class RetryingRecorder:
         in_force, writer = self._read_ahead(), self._run.writer_of(self.config.name)
         if in_force.recorder and in_force.run.writer_of(in_force.recorder.name) == writer:
             return
-        reason = f"the disk of {self.path} does not answer."
+        reason = f"the disk of {self.state.path or self.path.parent} does not answer."
         if folders := self._usable_folders(Fault.HUNG, self.path):
             self._escape, self._cause = Detour(folders[0], reason, is_hung=True), "disk error"
 
