@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.chromium import start_chromium
 from tests.support.harness import IN_MOUNT_NAMESPACE, Lab
+from tests.support.usb_card import HEADER, UsbCards
 
 # A shell starts a background job with Ctrl-C ignored, which the commands under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -65,6 +66,13 @@ def lab(tmp_path):
     lab = Lab(tmp_path)
     yield lab
     lab.close()
+
+
+@pytest.fixture
+def usb(lab, need):
+    """Imitation USB cards, which are the only ones that the lab sees."""
+    need(HEADER)
+    return UsbCards(lab)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from tests.support.jack_card import WRAP, counts
 RATE = 48000
 SECONDS = {"a": 0.1, "b": 0.15, "click": 0.005, "long": 20}
 CONFIG = """
-devices.card = { device = "loop JACK", format = "float32", buffer = 30 }
+devices.card = { device = "loop", format = "float32", buffer = 30 }
 channels.count = { device = "card", input = 1 }
 channels.copy = { device = "card", input = 2 }
 channels.pulse = { device = "card", input = 3 }
@@ -30,6 +30,21 @@ def write_sounds(folder):
     for name, samples in sounds.items():
         soundfile.write(folder / "sounds" / f"{name}.wav", samples, RATE, "FLOAT")
     return {name: samples.astype(np.float32) for name, samples in sounds.items()}
+
+
+def play(rig, *names, **fields):
+    number = rig.ask("play", names=names, **fields)["request"]
+    output = fields.get("output", "speaker")
+    return rig.until(lambda status: status["outputs"][output]["done"] >= number)
+
+
+def play_whole(rig, *names, output="speaker", **fields):
+    """Again, until no xrun has come near it."""
+    for _ in range(30):
+        found = play(rig, *names, output=output, **fields)["outputs"][output]
+        if found["done"] not in found["incomplete"] and found["exact"]:
+            return found
+    raise AssertionError(f"it was never whole and exact: {found}")
 
 
 def played(*paths):

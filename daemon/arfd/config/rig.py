@@ -38,12 +38,13 @@ class DeviceConfig(msgspec.Struct, frozen=True):
     speed: float = 1.0
     start_ns: int | None = None
     settings: dict[str, Any] = {}  # the keys that only its driver knows
-    timeout: float | None = None  # a program's: how long it may be silent
+    timeout: float | None = None  # how long a program or a stream may be silent
     outputs: int = 0  # how many to open
     only_plays: bool = False  # its ring then holds one silent channel, for the sake of its clock
     buffer_s: float = 0.0  # as it was asked for; the ring may be longer
     has_stated_channels: bool = False  # else `channels` is only the least that it needs
     generation: int = 0
+    markers: list[str] = []  # the LSL streams that it stores as marks
 
     @property
     def key(self) -> str:

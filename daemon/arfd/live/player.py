@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.config.rig import OutputConfig
-from arfd.live.memory.playback import Cue, DecodedSound, Emission, last_number, read_log
+from arfd.live.memory.message_log import read_log
+from arfd.live.memory.playback import Cue, DecodedSound, Emission, last_number
 from arfd.live.memory.run import Run
 
 Floats = NDArray[np.float32]
@@ -114,7 +115,18 @@ class Player:
                     cues += [cue] if cue.rule or cue.number > self.passed_over else []
         return cues
 
-    def report(self, told: Iterable[Emission], first_frame: int) -> None:
+    def pass_over_all(self) -> bool:
+        """Drop every cue so far, as a new stream does. Return whether that changes anything."""
+        before = (self.passed_over, self.has_begun)
+        self.new_cues()
+        self.sequencer.add(Cue(0, 0))
+        self.passed_over, self.has_begun = last_number(self.logs.requests), False
+        return before != (self.passed_over, False)
+
+    def report(
+        self, told: Iterable[Emission], first_frame: int, slip: int = 0, stretch: float = 0.0
+    ) -> None:
         for each in told:
-            placed = msgspec.structs.replace(each, frame=first_frame + each.frame)
+            frame = first_frame + each.frame
+            placed = msgspec.structs.replace(each, frame=frame, slip=slip, stretch=stretch)
             self.logs.emitted.append(msgspec.msgpack.encode(placed))

@@ -12,3 +12,9 @@ def ask_for_real_time(priority: int) -> None:
         with suppress(OSError):
             chosen = os.sched_param(priority if allowed < 0 else min(allowed, priority))
             os.sched_setscheduler(0, os.SCHED_FIFO, chosen)
+
+
+def limit_real_time(seconds: float) -> None:
+    """Have the kernel kill this process if a real-time thread runs that long without a pause."""
+    with suppress(ValueError, OSError):  # the limit is lower already
+        resource.setrlimit(resource.RLIMIT_RTTIME, (round(seconds * 1e6),) * 2)

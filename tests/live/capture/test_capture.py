@@ -8,6 +8,7 @@ from arfd.config.rig import DeviceConfig
 from arfd.errors import UsageError
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.naming import Absent, Input, alsa_card, choose, config_name
+from arfd.live.capture.rates import WrongRate
 from arfd.live.capture.template import template
 from arfd.live.memory.clock import ClockFit
 from arfd.live.memory.ring import Cause, Ring
@@ -28,18 +29,21 @@ def test_the_fit_follows_the_earliest_arrivals(ppm):
 class Card:
     """Plays blocks into a real ring; each sample is the number of its true frame."""
 
-    def __init__(self, tmp_path, jack=False):
+    most_off_s = 0.001
+
+    def __init__(self, tmp_path, jack=False, rate=RATE, seed=0):
         device = DeviceConfig("card", "sound", RATE, 1, "int32", ring_frames=20 * RATE)
         Ring.create(tmp_path / "ring", device)
         self.ring = Ring(tmp_path / "ring", device)
         self._intake, self._jack = Intake(self.ring, wakeup=None), jack
-        self._rng, self.frame, self._cycles, self._now_s = random.Random(0), 0, 0, 0
+        self._rng, self.frame, self._cycles, self._now_s = random.Random(seed), 0, 0, 0
+        self.rate = rate
 
     def play(self, seconds, flagged=False, not_before_s=0.0):
         for _ in range(round(seconds * RATE / BLOCK)):
             data = memoryview(np.arange(self.frame, self.frame + BLOCK, dtype="i4")).cast("B")
             self.frame, self._cycles = self.frame + BLOCK, self._cycles + BLOCK
-            due_s = self.frame / RATE + self._rng.uniform(0, 0.003)
+            due_s = self.frame / self.rate + self._rng.uniform(0, 0.003)
             self._now_s = max(due_s, not_before_s, self._now_s + 1e-5)
             counter = self._cycles + (self._now_s * RATE - self.frame) if self._jack else None
             self._intake.take(data, BLOCK, round((100 + self._now_s) * 1e9), flagged, counter)
@@ -60,7 +64,7 @@ class Card:
                 truth = self.ring.read(cursor, stretch.stop)[:, 0]
                 assert np.array_equal(np.diff(truth), np.ones(len(truth) - 1))
                 at_s = self.ring.steady_at(cursor) / 1e9 - 100
-                assert at_s == pytest.approx(truth[0] / RATE, abs=0.001)
+                assert at_s == pytest.approx(truth[0] / self.rate, abs=self.most_off_s)
                 stored += len(truth)
             cursor = stretch.stop
         return found
@@ -133,6 +137,43 @@ def test_a_jack_server_that_wakes_a_little_late_loses_nothing(tmp_path):
     card.play(1, flagged=True)
     assert (card.ring.head, card.ring.lost_frames) == (2 * RATE, 0)
     assert card.ring.steady_at(2 * RATE) / 1e9 == pytest.approx(100 + card.frame / RATE, abs=0.001)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("rate", [8000, 44100, 46500, 47500, 48500, 52245, 88200])
+def test_another_rate_makes_no_gap_and_hides_no_loss(tmp_path, rate, seed):
+    card = Card(tmp_path, rate=rate, seed=seed)
+    card.most_off_s = 0.025 if abs(rate / RATE - 1) < 0.012 else 0.005
+    card.play(15)
+    card.lose(rate // 2)
+    card.play(4)
+    assert card.gaps() == [(pytest.approx(rate / 2, rel=0.02), Cause.SUSPECTED_OVERFLOW, False)]
+    assert card.ring.anchor().rate == pytest.approx(rate, rel=0.003)
+
+
+@pytest.mark.parametrize("flagged", [False, True])
+def test_many_losses_are_not_taken_for_another_rate(tmp_path, flagged):
+    card, rng, lost = Card(tmp_path), random.Random(0), []
+    card.play(1)
+    for _ in range(20):
+        card.lose(frames := 2000 if flagged else rng.randrange(700, 9000))
+        card.play(0.5 if flagged else rng.uniform(0.3, 1), flagged)
+        lost.append(pytest.approx(frames, abs=96))
+    assert [frames for frames, *_ in card.gaps()] == lost
+    assert card.ring.anchor().rate == RATE
+
+
+def test_a_card_that_fills_the_ring_before_its_rate_is_known_begins_on_time(tmp_path):
+    card = Card(tmp_path, rate=8 * RATE)
+    card.play(11)
+    assert card.ring.steady_at(0) / 1e9 == pytest.approx(100, abs=0.04)
+
+
+def test_a_rate_that_is_a_little_wrong_must_last_and_is_named_steadily():
+    check = WrongRate(48000)
+    assert [check.true_rate(48005, 0), check.true_rate(48400, 1)] == [None, None]
+    assert [check.true_rate(rate, 22) for rate in (48401, 48420, 48230)] == [48400] * 3
+    assert [check.true_rate(rate, 23) for rate in (48100, 44130)] == [None, 44100]
 
 
 def twin(number, card_id, port):

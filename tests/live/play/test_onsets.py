@@ -1,19 +1,16 @@
 """From a request to its rows, with the test as the card: its wire, its flags and its time."""
 
-from types import SimpleNamespace
-
 import msgspec
 import numpy as np
 import pytest
 import soundfile
 
-from arfd.live.capture import portaudio
 from arfd.live.capture.kinds import load_rig
-from arfd.live.capture.naming import Input
-from arfd.live.capture.outputs import CardOutputs, OutBlock
+from arfd.live.capture.outputs import CardOutputs, OutBlock, report
 from arfd.live.control.startup.sounds import load_sounds
 from arfd.live.memory.clock import Anchor
-from arfd.live.memory.playback import Cue, PlayedBatch, last_number, read_log
+from arfd.live.memory.message_log import read_log
+from arfd.live.memory.playback import Cue, PlayedBatch, last_number
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import RunSetup
 from arfd.live.play.process import _OutputFollower
@@ -67,8 +64,7 @@ class WiredCard:
         for index in range(round(seconds * RATE / BLOCK)):
             head = self.ring.head
             block = self.sent[RATE + head :][:BLOCK]
-            if tell := self.outputs.fill(OutBlock(block, follows_hole and not index, 400), 0):
-                tell(head)
+            report(self.outputs.fill(OutBlock(block, follows_hole and not index, 400), 0), head)
             self.ring.write(self.sent[RATE + head - self.delay :][:BLOCK, self.wired].tobytes())
             if index % 4 == 3:
                 self.follower.step()
@@ -122,22 +118,3 @@ def test_a_delay_that_changes_with_no_flag_never_gives_a_wrong_exact_onset(card)
 def test_an_xrun_that_is_flagged_a_cycle_late_still_cuts_the_sound(card):
     card.play("noise").run((777 + 800 + BLOCK) / RATE)
     assert card.run(1, follows_hole=True).rows() == [(777, "cut", False)]
-
-
-def test_made_up_input_is_not_stored_and_its_flags_are_not_forgotten(rig, monkeypatch):
-    opened, taken = {}, []
-    stream = SimpleNamespace(samplerate=RATE, start=lambda: None)
-    library = SimpleNamespace(RawStream=lambda **options: opened.update(options) or stream)
-    monkeypatch.setattr(portaudio, "_library", lambda: library)
-    for name in ("check", "ask_for_real_time"):
-        monkeypatch.setattr(portaudio, name, lambda *_: None)
-    card = portaudio.CardStream(Input(0, "card", "ALSA", 2, RATE, outputs=2), rig.devices["card"])
-    card.start(lambda *block: taken.append((block[3], block[5].follows_hole)))
-    names = ("input_overflow", "input_underflow", "output_underflow")
-    times = SimpleNamespace(inputBufferAdcTime=1, outputBufferDacTime=1.2)
-    for flags in ("000", "001", "000", "010", "000", "011", "010", "000", "000"):
-        status = SimpleNamespace(**{n: flag == "1" for n, flag in zip(names, flags, strict=True)})
-        opened["callback"](bytes(4), out := bytearray(b"stale..."), 1, times, status)
-        assert not any(out)
-    assert card.error is None
-    assert taken == [(0, 0), (1, 1), (0, 0), (0, 1), (1, 1), (0, 0)]

@@ -27,6 +27,8 @@ COPIED = "arfd_copied"  # of a copy: its source's mtime in ns, and its size if i
 OPEN = "arfd_open"  # while it is being recorded
 RUN = "arfd_run"
 FRAME = "arfd_frame"  # also of each channel
+MIXERS = "arfd_mixers"  # these two are JSON, by device
+STREAMS = "arfd_streams"
 
 # Attributes of an imported entry
 SOURCE = "arfd_source"

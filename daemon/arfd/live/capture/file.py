@@ -10,6 +10,7 @@ from arfd.config.schema import expand
 from arfd.errors import ArfdError, UsageError
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.replay import ReplayDriver, ReplayKeys
+from arfd.live.capture.reporter import Reporter
 
 
 class FileKeys(ReplayKeys, kw_only=True):
@@ -33,7 +34,7 @@ class FileKeys(ReplayKeys, kw_only=True):
 class FileDriver(ReplayDriver):
     keys = FileKeys
 
-    def __init__(self, device: DeviceConfig, last_identity: str) -> None:
+    def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
         from arfd.support.audio import AudioFile
 
         path, self._loop = device.settings["path"], device.settings["loop"]

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
+from arfd.live.capture.dating import RingClock
 from arfd.live.capture.losses import Break, HeldBlock, LossFinder
-from arfd.live.memory.clock import Anchor, ClockFit, utc_offset_ns
-from arfd.live.memory.ring import Cause, Ring
+from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Wakeup
 from arfd.live.player import Player
 
@@ -16,11 +16,8 @@ class Intake:
     def __init__(self, ring: Ring, wakeup: Wakeup, players: Sequence[Player] = ()) -> None:
         self.ring, self._wakeup = ring, wakeup
         self.players = players  # for the device's outputs
-        self._fit = ClockFit(ring.device.rate)
-        if ring.has_clock:
-            self._fit.rate = ring.anchor().rate
-        self._losses: LossFinder[_Held] = LossFinder(self._fit.rate, ring.capacity // 2)
-        self._frame = 0
+        self._clock = RingClock(ring)
+        self._losses: LossFinder[_Held] = LossFinder(self._clock.fit.rate, ring.capacity // 2)
 
     def take(
         self,
@@ -51,33 +48,15 @@ class Intake:
     def _place(self, placed: list[HeldBlock[_Held] | Break]) -> None:
         for item in placed:
             if isinstance(item, Break):
-                self._resume(item)
+                self._clock.resume(item, round(item.at_s * 1e9), self._losses.rate)
             else:
                 self._store(*item.data, item.frames, round(item.arrived_s * 1e9))
-
-    def _resume(self, found: Break) -> None:
-        ring, at_ns = self.ring, round(found.at_s * 1e9)
-        if found.cause:
-            ring.skip(found.lost_frames, found.cause, found.exact)
-        elif ring.has_clock and not self._frame:  # another process had the device before
-            away = round(ring.anchor().frame_at(at_ns)) - ring.head
-            ring.skip(max(away, 1), Cause.DEVICE_LOST)
-        self._frame = ring.head
-        self._fit.restart(self._frame, at_ns)
-        self._publish_clock()
 
     def _store(
         self, data: bytes | memoryview, on_placed: OnPlaced, frames: int, arrived_ns: int
     ) -> None:
         if on_placed:
-            on_placed(self._frame)
+            on_placed(self._clock.frame)
         self.write(data)
-        self._frame += frames
-        if self._fit.add(self._frame, arrived_ns) is not None:
-            self._losses.rate = self._fit.rate
-            self._publish_clock()
-
-    def _publish_clock(self) -> None:
-        if self._frame <= self.ring.limit:
-            at_ns = self._fit.steady_at(self._frame)
-            self.ring.add_anchor(Anchor(self._frame, at_ns, self._fit.rate, utc_offset_ns()))
+        if self._clock.advance(frames, arrived_ns):
+            self._losses.rate = self._clock.fit.rate

@@ -7,21 +7,26 @@ those after it, until they have caught up or stopped gaining.
 
 JACK also counts its cycles, which gives the number of frames exactly. A card's own overrun does
 not move that count, so the time is watched there too.
+
+Blocks that fall behind evenly have lost nothing: the device runs at another rate. They are held
+until that rate is known.
 """
 
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Generic, NamedTuple, TypeVar
 
+from arfd.live.capture.rates import LEAST_CHANGE, RateMeter
 from arfd.live.memory.ring import Cause
 
 T = TypeVar("T")
 
-_LATE_S = 0.010  # a smaller slip with no flag cannot be told from scheduling noise
+LATE_S = 0.010  # a smaller slip with no flag cannot be told from scheduling noise
 _BEAT = 0.6  # of a block: a long one can stay that late as it beats against a sound server's
 _SETTLE_S = 0.25
 _SETTLE_BLOCKS = 3
 _GAINING_S = 0.002
+_MEASURING_S = 4.0  # the longest wait for a rate
 _LEAK = 0.02  # how fast the expectation follows blocks that are a little late, a share of time
 
 
@@ -45,8 +50,9 @@ class Break(NamedTuple):
 
 class LossFinder(Generic[T]):
     def __init__(self, rate: float, most_held_frames: int) -> None:
-        self.rate = rate
-        self._most_held = most_held_frames
+        self.rate, self._meter = rate, RateMeter()
+        self.late_s, self.late_blocks = LATE_S, _BEAT  # an unflagged slip under either is no loss
+        self._most_held, self._held_frames = most_held_frames, 0
         self._held: list[HeldBlock[T]] = []
         self._begun = False
         self._due_s = 0.0  # when the last block that was let through could first have arrived
@@ -56,11 +62,13 @@ class LossFinder(Generic[T]):
         self, frames: int, arrived_s: float, flagged: bool, counter: float | None
     ) -> bool:
         """Hand any other block to `hold`."""
+        if rate := self._meter.add(frames, arrived_s, flagged, self.rate):
+            self.rate, self._begun = rate, False
         if self._held or flagged or not self._begun:
             return False
         late_s = arrived_s - self._due_s - frames / self.rate
         slip = 0.0 if counter is None else counter - self._due_count - frames
-        if late_s >= _LATE_S or slip >= frames / 2:
+        if late_s >= self.late_s or slip >= frames / 2:
             return False
         self._follow(frames, late_s, slip)
         return True
@@ -68,14 +76,21 @@ class LossFinder(Generic[T]):
     def _follow(self, frames: int, late_s: float, slip: float) -> None:
         # This runs for every block, in the card's callback, where a call of min() is dear.
         block_s, leak = frames / self.rate, _LEAK * frames
-        leak_s = _LEAK * block_s if late_s < _LATE_S else 0.0
+        leak_s = _LEAK * block_s if late_s < self.late_s else 0.0
         self._due_s += block_s + (late_s if late_s < leak_s else leak_s)
         self._due_count += frames + (slip if slip < leak else leak)
 
     def hold(self, block: HeldBlock[T]) -> list[HeldBlock[T] | Break]:
         """Whatever can be placed now, in order."""
         self._held.append(block)
-        return self._place(force=sum(held.frames for held in self._held) >= self._most_held)
+        self._held_frames += block.frames
+        is_full = self._held_frames >= self._most_held
+        # Judging takes longer as more are held, and short blocks leave a callback little time.
+        return (
+            self._place(is_full)
+            if is_full or not len(self._held) % (len(self._held) // 64 + 1)
+            else []
+        )
 
     def flush(self) -> list[HeldBlock[T] | Break]:
         """The stream ends: place the rest on the evidence so far."""
@@ -95,11 +110,13 @@ class LossFinder(Generic[T]):
         for index, block in enumerate(held):
             before = ends[index] - block.frames
             at_s, count = best_times[index] + before / self.rate, best_counts[index] + before
+            if force and not self._begun:  # they may be gaining only because the rate is higher
+                at_s = min(times[: _SETTLE_BLOCKS + 1])
             slip = 0.0 if block.counter is None else count - self._due_count
             found = self._judge(block, at_s, slip, index <= last_flag)
             if found is None:
                 self._follow(block.frames, at_s - self._due_s, slip)
-            elif force or self._has_settled(times, index, best_times[index]):
+            elif force or self._has_settled(times, index, best_times):
                 placed.append(found)
                 self._begun = True
                 self._due_s, self._due_count = at_s, count
@@ -109,6 +126,7 @@ class LossFinder(Generic[T]):
             placed.append(block)
             done += 1
         del held[:done]
+        self._held_frames -= ends[done - 1] if done else 0
         return placed
 
     def _judge(
@@ -130,18 +148,27 @@ class LossFinder(Generic[T]):
             # JACK raises the flag for any client's xrun, so by itself it means nothing. A card
             # that overruns loses its whole buffer, two periods at least; a smaller slip is a
             # timer-driven server waking late, and only moves the clock.
-            if late >= 1.5 * block.frames and (flag_near or late_s >= _LATE_S):
+            if late >= 1.5 * block.frames and (flag_near or late_s >= LATE_S):
                 return Break(at_s, late, Cause.OVERFLOW if flag_near else Cause.SUSPECTED_OVERFLOW)
-            return Break(at_s) if late_s >= _LATE_S else None
+            return Break(at_s) if late_s >= LATE_S else None
         if block.flagged:
             sure = late_s >= _GAINING_S
             return Break(at_s, max(late, 1), Cause.OVERFLOW if sure else Cause.SUSPECTED_OVERFLOW)
         # Late blocks ahead of a flag were waiting in a buffer: the loss comes after them.
-        if late_s >= max(_LATE_S, _BEAT * block.frames / self.rate) and not flag_near:
-            return Break(at_s, late, Cause.SUSPECTED_OVERFLOW)
+        if (
+            late_s >= max(self.late_s, self.late_blocks * block.frames / self.rate)
+            and not flag_near
+        ):
+            return Break(at_s, max(late, 1), Cause.SUSPECTED_OVERFLOW)
         return None
 
-    def _has_settled(self, times: list[float], index: int, best: float) -> bool:
+    def _has_settled(self, times: list[float], index: int, best_times: list[float]) -> bool:
+        best = best_times[index]
         level = next(n for n in range(index, len(times)) if times[n] <= best + _GAINING_S)
         waited_s = self._held[-1].arrived_s - self._held[level].arrived_s
-        return waited_s >= _SETTLE_S and len(times) - level > _SETTLE_BLOCKS
+        if waited_s < _SETTLE_S or len(times) - level <= _SETTLE_BLOCKS:
+            return False
+        quarter = (len(times) - level) // 4
+        slip_s = best_times[-quarter] - best_times[level + quarter - 1]
+        is_slipping = slip_s > max(LEAST_CHANGE * waited_s / 2, _GAINING_S)
+        return not is_slipping or waited_s > _MEASURING_S or any(b.flagged for b in self._held)

@@ -43,6 +43,18 @@ class Input(msgspec.Struct, frozen=True):
         return self.host_api == "ALSA" and not _ALSA_NUMBER.search(self.name)
 
     @property
+    def alsa_name(self) -> str:
+        number = _ALSA_NUMBER.search(self.name)
+        return f"hw:{number[1]},{number[2]}" if number else self.name
+
+    @property
+    def mixer(self) -> str:
+        """ALSA's name for the card's mixer. A sound server's own may be another source's."""
+        if self.card_id:
+            return f"hw:{self.card_id}"
+        return self.name if self.is_virtual and not (self.source or self.is_sound_server) else ""
+
+    @property
     def exact_format(self) -> str:
         return "float32" if self.is_jack else "int16"
 

@@ -2,9 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 from arfd.config.rig import DeviceConfig
@@ -22,12 +21,15 @@ class OutBlock(NamedTuple):
     delay_frames: int  # as reported: from a frame's place here to its place in the ring
 
 
+Reports = list[tuple[Player, list[Emission]]]  # with frames from the start of one block
+
+
 class CardOutputs:
     def __init__(self, players: Sequence[Player]) -> None:
         self._players = players
 
-    def fill(self, block: OutBlock, now_ns: int) -> Callable[[int], None] | None:
-        """Returns what to call with the block's first frame, which may be known only later."""
+    def fill(self, block: OutBlock, now_ns: int) -> Reports:
+        """Fill a block, and return what to `report` once its first frame is known."""
         reports = []
         for player in tuple(self._players):  # another thread may change them
             told = [Emission("hole", 0)] if block.follows_hole else []
@@ -39,12 +41,17 @@ class CardOutputs:
                     told += player.sequencer.add(cue)
             if told := told + player.sequencer.fill(len(block.samples), block.samples):
                 reports.append((player, told))
-        return partial(_report, reports) if reports else None
+        return reports
+
+    def drop_all(self) -> Reports:
+        """Give up what plays or waits, while there is no stream to play it."""
+        dropping = (player for player in tuple(self._players) if player.pass_over_all())
+        return [(player, [Emission("opened", 0, player.passed_over)]) for player in dropping]
 
 
-def _report(reports: list[tuple[Player, list[Emission]]], first_frame: int) -> None:
+def report(reports: Reports, first_frame: int, slip: int = 0, stretch: float = 0.0) -> None:
     for player, told in reports:
-        player.report(told, first_frame)
+        player.report(told, first_frame, slip, stretch)
 
 
 def keep_players(run: Run, device: DeviceConfig) -> list[Player]:

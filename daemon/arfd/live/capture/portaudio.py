@@ -1,44 +1,42 @@
-"""The one module that knows PortAudio.
+"""Loading PortAudio, listing its devices, and opening them. `streams.py` has the callbacks.
 
 Loading it freezes the list of devices, and a dead JACK server makes its calls hang. So it is only
 ever loaded in a process that can be replaced, and which ends with `leave` and then `os._exit`.
 """
 
+import ctypes
+import fcntl
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from msgspec.structs import replace
-
 from arfd.config.rig import DeviceConfig
 from arfd.errors import ArfdError, UsageError
 from arfd.live.capture.naming import Absent, Input, alsa_card, choose, names_source
-from arfd.live.capture.outputs import OutBlock
-from arfd.live.capture.pipewire import PipeWireGraph, pin
-from arfd.live.memory.clock import steady_ns
-from arfd.support.priority import ask_for_real_time
+from arfd.live.capture.pipewire import PipeWireGraph
+from arfd.live.capture.rates import COMMON_RATES
 
-Take = Callable[[memoryview, int, int, bool, float | None, OutBlock | None], None]
-
-_COMMON_RATES = (8000, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 192000, 250000, 384000)
 _INVALID_RATE, _INVALID_FORMAT, _INVALID_CHANNELS = -9997, -9994, -9998
-_JACK_CONNECT_BLOCKS = 2
+_ALSA, _BY_NAME = 8, -2  # paALSA and paUseHostApiSpecificDeviceSpecification
 _LEAVE_S = 1.5
-_LONGEST_DELAY_S = 3.0
-_PRIORITY = 50  # JACK sets its own thread's; PortAudio leaves ALSA's at the normal one
-_TRIAL_S = 5.0
-_STREAMS: list[object] = []  # keeps each callback alive until the process exits
+_LONGEST_QUEUE_S = 12.0  # for the turn to list the cards, in case its holder hangs
+_MOST_OUTPUTS = 64
+_NO_DEVICES = str(Path(__file__).with_name("no_devices.asoundrc"))
+_HUSHING = threading.RLock()
 
 
 @contextmanager
-def _hushed() -> Iterator[None]:
+def hushed() -> Iterator[None]:
     """ALSA and JACK print a line for each thing that they try and do not find."""
+    if not _HUSHING.acquire(blocking=False):  # another thread has done it
+        yield
+        return
     sys.stderr.flush()
     saved, null = os.dup(2), os.open(os.devnull, os.O_WRONLY)
     os.dup2(null, 2)
@@ -48,13 +46,42 @@ def _hushed() -> Iterator[None]:
         os.dup2(saved, 2)
         os.close(saved)
         os.close(null)
+        _HUSHING.release()
+
+
+@contextmanager
+def _turn_to_list() -> Iterator[None]:
+    """Wait until no other process of any rig is listing the cards.
+
+    PortAudio lists them by opening each, and leaves out one that is open just then. The lock is on
+    whatever defines the cards, since every user who can open them can read that.
+    """
+    config, fd = os.environ.get("ALSA_CONFIG_PATH", "/usr/share/alsa"), None
+    for path in () if config == _NO_DEVICES else ("/dev/snd", *config.split(":")):
+        with suppress(OSError):
+            fd = fd or os.open(path, os.O_RDONLY)
+    deadline = time.monotonic() + _LONGEST_QUEUE_S
+    while fd and time.monotonic() < deadline:
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0.01)
+            continue
+        except OSError:  # its file system has no locks
+            pass
+        break
+    try:
+        yield
+    finally:
+        if fd:
+            os.close(fd)
 
 
 @cache
 def _library() -> Any:
     os.environ.setdefault("JACK_NO_START_SERVER", "1")
     try:
-        with _hushed():
+        with _turn_to_list(), hushed():
             import sounddevice
     except OSError:
         raise ArfdError(
@@ -69,7 +96,7 @@ def leave() -> None:
     """Close everything, but wait only so long. A JACK server stalls on a client that vanishes."""
     if library := sys.modules.get("sounddevice"):
         closing = threading.Thread(target=library._terminate, daemon=True)
-        with _hushed():
+        with hushed():
             closing.start()
             closing.join(_LEAVE_S)
 
@@ -108,198 +135,137 @@ def inputs() -> list[Input]:
 def find(device: DeviceConfig, identity: str = "") -> Input:
     if identity.endswith(" JACK"):
         # As it starts, PortAudio opens each ALSA card, and loads 19 MB of plugins for good.
-        os.environ["ALSA_CONFIG_PATH"] = str(Path(__file__).with_name("no_devices.asoundrc"))
+        os.environ["ALSA_CONFIG_PATH"] = _NO_DEVICES
     if device.only_plays:
         return choose(device.settings["device"], outputs(), identity, "Outputs")
     return choose(device.settings["device"], inputs(), identity)
 
 
-def pinned(found: Input, device: DeviceConfig) -> Input:
-    """Tie this process to one of PipeWire's sources, if the device leads there.
-
-    Only a trial shows where it leads: ALSA's names mean whatever its configuration says.
-    """
-    if device.only_plays or not (found.source or (found.is_virtual and PipeWireGraph().objects)):
-        return found
-    is_named = names_source(device.settings["device"])
-    pin(found.source, is_named)
-    delivered = threading.Event()
-    trial = CardStream(found, replace(device, outputs=0))
-    trial.start(lambda *_: delivered.set())
-    if not delivered.wait(_TRIAL_S):
-        raise Absent(f'"{found.steady_name}" delivers no samples. Is its card plugged in?')
-    graph = PipeWireGraph()
-    trial.close()
-    if found.source and not graph.is_fed_by(found.source):
-        raise Absent(f'"{found.name}" does not lead to PipeWire\'s source "{found.source}".')
-    if is_named and not graph.is_in_order(device.channels):
-        raise UsageError(
-            f'PipeWire would reorder the channels of "{found.steady_name}". Use the device '
-            '"pipewire", and give the card the Pro Audio profile in the sound settings.'
-        )
-    found = graph.narrowed(found)
-    pin(found.source, is_named)
-    return found
-
-
-def _refusal(found: Input, device: DeviceConfig, rate: float) -> Any:
-    library = _library()
-    try:
-        with _hushed():
-            if not device.only_plays:
-                library.check_input_settings(
-                    found.index, device.channels, device.format, None, rate
-                )
-            if device.outputs:
-                library.check_output_settings(found.index, device.outputs, "float32", None, rate)
-    except library.PortAudioError as error:
-        return error
-    return None
-
-
 def check(found: Input, device: DeviceConfig) -> None:
     """Raise if the card cannot do what the configuration asks."""
-    name = f'"{found.steady_name}"'
+    if not device.only_plays:
+        inputs_to_open(found, device)
+    if device.outputs:
+        outputs_to_open(found, device)
+
+
+def inputs_to_open(found: Input, device: DeviceConfig) -> int:
+    """Return the fewest inputs that the card takes, and that are enough. Raise if none are."""
     is_mixed = found.source and not names_source(device.settings["device"])  # to any count
-    if device.channels > found.channels and not (is_mixed or device.only_plays):
-        raise UsageError(f"channels is {device.channels}, but {name} has {found.channels}.")
-    if device.outputs and found.source:
+    if device.channels > found.channels and not is_mixed:
+        raise UsageError(
+            f'channels is {device.channels}, but "{found.steady_name}" has {found.channels}.'
+        )
+    counts = range(device.channels, max(found.channels, device.channels) + 1)
+    return _first_taken(found, device, _library().check_input_settings, counts, device.format)
+
+
+def outputs_to_open(found: Input, device: DeviceConfig) -> int:
+    """Return the fewest outputs that the card takes, and that are enough. Raise if none are."""
+    name, library = f'"{found.steady_name}"', _library()
+    if found.source:
         raise UsageError(
             f"{name} is one of PipeWire's sources, and its outputs could be another card's. "
             "Name the card itself, or give the outputs a device of their own."
         )
-    if device.outputs > found.outputs:
-        error_type = UsageError if found.outputs or found.is_jack else Absent
-        raise error_type(f"output {device.outputs} is in use, but {name} has {found.outputs} free.")
-    if (error := _refusal(found, device, device.rate)) is None:
+    most = found.outputs or _MOST_OUTPUTS * (not found.is_jack)
+    if device.outputs > most:
+        raise UsageError(f"output {device.outputs} is in use, but {name} has {found.outputs} free.")
+    # On ALSA, PortAudio copies the last of an odd number of outputs to the one after it.
+    counts = sorted(range(device.outputs, most + 1), key=lambda n: n % 2 and not found.is_jack)
+    with _reaching_outputs(found):
+        return _first_taken(found, device, library.check_output_settings, counts, "float32")
+
+
+class _AlsaStreamInfo(ctypes.Structure):
+    _fields_ = (
+        ("size", ctypes.c_ulong),
+        ("host_api", ctypes.c_int),
+        ("version", ctypes.c_ulong),
+        ("name", ctypes.c_char_p),
+    )
+
+
+@contextmanager
+def _reaching_outputs(found: Input) -> Iterator[None]:
+    """Name the card to ALSA itself, if its outputs were in use when the list was made.
+
+    The list cannot be made again while the input is open. PortAudio takes an ALSA name instead of
+    a place in the list, but sounddevice has no argument for one.
+    """
+    library = _library()
+    if found.outputs or found.host_api != "ALSA":
+        yield
         return
-    code = error.args[1] if len(error.args) > 1 else None
+    info = _AlsaStreamInfo(ctypes.sizeof(_AlsaStreamInfo), _ALSA, 1, found.alsa_name.encode())
+    usual = library._get_stream_parameters
+
+    def by_name(*arguments: Any, **options: Any) -> Any:
+        parameters, *rest = usual(*arguments, **options)
+        parameters.device = _BY_NAME
+        parameters.hostApiSpecificStreamInfo = library._ffi.cast("void *", ctypes.addressof(info))
+        return parameters, *rest
+
+    library._get_stream_parameters = by_name
+    try:
+        yield
+    finally:
+        library._get_stream_parameters = usual
+
+
+def _first_taken(
+    found: Input, device: DeviceConfig, ask: Any, counts: Sequence[int], sample_format: str
+) -> int:
+    """Many USB cards take only certain counts, and PortAudio widens only to their smallest."""
+
+    def refusal(count: int, rate: float) -> Any:
+        try:
+            with hushed():
+                ask(found.index, count, sample_format, None, rate)
+        except _library().PortAudioError as error:
+            return error
+        return None
+
+    name, code = f'"{found.steady_name}"', _INVALID_CHANNELS
+    for count in counts:
+        if (error := refusal(count, device.rate)) is None:
+            return count
+        if (code := error.args[1] if len(error.args) > 1 else 0) != _INVALID_CHANNELS:
+            break
     if code == _INVALID_RATE:
-        rates = sorted({*_COMMON_RATES, found.rate})
-        good = ", ".join(f"{r:g}" for r in rates if _refusal(found, device, r) is None)
-        raise UsageError(f"{name} refuses a rate of {device.rate:g} Hz. Use one of: {good}.")
+        answers = {rate: refusal(count, rate) for rate in sorted({*COMMON_RATES, found.rate})}
+        good = (r for r, no in answers.items() if no is None or _INVALID_CHANNELS in no.args)
+        listed = ", ".join(f"{rate:g}" for rate in good)
+        raise UsageError(f"{name} refuses a rate of {device.rate:g} Hz. Use one of: {listed}.")
     if code in (_INVALID_FORMAT, _INVALID_CHANNELS):
         raise UsageError(
-            f"{name} refuses {device.channels} channels of {device.format}. Try others."
+            f"{name} refuses {min(counts)} or more channels of {sample_format} at "
+            f"{device.rate:g} Hz. Try fewer, or another rate."
         )
     raise Absent(f"{name} cannot be opened: {error.args[0]}. Is another program using it?")
 
 
-def widen_int24(data: memoryview) -> memoryview:
-    """Packed 24-bit samples, right-justified in 32 bits."""
-    wide = np.zeros((len(data) // 3, 4), np.uint8)
-    wide[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
-    return memoryview(wide.view("<i4") >> 8).cast("B")
+@contextmanager
+def opening(found: Input) -> Iterator[None]:
+    try:
+        with hushed():
+            yield
+    except _library().PortAudioError as error:
+        raise Absent(f'"{found.steady_name}" cannot be opened: {error.args[0]}.') from None
 
 
-class CardStream:
-    """Once started, calls `take` with each block. After an exception there, `error` holds it."""
-
-    def __init__(self, found: Input, device: DeviceConfig) -> None:
-        check(found, device)
-        library = _library()
-        self.error: BaseException | None = None
-        self._rate = device.rate
-        self._is_jack, self._is_packed = found.is_jack, device.format == "int24"
-        # JACK's ports are connected one by one, and until then they deliver zeros.
-        self._to_skip = _JACK_CONNECT_BLOCKS if found.is_jack else 0
-        self._first = True
-        self._device, self._follows_hole, self._is_flagged = device, False, False
-        # On ALSA, PortAudio copies the last of an odd number of outputs to the one after it.
-        self._outputs = min(
-            device.outputs + device.outputs % 2 * (not found.is_jack), found.outputs
-        )
-        options = {"device": found.index, "samplerate": device.rate, "blocksize": 0}
-        options |= {"latency": device.settings["latency"], "dither_off": True}
-        with self._opening(found):
-            if not device.outputs:
-                self._stream = library.RawInputStream(
-                    channels=device.channels,
-                    dtype=device.format,
-                    callback=self._callback,
-                    **options,
-                )
-            elif device.only_plays:
-                self._stream = library.RawOutputStream(
-                    channels=self._outputs, dtype="float32", callback=self._on_output, **options
-                )
-            else:
-                channels, formats = (device.channels, self._outputs), (device.format, "float32")
-                self._stream = library.RawStream(
-                    channels=channels, dtype=formats, callback=self._on_both, **options
-                )
-        self._found = found
-        _STREAMS.append(self)
-        # PortAudio settles for a nearby rate without a word.
-        if abs(self._stream.samplerate / device.rate - 1) > 0.001:
-            raise UsageError(
-                f'"{found.name}" runs at {self._stream.samplerate:g} Hz. Set that rate.'
-            )
-
-    @contextmanager
-    def _opening(self, found: Input) -> Iterator[None]:
-        try:
-            with _hushed():
-                yield
-        except _library().PortAudioError as error:
-            raise Absent(f'"{found.steady_name}" cannot be opened: {error.args[0]}.') from None
-
-    def start(self, take: Take) -> None:
-        self._take = take
-        with self._opening(self._found):
-            self._stream.start()
-
-    def close(self) -> None:
-        with _hushed():
-            self._stream.stop()
-            self._stream.close()
-
-    def _on_both(self, heard: Any, to_play: Any, frames: int, times: Any, status: Any) -> None:
-        self._callback(heard, frames, times, status, to_play)
-
-    def _on_output(self, to_play: Any, frames: int, times: Any, status: Any) -> None:
-        self._callback(None, frames, times, status, to_play)
-
-    def _callback(
-        self, heard: Any, frames: int, times: Any, status: Any, to_play: Any = None
-    ) -> None:
-        arrived_ns = steady_ns()
-        try:
-            out, flagged = None, status.input_overflow or self._is_flagged
-            self._is_flagged = False
-            if to_play is not None:
-                out = self._out_block(to_play, frames, times, status)
-                # ALSA restarts both directions after an xrun in either, but flags only that one.
-                flagged |= status.output_underflow
-            if self._first:
-                self._first = False
-                ask_for_real_time(_PRIORITY)
-            if self._to_skip:
-                self._to_skip -= 1
-            elif out and status.input_underflow:  # PortAudio made these zeros up
-                self._follows_hole, self._is_flagged = True, flagged
-            elif frames and self.error is None:
-                if heard is None:
-                    data = memoryview(bytes(frames * self._device.frame_bytes))
-                else:
-                    data = widen_int24(memoryview(heard)) if self._is_packed else memoryview(heard)
-                counter = None
-                if self._is_jack:
-                    at_s = times.outputBufferDacTime if heard is None else times.inputBufferAdcTime
-                    counter = at_s * self._rate
-                self._take(data, frames, arrived_ns, flagged, counter, out)
-        except BaseException as error:  # PortAudio would end the stream in silence
-            self.error = error
-
-    def _out_block(self, buffer: Any, frames: int, times: Any, status: Any) -> OutBlock:
-        samples = np.frombuffer(buffer, np.float32).reshape(frames, self._outputs)
-        samples.fill(0)
-        began_s = times.inputBufferAdcTime
-        if self._device.only_plays:  # its ring's blocks are dated as if they had just been sampled
-            began_s = times.currentTime - frames / self._rate
-        delay_s = max(times.outputBufferDacTime - began_s, frames / self._rate)
-        if not times.outputBufferDacTime or delay_s > _LONGEST_DELAY_S:
-            delay_s = 2 * self._device.settings["latency"]  # this driver gives no times
-        follows_hole = self._follows_hole or status.output_underflow or status.input_overflow
-        self._follows_hole = False
-        return OutBlock(samples, follows_hole, round(delay_s * self._rate))
+def open_stream(
+    found: Input, device: DeviceConfig, inputs: int, outputs: int, callback: Callable[..., None]
+) -> Any:
+    """Return a stream of so many inputs and outputs, which has yet to be started."""
+    library = _library()
+    options: dict[str, Any] = {"device": found.index, "samplerate": device.rate, "blocksize": 0}
+    options |= {"latency": device.settings["latency"], "dither_off": True, "callback": callback}
+    with opening(found):
+        if not outputs:
+            return library.RawInputStream(channels=inputs, dtype=device.format, **options)
+        if not inputs:
+            with _reaching_outputs(found):
+                return library.RawOutputStream(channels=outputs, dtype="float32", **options)
+        formats = (device.format, "float32")
+        return library.RawStream(channels=(inputs, outputs), dtype=formats, **options)

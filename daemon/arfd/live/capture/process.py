@@ -1,7 +1,6 @@
 """The capture process: one device into its ring, and nothing else."""
 
 import gc
-import os
 
 from arfd.errors import ArfdError
 from arfd.live import signals
@@ -9,7 +8,7 @@ from arfd.live.capture import portaudio
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.kinds import DRIVERS
 from arfd.live.capture.outputs import keep_players
-from arfd.live.memory.messages import CaptureState, CaptureStatus
+from arfd.live.capture.reporter import Reporter
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 
@@ -19,26 +18,19 @@ def capture(run: Run, name: str) -> None:
     if name not in run.rig.devices:  # a reload has just removed it
         return
     ring = run.ring(name)
-    process = f"capture.{ring.device.key}"
-    last = run.status(process, CaptureStatus)
-    identity = last.identity if last else ""
-
-    def post(state: CaptureState, message: str = "") -> None:
-        run.post(process, CaptureStatus(os.getpid(), state, message, identity))
-
+    reporter = Reporter(run, ring)
     try:
-        driver = DRIVERS[ring.device.kind](ring.device, identity)
-        identity, driver.warn = driver.identity, lambda text: post("running", text)
+        driver = DRIVERS[ring.device.kind](ring.device, reporter)
         ring.prefault()
         players, wakeup = keep_players(run, ring.device), run.wakeup
-        post("ready")
+        reporter.post("ready")
         if (origin_ns := _await_origin(ring)) is not None:
             gc.freeze()  # a collection inside a card's callback then has little to visit
             ring.claim()
-            post("running")
+            reporter.post("running")
             driver.deliver(Intake(ring, wakeup, players), origin_ns)
     except ArfdError as error:
-        post("failed", str(error))
+        reporter.post("failed", str(error))
     else:
         if ring.has_clock:  # otherwise the supervisor gives it one, and ends it
             ring.end()

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from arfd.config.rig import DeviceConfig
 from arfd.config.schema import Count, Rate
 from arfd.live.capture.replay import ReplayDriver, ReplayKeys
+from arfd.live.capture.reporter import Reporter
 from arfd.support.formats import FULL_SCALE, Format
 
 if TYPE_CHECKING:  # numpy loads it on demand, and it would cost each process 2 MB
@@ -96,7 +97,7 @@ class SimulatedDriver(ReplayDriver):
 
     keys = SimulatedKeys
 
-    def __init__(self, device: DeviceConfig, last_identity: str = "") -> None:
+    def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
         self._device, signal = device, device.settings["signal"]
         self._loop: NDArray[Any] | None = None
         if signal == "counter":

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import closing
+from functools import partial
 from typing import Annotated
 
 from msgspec import Meta
@@ -10,18 +11,28 @@ from arfd.config.rig import DeviceConfig
 from arfd.config.schema import Count, DeviceKeys, Rate
 from arfd.errors import ArfdError
 from arfd.live import signals
-from arfd.live.capture import portaudio
+from arfd.live.capture import mixer, portaudio
 from arfd.live.capture.driver import Driver
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.jack import JackConnections
-from arfd.live.capture.outputs import CardOutputs, OutBlock
+from arfd.live.capture.mixer import Mixer
+from arfd.live.capture.outputs import CardOutputs, OutBlock, report
 from arfd.live.capture.pipewire import PipeWireGraph
+from arfd.live.capture.rates import WrongRate
+from arfd.live.capture.reporter import Reporter
+from arfd.live.capture.second_clock import SeparateOutput
+from arfd.live.capture.streams import BOTH, INPUT, OUTPUT, CardStream, pinned
 from arfd.live.memory import levels
 from arfd.live.memory.clock import steady_ns
+from arfd.live.memory.messages import DeviceFacts
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.support.formats import Format
 from arfd.support.logs import log
+from arfd.support.priority import limit_real_time
 
+_CHECK_S, _QUICK_S = 1.0, 0.1
+_SPINNING_CPU_S = 0.15
+_LONGEST_SPIN_S = 0.6  # at real-time priority, where it may starve the thread that would notice
 _LAST_BLOCK_TRIES = 30
 _SILENT_FRAMES = 64
 _STALLED_NS = 300_000_000
@@ -40,17 +51,25 @@ class SoundCardKeys(DeviceKeys, kw_only=True):
 class SoundCardDriver(Driver):
     keys = SoundCardKeys
 
-    def __init__(self, device: DeviceConfig, last_identity: str) -> None:
-        chosen = portaudio.find(device, last_identity)
-        self._input = found = portaudio.pinned(chosen, device)
-        if found.source and found.identity != last_identity:
+    def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
+        self._device, self._reporter = device, reporter
+        self._input = found = pinned(portaudio.find(device, reporter.identity), device)
+        if found.source and found.identity != reporter.identity:
             log.info('Device "%s" records "%s".', device.name, found.steady_name)
-        self.identity = found.identity
-        self._stream = portaudio.CardStream(found, device)
+        shares_stream = device.outputs and found.is_jack  # which has one clock
+        self._sides = OUTPUT if device.only_plays else BOTH if shares_stream else INPUT
+        if not found.is_jack:
+            limit_real_time(_LONGEST_SPIN_S)
+        self._stream = CardStream(found, device, self._sides)
+        reporter.identity = found.identity
+        self._wrong_rate = WrongRate(device.rate)
+        with portaudio.hushed():
+            self._mixer = Mixer(found.mixer, bool(device.outputs)) if found.mixer else None
 
     def deliver(self, intake: Intake, origin_ns: int) -> None:
-        ring = intake.ring
-        outputs = CardOutputs(intake.players)
+        ring, outputs, separate = intake.ring, CardOutputs(intake.players), None
+        if self._device.outputs and not self._sides.plays:
+            separate = SeparateOutput(self._input, self._device, outputs, self._reporter)
         # Closing the stream could hang, so these shut its callback out. A lock costs it more.
         is_open, is_taking = True, False
 
@@ -66,15 +85,20 @@ class SoundCardDriver(Driver):
             is_taking = True
             try:
                 if is_open:
-                    on_placed = (
-                        outputs.fill(out, arrived_ns) if out and ring.head < ring.limit else None
-                    )
+                    on_placed = None
+                    if separate:
+                        on_placed = partial(separate.bridge.recorded, frames, arrived_ns)
+                    elif out and ring.head < ring.limit and (told := outputs.fill(out, arrived_ns)):
+                        on_placed = partial(report, told)
                     intake.take(data, frames, arrived_ns, flagged, counter, on_placed)
             finally:
                 is_taking = False
 
+        self._check_mixer()
         self._stream.start(take)
         try:
+            if separate:
+                separate.start()
             self._watch(ring)
             # Let the block that is being sampled arrive: it may hold the frame of a last mark.
             stopped_ns = steady_ns()
@@ -84,26 +108,82 @@ class SoundCardDriver(Driver):
             if _is_stalled(ring) and ring.head < ring.limit:  # the supervisor counts the rest
                 raise ArfdError("it stopped delivering samples.")
         finally:
+            if separate:
+                separate.ending.set()
             is_open = False
             while is_taking:
                 time.sleep(0.001)
             intake.flush()
+            if separate and separate.is_alive():
+                separate.join(_QUICK_S)
 
     def _watch(self, ring: Ring) -> None:
         """Until told to stop, or the limit is reached."""
-        found, pause_s = self._input, 1.0 if ring.limit == NEVER else 0.1
+        found, spinning, checked_at = self._input, _SpinWatch(), time.monotonic()
+        pause_s = _CHECK_S if found.is_jack and ring.limit == NEVER else _QUICK_S
         with closing(JackConnections(found.name, ring.device.channels)) as jack:
             while not signals.is_woken_within(pause_s) and ring.head < ring.limit:
                 if self._stream.error:
                     raise ArfdError(f"its callback failed: {self._stream.error!r}.")
-                if _is_stalled(ring):  # and libjack crashes with no server
-                    if found.source and not PipeWireGraph().is_fed_by(found.source):
-                        raise ArfdError(f'"{found.identity}" is gone.')
-                elif found.is_jack and ring.device.only_plays:
-                    if jack.sink_is_gone(ring.device.outputs):
-                        raise ArfdError("its JACK sink is gone.")
-                elif found.is_jack and _is_silent(ring) and jack.source_is_back_unconnected():
-                    raise ArfdError("its JACK source had gone, and is being connected again.")
+                if not found.is_jack and spinning.is_spinning(self._stream.blocks):
+                    raise ArfdError(f"it stopped delivering samples. {self.when_silent}")
+                if time.monotonic() - checked_at >= _CHECK_S:
+                    self._check_source(ring, jack)
+                    self._check_mixer()
+                    self._check_rate(ring)
+                    checked_at = time.monotonic()
+
+    def _check_source(self, ring: Ring, jack: JackConnections) -> None:
+        found = self._input
+        if _is_stalled(ring):  # and libjack crashes with no server
+            if found.source and not PipeWireGraph().is_fed_by(found.source):
+                raise ArfdError(f'"{found.identity}" is gone.')
+        elif found.is_jack and ring.device.only_plays:
+            if jack.sink_is_gone(ring.device.outputs):
+                raise ArfdError("its JACK sink is gone.")
+        elif found.is_jack and _is_silent(ring) and jack.source_is_back_unconnected():
+            raise ArfdError("its JACK source had gone, and is being connected again.")
+
+    def _check_mixer(self) -> None:
+        known = self._reporter.facts.mixer
+        if (settings := self._mixer.read() if self._mixer else {}) != known:
+            change = mixer.changes(known, settings)
+            self._reporter.describe(DeviceFacts(mixer=settings), change)
+            if change:
+                log.info('Device "%s": %s', self._device.name, change)
+        switch = None if self._device.only_plays else mixer.automatic_gain(settings)
+        self._reporter.warn(
+            "gain",
+            f"automatic gain control is on, so its levels cannot be compared. Switch it off: "
+            f"amixer -D {self._input.mixer} cset name='{switch}' off"
+            if switch
+            else "",
+        )
+
+    def _check_rate(self, ring: Ring) -> None:
+        nominal = self._device.rate
+        measured = ring.anchor().rate if ring.has_clock else nominal
+        rate = self._wrong_rate.true_rate(measured, time.monotonic())
+        self._reporter.warn(
+            "rate",
+            f"it runs at {rate:g} Hz, but was opened at a rate of {nominal:g} Hz, so pitches and "
+            "durations are wrong. Does it follow an external clock? Change that, or its `rate`."
+            if rate
+            else "",
+        )
+
+
+class _SpinWatch:
+    """After an unplug, PortAudio's thread polls the card without rest, and calls nobody."""
+
+    def __init__(self) -> None:
+        self._blocks, self._cpu_s = -1, 0.0
+
+    def is_spinning(self, blocks: int) -> bool:
+        others_cpu_s = time.process_time() - time.thread_time()
+        if blocks != self._blocks:
+            self._blocks, self._cpu_s = blocks, others_cpu_s
+        return others_cpu_s - self._cpu_s > _SPINNING_CPU_S
 
 
 def _is_stalled(ring: Ring) -> bool:

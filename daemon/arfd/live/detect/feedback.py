@@ -15,13 +15,13 @@ from arfd.config.schema import RuleSettings
 from arfd.features import frames
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.mapped import Lapped
+from arfd.live.memory.message_log import read_log
 from arfd.live.memory.playback import (
     Cue,
     Emission,
     OutputStatus,
     PlayStatus,
     last_number,
-    read_log,
     sound_number,
 )
 from arfd.live.memory.ring import NEVER

@@ -11,10 +11,7 @@ from collections.abc import Iterable
 from itertools import takewhile
 from typing import NamedTuple
 
-_BUCKET_S = 2.0
-_BUCKETS = 150
 _LEAST_BUCKETS_FOR_RATE = 5
-_WORST_RATE_ERROR = 0.02
 
 Point = tuple[float, float]
 
@@ -80,12 +77,19 @@ class ClockFit:
     """A line under the times at which blocks arrived.
 
     A block can be late but never early, so the truth is the lower edge of the scatter, not its
-    middle. The fit keeps the earliest arrival of every two seconds for five minutes, and takes the
-    edge of their lower convex hull that lies under their middle. No late outlier can move that.
+    middle. The fit keeps the earliest arrival of each of the last buckets, and takes the edge of
+    their lower convex hull that lies under their middle. No late outlier can move that.
     """
 
-    def __init__(self, nominal_rate: float) -> None:
+    def __init__(
+        self,
+        nominal_rate: float,
+        bucket_s: float = 2.0,
+        buckets: int = 150,
+        worst_error: float = 0.02,
+    ) -> None:
         self.rate = self._nominal = nominal_rate
+        self._bucket_s, self._buckets, self._worst_error = bucket_s, buckets, worst_error
         self.restart(0, 0)
 
     def restart(self, frame: int, at_ns: int) -> None:
@@ -94,7 +98,7 @@ class ClockFit:
         self._points: deque[Point] = deque()
         self._hull: list[Point] = []
         self._best = (0.0, math.inf)
-        self._bucket_end_s = _BUCKET_S
+        self._bucket_end_s = self._bucket_s
         self._lead_s = 0.0
 
     def add(self, frame: int, arrived_ns: int) -> int | None:
@@ -107,14 +111,14 @@ class ClockFit:
             return None
         self._keep(self._best)
         self._best = (0.0, math.inf)
-        self._bucket_end_s = x + _BUCKET_S
+        self._bucket_end_s = x + self._bucket_s
         self._refit()
         return self.steady_at(frame)
 
     def _keep(self, point: Point) -> None:
         self._points.append(point)
         hull = _extend_hull(self._hull, [point])
-        if len(self._points) > _BUCKETS:  # without the oldest, only the first edge changes
+        if len(self._points) > self._buckets:  # without the oldest, only the first edge changes
             self._points.popleft()
             above = takewhile(lambda each: each != hull[1], self._points)
             hull[:2] = _extend_hull([], [*above, hull[1]])
@@ -126,9 +130,12 @@ class ClockFit:
             middle = (points[0][0] + points[-1][0]) / 2
             right = next(index for index, (x, _) in enumerate(hull) if x > middle)
             (x0, y0), (x1, y1) = hull[right - 1], hull[right]
-            slope = max(-_WORST_RATE_ERROR, min((y1 - y0) / (x1 - x0), _WORST_RATE_ERROR))
+            slope = max(-self._worst_error, min((y1 - y0) / (x1 - x0), self._worst_error))
             self.rate = self._nominal / (1 + slope)
         self._lead_s = min(y - slope * x for x, y in hull)
 
     def steady_at(self, frame: int) -> int:
         return self._origin_ns + round((self._lead_s + (frame - self._frame) / self.rate) * 1e9)
+
+    def frame_at(self, steady_ns: int) -> float:
+        return self._frame + ((steady_ns - self._origin_ns) / 1e9 - self._lead_s) * self.rate

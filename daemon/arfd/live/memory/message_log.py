@@ -2,8 +2,13 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeVar
+
+import msgspec
 
 from arfd.live.memory.mapped import Lapped, Mapped, create, fence
+
+T = TypeVar("T")
 
 _END, _RESERVED, _NUMBER = range(3)
 _HEADER_WORDS = 8
@@ -84,6 +89,15 @@ class MessageLog(Mapped):
                 return next((message for _, message in self.read(self.oldest(0))), None)
             except Lapped:
                 continue
+
+
+def read_log(log: MessageLog, offset: int, kind: type[T]) -> Iterator[tuple[int, T]]:
+    """Each message with the offset after it. A reader that was lapped goes on with the newest."""
+    try:
+        for after, message in log.read(offset):
+            yield after, msgspec.msgpack.decode(message, type=kind)
+    except Lapped:
+        yield from read_log(log, log.oldest(log.capacity // 2), kind)
 
 
 class LogNumber:

@@ -9,7 +9,8 @@ from arfd.config.tuning import Tuned
 from arfd.live.memory.playback import Played
 
 Op = Literal["start", "stop", "split", "set", "mark", "begin", "end", "played"]
-CaptureState = Literal["ready", "running", "failed"]
+CaptureState = Literal["ready", "running", "waiting", "failed"]  # waiting: for its device to return
+WarningKind = Literal["rate", "gain", "output", "program", "stamps", "markers", "twin"]
 RecorderActivity = Literal["starting", "recording", "waiting", "off_hours", "failed"]
 SyncState = Literal["waiting", "aligned", "silent", "ambiguous", "inverted", "unmatched"]
 Tunings = list[tuple[int, Tuned]]  # each is in force from its frame on
@@ -92,6 +93,41 @@ class CaptureStatus(msgspec.Struct, frozen=True):
     state: CaptureState
     message: str = ""
     identity: str = ""
+    warnings: dict[WarningKind, str] = {}
+    serial: int = 0  # counts up, which shows that a waiting process has not hung
+
+
+class StreamChannel(msgspec.Struct, frozen=True, array_like=True):
+    """One channel, as its stream describes it."""
+
+    label: str = ""
+    units: str = ""
+    scale: float = 1.0
+
+
+class DeviceFacts(msgspec.Struct, frozen=True):
+    """What a device says of itself."""
+
+    mixer: dict[str, str] = {}
+    stream: dict[str, str] = {}
+    channels: list[StreamChannel] = []
+    warnings: dict[WarningKind, str] = {}
+
+
+class DeviceNote(msgspec.Struct, frozen=True, array_like=True):
+    """A line for the files' logs, which can be empty, and all the facts from `frame` on."""
+
+    frame: int
+    utc_ns: int
+    message: str
+    facts: DeviceFacts
+
+
+class Marker(msgspec.Struct, frozen=True, array_like=True):
+    """A mark that came through a device."""
+
+    steady_ns: int
+    name: str
 
 
 class DayTotals(msgspec.Struct):

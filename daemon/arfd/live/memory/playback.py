@@ -8,16 +8,12 @@ Frames are those of the output's device. `setup.FORMAT` covers these layouts.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import msgspec
 
 from arfd.errors import UsageError, suggest
-from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.message_log import FrameLog, MessageLog
-
-T = TypeVar("T")
 
 Outcome = Literal["played", "cut", "catch", "missed"]
 
@@ -85,6 +81,8 @@ class Emission(msgspec.Struct, frozen=True, array_like=True):
     stop:   the sound's end. `value` is 1 if it was interrupted
     done:   nothing more comes of the requests up to `number`
     hole:   the card ran out of samples just before
+
+    `slip` and `stretch` are for an output with a stream of its own. `play/drift.py` defines them.
     """
 
     kind: Literal["opened", "start", "stop", "done", "hole"]
@@ -92,6 +90,8 @@ class Emission(msgspec.Struct, frozen=True, array_like=True):
     number: int = 0
     value: int = 0
     is_feedback: bool = False
+    slip: int = 0
+    stretch: float = 0.0
 
 
 class Played(msgspec.Struct, frozen=True, array_like=True):
@@ -144,15 +144,6 @@ class OutputLogs(NamedTuple):
     feedback: FrameLog
     emitted: MessageLog
     played: FrameLog
-
-
-def read_log(log: MessageLog, offset: int, kind: type[T]) -> Iterator[tuple[int, T]]:
-    """Each message with the offset after it. A reader that was lapped goes on with the newest."""
-    try:
-        for after, message in log.read(offset):
-            yield after, msgspec.msgpack.decode(message, type=kind)
-    except Lapped:
-        yield from read_log(log, log.oldest(log.capacity // 2), kind)
 
 
 def last_number(log: MessageLog) -> int:

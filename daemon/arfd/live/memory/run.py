@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.config.rig import DetectorPart, RecorderConfig, SyncLink
+from arfd.config.rig import DetectorPart, DeviceConfig, RecorderConfig, SyncLink
 from arfd.errors import ArfdError
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.mapped import Mapped, create
@@ -24,7 +24,7 @@ from arfd.live.memory.messages import Announcement, SavedCheckpoint, TuningState
 from arfd.live.memory.playback import OutputLogs, numbers_by_name
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.saved_value import Cell, SavedValue
-from arfd.live.memory.setup import FORMAT, RunSetup, setup_file, sounds_file
+from arfd.live.memory.setup import FORMAT, RunSetup, markers_log, notes_log, setup_file, sounds_file
 
 T = TypeVar("T")
 
@@ -207,6 +207,15 @@ class Run:
     def sync_log(self, link: SyncLink) -> FrameLog:
         """The log of a sync link's reports. Its frames are the reference device's."""
         return self._log(link.name)
+
+    def device_notes(self, device: DeviceConfig) -> MessageLog | None:
+        return self._device_log(device, notes_log(device))
+
+    def markers(self, device: DeviceConfig) -> MessageLog | None:
+        return self._device_log(device, markers_log(device))
+
+    def _device_log(self, device: DeviceConfig, name: str) -> MessageLog | None:
+        return self._log(name) if name in self.setup.device_logs(device) else None
 
     def output_logs(self, output: str) -> OutputLogs:
         key = self.rig.outputs[output].key

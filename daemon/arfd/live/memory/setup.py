@@ -16,6 +16,8 @@ FORMAT = 3
 _REQUEST_BYTES = 8 << 20
 _STATUS_BYTES = 1 << 20
 _PLAYBACK_BYTES = 3 << 20
+_MARKER_BYTES = 4 << 20
+_NOTE_BYTES, _NOTE_BYTES_A_CHANNEL = 256 << 10, 1500
 _SYNC_BYTES = 2 << 20
 _CHECKPOINT_BYTES = 128 << 10  # a larger one needs the file system to have room
 _EVENTS_A_SECOND = 100  # on each channel, for a whole ring's length
@@ -46,6 +48,14 @@ def setup_file(generation: int) -> str:
 
 def sounds_file(library: int) -> str:
     return keyed("sounds", library)
+
+
+def notes_log(device: DeviceConfig) -> str:
+    return f"{device.key}.notes"
+
+
+def markers_log(device: DeviceConfig) -> str:
+    return f"{device.key}.markers"
 
 
 class RunSetup(msgspec.Struct, frozen=True):
@@ -94,13 +104,21 @@ class RunSetup(msgspec.Struct, frozen=True):
         large = ("tuned", "held", "history", *checkpoints)
         return dict.fromkeys(small, 4096) | dict.fromkeys(large, _CHECKPOINT_BYTES)
 
+    def device_logs(self, device: DeviceConfig) -> dict[str, int]:
+        """Return the size of each log on which a device tells recorders more than its samples."""
+        if self.format < 3 or not device.has_own_clock:
+            return {}
+        notes = {notes_log(device): _NOTE_BYTES + _NOTE_BYTES_A_CHANNEL * device.channels}
+        return notes | ({markers_log(device): _MARKER_BYTES} if device.markers else {})
+
     def log_sizes(self) -> dict[str, int]:
         rig, sizes = self.rig, {"commands": _REQUEST_BYTES}
         for name in (*self.workers, "supervisor"):
             sizes[f"{name}.board"] = _STATUS_BYTES
             if name != "detect":
                 sizes[f"{name}.notices"] = _STATUS_BYTES // 4
-        sizes |= {f"capture.{d.key}.board": _STATUS_BYTES // 16 for d in rig.devices.values()}
+        for device in rig.devices.values():
+            sizes |= {f"capture.{device.key}.board": _STATUS_BYTES // 16} | self.device_logs(device)
         for output in rig.outputs.values():
             sizes |= {f"{output.key}.{log}": _PLAYBACK_BYTES for log in OutputLogs._fields}
         sizes |= {link.name: _SYNC_BYTES for link in rig.sync_links()}

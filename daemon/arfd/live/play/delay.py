@@ -5,16 +5,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+Shares = NDArray[np.float64]
+
 _CLEAR = 1.5  # how much more any other delay must leave unexplained
 _ROUNDING = 1e-9
+PERFECT = 1e-6  # what a digital copy in 16 bits can leave unexplained
 _LEAST_FIT = 0.5
+_MOST_LOST = 0.45  # of a peak's height, by lying midway between two samples
 _SAME_FRAMES = 1  # a real converter's delay can lie between two samples
 
 
-def fits(emitted: NDArray[Any], heard: NDArray[Any]) -> NDArray[np.float64]:
+def stretched(emitted: NDArray[Any], onset: int, stretch: float, spare: int) -> NDArray[Any]:
+    """Return samples as another clock records them, less `spare` frames on each side.
+
+    The frame `onset` of the result stays in its place.
+    """
+    if stretch == 1:
+        return emitted[spare:-spare]
+    frames = np.arange(len(emitted) - 2 * spare)
+    places = (frames - onset) / stretch + onset + spare
+    return np.asarray(np.interp(places, np.arange(len(emitted)), emitted))
+
+
+def fits(emitted: NDArray[Any], heard: NDArray[Any], between: bool = False) -> Shares:
     """For each delay, the share of `heard` that it explains, at any gain and either polarity.
 
-    Both end at the same frame, and `emitted` begins earlier by the longest delay.
+    Both end at the same frame, and `emitted` begins earlier by the longest delay. With `between`,
+    the true delay is taken to lie between two samples, unless one fits perfectly.
     """
     sent, copy = emitted.astype(float), np.nan_to_num(heard.astype(float), posinf=0, neginf=0)
     copy -= copy.mean()
@@ -25,29 +42,61 @@ def fits(emitted: NDArray[Any], heard: NDArray[Any]) -> NDArray[np.float64]:
     whole = energy * np.square(copy).sum()
     usable = (energy > _ROUNDING * squares[-1]) & (whole > 0)
     np.divide(products**2, whole, out=(shares := np.zeros(count)), where=usable)
+    if between and shares.max() < 1 - PERFECT:
+        _raise_peaks(shares, np.sqrt(shares) * np.sign(products))
     return shares[::-1]
 
 
-def clear_delay(shares: NDArray[np.float64], last: int | None) -> int | None:
-    """The one delay that fits. A tone can fit several, and then only the `last` one is taken."""
+def _raise_peaks(shares: Shares, signed: NDArray[np.float64]) -> None:
+    """Give each peak the height that it has between the samples, by a cosine through three.
+
+    Otherwise a wrong cycle of a tone could win, just by falling nearer to a sample.
+    """
+    peaks = np.flatnonzero((shares[1:-1] > shares[:-2]) & (shares[1:-1] >= shares[2:])) + 1
+    before, after = signed[peaks - 1], signed[peaks + 1]
+    sines_squared = np.maximum(1 - ((before + after) / (2 * signed[peaks])) ** 2, _ROUNDING)
+    shares[peaks] = np.minimum(shares[peaks] + (after - before) ** 2 / (4 * sines_squared), 1)
+
+
+def clear_delay(shares: Shares, last: int | None, slack: int = 0) -> int | None:
+    """Return the one delay that fits.
+
+    A tone or a repeated sound can fit several. Then one is taken only if no other lies within
+    `slack` frames of the `last` delay.
+    """
     rising = np.diff(shares, prepend=-1, append=-1) > 0
     left = 1 - shares
     best = int(shares.argmax())
     limit = _CLEAR * max(left[best], 0) + _ROUNDING
-    rivals = np.flatnonzero(rising[:-1] & ~rising[1:] & (left <= limit))
+    is_rival = left <= limit
+    if slack and left[best] > PERFECT:
+        # With two clocks, each repeat of a sound falls differently between the samples. That can
+        # cost a sharp peak much of its height, and the true one may be the lower.
+        sharpness = 1.5 - shares[max(best - 1, 0) : best + 2].sum() / (2 * shares[best] + _ROUNDING)
+        is_far = abs(np.arange(len(left)) - best) > slack
+        is_rival |= is_far & (left <= limit + _MOST_LOST * sharpness**2 * shares[best])
+    rivals = np.flatnonzero(rising[:-1] & ~rising[1:] & is_rival)
     if limit >= 1:
         return None
     if len(rivals) == 1:
         return best
-    return last if last in rivals and shares[last] >= _LEAST_FIT else None
+    if last is None:
+        return None
+    near = rivals[abs(rivals - last) <= slack]
+    return int(near[0]) if len(near) == 1 and shares[near[0]] >= _LEAST_FIT else None
 
 
-def is_carried(shares: NDArray[np.float64]) -> bool:
+def is_carried(shares: Shares) -> bool:
     return bool(_CLEAR * (1 - shares.max()) < 1)
 
 
 def is_own(
-    emitted: NDArray[Any], heard: NDArray[Any], own: range, delay: int | None, last: int | None
+    emitted: NDArray[Any],
+    heard: NDArray[Any],
+    own: range,
+    delay: int | None,
+    last: int | None,
+    slack: int = 0,
 ) -> bool:
     """Whether one sound, emitted at those frames of `heard`, has that delay and not the last.
 
@@ -61,4 +110,4 @@ def is_own(
 
     if delay is None or (limit := _CLEAR * max(1 - share(delay), 0) + _ROUNDING) >= 1:
         return False
-    return last is None or abs(last - delay) <= _SAME_FRAMES or 1 - share(last) > limit
+    return last is None or abs(last - delay) <= max(slack, _SAME_FRAMES) or 1 - share(last) > limit

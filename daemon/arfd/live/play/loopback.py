@@ -1,15 +1,20 @@
 """Holding what an output emitted against the channel that is wired to it, or to its marker."""
 
+from functools import cache
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from arfd.config.rig import OutputConfig
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.run import Run
-from arfd.live.play.delay import clear_delay, fits, is_carried, is_own
+from arfd.live.play.delay import Shares, clear_delay, fits, is_carried, is_own, stretched
 from arfd.live.play.tracker import Emitted, Measurement, TrackerState
 from arfd.live.player import Floats, gain_factor, marker_frames
 
 _LONGEST_S = 3.0  # of a sound that begins with a long silence, only the end is compared
+_SPARE_FRAMES = 4096  # on each side of what was emitted, for stretching it
 
 
 class Loopback:
@@ -22,38 +27,51 @@ class Loopback:
     def measure(self, sound: Emitted, stop: int, longest_delay: int) -> Measurement:
         ring, name = self._ring, self._channel.name
         start = max(sound.start, stop - round(_LONGEST_S * ring.device.rate) - longest_delay)
-        stretch = ring.stretch(start)
-        if stop <= start or stretch is None or stretch.cause or stretch.stop < stop:
+        stored = ring.stretch(start)
+        if stop <= start or stored is None or stored.cause or stored.stop < stop:
             return Measurement()
         try:
             heard = np.concatenate([v[:, self._channel.column] for v in ring.views(start, stop)])
             ring.verify(start)
         except Lapped:
             return Measurement()
-        fitted = ((fits(each, heard), each) for each in self._emitted(start - longest_delay, stop))
-        shares, emitted = max(fitted, key=lambda each: each[0].max())
+        first, rate, drift = start - longest_delay, ring.device.rate, self._state.drift
+        wires = self._emitted(sound, first - _SPARE_FRAMES, stop + _SPARE_FRAMES)
+
+        @cache
+        def best_fit(stretch: float) -> tuple[Shares, NDArray[Any]]:
+            sent = (stretched(each, sound.start - first, stretch, _SPARE_FRAMES) for each in wires)
+            fitted = ((fits(each, heard, bool(drift.by_clocks)), each) for each in sent)
+            return max(fitted, key=lambda each: each[0].max())
+
+        is_silent, stretch = heard.min() == heard.max(), 1.0
+        if not is_silent:
+            stretch = drift.best_stretch(
+                lambda each: 1 - best_fit(each)[0].max(), sound.start, len(heard), rate
+            )
+        shares, emitted = best_fit(stretch)
         if is_carried(shares):
             own = range(
                 sound.start - start - self._pulse, (sound.stop or stop) - start + self._pulse
             )
-            last = self._state.measured
-            delay = clear_delay(shares, last)
-            return Measurement(delay if is_own(emitted, heard, own, delay, last) else None)
-        fault = (
-            "is silent" if heard.min() == heard.max() else "is silent, or carries something else"
-        )
+            last = self._state.carried_delay(sound, rate)
+            delay = clear_delay(shares, last, slack := drift.slack(rate))
+            is_found = is_own(emitted, heard, own, delay, last, slack)
+            return Measurement(delay if is_found else None, None, stretch)
+        fault = "is silent" if is_silent else "is silent, or carries something else"
         return Measurement(
             None, f'its loopback "{name}" {fault}. Onsets are inexact. Check its cable.'
         )
 
-    def _emitted(self, first: int, last: int) -> list[Floats]:
-        """On the output, and on its marker if it has one."""
+    def _emitted(self, own: Emitted, first: int, last: int) -> list[Floats]:
+        """On the output, and on its marker if it has one. By the output's clock, from `own` on."""
         sound, marker = np.zeros((2, last - first), np.float32)
         for each in self._state.sounds:
-            known = self._sounds[each.sound]
-            stop = min(last if each.stop is None else each.stop, each.start + known.frames, last)
-            if (start := max(each.start, first)) < stop:
-                samples = self._samples[known.first + start - each.start :][: stop - start]
+            known, shift = self._sounds[each.sound], own.slip - each.slip
+            began = each.start + shift
+            ended = last if each.stop is None else each.stop + shift - each.slipped
+            if (start := max(began, first)) < (stop := min(ended, began + known.frames, last)):
+                samples = self._samples[known.first + start - began :][: stop - start]
                 sound[start - first : stop - first] = samples * gain_factor(each.row.gain_db)
-                marker[start - first : stop - first][: max(each.start + self._pulse - start, 0)] = 1
+                marker[start - first : stop - first][: max(began + self._pulse - start, 0)] = 1
         return [sound] if self._output.marker_column is None else [sound, marker]

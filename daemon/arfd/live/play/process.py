@@ -8,7 +8,8 @@ import msgspec
 from arfd.config.rig import OutputConfig
 from arfd.live import signals
 from arfd.live.memory.generations import Generations
-from arfd.live.memory.playback import Cue, Emission, OutputLogs, PlayedBatch, PlayStatus, read_log
+from arfd.live.memory.message_log import read_log
+from arfd.live.memory.playback import Cue, Emission, OutputLogs, PlayedBatch, PlayStatus
 from arfd.live.memory.ring import NEVER, Cause
 from arfd.live.memory.run import Run
 from arfd.live.play.loopback import Loopback

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from arfd.config.rig import OutputConfig
 from arfd.live.memory.playback import Cue, DecodedSound, Emission, Outcome, OutputStatus, Played
 from arfd.live.memory.ring import NEVER
+from arfd.live.play.drift import Drift
 
 _UNREPORTED_DELAY_S = 0.5  # the most that a loopback can show beyond what the driver reports
 _PROBE_S = 0.25
@@ -36,6 +37,9 @@ class Emitted(msgspec.Struct):
     delay: int | None = None  # once its onset has been told
     is_foretold: bool = False  # with the last delay, in place of its own
     is_told: bool = False
+    slip: int = 0  # at its start
+    slipped: int = 0  # from there to its stop
+    is_stretched: bool = False
 
 
 class PlayRequest(msgspec.Struct):
@@ -61,11 +65,19 @@ class TrackerState(msgspec.Struct):
     done: int = 0
     incomplete: list[int] = []
     problem: str = ""
+    drift: Drift = msgspec.field(default_factory=Drift)
+
+    def carried_delay(self, sound: Emitted, rate: float) -> int | None:
+        """Return the delay that the last measurement gives for a later sound, if there was one."""
+        if self.measured is None:
+            return None
+        return self.drift.carry(self.measured, sound.start, sound.slip, rate)
 
 
 class Measurement(NamedTuple):
     delay: int | None = None
     problem: str | None = None  # None if this sound could not show whether there is one
+    stretch: float = 1.0
 
 
 Measure = Callable[[Emitted, int, int], Measurement]  # up to a frame, and up to a delay
@@ -104,14 +116,18 @@ class Tracker:
 
     def take(self, emission: Emission) -> None:
         state, frame = self.state, emission.frame
+        state.drift.by_clocks = emission.stretch
         if emission.kind == "opened":
             self._abandon(frame, lambda request: request.number <= emission.number)
             self._tell(frame, is_last=True)
             state.reported, state.measured = emission.value, None
+            state.drift = Drift(frame)
         elif emission.kind == "start":
             self._start(emission)
         elif emission.kind == "stop" and (playing := self._playing):
-            playing.stop, playing.is_whole = frame, playing.is_whole and not emission.value
+            playing.stop = max(frame, playing.start)
+            playing.is_whole &= not emission.value
+            playing.slipped = emission.slip - playing.slip
         elif emission.kind == "hole":
             # JACK tells of an xrun from another thread, and so perhaps a cycle or two late.
             self._spoil(frame - 1, frame - 1 - state.reported)
@@ -189,6 +205,7 @@ class Tracker:
             cue = None
         row = self._row(cue or Cue(0, 0, gain_db=float("nan")), self._sounds[emission.value])
         sound = Emitted(row, emission.value, 0 if emission.is_feedback else number, emission.frame)
+        sound.slip = emission.slip
         state.sounds.append(sound)
         self._announce("started", replace(row, start=sound.start + self._delay), sound.request)
 
@@ -219,6 +236,8 @@ class Tracker:
                 is_last or head - self.state.reported > each.stop + each.delay
             ):
                 stop = each.stop + each.delay
+                if each.row.exact:
+                    stop = row.start + self._heard_frames(each, each.stop)
                 is_clean = each.clean_until >= stop
                 outcome: Outcome = "played" if each.is_whole and is_clean else "cut"
                 row = replace(row, stop=stop, outcome=outcome, exact=row.exact and is_clean)
@@ -230,6 +249,11 @@ class Tracker:
             elif is_new:
                 self.rows.append(row)
 
+    def _heard_frames(self, each: Emitted, stop: int) -> int:
+        """Over a long sound, the streams' times know the stretch better than its onset showed."""
+        stretch = self.state.drift.likely(stop, self._rate) if each.is_stretched else 1
+        return round((stop - each.start - each.slipped) * stretch)
+
     def _find_onset(self, each: Emitted, head: int, is_last: bool) -> bool:
         """False while the loopback has yet to bring enough of it."""
         state, sound = self.state, self._sounds[each.sound]
@@ -237,7 +261,9 @@ class Tracker:
             if each.start >= state.tried_to and not self._try(self._measure, each, head, is_last):
                 return False
             each.row = replace(each.row, exact=state.was_found)
-        each.delay = self._delay
+        carried = state.carried_delay(each, self._rate)
+        each.delay = self._delay if carried is None else carried
+        each.is_stretched = state.drift.stretch != 1
         return True
 
     def _try(self, measure: Measure, each: Emitted, head: int, is_last: bool) -> bool:
@@ -252,7 +278,12 @@ class Tracker:
         until = min(until, head)
         found = measure(each, until, self._longest_delay)
         if found.delay is not None:
-            state.measured, state.problem = found.delay, ""
+            state.measured, state.problem, drift = found.delay, "", state.drift
+            drift.stretch, drift.measured_start, drift.measured_slip = (
+                found.stretch,
+                each.start,
+                each.slip,
+            )
         elif until == wanted and at < loud and not is_last:
             each.is_foretold = True
             self.rows.append(replace(each.row, start=each.start + self._delay))

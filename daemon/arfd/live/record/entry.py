@@ -1,5 +1,6 @@
 """The entry that is being recorded: from the rings and the readers into its datasets."""
 
+import json
 from collections.abc import Container
 from dataclasses import replace
 from typing import Any
@@ -13,12 +14,14 @@ from arfd.arf.write.store import EntryGroup, entry_name, rate_attr
 from arfd.config.rig import ChannelConfig
 from arfd.config.tuning import values_for
 from arfd.detectors.events import rows_by_channel
+from arfd.live.memory.messages import DeviceFacts, StreamChannel
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
 from arfd.live.record.decide.actions import Row, Table
 from arfd.live.record.decide.planner import MOST_CLOSED
 from arfd.live.record.decide.state import EntryState
+from arfd.live.record.feeds.devices import DeviceReader
 from arfd.live.record.feeds.events import EventReader
 from arfd.live.record.feeds.sync import SyncReader
 from arfd.live.record.file import RecorderFile
@@ -41,11 +44,23 @@ def _device_attrs(ring: Ring, first: int) -> dict[str, Any]:
     }
 
 
-def _channel_attrs(channel: ChannelConfig) -> dict[str, Any]:
-    attrs = {"datatype": channel.datatype, "uuid": np.bytes_(channel.uuid)}
-    if channel.scale is None:
-        return attrs
-    return attrs | {spec.SCALE: channel.scale, spec.SCALE_UNITS: channel.units}
+def _facts_attrs(facts: dict[str, DeviceFacts]) -> dict[str, str]:
+    found = {
+        spec.MIXERS: {device: each.mixer for device, each in facts.items() if each.mixer},
+        spec.STREAMS: {device: each.stream for device, each in facts.items() if each.stream},
+    }
+    return {key: json.dumps(value, ensure_ascii=False) for key, value in found.items() if value}
+
+
+def _channel_attrs(channel: ChannelConfig, facts: DeviceFacts) -> dict[str, Any]:
+    """A calibration in the configuration wins over that of a stream."""
+    attrs: dict[str, Any] = {"datatype": channel.datatype, "uuid": np.bytes_(channel.uuid)}
+    told = facts.channels[channel.column] if facts.channels else StreamChannel()
+    if told.label:
+        attrs[spec.SOURCE_CHANNEL] = told.label
+    if channel.scale is not None:
+        return attrs | {spec.SCALE: channel.scale, spec.SCALE_UNITS: channel.units}
+    return attrs | ({spec.SCALE: told.scale, spec.SCALE_UNITS: told.units} if told.units else {})
 
 
 class EntryWriter:
@@ -57,8 +72,9 @@ class EntryWriter:
         sample_writers: dict[str, SampleWriter],
         readers: list[EventReader],
         syncs: dict[str, SyncReader],
+        devices: dict[str, DeviceReader],
     ) -> None:
-        self._syncs = syncs
+        self._syncs, self._devices = syncs, devices
         self._run, self._name, self._file, self._state = run, name, file, file.state
         self._writers, self._readers = (
             sample_writers,
@@ -89,6 +105,8 @@ class EntryWriter:
         )
         state.names = dict(list(state.names.items())[-MOST_CLOSED:]) | {start: entry.name}
         attrs = {spec.RUN: self._run.setup.uuid, spec.FRAME: start, spec.OPEN: 1}
+        facts = {device: self._devices[device].facts_at(first) for device, first in firsts.items()}
+        attrs |= _facts_attrs(facts)
         time_ns = primary.utc_at(start) + self._delay_for_order(start, entry.name)
         self._group = group = arf.create_entry(
             entry.name, time_ns, metadata | attrs, self._templates
@@ -101,7 +119,7 @@ class EntryWriter:
             offset = {} if ring is primary else {"offset": round(after_s * ring.device.rate, 3)}
             shared = _device_attrs(ring, first) | offset
             for channel in writer.channels:
-                attrs = shared | _channel_attrs(channel)
+                attrs = shared | _channel_attrs(channel, facts[device])
                 group.create_channel(
                     channel.name, writer.dtype, writer.chunk, attrs, writer.compress
                 )

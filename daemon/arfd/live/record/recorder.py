@@ -21,6 +21,7 @@ from arfd.live.record.decide.planner import RecordingPlanner
 from arfd.live.record.decide.state import Gap
 from arfd.live.record.entry import EntryWriter
 from arfd.live.record.feeds import triggers
+from arfd.live.record.feeds.devices import DeviceReader
 from arfd.live.record.feeds.events import EventReader
 from arfd.live.record.feeds.played import PlayedReader
 from arfd.live.record.feeds.sync import SyncReader
@@ -62,8 +63,12 @@ class Recorder:
             PlayedReader(run, config, each, state.played, self._syncs) for each in config.outputs
         ]
         self._all_rings += [output.ring for output in self._outputs]
+        self._devices = {
+            name: DeviceReader(run, ring.device, self._primary, state.device_logs)
+            for name, ring in self._rings.items()
+        }
         self._entry = EntryWriter(
-            run, config.name, file, sample_writers, self._readers, self._syncs
+            run, config.name, file, sample_writers, self._readers, self._syncs, self._devices
         )
         self.late_frames = triggers.late_frames(config, [r.device for r in self._rings.values()])
         rate = self._primary.device.rate
@@ -123,6 +128,8 @@ class Recorder:
                 yield order
         for output in self._outputs:
             yield from output.read_again()
+        for device in self._devices.values():
+            yield from device.read_markers_again()
 
     def _leave_file(self, rewind: bool = True, for_good: bool = False) -> None:
         """Whatever was not written yet goes into the next one."""
@@ -156,6 +163,7 @@ class Recorder:
         horizon = self._horizon(ended)
         self._run.await_placed_request()
         reload = self.requests.read()
+        self._read_devices()
         if reload and reload.is_instant:
             return self._finish(reload)
         if plan.done and not reload:
@@ -279,6 +287,15 @@ class Recorder:
             if name not in was_overdue:
                 self._file.log(f"The {self.overdue[name]} `arfd detect --replace` finds them.")
 
+    def _read_devices(self) -> None:
+        for device in self._devices.values():
+            for line, utc_ns in device.read_notes():
+                self._file.log(line, utc_ns)
+            if device.has_lost_markers:
+                self._file.warn(f'Markers of "{device.name}" were overwritten, and are missing.')
+            for order in device.read_markers():
+                self._planner.take(order)
+
     def _read_sync(self) -> None:
         for sync in self._syncs.values():
             sync.read(self.state.plan.cursor)
@@ -346,7 +363,7 @@ class Recorder:
                     self._advance(start, stop, keep)
                 case do.OpenFile(metadata, date):
                     self.state.sync_tables, self.state.sync_problems = [], {}
-                    file.open(metadata, date)
+                    self._open_file(metadata, date)
                 case do.CloseFile(for_good):
                     self._log_sync()
                     file.close(for_good)
@@ -381,6 +398,14 @@ class Recorder:
                 case _:
                     assert_never(action)
         return action
+
+    def _open_file(self, metadata: do.Metadata, date: str) -> None:
+        """Each file's log repeats the devices' warnings that still hold."""
+        waiting = {message for _, message in self.state.messages}
+        self._file.open(metadata, date)
+        for line in (line for each in self._devices.values() for line in each.lasting_warnings):
+            if line not in waiting:
+                self._file.log(line)
 
     def _advance(self, start: int, stop: int, keep: bool) -> None:
         """On every device at once."""

@@ -63,6 +63,11 @@ def _add_readers(state: RecorderState, run: Run, recorder: RecorderConfig) -> No
         name: state.played.get(name, offsets.get(run.rig.outputs[name].key, 0))
         for name in recorder.outputs
     }
+    state.device_logs = {
+        name: state.device_logs.get(name, offsets.get(name, 0))
+        for device in run.rig.by_device(recorder.channels)
+        for name in run.setup.device_logs(run.rig.devices[device])
+    }
 
 
 def _signals(run: Run, recorder: RecorderConfig) -> list[object]:

@@ -15,6 +15,7 @@ from arfd.live.capture.command.program import Program
 from arfd.live.capture.command.reader import ProgramReader
 from arfd.live.capture.driver import Driver
 from arfd.live.capture.intake import Intake
+from arfd.live.capture.reporter import Reporter
 from arfd.support.formats import Format
 
 
@@ -35,9 +36,11 @@ class CommandKeys(DeviceKeys, kw_only=True):
 
 class CommandDriver(Driver):
     keys = CommandKeys
+    when_silent, when_lossy = "Check its program.", "Its numbers skipped."
 
-    def __init__(self, device: DeviceConfig, last_identity: str) -> None:
+    def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
         """The program is not started yet, or its frames would grow stale in the pipe."""
+        self._reporter = reporter
 
     @staticmethod
     def check(device: DeviceConfig) -> None:
@@ -69,7 +72,8 @@ class CommandDriver(Driver):
                 while reader.is_wanted and not signals.is_woken_within(reader.pause_s):
                     reader.turn()
                     if (warning := reader.warning) != warned:
-                        self.warn(warned := warning)
+                        self._reporter.post("running", warned := warning)
+                    self._reporter.warn("program", program.warning)
                 reader.finish()
             except ArfdError as error:
                 if reader.flush():

@@ -16,8 +16,16 @@ from arfd.live.capture.command import keeper
 _PIPE_BYTES = 1 << 20  # the most that Linux usually allows
 _KEPT_BYTES = 4096
 _LAST_LINES, _LAST_CHARACTERS = 3, 400
+_WARNING = re.compile(rb"^arfd warning:(.*)\n", re.MULTILINE)
 _GRACE_S = 1.0
 _DYING_S = 0.3
+
+
+def _plain_lines(data: bytes) -> list[str]:
+    """Return the lines that have words, without colours or control characters."""
+    text = re.sub(r"\x1b\[[\d;]*[A-Za-z]", "", data.decode(errors="replace"))
+    lines = ("".join(c if c.isprintable() else " " for c in each) for each in text.splitlines())
+    return [" ".join(line.split()) for line in lines if re.search(r"\w", line)]
 
 
 class Program:
@@ -52,6 +60,8 @@ class Program:
         self._buffer = memoryview(bytearray(_PIPE_BYTES))
         self._said = self._status = b""
         self._grace_ends: float | None = None
+        self._unfinished_line = b""
+        self.warning = ""  # the last that it has given
 
     def read(self, most_bytes: int, wait_s: float) -> memoryview | None:
         """What it has written, which holds until the next call. None after the last."""
@@ -69,6 +79,10 @@ class Program:
         with suppress(BlockingIOError):
             size = os.readv(self._errors, [self._buffer])
             self._said = (self._said + self._buffer[:size][-_KEPT_BYTES:])[-_KEPT_BYTES:]
+            text = self._unfinished_line + self._buffer[:size]
+            self._unfinished_line = text[text.rfind(b"\n") + 1 :][:_KEPT_BYTES]
+            for warning in _WARNING.findall(text)[-1:]:
+                self.warning = " ".join(_plain_lines(warning))[:_LAST_CHARACTERS]
 
     def _hear_keeper(self) -> None:
         with suppress(ConnectionError):
@@ -90,10 +104,7 @@ class Program:
     def describe(self, what: str) -> str:
         """What it did, and the end of its standard error as one plain line."""
         self._listen()
-        text = re.sub(r"\x1b\[[\d;]*[A-Za-z]", "", self._said.decode(errors="replace"))
-        lines = ("".join(c if c.isprintable() else " " for c in each) for each in text.splitlines())
-        worded = [" ".join(line.split()) for line in lines if re.search(r"\w", line)]
-        words = " | ".join(worded[-_LAST_LINES:])[-_LAST_CHARACTERS:]
+        words = " | ".join(_plain_lines(self._said)[-_LAST_LINES:])[-_LAST_CHARACTERS:]
         return f"its program {what}" + (words and f" It said: {words}")
 
     def ask_to_stop(self) -> float:

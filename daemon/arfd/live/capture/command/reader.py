@@ -13,9 +13,9 @@ from arfd.live.capture.command.timing import (
     ReadAllowance,
 )
 from arfd.live.capture.intake import Intake
-from arfd.live.capture.portaudio import widen_int24
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import LINGER_S
+from arfd.support.formats import widen_int24
 
 STARTING_S = 10.0  # on top of `timeout`, for its first frames
 CATCHING_UP_S = 20.0  # the most that a stop waits for the frames that a pause has left unread

@@ -9,11 +9,12 @@ import msgspec
 from arfd.config.rig import DeviceConfig
 from arfd.live import signals
 from arfd.live.capture.command.reader import CATCHING_UP_S, STARTING_S
+from arfd.live.capture.kinds import DRIVERS
 from arfd.live.capture.replay import due_frame, first_anchor, true_rate
 from arfd.live.control.children.base import Child, describe
 from arfd.live.control.problems import Problem
 from arfd.live.memory.clock import Anchor, steady_ns, utc_offset_ns
-from arfd.live.memory.messages import LINGER_S, Announcement, CaptureStatus
+from arfd.live.memory.messages import LINGER_S, Announcement, CaptureStatus, WarningKind
 from arfd.live.memory.ring import NEVER, Cause, Ring
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
@@ -29,7 +30,6 @@ _STOPPING_S = 2.0
 _BACKLOG_S = 2.0  # left uncounted while a program is away, since its first frames can be that old
 _REPLAY_TRIES = 3
 _ANCHOR_S = 10.0
-_OVERLOADED = "Is the computer overloaded?"
 
 
 class RingEnd(NamedTuple):
@@ -92,7 +92,7 @@ class CaptureProcess(Child):
         self._board = run.status_log(f"capture.{self.device.key}")
         self._announcements, self._wakeup = run.announcements("supervisor"), run.wakeup
         self._before, self.after = before, Handover()
-        self._began_ns = 0
+        self._began_ns, self._queued_s = 0, 0.0
         self.failure = ""  # why it is down, until it delivers again
         self.gave_up = False
         self._status: CaptureStatus | None = None
@@ -103,12 +103,12 @@ class CaptureProcess(Child):
         self._past: dict[str, tuple[str, float]] = {}  # by kind: what has just happened, and when
         self._down_at = time.monotonic()  # when it was last known not to deliver
         self._stalled_s, self._dead_s, self._first_block_s = _STALLED_S, _DEAD_S, _FIRST_BLOCK_S
-        self._advice = "Check its cable, or its sound server."
+        self._driver = DRIVERS[self.device.kind]
+        self._advice = self._driver.when_silent
         if timeout_s := self.device.timeout:  # its driver gives up first, and can say why
             self._stalled_s = timeout_s / 2
             self._dead_s = timeout_s + _STOPPING_S
             self._first_block_s = self._dead_s + STARTING_S
-            self._advice = "Check its program."
 
     @property
     def is_ready(self) -> bool:
@@ -140,6 +140,12 @@ class CaptureProcess(Child):
             _go_on(self.ring, end)
         else:
             _begin_ring(self.ring, end.anchor.frame if end else 0, now_ns, left_s)
+
+    def allow_for_queue(self) -> None:
+        """Give it longer to start, because another has just opened. Cards open one at a time."""
+        if self.ring.origin_ns is not None:
+            waited_s = (steady_ns() - self._began_ns) / 1e9
+            self._queued_s = min(waited_s, self.device.ring_s / 2)
 
     @property
     def is_due(self) -> bool:
@@ -185,8 +191,16 @@ class CaptureProcess(Child):
 
     @property
     def _has_failed(self) -> bool:
-        """Whether the present process has said that it failed."""
-        return self._status is not None and self._status.state == "failed"
+        """Whether the present process has said that it failed, or that its device is away."""
+        return self._status is not None and self._status.state in ("failed", "waiting")
+
+    @property
+    def warnings(self) -> dict[WarningKind, str]:
+        return self._status.warnings if self._status else {}
+
+    @property
+    def is_opening(self) -> bool:
+        return self._status is None and not self.failure
 
     def _read_status(self, exit_status: int | None) -> None:
         last = self._board.last()
@@ -194,6 +208,7 @@ class CaptureProcess(Child):
         if exit_status is None:
             if found and found.pid == self.pid and found != self._status:
                 self._status = found
+                self._delivering &= found.state != "waiting"
                 if not self._delivering:
                     self._idle_s = 0.0
                 # That a new try is slow must not replace the reason why the last one failed.
@@ -237,7 +252,7 @@ class CaptureProcess(Child):
     def _count_missed(self, origin_ns: int, stopping: bool) -> None:
         """While no process has the ring, its frames go on by the clock, as a gap."""
         ring, device, now_ns = self.ring, self.device, steady_ns()
-        late = (now_ns - self._began_ns) / 1e9 > _LATE_START_S
+        late = (now_ns - self._began_ns) / 1e9 > _LATE_START_S + self._queued_s
         if not (self.failure or late) or not ring.try_claim():
             return
         if device.timeout and not stopping:
@@ -291,7 +306,7 @@ class CaptureProcess(Child):
                 self._wakeup.send()
                 if stretch.cause is not Cause.DEVICE_LOST:
                     log.warning('Device "%s" lost %d frames: %s.', name, lost, cause)
-                    why = "Its numbers skipped." if self.device.timeout else _OVERLOADED
+                    why = self._driver.when_lossy
                     self._past["loss"] = (f"it lost frames ({cause}). {why}", now)
                 elif now - self._down_at > LINGER_S:  # else its absence has been a problem
                     self._past["break"] = (f"its frames broke off. {self._advice}", now)
@@ -304,6 +319,7 @@ class CaptureProcess(Child):
             texts["stalled"] = f"it is not delivering samples. {self._advice}"
         if self._status and self._status.message not in ("", self.failure):
             texts["warning"] = self._status.message
+        texts.update(self.warnings.items())
         name = self.device.name
         return [
             Problem(name, f"device {k}", f'Device "{name}": {text}') for k, text in texts.items()

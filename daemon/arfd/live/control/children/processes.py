@@ -149,10 +149,14 @@ class ChildProcesses:
         elapsed_s, self._tended_at = min(now - self._tended_at, 2 * _TICK_S), now
         if not self.stopping and self.run.is_deleted:
             self.stopping = self.was_deleted = True
+        opening = [device for device in self.devices.values() if device.is_opening]
         for device in self.captures:
             if self.origin_ns is not None and device.is_due:
                 device.begin(now_ns := steady_ns(), self._left_s(now_ns))
             device.tend(now, elapsed_s, self.stopping or device in self.closing)
+        if not all(device.is_opening for device in opening):
+            for device in opening:
+                device.allow_for_queue()
         self.closing = [each for each in self.closing if each.after.end is None]
         if len(self.generations.runs) > 1 and not (self.closing or self.stopping):
             self._retire_generations()

@@ -20,7 +20,7 @@ from arfd.live.control.startup.sounds import other_sounds
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import AcceptedRequest, Reply
 from arfd.live.memory.run import Run, make_files, write_setup
-from arfd.live.memory.setup import RunSetup, setup_file
+from arfd.live.memory.setup import RunSetup, markers_log, notes_log, setup_file
 from arfd.support.logs import log
 
 _MOST_GENERATIONS = 200
@@ -157,6 +157,12 @@ def _placed(processes: ChildProcesses, setup: RunSetup, edited: Rig) -> RunSetup
     # The last batch of events says which intervals are open.
     offsets |= {part.name: old.events(part).oldest(0) for part in old.detector_parts}
     offsets |= {o.key: old.output_logs(name).played.end for name, o in old.rig.outputs.items()}
+    for device in old.rig.devices.values():
+        logs = {
+            notes_log(device): old.device_notes(device),
+            markers_log(device): old.markers(device),
+        }
+        offsets |= {name: log.end for name, log in logs.items() if log}
     now_ns = steady_ns()
     frames = {name: processes.frame_now(name, now_ns) + 1 for name in old.rig.devices}
     rig = edit.carry_over(old.rig, edited, setup.generation, frames)

@@ -49,6 +49,8 @@ def decide(
         raise Refusal(
             "device_down", f'Output "{name}" cannot play: device "{output.device}" is {state}.'
         )
+    if why := processes.devices[output.device].warnings.get("output"):
+        raise Refusal("device_down", f'Device "{output.device}": {why}')
     if len(request.names) * request.repeats > protocol.MAX_SOUNDS:
         raise Refusal(
             "bad_value", f"A request can play {protocol.MAX_SOUNDS:,} sounds, with repeats."

@@ -6,8 +6,9 @@ from functools import partial
 from msgspec.structs import replace
 
 from arfd.config.rig import RecorderConfig
+from arfd.live.memory.message_log import read_log
 from arfd.live.memory.messages import Order
-from arfd.live.memory.playback import PlayedBatch, read_log
+from arfd.live.memory.playback import PlayedBatch
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 from arfd.live.record.feeds.events import Patience

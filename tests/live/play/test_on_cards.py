@@ -1,4 +1,6 @@
-"""Playback through real PortAudio, on a JACK loop whose delay nothing reports.
+"""Playback through real PortAudio, on a loop whose delay nothing reports.
+
+Each test runs on JACK, where one stream records and plays, and on the imitation USB card.
 
 A busy machine makes xruns at any moment. What they touch must be marked, and is tried again.
 """
@@ -14,16 +16,28 @@ import zmq
 
 from tests.support.harness import entries, gaps, log_of
 from tests.support.jack_card import PERIOD, JackCard
-from tests.support.playback_rig import CONFIG, RATE, check_frames, heard, played, write_sounds
+from tests.support.playback_rig import (
+    CONFIG,
+    RATE,
+    check_frames,
+    heard,
+    play,
+    play_whole,
+    played,
+    write_sounds,
+)
+from tests.support.usb_card import UsbCard
 
-pytestmark = pytest.mark.xdist_group("jack")
-
+ON_JACK = pytest.param("jack", marks=pytest.mark.xdist_group("jack"))
 DELAY = 777
 WIRED = CONFIG + 'marker = 2\nloopback = "copy"\n'
 
 
-@pytest.fixture
+@pytest.fixture(params=[ON_JACK, "usb"])
 def card(lab, need, request):
+    if request.param == "usb":
+        yield UsbCard(request.getfixturevalue("usb"), 4).start("loop", signal=f"loop:{DELAY}")
+        return
     need("jackd")
     # A server that waits for its clients would stall for long on one that is killed.
     with JackCard(lab.env, 4, lossy="sudden" in request.node.name) as card:
@@ -35,19 +49,12 @@ def sounds(lab):
     return write_sounds(lab.folder)
 
 
-def play(rig, *names, **fields):
-    number = rig.ask("play", names=names, **fields)["request"]
-    output = fields.get("output", "speaker")
-    return rig.until(lambda status: status["outputs"][output]["done"] >= number)
-
-
-def play_whole(rig, *names, output="speaker", **fields):
-    """Again, until no xrun has come near it."""
-    for _ in range(30):
-        found = play(rig, *names, output=output, **fields)["outputs"][output]
-        if found["done"] not in found["incomplete"] and found["exact"]:
-            return found
-    pytest.fail(f"it was never whole and exact: {found}")
+def check_delay(card, delay_s, wire_frames):
+    """JACK's loop takes a period. The USB card's takes its output's buffer, and an input period."""
+    if isinstance(card, JackCard):
+        assert delay_s == (wire_frames + PERIOD) / RATE
+    else:
+        assert delay_s == pytest.approx(wire_frames / RATE + 0.125, abs=0.02)
 
 
 @contextmanager
@@ -86,7 +93,7 @@ def test_stored_onsets_are_exact_from_the_first_sound_on(lab, card, sounds):
         started = (body for body in told if body["state"] == "started")
         requests = [body["request"] for body in islice(started, 10)]
     assert requests == [1] * 9 + [2]
-    assert last["delay"] == (DELAY + PERIOD) / RATE
+    check_delay(card, last["delay"], DELAY)
     rig.stop()
     rows = played(lab.folder / "out.arf")
     if not (last["incomplete"] or gaps(lab.folder / "out.arf")):
@@ -143,7 +150,7 @@ def test_a_sudden_end_is_stored_as_cut_and_nothing_is_played_again(lab, card, so
         )
     )
     rig.record_for(1)
-    assert play_whole(rig, "b")["delay"] == (delay + PERIOD) / RATE
+    check_delay(card, play_whole(rig, "b")["delay"], delay)
     rig.stop()
     rows = played(path := lab.folder / "out.arf")
     assert {row["outcome"] for row in rows if row["name"] == "long"} == {"cut"}
@@ -192,7 +199,7 @@ def test_a_silent_loopback_is_a_warning_and_a_marker_can_serve_as_one(lab, card,
 
 def test_an_output_only_card_plays_and_its_onsets_are_inexact(lab, card, sounds):
     config = CONFIG.replace('device = "card"\noutput', 'device = "out"\noutput')
-    rig = lab.rig('devices.out = { device = "loop JACK" }' + config).start()
+    rig = lab.rig('devices.out = { device = "loop" }' + config).start()
     for _ in range(30):
         lost = rig.status()["devices"]["card"]["lost_frames"]
         found = play(rig, "a")["outputs"]["speaker"]
@@ -246,6 +253,7 @@ def test_feedback_answers_only_the_bird_in_its_pitch_range_and_never_late(lab, c
             assert not heard(row).any()
 
 
+@pytest.mark.parametrize("card", [ON_JACK], indirect=True)
 @pytest.mark.parametrize("wiring", [WIRED, CONFIG + 'loopback = "copy"\n'], ids=["marker", "alone"])
 def test_through_alsa_integers_are_exact_and_only_the_named_outputs_sound(
     lab, card, sounds, wiring
@@ -256,7 +264,7 @@ def test_through_alsa_integers_are_exact_and_only_the_named_outputs_sound(
         f"playback_ports {{ 0 loop:in_0 1 loop:in_1 }} capture_ports {{{ports} }} }} }}\n"
     )
     lab.env["HOME"] = str(lab.folder)
-    rig = lab.rig(wiring.replace('"loop JACK", format = "float32"', '"both"')).start()
+    rig = lab.rig(wiring.replace('"loop", format = "float32"', '"both"')).start()
     play_whole(rig, "a", "b", gap=0.1)
     rig.stop()
     for row in played(lab.folder / "out.arf")[-2:]:

@@ -1,0 +1,138 @@
+"""Playing through a stream of its own, beside a card's input.
+
+Many USB cards clock their input and their output apart. In one stream, PortAudio then drops input
+with no flag, and a late output restarts the input too. So outside JACK the output has its own
+stream, and what it plays is placed among the recorded frames by time.
+"""
+
+import threading
+from collections import deque
+from typing import NamedTuple
+
+from arfd.config.rig import DeviceConfig
+from arfd.errors import ArfdError
+from arfd.live.capture.naming import Input
+from arfd.live.capture.outputs import CardOutputs, OutBlock, Reports, report
+from arfd.live.capture.reporter import Reporter
+from arfd.live.capture.streams import OUTPUT, CardStream
+from arfd.live.memory.clock import ClockFit, steady_ns
+
+_SLIP_S = 0.001  # less is left alone, so that a card with one clock keeps one delay
+_WATCH_S, _STALLED_TURNS, _RETRY_TURNS = 0.25, 6, 8
+
+
+class _SentBlock(NamedTuple):
+    frames: int
+    arrived_ns: int
+    follows_break: bool
+    reports: Reports
+
+
+class _StreamClock:
+    """Knows the rate within a second, which the fit that dates the entries takes longer for."""
+
+    def __init__(self, rate: float) -> None:
+        self.fit = ClockFit(rate, bucket_s=0.1, buckets=300, worst_error=0.9)
+        self.next_frame: int | None = None
+
+    def add(self, first: int, frames: int, arrived_ns: int) -> bool:
+        """Take a block, and return whether it follows a break."""
+        if is_new := first != self.next_frame:
+            self.fit.restart(first + frames, arrived_ns)
+        self.next_frame = first + frames
+        self.fit.add(self.next_frame, arrived_ns)
+        return is_new
+
+
+class ClockBridge:
+    """Gives each block of the output its frame on the input. Knows no clock or card.
+
+    That is the frame at which an input block would have begun, had it arrived at the same moment.
+    """
+
+    def __init__(self, rate: float) -> None:
+        self._input, self._output = _StreamClock(rate), _StreamClock(rate)
+        self._waiting: deque[_SentBlock] = deque()
+        self._least_slip = max(_SLIP_S * rate, 2)
+        self._sent = self._slip = 0
+        self._offset: int | None = None
+
+    def sent(self, frames: int, arrived_ns: int, follows_break: bool, reports: Reports) -> None:
+        """Take a block from the output's thread."""
+        self._waiting.append(_SentBlock(frames, arrived_ns, follows_break, reports))
+
+    def recorded(self, frames: int, arrived_ns: int, first: int) -> None:
+        """Take a block from the input's thread, and report what was played meanwhile."""
+        if self._input.add(first, frames, arrived_ns):
+            self._offset = None
+        while self._waiting:
+            self._place(self._waiting.popleft())
+
+    def _place(self, block: _SentBlock) -> None:
+        heard, played = self._input.fit, self._output.fit
+        if block.follows_break:
+            self._output.next_frame = self._offset = None
+        self._output.add(self._sent, block.frames, block.arrived_ns)
+        stop = self._sent + block.frames
+        offset = round(heard.frame_at(played.steady_at(stop))) - stop
+        if self._offset is None:
+            self._offset = offset
+        elif abs(offset - self._offset) > self._least_slip:
+            self._slip, self._offset = self._slip + offset - self._offset, offset
+        report(block.reports, self._sent + self._offset, self._slip, heard.rate / played.rate)
+        self._sent = stop
+
+
+class SeparateOutput(threading.Thread):
+    """Keeps the output's stream open if it can. Whatever happens to it, the input goes on."""
+
+    def __init__(
+        self, found: Input, device: DeviceConfig, outputs: CardOutputs, reporter: Reporter
+    ) -> None:
+        super().__init__(daemon=True)
+        self._found, self._device, self._outputs, self._reporter = found, device, outputs, reporter
+        self.bridge = ClockBridge(device.rate)
+        self.ending = threading.Event()
+        self._is_new = True
+
+    def run(self) -> None:
+        while not self.ending.is_set():
+            try:
+                self._play()
+            except ArfdError as error:
+                self._reporter.warn("output", f"it records, but cannot play: {error}")
+                for _ in range(_RETRY_TURNS):
+                    if reports := self._outputs.drop_all():
+                        self.bridge.sent(0, steady_ns(), True, reports)
+                    self.ending.wait(_WATCH_S)
+
+    def _play(self) -> None:
+        stream, self._is_new = CardStream(self._found, self._device, OUTPUT), True
+        try:
+            stream.start(self._take)
+            blocks = idle_turns = 0
+            while not self.ending.wait(_WATCH_S):
+                idle_turns, blocks = (idle_turns + 1) * (stream.blocks == blocks), stream.blocks
+                if stream.error:
+                    raise ArfdError(f"its callback failed: {stream.error!r}.")
+                if idle_turns >= _STALLED_TURNS:
+                    raise ArfdError("its output has stopped taking samples.")
+                if not idle_turns:
+                    self._reporter.warn("output", "")
+        finally:
+            if not self.ending.is_set():
+                stream.close()
+
+    def _take(
+        self,
+        data: memoryview,
+        frames: int,
+        arrived_ns: int,
+        flagged: bool,
+        counter: float | None,
+        out: OutBlock | None,
+    ) -> None:
+        if out and not self.ending.is_set():
+            reports = self._outputs.fill(out, arrived_ns)
+            self.bridge.sent(frames, arrived_ns, flagged or self._is_new, reports)
+            self._is_new = False
