@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.chromium import start_chromium
 from tests.support.harness import IN_MOUNT_NAMESPACE, Lab
+from tests.support.lsl_network import LslNetwork
 from tests.support.usb_card import HEADER, UsbCards
 
 # A shell starts a background job with Ctrl-C ignored, which the commands under test would inherit.
@@ -73,6 +74,15 @@ def usb(lab, need):
     """Imitation USB cards, which are the only ones that the lab sees."""
     need(HEADER)
     return UsbCards(lab)
+
+
+@pytest.fixture
+def lsl(lab, need):
+    """A network with only loopback. All of the lab's programs run in it."""
+    need("root")
+    need("ip")
+    with LslNetwork(lab) as network:
+        yield network
 
 
 @pytest.fixture

@@ -89,13 +89,14 @@ class Lab:
             "TZ": "UTC",
             "JACK_DEFAULT_SERVER": f"arfd-none-{os.getpid()}",
         }
+        self.prefix = ()  # of each command, such as one that enters a namespace
         self._rigs = []
         self._customising_failure = self.folder / "sitecustomize.failed"
 
     def command(self, program, *arguments, status=0, timeout_s=300):
         """Run `arfd` or `arfctl`, and check its exit status."""
         done = subprocess.run(
-            [BIN / program, *map(str, arguments)],
+            [*self.prefix, BIN / program, *map(str, arguments)],
             cwd=self.folder,
             env=self.env,
             capture_output=True,
@@ -170,7 +171,14 @@ class Rig:
     def start(self, *arguments, wait=True, prefix=()):
         """In the background, and by default until it answers."""
         with self.log_path.open("a") as log:
-            command = [*prefix, BIN / "arfd", "run", self.path, *map(str, arguments)]
+            command = [
+                *self.lab.prefix,
+                *prefix,
+                BIN / "arfd",
+                "run",
+                self.path,
+                *map(str, arguments),
+            ]
             self.process = subprocess.Popen(
                 command, cwd=self.lab.folder, env=self.lab.env, stderr=log, start_new_session=True
             )

@@ -19,6 +19,10 @@ class Intake:
         self._clock = RingClock(ring)
         self._losses: LossFinder[_Held] = LossFinder(self._clock.fit.rate, ring.capacity // 2)
 
+    @property
+    def measured_rate(self) -> float:
+        return self.ring.anchor().rate if self.ring.has_clock else self.ring.device.rate
+
     def take(
         self,
         data: memoryview,

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 LATE_S = 0.010  # a smaller slip with no flag cannot be told from scheduling noise
 _BEAT = 0.6  # of a block: a long one can stay that late as it beats against a sound server's
-_SETTLE_S = 0.25
+SETTLE_S = 0.25
 _SETTLE_BLOCKS = 3
 _GAINING_S = 0.002
 _MEASURING_S = 4.0  # the longest wait for a rate
@@ -52,6 +52,7 @@ class LossFinder(Generic[T]):
     def __init__(self, rate: float, most_held_frames: int) -> None:
         self.rate, self._meter = rate, RateMeter()
         self.late_s, self.late_blocks = LATE_S, _BEAT  # an unflagged slip under either is no loss
+        self.settle_s = SETTLE_S
         self._most_held, self._held_frames = most_held_frames, 0
         self._held: list[HeldBlock[T]] = []
         self._begun = False
@@ -166,7 +167,7 @@ class LossFinder(Generic[T]):
         best = best_times[index]
         level = next(n for n in range(index, len(times)) if times[n] <= best + _GAINING_S)
         waited_s = self._held[-1].arrived_s - self._held[level].arrived_s
-        if waited_s < _SETTLE_S or len(times) - level <= _SETTLE_BLOCKS:
+        if waited_s < self.settle_s or len(times) - level <= _SETTLE_BLOCKS:
             return False
         quarter = (len(times) - level) // 4
         slip_s = best_times[-quarter] - best_times[level + quarter - 1]

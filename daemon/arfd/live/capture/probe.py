@@ -1,15 +1,19 @@
-"""Asking PortAudio about devices from a process of its own, which may hang or crash."""
+"""Asking PortAudio and liblsl about devices, from a process that may hang or crash."""
 
 import os
 import subprocess
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 import msgspec
 
 from arfd.config.rig import DeviceConfig
 from arfd.errors import ArfdError, UsageError
 from arfd.live.capture import portaudio
+from arfd.live.capture.lsl import choice
+from arfd.live.capture.lsl.network import SEARCH_S, Network
 from arfd.live.capture.naming import Absent, Input
 
 _TIMEOUT_S = 20
@@ -19,10 +23,11 @@ _MARK = "report: "  # the libraries print to stdout too
 class ProbeResult(msgspec.Struct):
     inputs: list[Input] = []
     outputs: list[Input] = []
-    broken: str = ""  # PortAudio itself
+    broken: str = ""  # a library itself
     chosen: dict[str, Input] = {}
     absent: dict[str, str] = {}
     refused: dict[str, str] = {}
+    warnings: list[str] = []
 
 
 def probe(devices: Sequence[DeviceConfig] = ()) -> ProbeResult:
@@ -39,6 +44,8 @@ def probe(devices: Sequence[DeviceConfig] = ()) -> ProbeResult:
         )
     except (subprocess.SubprocessError, IndexError, msgspec.DecodeError):
         message = "PortAudio hung or crashed while listing devices. Restart the sound server."
+        if devices and all(device.kind == "lsl" for device in devices):
+            message = "liblsl hung or crashed while searching for streams."
         if not devices:
             raise ArfdError(message) from None
         return ProbeResult(absent={device.name: message for device in devices})
@@ -49,23 +56,49 @@ def probe(devices: Sequence[DeviceConfig] = ()) -> ProbeResult:
     return report
 
 
-def _examine(devices: list[DeviceConfig]) -> ProbeResult:
-    report = ProbeResult()
+@contextmanager
+def _trying(device: DeviceConfig, report: ProbeResult) -> Iterator[None]:
     try:
+        yield
+    except Absent as error:
+        report.absent[device.name] = str(error)
+    except UsageError as error:
+        report.refused[device.name] = str(error)
+
+
+def _examine_cards(cards: list[DeviceConfig], report: ProbeResult) -> None:
+    with suppress(Absent):
         report.inputs, report.outputs = portaudio.inputs(), portaudio.outputs()
-    except Absent:
-        pass
-    except ArfdError as error:
-        return ProbeResult(broken=str(error))
-    for device in devices:
-        try:
+    for device in cards:
+        with _trying(device, report):
             found = portaudio.find(device)
             portaudio.check(found, device)
             report.chosen[device.name] = found
-        except Absent as error:
-            report.absent[device.name] = str(error)
-        except UsageError as error:
-            report.refused[device.name] = str(error)
+
+
+def _examine_streams(devices: list[DeviceConfig], report: ProbeResult) -> None:
+    network = Network()
+    time.sleep(SEARCH_S)
+    streams = network.streams()
+    for device in devices:
+        with _trying(device, report):
+            choice.choose(device, streams)
+        for name in device.markers:
+            try:
+                choice.choose_markers(name, streams)
+            except UsageError as error:
+                report.warnings.append(f'Device "{device.name}": {error}')
+
+
+def _examine(devices: list[DeviceConfig]) -> ProbeResult:
+    report, streams = ProbeResult(), [each for each in devices if each.kind == "lsl"]
+    try:
+        if len(streams) < len(devices) or not devices:
+            _examine_cards([each for each in devices if each not in streams], report)
+        if streams:
+            _examine_streams(streams, report)
+    except ArfdError as error:
+        return ProbeResult(broken=str(error))
     return report
 
 

@@ -66,6 +66,11 @@ class Reporter:
         with self._lock:
             self._tell(message, replace(facts, warnings=self.facts.warnings))
 
+    def note(self, message: str) -> None:
+        """Give a line for the files' logs."""
+        with self._lock:
+            self._tell(message, self.facts)
+
     def _tell(self, message: str, facts: DeviceFacts) -> None:
         self.facts = facts
         if self._notes:

@@ -99,7 +99,7 @@ class SoundCardDriver(Driver):
         try:
             if separate:
                 separate.start()
-            self._watch(ring)
+            self._watch(intake)
             # Let the block that is being sampled arrive: it may hold the frame of a last mark.
             stopped_ns = steady_ns()
             for _ in range(_LAST_BLOCK_TRIES):
@@ -117,9 +117,9 @@ class SoundCardDriver(Driver):
             if separate and separate.is_alive():
                 separate.join(_QUICK_S)
 
-    def _watch(self, ring: Ring) -> None:
+    def _watch(self, intake: Intake) -> None:
         """Until told to stop, or the limit is reached."""
-        found, spinning, checked_at = self._input, _SpinWatch(), time.monotonic()
+        ring, found, spinning, checked_at = intake.ring, self._input, _SpinWatch(), time.monotonic()
         pause_s = _CHECK_S if found.is_jack and ring.limit == NEVER else _QUICK_S
         with closing(JackConnections(found.name, ring.device.channels)) as jack:
             while not signals.is_woken_within(pause_s) and ring.head < ring.limit:
@@ -130,7 +130,7 @@ class SoundCardDriver(Driver):
                 if time.monotonic() - checked_at >= _CHECK_S:
                     self._check_source(ring, jack)
                     self._check_mixer()
-                    self._check_rate(ring)
+                    self._check_rate(intake)
                     checked_at = time.monotonic()
 
     def _check_source(self, ring: Ring, jack: JackConnections) -> None:
@@ -154,22 +154,17 @@ class SoundCardDriver(Driver):
         switch = None if self._device.only_plays else mixer.automatic_gain(settings)
         self._reporter.warn(
             "gain",
-            f"automatic gain control is on, so its levels cannot be compared. Switch it off: "
-            f"amixer -D {self._input.mixer} cset name='{switch}' off"
-            if switch
-            else "",
+            "automatic gain control is on, so its levels cannot be compared. Switch it off: "
+            f"amixer -D {self._input.mixer} cset name='{switch}' off" * bool(switch),
         )
 
-    def _check_rate(self, ring: Ring) -> None:
-        nominal = self._device.rate
-        measured = ring.anchor().rate if ring.has_clock else nominal
-        rate = self._wrong_rate.true_rate(measured, time.monotonic())
+    def _check_rate(self, intake: Intake) -> None:
+        rate = self._wrong_rate.true_rate(intake.measured_rate, time.monotonic())
         self._reporter.warn(
             "rate",
-            f"it runs at {rate:g} Hz, but was opened at a rate of {nominal:g} Hz, so pitches and "
-            "durations are wrong. Does it follow an external clock? Change that, or its `rate`."
-            if rate
-            else "",
+            f"it runs at {rate or 0:g} Hz, but was opened at a rate of {self._device.rate:g} Hz, "
+            "so pitches and durations are wrong. Does it follow an external clock? Change that, "
+            "or its `rate`." * bool(rate),
         )
 
 

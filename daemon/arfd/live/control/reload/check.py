@@ -118,9 +118,9 @@ def _examine(run: Run, job: EditJob, outcome: Outcome) -> None:
     edit.check_replays(rig)
     kept = {device.key for device in rig.devices.values()}
     # A card that this run has yet to let go of looks absent.
-    held = {d.settings.get("device") for d in old.devices.values() if d.key not in kept}
+    held = {d.settings.get("device", "") for d in old.devices.values() if d.key not in kept}
     absent = {
-        n: why for n, why in report.absent.items() if opened[n].settings["device"] not in held
+        n: why for n, why in report.absent.items() if opened[n].settings.get("device") not in held
     }
     preflight.refuse_absent(config, found.absent, absent)
     warnings = found.warnings + preflight.warnings(rig, report)

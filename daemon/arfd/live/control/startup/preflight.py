@@ -7,7 +7,6 @@ from arfd.config.rig import Rig
 from arfd.errors import UsageError
 from arfd.live.capture.kinds import DRIVERS
 from arfd.live.capture.probe import ProbeResult, probe
-from arfd.live.capture.sound_card import SoundCardDriver
 
 
 def check_programs(rig: Rig) -> None:
@@ -19,8 +18,8 @@ def check_programs(rig: Rig) -> None:
 def check_devices(rig: Rig) -> ProbeResult:
     """Raise for what only a person can fix. An absent device is left to the caller."""
     check_programs(rig)
-    cards = [each for each in rig.devices.values() if DRIVERS[each.kind] is SoundCardDriver]
-    return probe(cards) if cards else ProbeResult()
+    sought = [each for each in rig.devices.values() if each.kind in ("sound", "lsl")]
+    return probe(sought) if sought else ProbeResult()
 
 
 def refuse_absent(config: Path, disks: list[str], devices: dict[str, str]) -> None:
@@ -33,7 +32,7 @@ def refuse_absent(config: Path, disks: list[str], devices: dict[str, str]) -> No
 
 def warnings(rig: Rig, report: ProbeResult) -> list[str]:
     """What is amiss, but no reason not to record."""
-    found = [
+    found = report.warnings + [
         f'Device "{name}" is on JACK, whose samples are exact only with format = "float32".'
         for name, chosen in report.chosen.items()
         if chosen.is_jack

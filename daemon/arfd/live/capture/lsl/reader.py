@@ -1,0 +1,99 @@
+"""One connection to a device's stream: pulling its samples, and judging whether it is well."""
+
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.errors import shown
+from arfd.live.capture.intake import Intake
+from arfd.live.capture.lsl.network import BUFFER_S, Inlet
+from arfd.live.capture.lsl.timeline import StampTimeline
+from arfd.live.capture.reporter import Reporter
+from arfd.live.memory.clock import steady_ns
+
+PULL_S = 0.02
+
+_CATCHING_UP = 5  # times real time, which leaves a writer time to empty the ring
+_AWAITED_PULL_S = 0.004
+_LONGEST_TURN_S = 0.5  # a longer one was a pause of this process, and no silence of the stream
+_CORRECTION_S = 3.0  # the longest wait for the outlet's clock
+_AHEAD_S, _BEHIND_S = 1.0, BUFFER_S + 10.0
+_CLOCK_JUMP_S = 0.1
+_BY_ARRIVAL = (
+    "its samples are dated by their arrival, because their stamps do not follow LSL's clock. "
+    "Have its program stamp them with local_clock()."
+)
+
+
+class StreamReader:
+    def __init__(self, inlet: Inlet, intake: Intake, reporter: Reporter) -> None:
+        self._inlet, self._intake, self._reporter = inlet, intake, reporter
+        self._ring, self._device = intake.ring, intake.ring.device
+        self._timeline: StampTimeline | None = None  # while it delivers, and holds the ring
+        self._unplaced: list[tuple[NDArray[Any], NDArray[np.float64], float]] = []
+        self._to_steady_s = 0.0
+        self._is_by_arrival = False
+        self._turned_at = self._opened_at = time.monotonic()
+        self.silent_s = self.reached_s = 0.0
+        self.is_behind = False
+
+    @property
+    def is_delivering(self) -> bool:
+        return self._timeline is not None
+
+    @property
+    def pause_s(self) -> float:
+        return _AWAITED_PULL_S if self._ring.is_awaited else PULL_S
+
+    def turn(self, may_store: bool) -> None:
+        """Pull what has come. It waits until it `may_store` it, and the outlet's clock is known."""
+        most = max(round(_CATCHING_UP * self.pause_s * self._device.rate), 4)
+        samples, stamps = self._inlet.pull(min(most, max(self._ring.capacity // 8, 1)))
+        now, self.is_behind = time.monotonic(), len(stamps) == most
+        turn_s, self._turned_at = min(now - self._turned_at, _LONGEST_TURN_S), now
+        self.silent_s = 0.0 if len(stamps) else self.silent_s + turn_s
+        if len(stamps):
+            stored = samples.astype(self._device.dtype, copy=False)
+            self._unplaced.append((stored, stamps, steady_ns() / 1e9))
+        to_steady_s = self._inlet.to_steady_s()
+        if may_store and (to_steady_s is not None or now - self._opened_at > _CORRECTION_S):
+            for pulled in self._unplaced:
+                self._place(*pulled, to_steady_s)
+            self._unplaced.clear()
+        if self.silent_s > (self._device.timeout or 0):
+            self.let_go()
+            name = shown(self._inlet.stream.name)
+            self._reporter.post("waiting", f"Its stream {name} is there, but sends no samples.")
+
+    def _place(
+        self,
+        samples: NDArray[Any],
+        stamps: NDArray[np.float64],
+        arrived_s: float,
+        to_steady_s: float | None,
+    ) -> None:
+        self._is_by_arrival |= to_steady_s is None or not (
+            stamps.min() + to_steady_s > arrived_s - _BEHIND_S
+            and stamps.max() + to_steady_s < arrived_s + _AHEAD_S
+        )
+        if self._is_by_arrival or to_steady_s is None:
+            stamps, to_steady_s = arrived_s - np.arange(len(stamps), 0, -1) / self._device.rate, 0.0
+        if self._timeline and abs(to_steady_s - self._to_steady_s) > _CLOCK_JUMP_S:
+            self.let_go()  # as when either computer has slept
+        if self._timeline is None:
+            self._reporter.post("running")
+            self._ring.claim()
+            self._timeline = StampTimeline(self._intake)
+        self._reporter.warn("stamps", _BY_ARRIVAL if self._is_by_arrival else "")
+        self._to_steady_s, self.reached_s = to_steady_s, float(stamps[-1]) + to_steady_s
+        self._ring.beat(steady_ns())
+        self._timeline.add(samples, stamps, to_steady_s)
+
+    def let_go(self) -> None:
+        """Store what is held, and leave the ring to the supervisor, which counts the time away."""
+        if self._timeline:
+            self._timeline.flush()
+            self._timeline = None
+            self._ring.release()

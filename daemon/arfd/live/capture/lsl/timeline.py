@@ -1,0 +1,130 @@
+"""Placing a stream's samples in the ring by their stamps. Knows no library or clock.
+
+LSL does not number its samples, so a loss shows only as a jump in the stamps. Some outlets count
+their stamps, and then a jump of one sample is a loss. Most stamp each chunk as they send it. Those
+stamps jitter, and only a jump that is larger than the jitter, and that lasts, is a loss.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from itertools import accumulate, pairwise, takewhile
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arfd.live.capture.dating import RingClock
+from arfd.live.capture.intake import Intake
+from arfd.live.capture.losses import LATE_S, SETTLE_S, Break, HeldBlock, LossFinder
+
+_WHOLE = 0.01  # of a sample: how near a counted stamp lies to its place
+_LEAST_LOSS = 0.6  # samples
+_MARGIN = 1.5  # times the jitter
+_MOST_JITTER_S = 0.1  # so that one wild stamp does not hide the next losses
+_REMEMBERED_S = 60.0
+_JITTERY_SETTLE_S = 1.0
+_SMOOTHED_BLOCKS = 31
+_STEP_S = 0.1  # less is left to the fit
+
+
+class _Block(NamedTuple):
+    data: bytes
+    ended_s: float  # by the steady clock, and by the median of its stamps
+
+
+class Jitter:
+    """How far a stream's stamps have lately strayed, with no loss. Only jitter takes them back."""
+
+    def __init__(self, rate: float) -> None:
+        self.step_s = self._nominal_s = 1 / rate
+        self._last_s: float | None = None
+        self._counted_from_s = -math.inf
+        self._back_s = 0.0
+
+    @property
+    def is_counted(self) -> bool:
+        return self._last_s is None or self._last_s > self._counted_from_s
+
+    @property
+    def least_loss_s(self) -> float:
+        jitter_s = 0.0 if self.is_counted else max(LATE_S, _MARGIN * self._back_s)
+        return max(_LEAST_LOSS * self.step_s, jitter_s)
+
+    def add(self, stamps: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Take the next stamps, and return how much later than usual each follows the last."""
+        before_s = stamps[0] - self.step_s if self._last_s is None else self._last_s
+        steps = np.diff(stamps, prepend=before_s)
+        if len(steps) > 3 and 0.5 < (step_s := float(np.median(steps[1:]))) / self._nominal_s < 2:
+            self.step_s = step_s
+        late = steps[self._last_s is None :] / self.step_s - 1
+        self._back_s *= math.exp(-len(stamps) * self.step_s / _REMEMBERED_S)
+        if len(late) and max(-late.min(), np.abs(late - np.rint(late)).max()) > _WHOLE:
+            self._counted_from_s = stamps.max() + _REMEMBERED_S
+            self._back_s = min(max(self._back_s, -float(late.min()) * self.step_s), _MOST_JITTER_S)
+        self._last_s = float(stamps[-1])
+        return steps - self.step_s
+
+
+class StampTimeline:
+    """For one unbroken life of a stream."""
+
+    def __init__(self, intake: Intake) -> None:
+        self._intake, self._ring = intake, intake.ring
+        self._clock, self._jitter = RingClock(self._ring), Jitter(self._ring.device.rate)
+        self._losses: LossFinder[_Block] = LossFinder(
+            self._clock.fit.rate, self._ring.capacity // 2
+        )
+        self._losses.late_blocks = 0
+        self._recent: deque[tuple[int, float]] = deque(maxlen=_SMOOTHED_BLOCKS)
+
+    def add(self, samples: NDArray[Any], stamps: NDArray[np.float64], to_steady_s: float) -> None:
+        """Losses are sought in the outlet's own clock, since its correction moves in steps."""
+        losses, jitter = self._losses, self._jitter
+        late_s = jitter.add(stamps)
+        losses.late_s = jitter.least_loss_s
+        losses.settle_s = SETTLE_S if jitter.is_counted else _JITTERY_SETTLE_S
+        if jitter.is_counted:
+            losses.rate = 1 / jitter.step_s
+        jumps = np.flatnonzero(late_s[1:] > losses.late_s / 2) + 1
+        for start, stop in pairwise([0, *jumps.tolist(), len(stamps)]):
+            ends_s = stamps[start:stop] + np.arange(frames := stop - start, 0, -1) / losses.rate
+            block = _Block(samples[start:stop].tobytes(), float(np.median(ends_s)) + to_steady_s)
+            if losses.accepts_on_time(frames, earliest_s := float(ends_s.min()), False, None):
+                self._store(block, frames)
+            else:
+                self._place(losses.hold(HeldBlock(block, frames, earliest_s)))
+
+    def flush(self) -> None:
+        self._place(self._losses.flush())
+
+    def _place(self, placed: Sequence[HeldBlock[_Block] | Break]) -> None:
+        for index, item in enumerate(placed):
+            if isinstance(item, Break):
+                following = takewhile(lambda each: not isinstance(each, Break), placed[index + 1 :])
+                self._resume(
+                    item, self._began_s([b for b in following if isinstance(b, HeldBlock)])
+                )
+            else:
+                self._store(item.data, item.frames)
+
+    def _began_s(self, blocks: Sequence[HeldBlock[_Block]]) -> float:
+        ends = accumulate(block.frames for block in blocks)
+        rate = self._losses.rate
+        return median(b.data.ended_s - end / rate for b, end in zip(blocks, ends, strict=True))
+
+    def _resume(self, found: Break, at_s: float) -> None:
+        self._clock.resume(found, round(at_s * 1e9), self._losses.rate)
+        self._recent.extend([(self._clock.frame, at_s)] * _SMOOTHED_BLOCKS)
+
+    def _store(self, block: _Block, frames: int) -> None:
+        clock, stop = self._clock, self._clock.frame + frames
+        self._recent.append((stop, block.ended_s))
+        ended_s = median(at_s + (stop - frame) / clock.fit.rate for frame, at_s in self._recent)
+        if ended_s < clock.fit.steady_at(stop) / 1e9 - _STEP_S - self._losses.late_s:
+            self._ring.add_pause()  # its stamps have gone back
+            self._resume(Break(0), ended_s - frames / clock.fit.rate)
+        self._intake.write(block.data)
+        if clock.advance(frames, round(ended_s * 1e9)) and not self._jitter.is_counted:
+            self._losses.rate = clock.fit.rate
