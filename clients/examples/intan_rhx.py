@@ -22,6 +22,7 @@ MAGIC, BLOCK_FRAMES = 0x2EF07A08, 128
 HIGH = 16384  # a digital line's level, where an `edges` detector finds it with no settings
 KINDS = (*"abcdefgh", "analog-in", "digital-in")  # in the order in which RHX sends them
 PATIENCE_S = 3
+NOTCH, NOTCH_EVERY_S = "Return: NotchFilterFreqHertz ", 2
 
 Input = tuple[str, int]  # its kind and its number
 
@@ -78,19 +79,51 @@ def start(control: socket.socket, names: list[str], host: str, port: int) -> soc
     return waveforms
 
 
+class NotchWatch:
+    """RHX sends filtered samples while its notch filter is on, which can change during a run."""
+
+    def __init__(self, control: socket.socket) -> None:
+        self._control, self._said, self._asked_at, self._hertz = control, "", time.monotonic(), ""
+        self._tell(get(control, "notchfilterfreqhertz"))
+
+    def ask_if_due(self) -> None:
+        if time.monotonic() - self._asked_at > NOTCH_EVERY_S:
+            self._asked_at = time.monotonic()
+            self._control.sendall(b"get notchfilterfreqhertz;")
+
+    def hear(self, data: bytes) -> None:
+        """Take what RHX says during a run. Anything but an answer is an error."""
+        self._said += data.decode(errors="replace")
+        while answer := re.match(rf"{NOTCH}(None|\d\d)", self._said):
+            self._said = self._said[answer.end() :]
+            self._tell(answer[1])
+        if not NOTCH.startswith(self._said[: len(NOTCH)]):
+            sys.exit(f"RHX says: {self._said}")
+
+    def _tell(self, setting: str) -> None:
+        if (hertz := "" if setting == "None" else setting) != self._hertz:
+            self._hertz = hertz
+            text = (
+                f"RHX's {hertz} Hz notch filter is on, so the samples are not raw. Set it to None."
+            )
+            print("arfd warning:", text if hertz else "", file=sys.stderr, flush=True)
+
+
 def blocks(
-    waveforms: socket.socket, control: socket.socket, columns: int
+    waveforms: socket.socket, control: socket.socket, columns: int, notch: NotchWatch
 ) -> Iterator[tuple[int, NDArray[np.uint16]]]:
     """Each run of frames, with the number of its first."""
     frame = np.dtype([("number", "<u4"), ("values", "<u2", (columns,))])
     layout = np.dtype([("magic", "<u4"), ("frames", frame, BLOCK_FRAMES)])
     data, last, wrapped = b"", 0, 0
     while True:
-        source = select.select([waveforms, control], [], [])[0][0]
+        source = select.select([control, waveforms], [], [])[0][0]
         if not (more := source.recv(1 << 20)):
             sys.exit("RHX closed the connection.")
         if source is control:
-            sys.exit(f"RHX says: {more.decode(errors='replace')}")
+            notch.hear(more)
+            continue
+        notch.ask_if_due()
         data += more
         whole = np.frombuffer(data, layout, len(data) // layout.itemsize)
         data = data[whole.nbytes :]
@@ -130,8 +163,9 @@ def main() -> None:
     order = [sent.index(place) for place in places]
     lines = {at: n for at, (kind, n) in enumerate(inputs.values()) if kind == "digital-in"}
 
+    notch = NotchWatch(control)
     waveforms = start(control, list(inputs), options.host, options.waveform_port)
-    for number, values in blocks(waveforms, control, len(sent)):
+    for number, values in blocks(waveforms, control, len(sent), notch):
         frames = values[:, order] ^ 0x8000  # offset binary to int16
         for at, line in lines.items():
             frames[:, at] = (values[:, order[at]] >> (line - first_line) & 1) * HIGH

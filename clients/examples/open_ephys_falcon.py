@@ -45,6 +45,43 @@ class FalconMessage:
         return np.frombuffer(self._data, dtype, self._read("<I", at), at + 4)
 
 
+class LineStates:
+    """Repairs the TTL codes of Falcon Output 0.2.1.
+
+    The plugin never fills in the code of the sample before an event. That sample keeps the code
+    which the previous message had at its place, and this would add pulses or cut them in two.
+    """
+
+    def __init__(self) -> None:
+        self._sent: NDArray[Any] = np.zeros(0, "<u2")
+        self._state, self._next_frame, self._is_faulty = 0, 0, True
+
+    def repaired(self, first: int, codes: NDArray[Any]) -> NDArray[Any]:
+        """Return the true codes of the message that begins at the frame `first`."""
+        if len(codes) < 2:
+            return codes
+        follows, left_over = first == self._next_frame, np.zeros_like(codes)
+        left_over[: len(self._sent)] = self._sent[: len(codes)]
+        could_be_stale = (codes == left_over) | (not follows)
+        is_change = np.diff(codes, prepend=self._state if follows else codes[0]) != 0
+        true = codes.copy()
+        for at in np.flatnonzero(is_change[:-1]):
+            before = codes[at - 1] if at else self._state
+            if at and true[at - 1] != before:  # this is the event that follows a stale code
+                continue
+            # A real event begins the message, or follows a stale code or another event.
+            could_be_event = not at or could_be_stale[at - 1] or is_change[at - 1]
+            if is_change[at + 1]:  # it lasts one sample. An empty block clears the plugin's codes
+                is_stale = codes[at + 1] != before and (could_be_stale[at] or not codes[at])
+            else:
+                is_stale = could_be_stale[at] and not could_be_event
+                if not (could_be_event or could_be_stale[at] or not codes[at - 1]):
+                    self._is_faulty = False  # this version of the plugin fills every code in
+            true[at] = before if is_stale else codes[at]
+        self._sent, self._state, self._next_frame = codes, int(codes[-1]), first + len(codes)
+        return true if self._is_faulty else codes
+
+
 def require(key: str, value: object) -> None:
     """arfd tells its program how the device is configured."""
     if os.environ.get(f"ARFD_{key.upper()}", str(value)) != str(value):
@@ -76,6 +113,7 @@ def main() -> None:
     source = zmq.Context().socket(zmq.SUB)
     source.subscribe(b"")
     source.connect(f"tcp://{options.host}:{options.port}")
+    lines = LineStates()
     while True:
         if not source.poll(2000):
             print(f"Nothing comes from port {options.port}. Is the GUI acquiring?", file=sys.stderr)
@@ -94,6 +132,7 @@ def main() -> None:
         frames = np.empty((count, channels + len(options.ttl)), sample_format)
         is_stepped = options.step and samples.size
         frames[:, :channels] = (in_steps(samples, options.step) if is_stepped else samples).T
+        codes = lines.repaired(first, codes) if options.ttl else codes
         for column, line in enumerate(options.ttl, channels):
             frames[:, column] = (codes >> (line - 1) & 1) * HIGH[sample_format]
         sys.stdout.buffer.write(struct.pack("<QI", first, count) + frames.tobytes())

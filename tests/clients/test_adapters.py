@@ -1,11 +1,14 @@
 """The amplifiers' adapters, between a mock on a loopback port and a real daemon."""
 
 import contextlib
+import itertools
 import os
+import runpy
 import socket
 import subprocess
 import sys
 import threading
+import time
 
 import flatbuffers
 import numpy as np
@@ -13,7 +16,7 @@ import pytest
 import zmq
 
 from tests.support import rigs
-from tests.support.harness import ROOT, entries, gaps
+from tests.support.harness import ROOT, entries, gaps, log_of
 
 EXAMPLES = ROOT / "clients/examples"
 FRAMED = "framed = true"
@@ -40,8 +43,11 @@ def refusal(words, **configured):
 
 
 @contextlib.contextmanager
-def mock_rhx(waveforms, mode="Stop"):
-    """Answers as RHX 3.4.0 did. Gives the adapter's command, and the commands that it sent."""
+def mock_rhx(waveforms, mode="Stop", notches=("None",), pause_s=0):
+    """Answers as RHX 3.4.0 did. Gives the adapter's command, and the commands that it sent.
+
+    It gives each of the `notches` once, and then the last. It pauses after each piece of data.
+    """
     control_port, data_port = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
     values = {
         "runmode": f"RunMode {mode}",
@@ -50,7 +56,13 @@ def mock_rhx(waveforms, mode="Stop"):
         "tcpwaveformdataoutputconnectionstatus": "TCPWaveformDataOutputConnectionStatus Connected",
     }
     begins = "set runmode run" if mode == "Stop" else "get tcpwaveformdataoutputconnectionstatus"
-    heard = []
+    heard, notches = [], itertools.chain(notches, itertools.repeat(notches[-1]))
+
+    def send(data):
+        with contextlib.suppress(OSError):
+            for at in range(0, len(waveforms), 4099):
+                data.sendall(waveforms[at : at + 4099])
+                time.sleep(pause_s)
 
     def serve():
         with contextlib.ExitStack() as stack, contextlib.suppress(OSError):
@@ -58,14 +70,15 @@ def mock_rhx(waveforms, mode="Stop"):
             while batch := control.recv(4096).decode():
                 for command in batch.removesuffix(";").split(";"):
                     heard.append(command)
-                    if command.startswith("get "):
+                    if command == "get notchfilterfreqhertz":
+                        control.sendall(f"Return: NotchFilterFreqHertz {next(notches)}".encode())
+                    elif command.startswith("get "):
                         control.sendall(f"Return: {values[command[4:]]}".encode())
                     elif command.startswith("set h-"):
                         control.sendall(b"Unrecognized parameter")
                 if begins in batch:
                     data = stack.enter_context(data_port.accept()[0])
-                    for at in range(0, len(waveforms), 4099):
-                        data.sendall(waveforms[at : at + 4099])
+                    threading.Thread(target=send, args=[data], daemon=True).start()
 
     with control_port, data_port, in_background(serve):
         ports = [str(each.getsockname()[1]) for each in (control_port, data_port)]
@@ -97,7 +110,21 @@ def test_rhx_bytes_are_stored_as_rhx_stored_them(lab, data):
     assert digital.any() and not gaps(lab.folder / "out.arf")
     dialogue = (data / "ephys/intan/commands.txt").read_text()
     others = {each for each in heard if f"{each};" not in dialogue}
-    assert others == {"set runmode run", *(f"set a-00{n}.enabled true" for n in range(4))}
+    enabling = {f"set a-00{n}.enabled true" for n in range(4)}
+    assert others == {"set runmode run", "get notchfilterfreqhertz", *enabling}
+
+
+@pytest.mark.long
+def test_rhxs_notch_filter_is_a_problem_for_as_long_as_it_is_on(lab):
+    data = rhx_blocks(np.arange(128 * 14_000), np.arange(128 * 14_000)[:, None] % 1000)
+    with mock_rhx(data, notches=["60", "60", "None"], pause_s=0.0226) as (words, _):
+        rig = lab.rig(rigs.program([*words, "a-000"], FRAMED, 30000, 1)).start()
+        rig.until_problem("RHX's 60 Hz notch filter is on")
+        status = rig.until(lambda status: "notch" not in str(status["problems"]))
+        rig.stop()
+    assert status["processes"]["capture.amp"]["restarts"] == 0
+    began, ended = (line for line in log_of(lab.folder / "out.arf") if "notch filter" in line)
+    assert began.startswith('Device "amp": RHX') and "this is over" in ended
 
 
 @pytest.mark.long
@@ -204,3 +231,55 @@ def test_the_falcon_adapter_writes_nothing_that_would_be_mislabelled(
 ):
     with mock_falcon(sent) as words:
         assert message in refusal([*words, *options], **configured)
+
+
+def as_falcon_sends(true, block):
+    """Yield each block's codes. The sample before an event keeps the last block's code."""
+    sent, state = np.zeros(block, "<u2"), 0
+    for codes in true.reshape(-1, block):
+        is_event = np.diff(codes, prepend=state) != 0
+        skipped = np.append(is_event[1:], False) & ~is_event
+        sent, state = np.where(skipped, sent, codes), codes[-1]
+        yield sent
+
+
+def random_lines(rng, lengths, frames=64_000):
+    """Each line is high and low in turn, for random times of about its length."""
+    codes = np.zeros(frames, "<u2")
+    for bit, length in enumerate(lengths):
+        edges = np.cumsum(rng.integers(length // 2, 2 * length, frames // length * 2))
+        codes |= (np.searchsorted(edges, np.arange(frames)) % 2 << bit).astype("<u2")
+    return codes
+
+
+def repaired(blocks):
+    lines = runpy.run_path(str(EXAMPLES / "open_ephys_falcon.py"))["LineStates"]()
+    return np.concatenate([lines.repaired(first, codes) for first, codes in blocks])
+
+
+def edges_of(codes, bit):
+    return np.flatnonzero(np.diff(codes >> bit & 1))
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("lengths", [(300,), (6000, 150), (2000, 500, 40)])
+def test_the_falcon_adapter_repairs_the_sample_before_each_event(lengths, seed):
+    true = random_lines(np.random.default_rng(seed), lengths)
+    sent = list(as_falcon_sends(true, 640))
+    assert (np.concatenate(sent) != true).sum() > 20
+    found = repaired(zip(itertools.count(0, 640), sent))
+    assert (found != true).sum() <= 0.03 * len(np.flatnonzero(np.diff(true)))
+    for bit in range(len(lengths)):
+        assert edges_of(found, bit) == pytest.approx(edges_of(true, bit), abs=1)
+
+
+def test_after_a_lost_falcon_message_no_pulse_is_made_up():
+    true = random_lines(np.random.default_rng(0), (900, 150))
+    found = repaired(list(zip(itertools.count(0, 640), as_falcon_sends(true, 640)))[1::2])
+    for one, other in zip(found.reshape(-1, 640), true.reshape(-1, 640)[1::2], strict=True):
+        assert edges_of(one[2:], 0) == pytest.approx(edges_of(other[2:], 0), abs=1)
+
+
+def test_codes_from_a_falcon_plugin_without_the_fault_stay_as_they_are():
+    true = random_lines(np.random.default_rng(0), (200, 70))
+    assert np.array_equal(repaired(zip(itertools.count(0, 640), true.reshape(-1, 640))), true)
