@@ -1,7 +1,9 @@
-"""Playback and feedback through JACK, on a loop from the card's outputs to its inputs.
+"""Playback and feedback through JACK or the imitation USB card, on a loop from the
+card's outputs to its inputs.
 
 python -m benchmarks.playback feedback [EVENTS=500]    the delay, at a period of 256
 python -m benchmarks.playback stimuli [COUNT=1000]     while 32 channels are recorded
+python -m benchmarks.playback drift [SECONDS=600] [PPM=100]   feedback on the imitation USB card
 """
 
 import sys
@@ -12,6 +14,7 @@ import numpy as np
 from tests.support.harness import gaps, scratch_lab
 from tests.support.jack_card import PULSE_FRAMES, JackCard
 from tests.support.playback_rig import CONFIG, RATE, check_frames, heard, played, write_sounds
+from tests.support.usb_card import UsbCards
 
 DELAY = 777
 WIRED = CONFIG + 'loopback = "copy"\n'
@@ -63,8 +66,30 @@ def stimuli(lab, count=1000):
     print(f"{dict(tally)}; {stored:,} frames stored, {lost:,} counted as lost, none missing")
 
 
+def drift(lab, seconds=600, ppm=100):
+    """The card's input is that much faster than its output. Its bird sings twice a second."""
+    UsbCards(lab).add("loop", ins=(4,), is_loop=True, delay=DELAY, in_speed=1 + ppm / 1e6)
+    config = 'detectors.bird = { kind = "sound", channels = ["mic"] }' + WIRED + "marker = 2\n"
+    write_sounds(lab.folder)
+    rule = '[feedback.answer]\ndetector = "bird"\nsound = "click"\n'
+    lab.rig(config + rule).run("--seconds", seconds)
+    rows = played(lab.folder / "out.arf")
+    errors, delays_ms = [], []
+    for row in (row for row in rows if row["exact"] and row["outcome"] == "played"):
+        pulse, sung = row["entry"].data["pulse"], row["entry"].data["mic_bird"]["start"]
+        errors.append(abs(np.argmax(pulse[row["start"] - 50 :][:100] > 0.25) - 50))
+        delays_ms.append((row["start"] - sung[sung < row["start"] - 2000][-1]) / RATE * 1000)
+    first, *_, last = map(np.median, np.array_split(delays_ms, 10))
+    stored, lost = check_frames(lab.folder / "out.arf")
+    print(f"{len(errors)} of {len(rows)} answers were exact, to within {max(errors)} samples")
+    print(f"From onset to answer: {first:.1f} ms in the first tenth, {last:.1f} ms in the last")
+    print(f"{stored:,} frames stored, {lost:,} counted as lost, none missing")
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     with scratch_lab() as lab:
-        {"feedback": feedback, "stimuli": stimuli}[sys.argv[1]](lab, *map(int, sys.argv[2:]))
+        {"feedback": feedback, "stimuli": stimuli, "drift": drift}[sys.argv[1]](
+            lab, *map(int, sys.argv[2:])
+        )

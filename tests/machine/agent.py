@@ -4,6 +4,7 @@ A line in either direction is JSON. It starts no part of arfd.
 """
 
 import base64
+import ctypes
 import json
 import re
 import subprocess
@@ -47,6 +48,18 @@ def read(path):
     return base64.b64encode(Path(path).read_bytes()).decode()
 
 
+def add_switch(card, name):
+    """Give a card's mixer another switch, which the kernel keeps like the driver's own."""
+    alsa, handle = ctypes.CDLL("libasound.so.2"), ctypes.c_void_p()
+    control = ctypes.create_string_buffer(1024)
+    alsa.snd_ctl_open(ctypes.byref(handle), f"hw:{card}".encode(), 0)
+    alsa.snd_ctl_elem_id_set_interface(control, 2)
+    alsa.snd_ctl_elem_id_set_name(control, name.encode())
+    status = alsa.snd_ctl_elem_add_boolean(handle, control, 1)
+    alsa.snd_ctl_close(handle)
+    return status
+
+
 def report_card(send):
     """The driver's own count of frames, which owes nothing to arfd."""
     ANSWERED.wait()  # until then, the emulator's time is better spent on the boot
@@ -72,7 +85,7 @@ def main():
 
     threading.Thread(target=report_card, args=[send], daemon=True).start()
     send({"reply": "ready"})
-    calls = {call.__name__: call for call in (shell, request, files, read)}
+    calls = {call.__name__: call for call in (shell, request, files, read, add_switch)}
     for line in port:
         name, *arguments = json.loads(line)
         send({"reply": calls[name](*arguments)})

@@ -32,14 +32,15 @@ def wait_for(what, condition, seconds=PATIENCE_S):
 
 
 class Guest:
-    def __init__(self, base, folder, logins):
+    def __init__(self, base, folder, logins, rtc):
         self.positions = []
         self._replies, self._screen, self._log = queue.Queue(), "", folder / "console.log"
         (self._console, console), (self._agent, agent) = socket.socketpair(), socket.socketpair()
         # With directsync, neither the host nor the emulated disk holds a write in a cache.
         options = f"""-accel tcg -nic none -m 1G -smp 2 -cpu Nehalem -nodefaults -display none
             -no-reboot -kernel {base}/vmlinuz -initrd {base}/initrd.img -device virtio-rng
-            -drive file=disk,format=raw,if=virtio,cache=directsync
+            -drive file=disk,format=raw,if=virtio,cache=directsync -rtc base={rtc}
+            -drive file=spare,format=raw,if=virtio,cache=directsync
             -chardev socket,id=console,fd={console.fileno()} -serial chardev:console
             -chardev socket,id=agent,fd={agent.fileno()}
             -device virtio-serial -device virtserialport,chardev=agent,name=agent"""

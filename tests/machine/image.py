@@ -103,6 +103,7 @@ def build_wheel(folder):
 def make_disk(base, folder, files):
     """A copy of the base's disk, with these bytes at these paths. Nothing is mounted."""
     run("cp", "--sparse=always", "--reflink=auto", base / "disk", folder)
+    run("truncate", "--size", "256M", folder / "spare")  # a second disk, with no file system yet
     for path, data in files.items():
         (folder / "next").write_bytes(data)
         write = ["debugfs", "-w", "-R", f"write next {path}", "disk"]

@@ -52,7 +52,11 @@ def _rows(table: Path) -> list[list[str]]:
 def listed_but_absent() -> list[str]:
     """The mount points in fstab that are not in use."""
     listed = (os.path.normpath(row[1]) for row in _rows(FSTAB) if row[1].startswith("/"))
-    return sorted(set(listed) - {row[4] for row in _rows(MOUNTED)})
+    # systemd's ReadWritePaths binds a folder onto itself, whether or not its disk is there.
+    rows = (row for row in _rows(MOUNTED) if row[3] == "/" or not row[4].endswith(row[3]))
+    return sorted(
+        each for each in set(listed) - {row[4] for row in rows} if not os.path.ismount(each)
+    )
 
 
 def kind_of(fd: int) -> str:

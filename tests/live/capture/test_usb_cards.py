@@ -143,7 +143,7 @@ def test_another_rate_is_one_problem_that_names_both(lab, usb, opened, true):
     paths = sorted(lab.folder.glob("out*.arf"))
     assert len(gaps(*paths)) <= 1
     for path in paths:
-        assert log_of(path).count(problem) == 1
+        assert lab.arfd("info", path).stdout.count(problem) == 1
     for entry in entries(*paths):
         assert entry.data_attrs["in_001"]["arfd_measured_rate"] == pytest.approx(true, rel=0.004)
 

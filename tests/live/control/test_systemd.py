@@ -9,7 +9,7 @@ import time
 import pytest
 
 from tests.support import rigs
-from tests.support.harness import ROOT, is_alive
+from tests.support.harness import ROOT, is_alive, wait_for
 
 
 @pytest.mark.long
@@ -61,3 +61,23 @@ def test_the_units_verify(lab, need, kind):
     done = subprocess.run(command, env=lab.env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "arfd@" not in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_the_locks_against_suspending_end_with_the_daemon(lab, usb, number):
+    """`tests.machine awake` tries the real logind. Here each program only runs its command."""
+    programs = [lab.folder / name for name in ("systemd-inhibit", "gnome-session-inhibit")]
+    for program in programs:
+        program.write_text('#!/bin/bash\necho $$ "$@" > "$0.said"\n"${@: -1}"\n')
+        program.chmod(0o755)
+    lab.env["PATH"] = f"{lab.folder}:{lab.env['PATH']}"
+    usb.add()
+    rig = lab.rig(rigs.card("usb", 2)).start()
+    files = [program.with_suffix(".said") for program in programs]
+    said = wait_for(lambda: all(f.exists() and f.stat().st_size for f in files) and files)
+    logind, gnome = (file.read_text().split() for file in said)
+    assert "--what=sleep:handle-lid-switch" in logind and "suspend" in gnome
+    rig.record_for(1)
+    assert is_alive(logind[0]) and is_alive(gnome[0])
+    rig.process.send_signal(number)
+    wait_for(lambda: not (is_alive(logind[0]) or is_alive(gnome[0])))

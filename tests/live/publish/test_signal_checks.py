@@ -39,3 +39,30 @@ def test_neither_a_reload_nor_a_new_process_clears_a_dead_microphone(lab):
     rig.until(lambda status: "detect process" not in " ".join(status["problems"]))
     history = rig.ask("history")["history"]
     assert [each["stop"] for each in history if "silent" in each["message"]] == [None]
+
+
+@pytest.mark.long
+def test_a_microphone_that_falls_to_converter_noise_is_told_of_until_a_clean_stop(lab):
+    noise = np.random.default_rng(0).normal(0, 1, (8000 * 30, 3))
+    config = """
+        devices.card = { kind = "file", path = "in.wav", loop = true, speed = 20, buffer = 60 }
+        channels.mic = { device = "card", input = "1-2" }
+        channels.probe = { device = "card", input = 3, datatype = "extrac_raw" }
+        recorders.box = { channels = ["mic", "probe"], file = "out.arf", mode = "manual" }
+    """
+
+    def run_with(*levels):
+        soundfile.write(lab.folder / "in.wav", noise * levels, 8000)
+        return lab.rig(config).start()
+
+    rig = run_with(0.01, 0.01, 0.01)
+    assert rig.record_for(60)["healthy"]
+    rig.stop()
+    rig = run_with(0.002, 0.0003, 0.0003)  # two were unplugged while the daemon was stopped
+    (problem,) = rig.until_problem("fallen far under")["problems"]
+    assert problem.startswith("Channel mic_002 has")
+    rig.record_for(60)
+    rig.kill_all()
+    rig.start().until_problem("fallen far under")
+    rig.stop()
+    assert rig.start().record_for(200)["healthy"]

@@ -8,8 +8,10 @@ import sys
 import time
 from datetime import datetime
 
+import h5py
 import pytest
 
+from arfd.live.control.unset_clock import Evidence, reason_to_doubt
 from arfd.live.memory import clock
 from tests.support import rigs
 from tests.support.harness import IN_MOUNT_NAMESPACE, account, entries, gaps, log_of
@@ -92,7 +94,9 @@ for zone in sys.argv[2:]:
     assert done.stdout == "2026-05-01 False\n2026-05-02 True\n", done.stderr
 
 
-def test_a_stepped_clock_is_logged_and_entries_stay_in_order(lab, need):
+@pytest.fixture
+def set_clock(lab, need):
+    """Steps the clock of the lab's programs to so many seconds from the true time."""
     libraries = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")  # noqa: PTH207
     clock = lab.folder / "clock"
     clock.write_text("+0")
@@ -102,10 +106,18 @@ def test_a_stepped_clock_is_logged_and_entries_stay_in_order(lab, need):
         "FAKETIME_NO_CACHE": "1",
         "FAKETIME_DONT_FAKE_MONOTONIC": "1",
     }
+
+    def step(seconds):
+        (lab.folder / "next").write_text(f"{seconds:+d}")
+        (lab.folder / "next").rename(clock)
+
+    return step
+
+
+def test_a_stepped_clock_is_logged_and_entries_stay_in_order(lab, set_clock):
     rig = lab.rig(rigs.counter("jitter = 0.005")).start()
     rig.record_for(1)
-    (lab.folder / "next").write_text("-3600")
-    (lab.folder / "next").rename(clock)
+    set_clock(-3600)
     rig.until_problem("clock was stepped by -3600")
     rig.stop()
     assert only_run(lab)[1] == 0
@@ -113,3 +125,63 @@ def test_a_stepped_clock_is_logged_and_entries_stay_in_order(lab, need):
     assert second.time - first.time == pytest.approx(second.frame / 8000 - 3600, abs=0.01)
     assert second.data_attrs["a"]["arfd_measured_rate"] == pytest.approx(8000, rel=1e-3)
     assert "stepped by -3600" in " ".join(log_of(lab.folder / "out.arf"))
+
+
+NOW_S, YEARS_S = 1_800_000_000, 25 * 365 * 86400
+
+
+@pytest.mark.parametrize(
+    ("evidence", "reason"),
+    [
+        (Evidence(NOW_S, NOW_S - 5, is_synchronised=False, has_battery=True), ""),
+        (Evidence(NOW_S, NOW_S + 900, is_synchronised=True, has_battery=False), ""),
+        (Evidence(NOW_S, NOW_S - 5, is_synchronised=False, has_battery=False), "no battery"),
+        (Evidence(NOW_S, NOW_S + 900, is_synchronised=False, has_battery=True), "it is earlier"),
+        (Evidence(86400, 0, is_synchronised=False, has_battery=True), "it shows a year"),
+    ],
+)
+def test_a_clock_is_doubted_only_with_a_reason(evidence, reason):
+    found = reason_to_doubt(evidence)
+    assert found.startswith(reason) and bool(found) == bool(reason)
+
+
+def test_before_the_clock_is_set_everything_is_recorded_and_then_dated_anew(lab, set_clock):
+    hour = (time.gmtime().tm_hour + 6) % 24
+    night = (
+        f'[recorders.night]\nchannels = ["a"]\nfile = "night.arf"\nhours = "{hour}:00-{hour}:30"'
+    )
+    set_clock(-YEARS_S)
+    began, rig = time.time(), lab.rig(rigs.counter(file="{date}.arf", extra=night)).start()
+    rig.until_problem("clock may be wrong: it shows a year before 2026")
+    rig.record_for(1)
+    rig.stop()
+    rig.start().until_problem("clock may be wrong")
+    rig.record_for(1)
+    rig.ask("split", recorder="box")
+    rig.record_for(1)
+    (old,) = lab.folder.glob("20*.arf")
+    (backup := lab.folder / "backup").mkdir()
+    lab.arfd("copy", old, "-o", backup)
+    set_clock(0)
+    rig.until(lambda status: status["recorders"]["night"]["state"] == "off_hours")
+    rig.until(lambda status: "clock may be wrong" not in str(status["problems"]))
+    run = rig.record_for(1)["run"]
+    rig.stop()
+
+    earlier, *corrected = entries(old)
+    (true,) = entries(max(lab.folder.glob("20*.arf")))[-1:]
+    assert earlier.attrs["arfd_clock"] == "unset" and "arfd_clock" not in true.attrs
+    for entry in (*corrected, entries(lab.folder / "night.arf")[-1]):
+        assert float(entry.attrs["arfd_clock"].split()[2]) == pytest.approx(YEARS_S, abs=0.01)
+        assert true.time - entry.time == pytest.approx((true.frame - entry.frame) / 8000, abs=0.01)
+    assert (
+        len(corrected) == 2
+        and "box_000002 to box_000003 were moved" in lab.arfd("info", old).stdout
+    )
+    with h5py.File(old) as file:
+        rows = file["arfd_listened"][:]
+    assert rows["start"][rows["run"] == run.encode()].min() > began
+    assert not any(lost for _, lost in account(sorted(lab.folder.glob("20*.arf")), "a").values())
+    lab.arfd("copy", old, "-o", backup)
+    assert [e.time for e in entries(backup / old.name)] == [e.time for e in entries(old)]
+    assert rig.start().record_for(0.5) and "clock may" not in str(rig.status()["problems"])

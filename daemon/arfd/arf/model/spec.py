@@ -29,6 +29,7 @@ RUN = "arfd_run"
 FRAME = "arfd_frame"  # also of each channel
 MIXERS = "arfd_mixers"  # these two are JSON, by device
 STREAMS = "arfd_streams"
+CLOCK, CLOCK_UNSET = "arfd_clock", "unset"  # if it was recorded before the clock was set
 
 # Attributes of an imported entry
 SOURCE = "arfd_source"

@@ -286,7 +286,8 @@ def _summary(found: Outline) -> int:
 
 def _would_lose(path: str, old: Item, new: Item) -> bool:
     if "group" in (old.content, new.content):
-        same = all(old.attrs.get(key) == new.attrs.get(key) for key in _IDENTITY)
+        may_change = ["timestamp"] * (spec.CLOCK in old.attrs)  # once the rig's clock is set
+        same = all(old.attrs.get(k) == new.attrs.get(k) for k in _IDENTITY if k not in may_change)
         kept = old.attrs.keys() - {spec.OPEN} <= new.attrs.keys()
         return not (same and kept and old.content == new.content)
     if old.is_samples:  # another program may still have been adding to them

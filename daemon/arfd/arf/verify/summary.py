@@ -17,6 +17,7 @@ from arfd.support.progress import Progress, unshown
 from arfd.support.text import count
 
 UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"
+_BEAR_ON_SAMPLES = ('Device "', "The clock is ")  # how such lines of the log begin
 
 
 def summarise(path: Path, progress: Progress = unshown) -> dict[str, Any]:
@@ -103,7 +104,7 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
                 yield f"    {_names(part)}: {total} ({kind})"
         yield from map(_sync_text, entry["sync"])
     for row in summary["log"]:
-        if row["message"].endswith(spec.NO_ENTRY):
+        if row["message"].endswith(spec.NO_ENTRY) or row["message"].startswith(_BEAR_ON_SAMPLES):
             yield f"log  {_local(row['sec'] + row['usec'] / 1e6)}  {row['message']}"
     for gap in gaps:
         size = f"{'' if gap['exact'] else 'about '}{count(gap['lost_frames'], 'frame')}"

@@ -340,6 +340,23 @@ class ArfFile:
                 return table.put(table.length - 1, np.array([(stop,)], [("stop", "<f8")]))
         table.append(np.array([(*whose, start, stop)], LISTENED_ROW))
 
+    def redate(self, run: str, entries: Sequence[str], before_ns: int, step_ns: int) -> None:
+        """Move those entries by a step of the clock, and the run's earlier rows with them."""
+        for name in entries:
+            seconds, microseconds = self.attr(name, "timestamp")
+            time_ns = seconds * 10**9 + microseconds * 1000 + step_ns
+            self._file[name].attrs.modify("timestamp", timestamp(time_ns))
+            self.entry(name).set_text(spec.CLOCK, f"corrected by {step_ns / 1e9:+.3f} s")
+        gaps, listened = self._table(spec.GAPS, GAP_ROW), self._table(spec.LISTENED, LISTENED_ROW)
+        for index, row in enumerate(table_rows(gaps.read())):
+            if row["run"] == run and (at_ns := row["sec"] * 10**9 + row["usec"] * 1000) < before_ns:
+                moved = timestamp(at_ns + step_ns)
+                gaps.put(index, np.array([moved], [("sec", "<i8"), ("usec", "<i8")]))
+        for index, row in enumerate(table_rows(listened.read())):
+            if row["run"] == run and row["start"] < before_ns / 1e9:
+                span = (row["start"] + step_ns / 1e9, row["stop"] + step_ns / 1e9)
+                listened.put(index, np.array([span], [("start", "<f8"), ("stop", "<f8")]))
+
     @contextmanager
     def appending_from(self, buffer: memoryview) -> Iterator[int]:
         """Gives the offset of the next chunk, for a `Packer` with that buffer."""

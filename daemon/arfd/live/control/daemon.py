@@ -138,6 +138,7 @@ def _prepare(
         taken_files=files_of(past.unstored),
     )
     run = Run.create(rig_folder.folder / setup.uuid, setup, sounds.samples)
+    run.floors.set(past.file.history.floors)
     for name, chosen in report.chosen.items():
         if chosen.is_jack:  # its process then need not look at ALSA's devices
             found_by_probe = CaptureStatus(0, "ready", identity=chosen.identity)
@@ -180,6 +181,9 @@ def _conclude(
         log.error("%s", unstored)
     if last_words := "\n".join(filter(None, (failure, unstored))):
         history.add(Problem(run.rig.name, "stop", last_words), time.time(), time.time())
+    if not processes.was_deleted:  # whoever stops a rig with a quiet microphone accepts it
+        floors = (run.floors.get() or {}).items()
+        history.floors = {key: floor for key, floor in floors if not floor.has_fallen}
     file.save(run)
     if run.is_stored:
         run.remove()

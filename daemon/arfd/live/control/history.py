@@ -1,6 +1,7 @@
 """What has gone wrong on a rig and when, and what it has recorded each day. Knows no clock or file.
 
-Both outlive restarts. The time between two runs is in the history too, as a problem of the rig.
+Both outlive restarts, as does what it has learned of its microphones and its clock. The time
+between two runs is in the history too, as a problem of the rig.
 """
 
 from collections import Counter
@@ -11,6 +12,8 @@ import msgspec
 from arfd import protocol
 from arfd.config.rig import name_in
 from arfd.live.control.problems import Problem
+from arfd.live.control.unset_clock import ClockVerdict
+from arfd.live.memory.floors import Floors
 from arfd.live.memory.messages import DayTotals
 
 FORMAT = 1
@@ -63,6 +66,8 @@ class History(msgspec.Struct):
     on_problem: list[str] = []  # the last in force, for a start that cannot read its configuration
     changes: int = 0  # counts up, so that the newer of two copies can be told
     format: int = FORMAT
+    floors: Floors = {}
+    clock: ClockVerdict | None = None
 
     def update(self, now: float, problems: Iterable[Problem]) -> bool:
         """Begin an episode for each new problem, and end the others. Return whether any did."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from arfd.config.load import on_problem_in, source_of
 from arfd.errors import ArfdError
+from arfd.live.control import unset_clock
 from arfd.live.control.alerts import Alerts
 from arfd.live.control.history_file import HistoryFile, history_path
 from arfd.live.control.leftovers import note_crash, recover_runs
@@ -33,6 +34,7 @@ def take_up_past(rig_folder: RigFolder, name: str, source: str | None, stack: Ex
     dead = rig_folder.leftovers()
     file = HistoryFile(history_path(saved.state_path(source)) if source else None, dead)
     stack.enter_context(closing(file))
+    file.history.clock = unset_clock.judge(file.history.alive_at, file.history.clock)
     troubles = note_crash(file.history, name, dead)
     unstored = recover_runs(dead, _DRAIN_PATIENCE_S, file)
     file.history.sum_up_runs({run.setup.uuid for run in unstored})

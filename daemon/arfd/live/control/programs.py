@@ -7,7 +7,9 @@ from pathlib import Path
 _ENTER_AND_RUN = '{ [ "$1" = . ] || cd "$1"; } && shift && exec "$@"'
 
 
-def start(command: list[str], stdin: int, folder: Path | None = None) -> subprocess.Popen[bytes]:
+def start(
+    command: list[str], stdin: int, folder: Path | None = None, is_quiet: bool = False
+) -> subprocess.Popen[bytes]:
     """Start `command` in `folder`, and return at once.
 
     `Popen` would wait until the folder is entered and the program is loaded, which on a share can
@@ -17,4 +19,7 @@ def start(command: list[str], stdin: int, folder: Path | None = None) -> subproc
     # With PWD, the shell would look at the working folder. With `close_fds`, Popen would wait for
     # files to be closed, and on a share that writes them out. They are closed by the exec instead.
     environment = {key: value for key, value in os.environ.items() if key not in ("PWD", "OLDPWD")}
-    return subprocess.Popen([*words, *command], 0, stdin=stdin, env=environment, close_fds=False)
+    errors = subprocess.DEVNULL if is_quiet else None
+    return subprocess.Popen(
+        [*words, *command], 0, stdin=stdin, stderr=errors, env=environment, close_fds=False
+    )

@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 
 from arfd import protocol
+from arfd.live.control.awake import REFUSED, StayingAwake
 from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.health import RESTART, Health
 from arfd.live.control.leftovers import Leftovers
@@ -26,6 +27,7 @@ from arfd.live.control.requests.server import Server
 from arfd.live.control.requests.status import RigSnapshot, signal_problems
 from arfd.live.control.startup import disks
 from arfd.live.control.systemd import Notifier
+from arfd.live.control.unset_clock import ClockWatch
 from arfd.live.memory.messages import LINGER_S
 from arfd.live.memory.run import Run
 from arfd.live.publish.broadcast import Broadcast
@@ -96,6 +98,7 @@ class Supervisor:
         self._handler = RequestHandler(processes, changes)
         self._reloader = Reloader(processes, self._handler, config)
         self._broadcast: Broadcast | None = None  # while there is no detect process to do that
+        self._clock, self._awake = ClockWatch(run, health.history.clock), StayingAwake(run.rig.name)
         self._followed = run.rig
         self._opened_at: float | None = None
         self._watchdog_sound_at = 0.0
@@ -134,7 +137,7 @@ class Supervisor:
             found.append(Problem(rig, "state", self._saver.problem))
         if self.past_trouble and time.monotonic() < (self._opened_at or 0) + LINGER_S:
             found.append(Problem(rig, RESTART, self.past_trouble))
-        found += self._leftovers.problems() + self._reloader.problems()
+        found += self._leftovers.problems() + self._reloader.problems() + self._clock.problems()
         found = self._health.with_own(found)
         self._health.report(self._run, found, self.processes.stopping)
         return snapshot, found
@@ -154,6 +157,7 @@ class Supervisor:
         with ExitStack() as stack:
             stack.callback(processes.kill)
             stack.callback(self._leftovers.close)
+            stack.callback(self._awake.close)
             server = stack.enter_context(closing(Server(self._run.rig.control)))
             stack.callback(self._reloader.close)
             stack.callback(self._stop_publishing)
@@ -179,6 +183,7 @@ class Supervisor:
                     self._leftovers.tend()
                     self._report()
                     self._tell_systemd(notifier)
+                    self._stay_awake()
                     self._save()
                     if display:
                         display(self._run)
@@ -240,6 +245,14 @@ class Supervisor:
         if sound_at > self._watchdog_sound_at:
             self._watchdog_sound_at = sound_at
             notifier.send("WATCHDOG=1")
+
+    def _stay_awake(self) -> None:
+        """A refusal does not make the rig unhealthy, since most computers never suspend anyway."""
+        rig = self._run.rig
+        is_live = any(device.has_own_clock for device in rig.devices.values())
+        if is_live and not self.processes.stopping and self._awake.tend():
+            log.warning("%s", REFUSED)
+            self._health.note(Problem(rig.name, "suspend", REFUSED))
 
     def _save(self) -> None:
         if self._handler.is_unsaved:

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from itertools import takewhile
 from typing import NamedTuple
 
+STEP_NS = 500_000_000  # a smaller move of the system clock is only a correction
 _LEAST_BUCKETS_FOR_RATE = 5
 
 Point = tuple[float, float]
@@ -59,6 +60,17 @@ class Anchor(NamedTuple):
         return self.frame + math.ceil(
             (utc_ns - 1 - self.utc_offset_ns - self.steady_ns) * self.rate / 1e9
         )
+
+
+class ClockDoubt(NamedTuple):
+    """The computer's clock had not been set while UTC lay at this offset from the steady clock."""
+
+    utc_offset_ns: int
+    until_ns: int | None = None  # by the steady clock
+
+    def covers(self, anchor: Anchor) -> bool:
+        is_same = abs(anchor.utc_offset_ns - self.utc_offset_ns) < STEP_NS
+        return is_same and (self.until_ns is None or anchor.steady_ns <= self.until_ns)
 
 
 def _extend_hull(hull: list[Point], points: Iterable[Point]) -> list[Point]:

@@ -1,4 +1,4 @@
-"""How loud a device's channels are, and whether one has gone silent or clips."""
+"""How loud a device's channels are, and whether one has gone silent or quiet, or clips."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.config.rig import ChannelConfig
+from arfd.arf.model.spec import Datatype
+from arfd.config.rig import ChannelConfig, DeviceConfig
+from arfd.live.memory.floors import Floor, Floors
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.support.formats import FULL_SCALE
@@ -16,6 +18,8 @@ _RAIL = 1e-4  # how near full scale a clipped sample lies, as a share of it
 _LONG_S = 5.0
 _PROBE_FRAMES = 512
 _CLIPPED_SHARE = 0.01
+_LEAST_AUDIO_RATE, _MOST_AUDIO_CHANNELS = 8000, 64
+_MOST_PROBES = 10
 
 
 class ChannelLevels(NamedTuple):
@@ -46,6 +50,58 @@ def newest(
         return stop, ring.read(start, stop)
     except Lapped:
         return stop, None
+
+
+def _listed(names: Sequence[str], one: str, several: str) -> str:
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    subject = f"Channel {{}} {one}" if len(names) == 1 else f"Channels {{}} {several}"
+    return subject.format(", ".join(names[:8]) + more)
+
+
+def microphones(
+    device: DeviceConfig, channels: Sequence[ChannelConfig]
+) -> dict[str, ChannelConfig]:
+    """Return the channels that may be microphones, by the key of their `Floor`."""
+    is_like_a_card = device.rate >= _LEAST_AUDIO_RATE and device.channels <= _MOST_AUDIO_CHANNELS
+    kinds = [Datatype.ACOUSTIC, Datatype.UNDEFINED] if is_like_a_card else [Datatype.ACOUSTIC]
+    named = (device.settings.get(key) for key in ("device", "path", "stream"))
+    source = f"{device.name} {device.format} {next(filter(None, named), device.kind)}"
+    return {f"{c.name} {c.column} {source}": c for c in channels if c.datatype in kinds}
+
+
+class FloorCheck:
+    """Follows the level of a device's microphones, from a few frames of each second."""
+
+    def __init__(self, ring: Ring, channels: Sequence[ChannelConfig], known: Floors) -> None:
+        found = microphones(ring.device, channels)
+        self._ring, self._frame, self._channels = ring, ring.head, list(found.values())
+        self._lost = ring.lost_frames
+        self.floors = {key: known.get(key) or Floor() for key in found}
+
+    def update(self) -> None:
+        ring, head, step = self._ring, self._ring.head, math.ceil(self._ring.device.rate)
+        columns = [channel.column for channel in self._channels]
+        first = max(self._frame + step, head - _MOST_PROBES * step)  # a fast replay runs ahead
+        for until in range(first, head + 1, step) if columns else ():
+            since, self._frame = max(self._frame, ring.first_frame), until
+            if (probe := newest(ring, since, _PROBE_FRAMES, until)[1]) is None:
+                continue
+            seconds = 1.0 if ring.lost_frames != self._lost else (until - since) / step
+            self._lost = ring.lost_frames
+            levels = probe[:, columns].std(axis=0, dtype=float) / FULL_SCALE[ring.device.format]
+            for floor, level in zip(self.floors.values(), levels.tolist(), strict=True):
+                if 0 < level < math.inf:  # digital silence has its own warning
+                    floor.add(20 * math.log10(level), seconds)
+
+    def problems(self) -> dict[str, str]:
+        pairs = zip(self._channels, self.floors.values(), strict=True)
+        if not (names := [channel.name for channel, floor in pairs if floor.has_fallen]):
+            return {}
+        return {
+            f"quiet.{self._ring.device.name}": f"{_listed(names, 'has', 'have')} fallen far under "
+            "the usual noise floor. Check the microphone, its cable, its power and its gain. If "
+            "that level is meant, stop the daemon and start it again."
+        }
 
 
 class SignalCheck:
@@ -103,9 +159,5 @@ class SignalCheck:
         ):
             names = [self._channels[int(n)].name for n in np.flatnonzero(seconds >= _LONG_S)]
             if names:
-                more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-                subject = "Channel {} is" if len(names) == 1 else "Channels {} are"
-                found[f"{key}.{device.name}"] = (
-                    f"{subject.format(', '.join(names[:8]) + more)} {text}"
-                )
+                found[f"{key}.{device.name}"] = f"{_listed(names, 'is', 'are')} {text}"
         return found

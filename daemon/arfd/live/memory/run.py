@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from arfd.config.rig import DetectorPart, DeviceConfig, RecorderConfig, SyncLink
 from arfd.errors import ArfdError
-from arfd.live.memory.clock import steady_ns
+from arfd.live.memory.clock import ClockDoubt, steady_ns
+from arfd.live.memory.floors import Floors
 from arfd.live.memory.mapped import Mapped, create
 from arfd.live.memory.message_log import FrameLog, LogNumber, MessageLog
 from arfd.live.memory.messages import Announcement, SavedCheckpoint, TuningState
@@ -347,6 +348,16 @@ class Run:
     def history(self) -> Cell[bytes]:
         """The supervisor's copy of the rig's history, in case its disk is full at a crash."""
         return self._cell("history", bytes)
+
+    @property
+    def floors(self) -> Cell[Floors]:
+        """The microphones' noise floors, as the process that publishes has learned them."""
+        return self._cell("floors", Floors)
+
+    @property
+    def clock_doubt(self) -> Cell[ClockDoubt]:
+        """Set if the run began before the computer's clock was set."""
+        return self._cell("clock", ClockDoubt)
 
     def hung(self, writer: str) -> Cell[bool]:
         """The writer's disk does not answer, and a reload has led recorders away from it."""

@@ -99,9 +99,18 @@ class RunSetup(msgspec.Struct, frozen=True):
     def cell_sizes(self) -> dict[str, int]:
         kinds = ("shun", "swept", "written", "hung", "abandoned")
         of_writers = (f"{name}.{kind}" for name in self.writers for kind in kinds)
-        small = ("publisher", "finished", "draining", "overtaken", "merged", "rescue", *of_writers)
+        small = (
+            "publisher",
+            "finished",
+            "draining",
+            "overtaken",
+            "merged",
+            "rescue",
+            "clock",
+            *of_writers,
+        )
         checkpoints = (f"{each.key}.checkpoint" for each in self.rig.recorders.values())
-        large = ("tuned", "held", "history", *checkpoints)
+        large = ("tuned", "held", "history", "floors", *checkpoints)
         return dict.fromkeys(small, 4096) | dict.fromkeys(large, _CHECKPOINT_BYTES)
 
     def device_logs(self, device: DeviceConfig) -> dict[str, int]:

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 import msgspec
 
 from arfd.config.rig import Rig
 from arfd.detectors.kinds import KINDS
-from arfd.live.memory.levels import SignalCheck
+from arfd.live.memory.floors import Floors
+from arfd.live.memory.levels import FloorCheck, SignalCheck
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import Announcement
 from arfd.live.memory.ring import Ring
@@ -36,6 +38,7 @@ class Broadcast:
         self.publisher = Publisher(run.rig)
         self._topics: dict[Ring, SampleTopics] = {}
         self._checks: dict[tuple[object, ...], SignalCheck] = {}
+        self._floor_checks: list[FloorCheck] = []
         senders = (name for name in (*run.setup.workers, "supervisor") if name != "detect")
         self.offsets = {name: run.announcements(name).end for name in senders}
         self._health_end = 0
@@ -54,11 +57,17 @@ class Broadcast:
             topics.channels = channels
             topics.runners = [runner for runner in runners if runner.part.device.name == device]
         checks, self._checks = self._checks, {}
+        floors, self._floor_checks = (run.floors.get() or {}) | self._floors, []
         for device, group in rig.by_device(_checked_channels(rig)).items():
             key = (ring := run.ring(device), *group)
             self._checks[key] = checks.get(key) or SignalCheck(ring, group, checks.values())
+            self._floor_checks.append(FloorCheck(ring, group, floors))
         self.offsets = {name: 0 for name in run.setup.workers if name != "detect"} | self.offsets
         self._resubscribe()
+
+    @property
+    def _floors(self) -> Floors:
+        return {key: floor for check in self._floor_checks for key, floor in check.floors.items()}
 
     def take_over(self, offsets: dict[str, int]) -> None:
         """Bind at the next turn, and relay announcements from where any earlier process stopped."""
@@ -96,9 +105,13 @@ class Broadcast:
         if may_bind and publisher.socket is None:
             publisher.bind()
         self.problems = {"publish": publisher.problem} if publisher.problem else {}
-        for check in self._checks.values():
+        checks: list[SignalCheck | FloorCheck] = [*self._checks.values(), *self._floor_checks]
+        for check in checks:
             check.update()
             self.problems |= check.problems()
+        if self._floor_checks and may_bind:  # else another process is still checking too
+            with suppress(OSError):  # /dev/shm is full
+                self._run.floors.set(self._floors)
 
     def _relay(self, repeat_health: bool) -> None:
         for process, offset in self.offsets.items():

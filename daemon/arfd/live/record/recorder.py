@@ -26,6 +26,7 @@ from arfd.live.record.feeds.events import EventReader
 from arfd.live.record.feeds.played import PlayedReader
 from arfd.live.record.feeds.sync import SyncReader
 from arfd.live.record.file import RecorderFile
+from arfd.live.record.redating import Redating
 from arfd.live.record.reload import RecorderReload
 from arfd.live.record.requests import RequestReader, read_requests
 from arfd.live.record.sample_writer import SampleWriter
@@ -74,6 +75,7 @@ class Recorder:
         rate = self._primary.device.rate
         self._planner = RecordingPlanner(state.plan, config, rate, file.path_of, self.late_frames)
         self._days = DayCounter(state.days, self._primary)
+        self._redating = Redating(run, file)
         self.requests = RequestReader(run, config, file, self._planner.take)
         self.may_move_on = False  # to the next generation
         self._stretches: dict[str, RingStretch] = {}
@@ -207,6 +209,7 @@ class Recorder:
         self.requests.tune_to(plan.cursor)
         self._entry.store_sync()
         self._log_sync()
+        self._redating.correct(self._primary.anchor(plan.cursor))
         self._file.commit()
 
     @property
@@ -247,7 +250,8 @@ class Recorder:
     def _minute_at(self, frame: int) -> tuple[Minute, int]:
         """Return a frame's local minute, and the frame up to which that and the clock hold."""
         anchor = self._primary.anchor(frame)
-        minute = minute_at(anchor.utc_at(frame), self._config.hours)
+        hours = None if self._redating.is_in_doubt(anchor) else self._config.hours
+        minute = minute_at(anchor.utc_at(frame), hours)
         minute_ends = max(anchor.first_frame_from(minute.ends_ns), frame + 1)
         return minute, min(minute_ends, self._primary.next_anchor_frame(frame))
 
@@ -366,10 +370,12 @@ class Recorder:
                     self._open_file(metadata, date)
                 case do.CloseFile(for_good):
                     self._log_sync()
+                    self._redating.correct(self._primary.anchor(self.state.plan.cursor))
                     file.close(for_good)
                 case do.OpenEntry(start, metadata, devices):
                     self.requests.tune_to(start)
                     entry.open(start, metadata, devices)
+                    self._redating.mark(self._primary.anchor(start))
                     self._days.add_entry(start)
                 case do.Flush():
                     entry.flush(closing=True)

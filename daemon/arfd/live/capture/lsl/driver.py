@@ -2,7 +2,8 @@
 
 import time
 from importlib.util import find_spec
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
@@ -34,11 +35,15 @@ class LslKeys(DeviceKeys, kw_only=True):
 
     stream: Name
     source_id: Name | None = None
-    markers: Annotated[list[Name], Meta(max_length=32)] = []  # noqa: RUF012
+    markers: Annotated[list[Name], Meta(max_length=32)] | Name = []  # noqa: RUF012
     rate: Rate
     channels: Count
     format: Literal["int16", "int32", "float32"] = "float32"
     timeout: Annotated[float, Meta(ge=0.1, le=600)] = 5.0
+
+    def resolve(self, folder: Path) -> dict[str, Any]:
+        names = [self.markers] if isinstance(self.markers, str) else self.markers
+        return super().resolve(folder) | {"markers": list(dict.fromkeys(names))}
 
 
 class LslDriver(Driver):

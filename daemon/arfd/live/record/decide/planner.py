@@ -30,6 +30,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from arfd.config.rig import STIMULUS_TRIGGER, RecorderConfig
+from arfd.live.memory.clock import STEP_NS
 from arfd.live.memory.messages import Order
 from arfd.live.memory.ring import NEVER
 from arfd.live.record.decide import actions as do
@@ -151,7 +152,7 @@ class RecordingPlanner:
                 self._gate.pop()
             elif jump_ns:
                 state.utc_offset_ns = ahead.utc_offset_ns
-                how = "stepped" if abs(jump_ns) > 500_000_000 else "corrected"
+                how = "stepped" if abs(jump_ns) > STEP_NS else "corrected"
                 yield do.Log(f"The system clock was {how} by {jump_ns / 1e9:+.3f} s.", True)
             elif state.date != ahead.date:
                 yield from self.annotations.place(state.cursor)

@@ -142,6 +142,7 @@ class RecorderState(msgspec.Struct):
     wanted: str | None = None  # what the pattern gave for the open file, but for {time}
     days: dict[str, DayTotals] = {}  # the last few, by date
     last_began: tuple[int, int] | None = None  # the last entry's first frame, and its steady time
+    first_misdated: int | None = None  # the open file's first entry from before the clock was set
     device_logs: dict[str, int] = {}  # offset on each log of a device's notes or markers
 
     @property

@@ -1,0 +1,45 @@
+"""Marking the entries that are recorded before the clock is set, and dating them anew after."""
+
+from arfd.arf.model import spec
+from arfd.arf.write.store import entry_name
+from arfd.live.memory.clock import Anchor
+from arfd.live.memory.run import Run
+from arfd.live.record.file import RecorderFile
+
+
+class Redating:
+    """Each method takes the primary device's clock at the frame in question."""
+
+    def __init__(self, run: Run, file: RecorderFile) -> None:
+        self._run, self._file, self._doubt = run, file, run.clock_doubt.get()
+
+    def is_in_doubt(self, anchor: Anchor) -> bool:
+        return self._doubt is not None and self._doubt.covers(anchor)
+
+    def mark(self, anchor: Anchor) -> None:
+        """Mark the entry that has just been opened, if the clock was not set."""
+        state, file = self._file.state, self._file
+        if self.is_in_doubt(anchor) and state.entry:
+            file.edit().entry(state.entry.name).set_text(spec.CLOCK, spec.CLOCK_UNSET)
+            if state.first_misdated is None:
+                state.first_misdated = state.number
+                file.log(f"The clock is not set, so times from {state.entry.name} on may be wrong.")
+
+    def correct(self, anchor: Anchor) -> None:
+        """Date the open file's marked entries anew, if the recorder has reached the set clock."""
+        state, file = self._file.state, self._file
+        if self._doubt and self._doubt.until_ns is None:
+            self._doubt = self._run.clock_doubt.get()
+        first, doubt = state.first_misdated, self._doubt
+        if first is None or doubt is None or doubt.covers(anchor) or not file.has_open(None):
+            return
+        arf, step_ns = file.edit(), anchor.utc_offset_ns - doubt.utc_offset_ns
+        names = (entry_name(file.recorder.name, n) for n in range(first, state.number + 1))
+        marked = [name for name in names if arf.attr(name, spec.CLOCK) == spec.CLOCK_UNSET]
+        arf.redate(self._run.setup.uuid, marked, anchor.steady_ns + doubt.utc_offset_ns, step_ns)
+        state.first_misdated = None
+        if marked:
+            file.log(
+                f"The clock is set, so {marked[0]} to {marked[-1]} were moved by "
+                f"{step_ns / 1e9:+.3f} s. Earlier lines of this log keep their old times."
+            )
