@@ -63,7 +63,7 @@ class UsbCards:
             setattr(card, key, value)
         with self._config.open("a") as config:
             for kind in ("pcm", "ctl"):
-                config.write(f'{kind}.{name} {{ type usbcard; stem "{stem}" }}\n')
+                config.write(f'{kind}."{name}" {{ type usbcard; stem "{stem}" }}\n')
         return card
 
     def switch_speed(self, speed, name="usb"):
@@ -89,6 +89,8 @@ class UsbCard:
         kind, _, delay = signal.partition(":")
         card.is_loop, card.delay, card.is_unplugged = kind == "loop", int(delay or 0), False
         return self
+
+    plug = start
 
     def stop(self):
         for card in self._cards.cards.values():

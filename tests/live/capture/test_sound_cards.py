@@ -1,4 +1,4 @@
-"""The real PortAudio path, on JACK's dummy server and ALSA's file plugin."""
+"""The real PortAudio path, on JACK, the imitation USB card and ALSA's file plugin."""
 
 import json
 import signal
@@ -10,6 +10,7 @@ import pytest
 from tests.support import rigs
 from tests.support.harness import entries, gaps
 from tests.support.jack_card import WRAP, JackCard, counts
+from tests.support.usb_card import UsbCard
 
 pytestmark = pytest.mark.xdist_group("jack")  # they take turns on one server
 
@@ -29,6 +30,13 @@ def jack(lab, need):
         card.__exit__()
 
 
+@pytest.fixture(params=["jack", "usb"])
+def any_card(request, need):
+    """Makes a card of either kind."""
+    kind = request.getfixturevalue(request.param)
+    return kind if request.param == "jack" else lambda channels=2: UsbCard(kind, channels)
+
+
 def assert_frames_add_up(path, device="card"):
     pieces = [(gap["frame"], gap["lost_frames"]) for gap in gaps(path) if gap["device"] == device]
     pieces += [(e.frame, len(e.data["in_001"])) for e in entries(path) if "in_001" in e.data]
@@ -42,29 +50,31 @@ def has_alsa_plugins(rig):
     return "libasound_module" in Path(f"/proc/{rig.pid('capture.card')}/maps").read_text()
 
 
-def test_32_channels_from_jack_arrive_bit_for_bit(lab, jack):
-    jack(32).start()
+def test_32_channels_arrive_bit_for_bit(lab, any_card):
+    is_jack = isinstance(any_card(32).start(), JackCard)
     listed = json.loads(lab.arfd("devices", "--json").stdout)
     assert [item["channels"] for item in listed if item["name"] == "feeder"] == [32]
-    lab.arfd("record", "out.arf", "--device", "feeder JACK", "--seconds", 3, "--meta", "animal=bu1")
+    options = ["feeder JACK"] if is_jack else ["feeder", "--channels", 32, "--format", "float32"]
+    lab.arfd("record", "out.arf", "--device", *options, "--seconds", 3, "--meta", "animal=bu1")
     found = entries(lab.folder / "out.arf")
-    # A busy machine makes this server pause. That is a gap in time, but the counter goes on.
     lost = sum(gap["lost_frames"] for gap in gaps(lab.folder / "out.arf"))
-    first = counts(found[0].data["ch1"])[0]
-    for column in range(32):
-        samples = np.concatenate([entry.data[f"ch{column + 1}"] for entry in found])
-        expected = (first + 4099 * column + np.arange(144000 - lost)) % WRAP
+    stored = [np.stack([entry.data[f"ch{n}"] for n in range(1, 33)], 1) for entry in found]
+    assert sum(map(len, stored)) == 144000 - lost
+    # A busy machine makes the JACK server pause. That is a gap in time, but its counter goes on.
+    for samples in [np.concatenate(stored)] if is_jack else stored:
+        steps = np.arange(len(samples))[:, None] + 4099 * np.arange(32)
+        expected = (counts(samples[:1, 0])[0] + steps) % WRAP
         assert np.array_equal(samples, expected.astype("f4") / np.float32(WRAP))
     assert found[0].attrs["animal"] == "bu1"
 
 
-def test_init_writes_a_configuration_that_runs(lab, jack):
-    jack(4).start()
+def test_init_writes_a_configuration_that_runs(lab, any_card):
+    is_jack = isinstance(any_card(4).start(), JackCard)  # a name of ALSA's own gets two channels
     lab.arfd("init")
     assert 'device = "feeder"' in (lab.folder / "rig.toml").read_text()
     assert "exists already" in lab.arfd("init", status=2).stderr
     lab.arfd("run", "rig.toml", "--seconds", 1)
-    assert entries(*lab.folder.glob("data/*/*.arf"))[0].data["mic4"].any()
+    assert entries(*lab.folder.glob("data/*/*.arf"))[0].data["mic4" if is_jack else "mic2"].any()
 
 
 def test_what_a_card_cannot_do_is_refused_with_the_remedy(lab, jack):
@@ -137,7 +147,7 @@ def test_a_stall_that_loses_frames_is_counted_as_the_counter_shows(lab, jack):
     assert checked >= 2
 
 
-def test_a_card_that_is_absent_then_dies_then_returns(lab, jack):
+def test_a_card_that_is_absent_then_dies_then_returns(lab, any_card):
     other = """
         [devices.other]
         kind = "simulated"
@@ -146,7 +156,7 @@ def test_a_card_that_is_absent_then_dies_then_returns(lab, jack):
         device = "other"
         input = 1
     """
-    card = jack()
+    card = any_card()
     config = rigs.card("feeder", 2, extra=other).replace('["in"]', '["in", "steady"]')
     rig = lab.rig(config).start()
     assert "No sound device matches" in rig.status()["problems"][0]
@@ -176,8 +186,8 @@ def test_a_card_that_is_absent_then_dies_then_returns(lab, jack):
         assert entry.time - found[0].time == pytest.approx(entry.frame / 48000, abs=0.25)
 
 
-def test_a_stop_during_an_outage_still_counts_it(lab, jack):
-    card = jack().start()
+def test_a_stop_during_an_outage_still_counts_it(lab, any_card):
+    card = any_card().start()
     rig = lab.rig(rigs.card("feeder", 2)).start()
     rig.record_for(0.5)
     card.stop()
