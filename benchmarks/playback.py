@@ -72,7 +72,7 @@ def drift(lab, seconds=600, ppm=100):
     config = 'detectors.bird = { kind = "sound", channels = ["mic"] }' + WIRED + "marker = 2\n"
     write_sounds(lab.folder)
     rule = '[feedback.answer]\ndetector = "bird"\nsound = "click"\n'
-    lab.rig(config + rule).run("--seconds", seconds)
+    lab.rig(config + rule).run("--seconds", seconds, timeout_s=seconds + 60)
     rows = played(lab.folder / "out.arf")
     errors, delays_ms = [], []
     for row in (row for row in rows if row["exact"] and row["outcome"] == "played"):

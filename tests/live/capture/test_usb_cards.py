@@ -127,6 +127,20 @@ def test_an_output_that_is_in_use_or_hangs_costs_no_input(lab, usb):
     rows = {row["name"]: row for row in played(out(lab))}
     assert (rows["long"]["outcome"], rows["tone"]["outcome"]) == ("cut", "missed")
     assert np.array_equal(heard(rows["b"]), sounds["b"])
+    if not gaps(out(lab)):  # the card's buffer is all that it was given and did not play
+        assert len(heard(rows["long"])) - np.count_nonzero(heard(rows["long"])) < 0.4 * RATE
+
+
+def test_an_output_that_is_unplugged_alone_costs_no_input(lab, usb):
+    _, speaker = usb.add("mic", ins=(4,)), usb.add("speaker")
+    with Path(lab.env["ALSA_CONFIG_PATH"]).open("a") as config:
+        config.write("pcm.loop { type asym; capture.pcm mic; playback.pcm speaker }\n")
+    write_sounds(lab.folder)
+    rig = lab.rig(LOOP.replace("0.3", "1.0")).start()
+    rig.record_for(1)
+    speaker.is_unplugged = True
+    rig.until_problem("records, but cannot play")
+    assert rig.record_for(2)["processes"]["capture.card"]["restarts"] == 0
 
 
 @pytest.mark.parametrize(("opened", "true"), [(44100, 48000), (48000, 44100), (96000, 48000)])

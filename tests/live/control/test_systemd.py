@@ -9,7 +9,7 @@ import time
 import pytest
 
 from tests.support import rigs
-from tests.support.harness import ROOT, is_alive, wait_for
+from tests.support.harness import ROOT, is_alive, patched, wait_for
 
 
 @pytest.mark.long
@@ -81,3 +81,18 @@ def test_the_locks_against_suspending_end_with_the_daemon(lab, usb, number):
     assert is_alive(logind[0]) and is_alive(gnome[0])
     rig.process.send_signal(number)
     wait_for(lambda: not (is_alive(logind[0]) or is_alive(gnome[0])))
+
+
+@pytest.mark.parametrize(
+    ("said", "warnings"),
+    [("Failed to inhibit: Access denied", 1), ("Failed to connect to bus: Permission denied", 0)],
+)
+def test_only_a_refused_lock_is_told_of_and_only_once(lab, usb, said, warnings):
+    (program := lab.folder / "systemd-inhibit").write_text(f"#!/bin/sh\necho {said} >&2\nexit 1\n")
+    program.chmod(0o755)
+    lab.env["PATH"] = f"{lab.folder}:{lab.env['PATH']}"
+    lab.customise(patched("arfd.live.control.awake._RETRY_S", 0.1))
+    usb.add()
+    rig = lab.rig(rigs.card("usb", 2)).start()
+    assert "suspending" not in str(rig.record_for(3)["problems"])
+    assert str(rig.ask("history")).count("from suspending") == warnings

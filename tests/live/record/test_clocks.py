@@ -150,6 +150,8 @@ def test_before_the_clock_is_set_everything_is_recorded_and_then_dated_anew(lab,
     night = (
         f'[recorders.night]\nchannels = ["a"]\nfile = "night.arf"\nhours = "{hour}:00-{hour}:30"'
     )
+    night += '\n[recorders.idle]\nchannels = ["a"]\nfile = "idle.arf"\n'
+    night += 'mode = "triggered"\ntrigger = "stimuli"'
     set_clock(-YEARS_S)
     began, rig = time.time(), lab.rig(rigs.counter(file="{date}.arf", extra=night)).start()
     rig.until_problem("clock may be wrong: it shows a year before 2026")
@@ -178,9 +180,10 @@ def test_before_the_clock_is_set_everything_is_recorded_and_then_dated_anew(lab,
         len(corrected) == 2
         and "box_000002 to box_000003 were moved" in lab.arfd("info", old).stdout
     )
-    with h5py.File(old) as file:
-        rows = file["arfd_listened"][:]
-    assert rows["start"][rows["run"] == run.encode()].min() > began
+    for path in (old, lab.folder / "idle.arf"):
+        with h5py.File(path) as file:
+            rows = file["arfd_listened"][:]
+        assert rows["start"][rows["run"] == run.encode()].min() > began
     assert not any(lost for _, lost in account(sorted(lab.folder.glob("20*.arf")), "a").values())
     lab.arfd("copy", old, "-o", backup)
     assert [e.time for e in entries(backup / old.name)] == [e.time for e in entries(old)]

@@ -23,6 +23,11 @@ class Intake:
     def measured_rate(self) -> float:
         return self.ring.anchor().rate if self.ring.has_clock else self.ring.device.rate
 
+    @property
+    def is_holding(self) -> bool:
+        """Whether it has yet to learn if the last blocks were only late."""
+        return self._losses.is_holding
+
     def take(
         self,
         data: memoryview,

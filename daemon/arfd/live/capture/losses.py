@@ -52,18 +52,22 @@ class LossFinder(Generic[T]):
     def __init__(self, rate: float, most_held_frames: int) -> None:
         self.rate, self._meter = rate, RateMeter()
         self.late_s, self.late_blocks = LATE_S, _BEAT  # an unflagged slip under either is no loss
-        self.settle_s = SETTLE_S
+        self.settle_s, self.is_rate_known = SETTLE_S, False
         self._most_held, self._held_frames = most_held_frames, 0
         self._held: list[HeldBlock[T]] = []
         self._begun = False
         self._due_s = 0.0  # when the last block that was let through could first have arrived
         self._due_count = 0.0
 
+    @property
+    def is_holding(self) -> bool:
+        return bool(self._held)
+
     def accepts_on_time(
         self, frames: int, arrived_s: float, flagged: bool, counter: float | None
     ) -> bool:
         """Hand any other block to `hold`."""
-        if rate := self._meter.add(frames, arrived_s, flagged, self.rate):
+        if rate := self._meter.add(frames, arrived_s, flagged or self.is_rate_known, self.rate):
             self.rate, self._begun = rate, False
         if self._held or flagged or not self._begun:
             return False
@@ -172,4 +176,5 @@ class LossFinder(Generic[T]):
         quarter = (len(times) - level) // 4
         slip_s = best_times[-quarter] - best_times[level + quarter - 1]
         is_slipping = slip_s > max(LEAST_CHANGE * waited_s / 2, _GAINING_S)
-        return not is_slipping or waited_s > _MEASURING_S or any(b.flagged for b in self._held)
+        is_loss = self.is_rate_known or any(block.flagged for block in self._held)
+        return is_loss or not is_slipping or waited_s > _MEASURING_S

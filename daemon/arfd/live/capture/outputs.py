@@ -46,7 +46,7 @@ class CardOutputs:
     def drop_all(self) -> Reports:
         """Give up what plays or waits, while there is no stream to play it."""
         dropping = (player for player in tuple(self._players) if player.pass_over_all())
-        return [(player, [Emission("opened", 0, player.passed_over)]) for player in dropping]
+        return [(p, [Emission("hole", 0), Emission("opened", 0, p.passed_over)]) for p in dropping]
 
 
 def report(reports: Reports, first_frame: int, slip: int = 0, stretch: float = 0.0) -> None:

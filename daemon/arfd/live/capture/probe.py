@@ -82,10 +82,10 @@ def _examine_streams(devices: list[DeviceConfig], report: ProbeResult) -> None:
     streams = network.streams()
     for device in devices:
         with _trying(device, report):
-            choice.choose(device, streams)
+            choice.choose(device, streams, choice.Claim())
         for name in device.markers:
             try:
-                choice.choose_markers(name, streams)
+                choice.choose_markers(name, streams, choice.Claim())
             except UsageError as error:
                 report.warnings.append(f'Device "{device.name}": {error}')
 

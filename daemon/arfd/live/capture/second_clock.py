@@ -15,10 +15,11 @@ from arfd.live.capture.naming import Input
 from arfd.live.capture.outputs import CardOutputs, OutBlock, Reports, report
 from arfd.live.capture.reporter import Reporter
 from arfd.live.capture.streams import OUTPUT, CardStream
-from arfd.live.memory.clock import ClockFit, steady_ns
+from arfd.live.memory.clock import ClockFit
 
 _SLIP_S = 0.001  # less is left alone, so that a card with one clock keeps one delay
-_WATCH_S, _STALLED_TURNS, _RETRY_TURNS = 0.25, 6, 8
+_WATCH_S, _STALLED_TURNS, _RETRY_TURNS = 0.1, 15, 20
+_UNPLUGGED_TURNS = 2  # by then the input has failed too, if the whole card is gone
 
 
 class _SentBlock(NamedTuple):
@@ -58,7 +59,7 @@ class ClockBridge:
         self._offset: int | None = None
 
     def sent(self, frames: int, arrived_ns: int, follows_break: bool, reports: Reports) -> None:
-        """Take a block from the output's thread."""
+        """Take a block from the output's thread. One with no frames lies where the last ended."""
         self._waiting.append(_SentBlock(frames, arrived_ns, follows_break, reports))
 
     def recorded(self, frames: int, arrived_ns: int, first: int) -> None:
@@ -70,6 +71,13 @@ class ClockBridge:
 
     def _place(self, block: _SentBlock) -> None:
         heard, played = self._input.fit, self._output.fit
+        if not block.frames:
+            now = self._input.next_frame or 0
+            return report(
+                block.reports,
+                now if self._offset is None else self._sent + self._offset,
+                self._slip,
+            )
         if block.follows_break:
             self._output.next_frame = self._offset = None
         self._output.add(self._sent, block.frames, block.arrived_ns)
@@ -100,22 +108,24 @@ class SeparateOutput(threading.Thread):
             try:
                 self._play()
             except ArfdError as error:
-                self._reporter.warn("output", f"it records, but cannot play: {error}")
-                for _ in range(_RETRY_TURNS):
+                for turn in range(_RETRY_TURNS):
                     if reports := self._outputs.drop_all():
-                        self.bridge.sent(0, steady_ns(), True, reports)
-                    self.ending.wait(_WATCH_S)
+                        self.bridge.sent(0, 0, False, reports)
+                    if self.ending.wait(_WATCH_S):
+                        return
+                    if turn == _UNPLUGGED_TURNS:
+                        self._reporter.warn("output", f"it records, but cannot play: {error}")
 
     def _play(self) -> None:
         stream, self._is_new = CardStream(self._found, self._device, OUTPUT), True
         try:
-            stream.start(self._take)
+            stream.start_playing(self._fill)
             blocks = idle_turns = 0
             while not self.ending.wait(_WATCH_S):
                 idle_turns, blocks = (idle_turns + 1) * (stream.blocks == blocks), stream.blocks
                 if stream.error:
                     raise ArfdError(f"its callback failed: {stream.error!r}.")
-                if idle_turns >= _STALLED_TURNS:
+                if idle_turns >= _STALLED_TURNS or stream.is_spinning():
                     raise ArfdError("its output has stopped taking samples.")
                 if not idle_turns:
                     self._reporter.warn("output", "")
@@ -123,16 +133,10 @@ class SeparateOutput(threading.Thread):
             if not self.ending.is_set():
                 stream.close()
 
-    def _take(
-        self,
-        data: memoryview,
-        frames: int,
-        arrived_ns: int,
-        flagged: bool,
-        counter: float | None,
-        out: OutBlock | None,
-    ) -> None:
-        if out and not self.ending.is_set():
+    def _fill(self, out: OutBlock, arrived_ns: int) -> None:
+        if not self.ending.is_set():
             reports = self._outputs.fill(out, arrived_ns)
-            self.bridge.sent(frames, arrived_ns, flagged or self._is_new, reports)
+            self.bridge.sent(
+                len(out.samples), arrived_ns, out.follows_hole or self._is_new, reports
+            )
             self._is_new = False

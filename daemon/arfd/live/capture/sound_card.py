@@ -31,7 +31,6 @@ from arfd.support.logs import log
 from arfd.support.priority import limit_real_time
 
 _CHECK_S, _QUICK_S = 1.0, 0.1
-_SPINNING_CPU_S = 0.15
 _LONGEST_SPIN_S = 0.6  # at real-time priority, where it may starve the thread that would notice
 _LAST_BLOCK_TRIES = 30
 _SILENT_FRAMES = 64
@@ -101,9 +100,10 @@ class SoundCardDriver(Driver):
                 separate.start()
             self._watch(intake)
             # Let the block that is being sampled arrive: it may hold the frame of a last mark.
+            # And let a late one catch up, or it would count as a loss.
             stopped_ns = steady_ns()
             for _ in range(_LAST_BLOCK_TRIES):
-                if ring.pulse < stopped_ns and ring.head < ring.limit:
+                if (ring.pulse < stopped_ns or intake.is_holding) and ring.head < ring.limit:
                     signals.is_woken_within(0.01)
             if _is_stalled(ring) and ring.head < ring.limit:  # the supervisor counts the rest
                 raise ArfdError("it stopped delivering samples.")
@@ -119,13 +119,13 @@ class SoundCardDriver(Driver):
 
     def _watch(self, intake: Intake) -> None:
         """Until told to stop, or the limit is reached."""
-        ring, found, spinning, checked_at = intake.ring, self._input, _SpinWatch(), time.monotonic()
+        ring, found, checked_at = intake.ring, self._input, time.monotonic()
         pause_s = _CHECK_S if found.is_jack and ring.limit == NEVER else _QUICK_S
         with closing(JackConnections(found.name, ring.device.channels)) as jack:
             while not signals.is_woken_within(pause_s) and ring.head < ring.limit:
                 if self._stream.error:
                     raise ArfdError(f"its callback failed: {self._stream.error!r}.")
-                if not found.is_jack and spinning.is_spinning(self._stream.blocks):
+                if self._stream.is_spinning():
                     raise ArfdError(f"it stopped delivering samples. {self.when_silent}")
                 if time.monotonic() - checked_at >= _CHECK_S:
                     self._check_source(ring, jack)
@@ -166,19 +166,6 @@ class SoundCardDriver(Driver):
             "so pitches and durations are wrong. Does it follow an external clock? Change that, "
             "or its `rate`." * bool(rate),
         )
-
-
-class _SpinWatch:
-    """After an unplug, PortAudio's thread polls the card without rest, and calls nobody."""
-
-    def __init__(self) -> None:
-        self._blocks, self._cpu_s = -1, 0.0
-
-    def is_spinning(self, blocks: int) -> bool:
-        others_cpu_s = time.process_time() - time.thread_time()
-        if blocks != self._blocks:
-            self._blocks, self._cpu_s = blocks, others_cpu_s
-        return others_cpu_s - self._cpu_s > _SPINNING_CPU_S
 
 
 def _is_stalled(ring: Ring) -> bool:

@@ -1,6 +1,7 @@
 """A card's open streams: from PortAudio's callbacks to blocks."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ Take = Callable[[memoryview, int, int, bool, float | None, OutBlock | None], Non
 _JACK_CONNECT_BLOCKS = 2
 _LONGEST_DELAY_S = 3.0
 _PRIORITY = 50  # JACK sets its own thread's; PortAudio leaves ALSA's at the normal one
+_SPINNING_CPU_S = 0.15
 _TRIAL_S = 5.0
 _OPEN_STREAMS: set[object] = set()  # keeps each callback alive for as long as it may be called
 
@@ -47,6 +49,8 @@ class CardStream:
         self._outputs = portaudio.outputs_to_open(found, device) if sides.plays else 0
         self.error: BaseException | None = None
         self.blocks = 0
+        self._cpu_clock: int | None = None  # of the callback's thread
+        self._seen_blocks, self._seen_cpu_s = 0, 0.0
         self._rate, self._is_jack = device.rate, found.is_jack
         self._is_packed = device.format == "int24"
         # JACK's ports are connected one by one, and until then they deliver zeros.
@@ -66,6 +70,24 @@ class CardStream:
         self._take = take
         with portaudio.opening(self._found):
             self._stream.start()
+
+    def start_playing(self, fill: Callable[[OutBlock, int], None]) -> None:
+        """Start a stream whose only use is its output. `fill` also gets each block's time."""
+        self.start(
+            lambda _data, _frames, at_ns, _flag, _count, out: fill(out, at_ns) if out else None
+        )
+
+    def is_spinning(self) -> bool:
+        """After an unplug, PortAudio's thread polls the card without rest, and calls nobody."""
+        if self._cpu_clock is None or self._is_jack:
+            return False
+        try:
+            cpu_s = time.clock_gettime(self._cpu_clock)
+        except OSError:  # the thread has ended
+            return False
+        if self.blocks != self._seen_blocks:
+            self._seen_blocks, self._seen_cpu_s = self.blocks, cpu_s
+        return cpu_s - self._seen_cpu_s > _SPINNING_CPU_S
 
     def close(self) -> None:
         with portaudio.hushed():
@@ -90,6 +112,7 @@ class CardStream:
                 out = self._out_block(to_play, frames, times, flagged)
             if not self.blocks:
                 ask_for_real_time(_PRIORITY)
+                self._cpu_clock = time.pthread_getcpuclockid(threading.get_ident())
             self.blocks += 1
             if self.blocks > self._to_skip and frames and self.error is None:
                 counter = None

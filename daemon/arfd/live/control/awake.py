@@ -4,12 +4,10 @@ import os
 import shutil
 import subprocess
 import time
-from pathlib import Path
 
 from arfd.live.control import programs
 
 _RETRY_S = 60.0
-_LOGIND = Path("/run/systemd/seats")  # exists if logind runs
 REFUSED = (
     "Cannot keep the computer from suspending, because this user may not. Install the polkit rule "
     "that docs/service.md names, or switch automatic suspend off."
@@ -23,17 +21,18 @@ class _Lock:
         self._command = [*command, "cat"] if shutil.which(command[0]) else []
         self._process: subprocess.Popen[bytes] | None = None
         self._pipe, self._retry_at = -1, 0.0
-        self.has_failed = False
+        self.last_words = b""
 
     def tend(self, now: float) -> None:
-        if self._process and (status := self._process.poll()) is not None:
-            self.has_failed |= status == 1
+        if self._process and self._process.stderr and self._process.poll() is not None:
+            os.set_blocking(self._process.stderr.fileno(), False)
+            self.last_words = self._process.stderr.read() or b""
             self.release()
         if self._command and not self._process and now >= self._retry_at:
             self._retry_at = now + _RETRY_S
             reading, self._pipe = os.pipe()
             try:
-                self._process = programs.start(self._command, reading, is_quiet=True)
+                self._process = programs.start(self._command, reading, stderr=subprocess.PIPE)
             except OSError:
                 os.close(self._pipe)
             finally:
@@ -42,8 +41,8 @@ class _Lock:
     def release(self) -> None:
         if self._process:
             os.close(self._pipe)
-            self._process.kill()
-            self._process.wait()
+            with self._process:  # which waits for it, and closes its pipe
+                self._process.kill()
             self._process = None
 
 
@@ -58,13 +57,17 @@ class StayingAwake:
         self._gnome = _Lock(
             "gnome-session-inhibit", "--inhibit", "suspend", "--app-id", "arfd", "--reason", why
         )
+        self._was_refused = False
 
     def tend(self) -> bool:
         """Take the locks, or take them again. Return True once, if logind refuses."""
-        now, had_failed = time.monotonic(), self._logind.has_failed
-        self._logind.tend(now)
+        self._logind.tend(now := time.monotonic())
         self._gnome.tend(now)
-        return self._logind.has_failed and not had_failed and _LOGIND.is_dir()
+        # With no bus, or no logind on it, nothing suspends the computer either.
+        said = self._logind.last_words
+        is_new = b"to inhibit" in said and b"login1" not in said and not self._was_refused
+        self._was_refused |= is_new
+        return is_new
 
     def close(self) -> None:
         self._logind.release()

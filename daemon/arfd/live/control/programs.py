@@ -8,7 +8,7 @@ _ENTER_AND_RUN = '{ [ "$1" = . ] || cd "$1"; } && shift && exec "$@"'
 
 
 def start(
-    command: list[str], stdin: int, folder: Path | None = None, is_quiet: bool = False
+    command: list[str], stdin: int, folder: Path | None = None, stderr: int | None = None
 ) -> subprocess.Popen[bytes]:
     """Start `command` in `folder`, and return at once.
 
@@ -19,7 +19,6 @@ def start(
     # With PWD, the shell would look at the working folder. With `close_fds`, Popen would wait for
     # files to be closed, and on a share that writes them out. They are closed by the exec instead.
     environment = {key: value for key, value in os.environ.items() if key not in ("PWD", "OLDPWD")}
-    errors = subprocess.DEVNULL if is_quiet else None
     return subprocess.Popen(
-        [*words, *command], 0, stdin=stdin, stderr=errors, env=environment, close_fds=False
+        [*words, *command], 0, stdin=stdin, stderr=stderr, env=environment, close_fds=False
     )

@@ -176,7 +176,7 @@ class RecorderFile:
         state.path = state.last_path = str(arf.path)
         state.mount_points = sorted({*state.mount_points, mounts.mount_point(path)})
         state.number, state.names = arf.last_number(self.recorder.name), {}
-        state.wants_new_file, state.first_misdated = False, None
+        state.wants_new_file = False
         for position in state.positions.values():
             position.file_start = position.written
         header = f"arfd {_VERSION}, run {setup.uuid}, with this configuration:"

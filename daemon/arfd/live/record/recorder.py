@@ -375,7 +375,7 @@ class Recorder:
                 case do.OpenEntry(start, metadata, devices):
                     self.requests.tune_to(start)
                     entry.open(start, metadata, devices)
-                    self._redating.mark(self._primary.anchor(start))
+                    self._redating.mark_entry(self._primary.anchor(start))
                     self._days.add_entry(start)
                 case do.Flush():
                     entry.flush(closing=True)
@@ -394,7 +394,10 @@ class Recorder:
                     for span in spans:
                         anchor = self._primary.anchor(span.start)
                         seconds = (span.stop - span.start) / anchor.rate
-                        file.add_listened(span.metadata, anchor.utc_at(span.start), seconds)
+                        step_ns = self._redating.late_step_ns(anchor, self._primary.anchor())
+                        file.add_listened(
+                            span.metadata, anchor.utc_at(span.start) + step_ns, seconds
+                        )
                 case do.LogAnnotation(kind, name, start, end):
                     frames_text = f"frame {start}" + ("" if end is None else f" to {end}")
                     where = f'{frames_text} of device "{self._primary.device.name}"'
@@ -409,6 +412,7 @@ class Recorder:
         """Each file's log repeats the devices' warnings that still hold."""
         waiting = {message for _, message in self.state.messages}
         self._file.open(metadata, date)
+        self._redating.mark_file(self._primary.anchor(self.state.plan.cursor))
         for line in (line for each in self._devices.values() for line in each.lasting_warnings):
             if line not in waiting:
                 self._file.log(line)

@@ -16,14 +16,22 @@ class Redating:
     def is_in_doubt(self, anchor: Anchor) -> bool:
         return self._doubt is not None and self._doubt.covers(anchor)
 
-    def mark(self, anchor: Anchor) -> None:
+    def mark_file(self, anchor: Anchor) -> None:
+        """Note of the file that has just been opened, whether the clock was set."""
+        state = self._file.state
+        state.first_misdated = state.number + 1 if self.is_in_doubt(anchor) else None
+        if state.first_misdated:
+            self._file.log("The clock is not set, so the times from here on may be wrong.")
+
+    def mark_entry(self, anchor: Anchor) -> None:
         """Mark the entry that has just been opened, if the clock was not set."""
-        state, file = self._file.state, self._file
-        if self.is_in_doubt(anchor) and state.entry:
-            file.edit().entry(state.entry.name).set_text(spec.CLOCK, spec.CLOCK_UNSET)
-            if state.first_misdated is None:
-                state.first_misdated = state.number
-                file.log(f"The clock is not set, so times from {state.entry.name} on may be wrong.")
+        if self.is_in_doubt(anchor) and (entry := self._file.state.entry):
+            self._file.edit().entry(entry.name).set_text(spec.CLOCK, spec.CLOCK_UNSET)
+
+    def late_step_ns(self, anchor: Anchor, newest: Anchor) -> int:
+        """Return what to add to a time in doubt that is stored after the file was corrected."""
+        is_late = self.is_in_doubt(anchor) and self._file.state.first_misdated is None
+        return newest.utc_offset_ns - anchor.utc_offset_ns if is_late else 0
 
     def correct(self, anchor: Anchor) -> None:
         """Date the open file's marked entries anew, if the recorder has reached the set clock."""
@@ -38,8 +46,8 @@ class Redating:
         marked = [name for name in names if arf.attr(name, spec.CLOCK) == spec.CLOCK_UNSET]
         arf.redate(self._run.setup.uuid, marked, anchor.steady_ns + doubt.utc_offset_ns, step_ns)
         state.first_misdated = None
-        if marked:
-            file.log(
-                f"The clock is set, so {marked[0]} to {marked[-1]} were moved by "
-                f"{step_ns / 1e9:+.3f} s. Earlier lines of this log keep their old times."
-            )
+        which = f"{marked[0]} to {marked[-1]}" if marked else "this run's rows"
+        file.log(
+            f"The clock is set, so {which} were moved by {step_ns / 1e9:+.3f} s. Earlier lines of "
+            "this log keep their old times."
+        )

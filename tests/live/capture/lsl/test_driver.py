@@ -1,11 +1,13 @@
 """An `lsl` device, with the real liblsl on a network of its own."""
 
 import json
+import os
+import signal
 
 import numpy as np
 import pytest
 
-from tests.support.harness import entries, gaps, log_of
+from tests.support.harness import entries, gaps, log_of, patched
 from tests.support.lsl_network import WRAP
 
 RATE = 1000
@@ -213,6 +215,53 @@ def test_markers_outlive_their_programs_restart_a_reload_and_a_killed_writer(lab
     (late,) = entries(lab.folder / "late.arf")
     assert late.data["marks"]["name"].tolist() == [b"last"] and "arfd_streams" in late.attrs
     assert not any(line.startswith("Mark") for line in log_of(lab.folder / "late.arf"))
+
+
+def test_another_rigs_markers_are_never_stored(lab, lsl):
+    lsl.outlet()
+    ours, early = lsl.markers(), lsl.markers(elsewhere=True)
+    rig = lab.rig(MARKED).start()
+    rig.until_problem('2 LSL streams are named "task"')
+    early.stop()
+    rig.until(is_healthy)
+    lsl.markers()
+    rig.until_problem("Only the first one's markers")
+    ours.tell("mark", ["ours"], 0)
+    rig.record_for(0.5)
+    ours.stop()
+    rig.until_problem("no markers are stored from the other one")
+    rig.stop()
+    assert list(marks(lab)) == ["ours"]
+
+
+def test_markers_that_may_have_been_missed_are_told_of(lab, lsl):
+    _, task = lsl.outlet(), lsl.markers()
+    rig = lab.rig(MARKED).start()
+    task.tell("mark", ["first"], 0)
+    rig.record_for(2)
+    os.kill(pid := rig.pid("capture.eeg"), signal.SIGSTOP)
+    task.tell("mark", ["last"], 0)
+    task.stop()
+    lab.stall(pid, 1)
+    rig.until_problem('no LSL stream is named "task"')
+    rig.stop()
+    assert "last" in marks(lab) or "may be missing" in " ".join(log_of(out(lab)))
+
+
+def test_after_a_pause_past_liblsls_buffer_the_loss_is_counted_and_times_stay_true(lab, lsl):
+    network = "arfd.live.capture.lsl"
+    lab.customise(
+        patched(f"{network}.network._BUFFER_S", 1) + patched(f"{network}.reader._BEHIND_S", 1)
+    )
+    outlet = lsl.outlet()
+    rig = lab.rig(CONFIG + "timeout = 30").start()
+    rig.record_for(1)
+    lab.stall(rig.pid("capture.eeg"), 4)
+    rig.record_for(6)
+    rig.stop()
+    found, lost = check_entries(lab)
+    assert lost and max(abs(error_s(entry, outlet)) for entry in found) < 0.003
+    assert "arrival" not in rig.log
 
 
 def test_without_the_extra_the_remedy_is_named(lab, lsl):

@@ -71,3 +71,25 @@ def test_stamps_that_go_back_begin_a_new_stretch(tmp_path):
     stamps = BEGAN_S + numbers / 1000 - (numbers >= 5000) * 3
     lost, dated = record(tmp_path, numbers, stamps, 1000, rng)
     assert not lost and [at_s for _, at_s in dated[::3]] == pytest.approx([100, 107], abs=0.003)
+
+
+@pytest.mark.parametrize(("lost", "every"), [(1, 50), (10, 200), (10, 500)])
+def test_frequent_losses_are_not_taken_for_another_rate(tmp_path, lost, every):
+    numbers = np.flatnonzero(np.arange(10_000) % every < every - lost)
+    found, _ = record(tmp_path, numbers, BEGAN_S + numbers / 1000, 1000, np.random.default_rng(0))
+    assert found == [lost] * (10_000 // every - 1)
+
+
+@pytest.mark.parametrize("early_s", [0.02, 0.3, 5])
+def test_one_early_chunk_makes_no_gap(tmp_path, early_s):
+    numbers = np.arange(10_000)
+    stamps = BEGAN_S + numbers / 1000 - (numbers // 10 == 500) * early_s
+    lost, dated = record(tmp_path, numbers, stamps, 1000, np.random.default_rng(0))
+    assert not lost and [at_s for _, at_s in dated] == pytest.approx([100, 109.999], abs=0.001)
+
+
+def test_samples_that_are_stamped_as_their_burst_is_sent_are_dated_by_its_last(tmp_path):
+    numbers = np.arange(10_000)
+    stamps = BEGAN_S + (numbers // 10 * 10 + 9) / 1000 + numbers % 10 * 1e-5
+    lost, dated = record(tmp_path, numbers, stamps, 1000, np.random.default_rng(0))
+    assert not lost and [at_s for _, at_s in dated] == pytest.approx([100, 109.999], abs=0.001)

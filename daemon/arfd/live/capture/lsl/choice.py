@@ -1,6 +1,6 @@
 """Choosing a device's stream among those on the network. Knows no library or network."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,13 +32,14 @@ class Stream:
         return f"{self.host} {self.source_id}"
 
 
-def _sources(streams: Sequence[Stream]) -> str:
+def sources(streams: Sequence[Stream]) -> str:
     ordered = sorted(streams, key=lambda each: each.identity)[:_MOST_LISTED]
     return ", ".join(f"{shown(each.source_id)} on {shown(each.host)}" for each in ordered)
 
 
-def lost(stream: Stream) -> Absent:
-    return Absent(f"The connection to its stream {shown(stream.name)} is lost.")
+class Lost(Absent):
+    def __init__(self, stream: Stream) -> None:
+        super().__init__(f"The connection to its stream {shown(stream.name)} is lost.")
 
 
 def no_markers(wanted: str) -> Absent:
@@ -51,19 +52,39 @@ def named(device: DeviceConfig, streams: Sequence[Stream]) -> list[Stream]:
     return [s for s in streams if s.name == name and source_id in (None, s.source_id)]
 
 
-def choose(
-    device: DeviceConfig, streams: Sequence[Stream], identity: str = "", twins: Container[str] = ()
-) -> Stream:
-    """Return the device's stream, or raise. `identity` is that of the one that this run has used.
+class Claim:
+    """The stream that a run has used, so that no twin of the same name takes its place.
 
     Many programs make up a new `source_id` at each start. So a stream with another one is taken,
-    unless it is on another computer, or its `uid` is among the `twins` that ran beside ours.
+    unless it is on another computer, or has been seen beside ours.
     """
-    name, source_id = shown(device.settings["stream"]), device.settings["source_id"]
-    found = named(device, streams)
-    found = [each for each in found if each.source_id and each.identity == identity] or found
+
+    def __init__(self, identity: str = "") -> None:
+        self.identity = identity
+        self._twins: set[str] = set()  # their uids, and the identities that are not ours
+
+    def note_twins(self, twins: Iterable[Stream]) -> None:
+        self._twins |= {key for each in twins for key in (each.uid, each.identity)} - {
+            self.identity
+        }
+
+    def narrowed(self, found: list[Stream]) -> list[Stream]:
+        """Return ours alone, if it is among several of one name."""
+        ours = [s for s in found if s.identity == self.identity and s.uid not in self._twins]
+        return ours or found
+
+    def is_other(self, stream: Stream, is_configured: bool) -> bool:
+        """`is_configured` if the configuration names its `source_id`."""
+        is_elsewhere = bool(self.identity) and not self.identity.startswith(f"{stream.host} ")
+        is_twin = not self._twins.isdisjoint((stream.uid, stream.identity))
+        return is_twin or (is_elsewhere and not is_configured)
+
+
+def choose(device: DeviceConfig, streams: Sequence[Stream], claim: Claim) -> Stream:
+    """Return the device's stream, or raise."""
+    name, found = shown(device.settings["stream"]), claim.narrowed(named(device, streams))
     if not found and (others := [s for s in streams if s.name == device.settings["stream"]]):
-        raise Absent(f"No LSL stream {name} has that `source_id`. There is {_sources(others)}.")
+        raise Absent(f"No LSL stream {name} has that `source_id`. There is {sources(others)}.")
     if not found:
         names = ", ".join(map(shown, sorted({each.name for each in streams})[:_MOST_LISTED]))
         raise Absent(
@@ -73,21 +94,15 @@ def choose(
     if len(found) > 1:
         raise UsageError(
             f"{len(found)} LSL streams are named {name}. Choose one with `source_id`, which must "
-            f"differ between them: {_sources(found)}."
+            f"differ between them: {sources(found)}."
         )
-    (stream,) = found
-    is_known = source_id or (stream.source_id and stream.identity == identity)
-    if (
-        identity
-        and not is_known
-        and (stream.uid in twins or not identity.startswith(f"{stream.host} "))
-    ):
+    if claim.is_other(found[0], device.settings["source_id"] is not None):
         raise Absent(
-            f"Its stream is gone, and the one named {name} is another: {_sources(found)}. "
-            "To record that, set `source_id` and reload."
+            f"Its stream is gone, and the one named {name} is another: {sources(found)}. "
+            "To record that one, restart the daemon."
         )
-    _check_shape(device, stream)
-    return stream
+    _check_shape(device, found[0])
+    return found[0]
 
 
 def _check_shape(device: DeviceConfig, stream: Stream) -> None:
@@ -109,17 +124,23 @@ def _check_shape(device: DeviceConfig, stream: Stream) -> None:
         )
 
 
-def choose_markers(wanted: str, streams: Sequence[Stream]) -> Stream:
-    """Return the stream of markers that has that name, or else that `source_id`."""
-    found = [s for s in streams if s.name == wanted] or [
-        s for s in streams if s.source_id == wanted
-    ]
-    if not found:
+def named_markers(wanted: str, streams: Sequence[Stream]) -> list[Stream]:
+    """Return the streams that have that name, or else that `source_id`."""
+    return [s for s in streams if s.name == wanted] or [s for s in streams if s.source_id == wanted]
+
+
+def choose_markers(wanted: str, streams: Sequence[Stream], claim: Claim) -> Stream:
+    if not (found := claim.narrowed(named_markers(wanted, streams))):
         raise no_markers(wanted)
     if len(found) > 1:
         raise UsageError(
             f"{len(found)} LSL streams are named {shown(wanted)}, so no markers are stored. "
-            f"Give a source_id in `markers` instead: {_sources(found)}."
+            f"Give a source_id in `markers` instead: {sources(found)}."
+        )
+    if claim.is_other(found[0], found[0].name != wanted):
+        raise Absent(
+            f"its stream {shown(wanted)} is gone, and no markers are stored from the other one: "
+            f"{sources(found)}. To store those, restart the daemon."
         )
     if found[0].rate and found[0].format != "string":
         raise UsageError(f"the stream {shown(wanted)} has samples, not markers. Make it a device.")

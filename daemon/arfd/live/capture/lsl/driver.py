@@ -14,8 +14,7 @@ from arfd.live import signals
 from arfd.live.capture.command.reader import CATCHING_UP_S
 from arfd.live.capture.driver import Driver
 from arfd.live.capture.intake import Intake
-from arfd.live.capture.lsl import choice
-from arfd.live.capture.lsl.markers import MarkerListeners
+from arfd.live.capture.lsl import choice, markers
 from arfd.live.capture.lsl.network import Inlet, Network
 from arfd.live.capture.lsl.reader import PULL_S, StreamReader
 from arfd.live.capture.naming import Absent
@@ -63,14 +62,14 @@ class LslDriver(Driver):
 
     def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
         self._device, self._reporter, self._network = device, reporter, Network()
-        self._twins: set[str] = set()
+        self._claim = choice.Claim(reporter.identity)
         self._wrong_rate = WrongRate(device.rate)
         self._is_stopping = False
 
     def deliver(self, intake: Intake, origin_ns: int) -> None:
         ring = intake.ring
         ring.release()  # until samples come, the supervisor counts those that are missed
-        MarkerListeners(self._device.markers, self._network, self._reporter).start()
+        markers.listen(self._device.markers, self._network, self._reporter)
         while True:
             try:
                 return self._record(intake, Inlet(self._network, self._choose()))
@@ -85,8 +84,7 @@ class LslDriver(Driver):
         return self._is_stopping
 
     def _choose(self) -> choice.Stream:
-        streams = self._network.streams()
-        return choice.choose(self._device, streams, self._reporter.identity, self._twins)
+        return choice.choose(self._device, self._network.streams(), self._claim)
 
     def _record(self, intake: Intake, inlet: Inlet) -> None:
         ring, channels = intake.ring, inlet.channels()
@@ -96,7 +94,7 @@ class LslDriver(Driver):
             while ring.head < ring.limit and not self._is_stopped_within(reader.pause_s):
                 if not is_chosen and self._network.has_searched:  # so that a twin has answered too
                     if self._choose() != inlet.stream:
-                        raise choice.lost(inlet.stream)
+                        raise choice.Lost(inlet.stream)
                     self._adopt(inlet.stream, channels)
                     is_chosen = True
                 reader.turn(may_store=is_chosen)
@@ -110,7 +108,7 @@ class LslDriver(Driver):
             reader.let_go()
 
     def _adopt(self, stream: choice.Stream, channels: list[StreamChannel]) -> None:
-        self._reporter.identity = stream.identity
+        self._reporter.identity = self._claim.identity = stream.identity
         told = {"name": stream.name, "source_id": stream.source_id, "host": stream.host}
         rounded = " Its double64 values are rounded to float32." * (stream.format == "double64")
         self._reporter.describe(
@@ -121,12 +119,12 @@ class LslDriver(Driver):
 
     def _check_streams(self, ours: choice.Stream, reader: StreamReader) -> None:
         found = choice.named(self._device, self._network.streams())
-        twins = {each.uid for each in found if each != ours}
+        twins = [each for each in found if each != ours]
         if reader.silent_s > (self._device.timeout or 0) and (twins or ours not in found):
             self._network.note_lost(ours)
-            raise choice.lost(ours)
+            raise choice.Lost(ours)
         if reader.silent_s < _CHECK_S:
-            self._twins |= twins
+            self._claim.note_twins(twins)
         self._reporter.warn(
             "twin",
             f"another stream is now named {shown(ours.name)} too. The first is still recorded, "

@@ -2,11 +2,13 @@
 
 import threading
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 from arfd.errors import ArfdError, shown
-from arfd.live.capture.lsl.choice import choose_markers, no_markers
+from arfd.live.capture.lsl import choice
 from arfd.live.capture.lsl.network import Inlet, Network
 from arfd.live.capture.reporter import Reporter
 from arfd.live.memory.clock import steady_ns
@@ -14,7 +16,7 @@ from arfd.live.memory.messages import Marker
 
 MOST_CHARACTERS = 100_000
 
-_WAIT_S, _CHECK_S = 0.1, 2.0
+_WAIT_S, _HELD_UP_S, _CHECK_S = 0.1, 0.25, 2.0
 _MOST_AT_ONCE = 256
 _PAST_S, _FUTURE_S = 3600.0, 60.0  # as for a `mark` request
 
@@ -27,64 +29,100 @@ def marker_text(values: Sequence[Any]) -> str:
     return "\t".join(words).replace("\0", "\\x00")
 
 
-class MarkerListeners:
-    """A thread waits on each stream, since liblsl drops what is unread when an outlet closes."""
+def listen(names: Sequence[str], network: Network, reporter: Reporter) -> None:
+    """Start a thread for each stream, since liblsl drops what is unread when an outlet closes."""
+    problems, lock = dict.fromkeys(names, ""), threading.Lock()
 
-    def __init__(self, names: Sequence[str], network: Network, reporter: Reporter) -> None:
-        self._network, self._reporter = network, reporter
-        self._problems, self._lock = dict.fromkeys(names, ""), threading.Lock()
+    def set_problem(name: str, text: str) -> None:
+        with lock:
+            problems[name] = text
+            reporter.warn("markers", " Also, ".join(filter(None, problems.values())))
 
-    def start(self) -> None:
-        for name in self._problems:
-            threading.Thread(target=self._keep_listening, args=[name], daemon=True).start()
+    for name in names:
+        listener = _Listener(name, network, reporter, partial(set_problem, name))
+        threading.Thread(target=listener.run, daemon=True).start()
 
-    def _set_problem(self, name: str, text: str) -> None:
-        with self._lock:
-            self._problems[name] = text
-            self._reporter.warn("markers", " Also, ".join(filter(None, self._problems.values())))
 
-    def _keep_listening(self, name: str) -> None:
+class _Pulled(NamedTuple):
+    text: str
+    stamp_s: float
+    arrived_s: float
+
+
+@dataclass
+class _Listener:
+    name: str
+    network: Network
+    reporter: Reporter
+    set_problem: Callable[[str], None]
+    claim: choice.Claim = field(default_factory=choice.Claim)
+
+    def run(self) -> None:
         while True:
             try:
-                stream = choose_markers(name, self._network.streams())
+                self._listen(Inlet(self.network, self._choose()))
             except ArfdError as error:
-                if self._network.has_searched:
-                    self._set_problem(name, str(error))
-            else:
-                try:
-                    self._listen(name, Inlet(self._network, stream))
-                except ArfdError:
-                    self._set_problem(name, str(no_markers(name)))
+                if self.network.has_searched:
+                    is_lost = isinstance(error, choice.Lost)
+                    self.set_problem(str(choice.no_markers(self.name) if is_lost else error))
             time.sleep(_WAIT_S)
 
-    def _listen(self, name: str, inlet: Inlet) -> None:
-        self._set_problem(name, "")
-        waiting: list[tuple[str, float, float]] = []  # each one's text, stamp and arrival
-        checked_at = time.monotonic()
+    def _choose(self) -> choice.Stream:
+        return choice.choose_markers(self.name, self.network.streams(), self.claim)
+
+    def _listen(self, inlet: Inlet) -> None:
+        waiting: list[_Pulled] = []
+        is_chosen, checked_s, pulled_s = False, 0.0, steady_ns() / 1e9
         try:
             while True:
+                if not is_chosen and self.network.has_searched:  # so that a twin has answered too
+                    self._adopt(inlet.stream)
+                    is_chosen = True
                 to_steady_s = inlet.to_steady_s()
                 values, stamps = inlet.pull(_MOST_AT_ONCE, _WAIT_S)
-                now_s = steady_ns() / 1e9
-                waiting += [(marker_text(v), s, now_s) for v, s in zip(values, stamps, strict=True)]
-                if to_steady_s is not None or (waiting and now_s - waiting[0][2] > _CHECK_S):
-                    self._store(name, waiting, to_steady_s)
-                if time.monotonic() - checked_at > _CHECK_S and not len(stamps):
-                    checked_at = time.monotonic()
-                    if inlet.stream not in self._network.streams():  # as when a cable is pulled
-                        raise no_markers(name)
-        finally:
-            self._store(name, waiting, None)
+                pulled_s = steady_ns() / 1e9
+                texts = map(marker_text, values)
+                waiting += [_Pulled(*each, pulled_s) for each in zip(texts, stamps, strict=True)]
+                is_overdue = waiting and pulled_s - waiting[0].arrived_s > _CHECK_S
+                if is_chosen and (to_steady_s is not None or is_overdue):
+                    self._store(waiting, to_steady_s)
+                if is_chosen and pulled_s - checked_s > _CHECK_S:
+                    checked_s = pulled_s
+                    self._check_streams(inlet.stream, is_idle=not len(stamps))
+        except choice.Lost:
+            self._store(waiting, None)
+            if (unread_s := steady_ns() / 1e9 - pulled_s) > _HELD_UP_S:
+                self.reporter.note(
+                    f"markers of {shown(self.name)} from the last {unread_s:.1f} s may be missing, "
+                    "because their stream ended while arfd was held up."
+                )
+            raise
 
-    def _store(
-        self, name: str, waiting: list[tuple[str, float, float]], to_steady_s: float | None
-    ) -> None:
+    def _adopt(self, stream: choice.Stream) -> None:
+        if self._choose() != stream:
+            raise choice.Lost(stream)
+        self.claim.identity = stream.identity
+        source = choice.sources([stream])
+        self.reporter.note(f"it stores the markers of {shown(self.name)} from here on: {source}.")
+
+    def _check_streams(self, ours: choice.Stream, is_idle: bool) -> None:
+        found = choice.named_markers(self.name, self.network.streams())
+        if is_idle and ours not in found:  # as when a cable is pulled
+            raise choice.Lost(ours)
+        self.claim.note_twins(twins := [each for each in found if each != ours])
+        self.set_problem(
+            f"another stream is now named {shown(self.name)} too. Only the first one's markers "
+            "are stored. Give its source_id in `markers` instead." * bool(twins)
+        )
+
+    def _store(self, waiting: list[_Pulled], to_steady_s: float | None) -> None:
         for text, stamp_s, arrived_s in waiting:
-            at_s, which = stamp_s + (to_steady_s or 0), f"the marker {shown(text)} of {shown(name)}"
+            at_s = stamp_s + (to_steady_s or 0)
+            which = f"the marker {shown(text)} of {shown(self.name)}"
             if to_steady_s is None or not -_PAST_S < at_s - arrived_s < _FUTURE_S:
                 at_s = arrived_s
-                self._reporter.note(f"{which} has no usable stamp, so it is dated by its arrival.")
+                self.reporter.note(f"{which} has no usable stamp, so it is dated by its arrival.")
             if len(text) > MOST_CHARACTERS:
-                self._reporter.note(f"{which} is cut to {MOST_CHARACTERS:,} characters.")
-            self._reporter.mark(Marker(round(at_s * 1e9), text[:MOST_CHARACTERS]))
+                self.reporter.note(f"{which} is cut to {MOST_CHARACTERS:,} characters.")
+            self.reporter.mark(Marker(round(at_s * 1e9), text[:MOST_CHARACTERS]))
         waiting.clear()

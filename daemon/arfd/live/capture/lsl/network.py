@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.errors import ArfdError, escaped
-from arfd.live.capture.lsl.choice import Stream, lost
+from arfd.live.capture.lsl.choice import Lost, Stream
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import StreamChannel
 from arfd.support import logs
 
-BUFFER_S = 60  # that liblsl keeps for a reader that is held up
+_BUFFER_S = 60  # that liblsl keeps for a reader that is held up
 SEARCH_S = 1.5  # until every stream has had time to answer
 
 _FORMATS = ("undefined", "float32", "double64", "string", "int32", "int16", "int8", "int64")
@@ -80,11 +80,11 @@ class Network:
 
 
 class Inlet:
-    """A connection to one stream. Any method raises Absent once that is lost."""
+    """A connection to one stream. Any method raises Lost once that is lost."""
 
     def __init__(self, network: Network, stream: Stream) -> None:
         self._network, self.stream = network, stream
-        buffer = BUFFER_S if stream.rate else _MARKER_BUFFER
+        buffer = _BUFFER_S if stream.rate else _MARKER_BUFFER
         # liblsl would recover with no word, and not at all if the stream has changed its shape.
         self._inlet = _library().StreamInlet(stream.handle, buffer, recover=False, as_numpy=True)
         with self._noticing_loss():
@@ -97,7 +97,7 @@ class Inlet:
             yield
         except (errors.LostError, errors.TimeoutError):
             self._network.note_lost(self.stream)
-            raise lost(self.stream) from None
+            raise Lost(self.stream) from None
 
     def pull(self, most: int, wait_s: float = 0.0) -> tuple[NDArray[Any], NDArray[np.float64]]:
         """Return the samples that have come, and their stamps, which are by the outlet's clock."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from arfd.errors import shown
 from arfd.live.capture.intake import Intake
-from arfd.live.capture.lsl.network import BUFFER_S, Inlet
+from arfd.live.capture.lsl.network import Inlet
 from arfd.live.capture.lsl.timeline import StampTimeline
 from arfd.live.capture.reporter import Reporter
 from arfd.live.memory.clock import steady_ns
@@ -19,7 +19,8 @@ _CATCHING_UP = 5  # times real time, which leaves a writer time to empty the rin
 _AWAITED_PULL_S = 0.004
 _LONGEST_TURN_S = 0.5  # a longer one was a pause of this process, and no silence of the stream
 _CORRECTION_S = 3.0  # the longest wait for the outlet's clock
-_AHEAD_S, _BEHIND_S = 1.0, BUFFER_S + 10.0
+_AHEAD_S, _BEHIND_S = 1.0, 60.0  # of a sample's arrival, and of the connection's opening
+_WILD_S = 2.0
 _CLOCK_JUMP_S = 0.1
 _BY_ARRIVAL = (
     "its samples are dated by their arrival, because their stamps do not follow LSL's clock. "
@@ -33,9 +34,9 @@ class StreamReader:
         self._ring, self._device = intake.ring, intake.ring.device
         self._timeline: StampTimeline | None = None  # while it delivers, and holds the ring
         self._unplaced: list[tuple[NDArray[Any], NDArray[np.float64], float]] = []
-        self._to_steady_s = 0.0
-        self._is_by_arrival = False
-        self._turned_at = self._opened_at = time.monotonic()
+        self._to_steady_s = self._waited_s = 0.0
+        self._is_by_arrival, self._wild_frames = False, 0
+        self._turned_at, self._opened_s = time.monotonic(), steady_ns() / 1e9
         self.silent_s = self.reached_s = 0.0
         self.is_behind = False
 
@@ -53,12 +54,13 @@ class StreamReader:
         samples, stamps = self._inlet.pull(min(most, max(self._ring.capacity // 8, 1)))
         now, self.is_behind = time.monotonic(), len(stamps) == most
         turn_s, self._turned_at = min(now - self._turned_at, _LONGEST_TURN_S), now
+        self._waited_s += turn_s
         self.silent_s = 0.0 if len(stamps) else self.silent_s + turn_s
         if len(stamps):
             stored = samples.astype(self._device.dtype, copy=False)
             self._unplaced.append((stored, stamps, steady_ns() / 1e9))
         to_steady_s = self._inlet.to_steady_s()
-        if may_store and (to_steady_s is not None or now - self._opened_at > _CORRECTION_S):
+        if may_store and (to_steady_s is not None or self._waited_s > _CORRECTION_S):
             for pulled in self._unplaced:
                 self._place(*pulled, to_steady_s)
             self._unplaced.clear()
@@ -74,12 +76,12 @@ class StreamReader:
         arrived_s: float,
         to_steady_s: float | None,
     ) -> None:
-        self._is_by_arrival |= to_steady_s is None or not (
-            stamps.min() + to_steady_s > arrived_s - _BEHIND_S
-            and stamps.max() + to_steady_s < arrived_s + _AHEAD_S
-        )
-        if self._is_by_arrival or to_steady_s is None:
+        believed = None if to_steady_s is None else self._believed(stamps, arrived_s, to_steady_s)
+        self._is_by_arrival |= believed is None
+        if self._is_by_arrival or believed is None or to_steady_s is None:
             stamps, to_steady_s = arrived_s - np.arange(len(stamps), 0, -1) / self._device.rate, 0.0
+        else:
+            stamps = believed
         if self._timeline and abs(to_steady_s - self._to_steady_s) > _CLOCK_JUMP_S:
             self.let_go()  # as when either computer has slept
         if self._timeline is None:
@@ -90,6 +92,21 @@ class StreamReader:
         self._to_steady_s, self.reached_s = to_steady_s, float(stamps[-1]) + to_steady_s
         self._ring.beat(steady_ns())
         self._timeline.add(samples, stamps, to_steady_s)
+
+    def _believed(
+        self, stamps: NDArray[np.float64], arrived_s: float, to_steady_s: float
+    ) -> NDArray[np.float64] | None:
+        """Return the stamps, with a few wild ones counted on. None if they are another clock's."""
+        times_s = stamps + to_steady_s
+        is_wild = ~((times_s > self._opened_s - _BEHIND_S) & (times_s < arrived_s + _AHEAD_S))
+        if not is_wild.any():
+            self._wild_frames = 0
+            return stamps
+        self._wild_frames += int(is_wild.sum())
+        if not self.reached_s or self._wild_frames > max(_WILD_S * self._device.rate, 2):
+            return None
+        counted_s = self.reached_s + np.arange(1, len(stamps) + 1) / self._device.rate
+        return np.where(is_wild, counted_s - to_steady_s, stamps)
 
     def let_go(self) -> None:
         """Store what is held, and leave the ring to the supervisor, which counts the time away."""

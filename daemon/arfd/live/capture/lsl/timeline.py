@@ -7,7 +7,7 @@ stamps jitter, and only a jump that is larger than the jitter, and that lasts, i
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise, takewhile
 from statistics import median
 from typing import Any, NamedTuple
@@ -25,13 +25,18 @@ _MARGIN = 1.5  # times the jitter
 _MOST_JITTER_S = 0.1  # so that one wild stamp does not hide the next losses
 _REMEMBERED_S = 60.0
 _JITTERY_SETTLE_S = 1.0
-_SMOOTHED_BLOCKS = 31
+_SMOOTHED_BLOCKS, _OUTVOTING_BLOCKS = 31, 5
 _STEP_S = 0.1  # less is left to the fit
 
 
 class _Block(NamedTuple):
     data: bytes
     ended_s: float  # by the steady clock, and by the median of its stamps
+
+
+def _time_of(frame: int, dated: Iterable[tuple[int, float]], rate: float) -> float:
+    """Return the median of the times that some dated frames give for another."""
+    return median(at_s + (frame - each) / rate for each, at_s in dated)
 
 
 class Jitter:
@@ -42,6 +47,9 @@ class Jitter:
         self._last_s: float | None = None
         self._counted_from_s = -math.inf
         self._back_s = 0.0
+        self.is_in_bursts = (
+            False  # each sample is stamped as it is sent, so a burst's last is right
+        )
 
     @property
     def is_counted(self) -> bool:
@@ -56,8 +64,10 @@ class Jitter:
         """Take the next stamps, and return how much later than usual each follows the last."""
         before_s = stamps[0] - self.step_s if self._last_s is None else self._last_s
         steps = np.diff(stamps, prepend=before_s)
-        if len(steps) > 3 and 0.5 < (step_s := float(np.median(steps[1:]))) / self._nominal_s < 2:
-            self.step_s = step_s
+        if len(steps) > 3:
+            step_s = float(np.median(steps[1:]))
+            self.is_in_bursts = abs(step_s) < self._nominal_s / 10
+            self.step_s = step_s if 0.5 < step_s / self._nominal_s < 2 else self.step_s
         late = steps[self._last_s is None :] / self.step_s - 1
         self._back_s *= math.exp(-len(stamps) * self.step_s / _REMEMBERED_S)
         if len(late) and max(-late.min(), np.abs(late - np.rint(late)).max()) > _WHOLE:
@@ -77,7 +87,9 @@ class StampTimeline:
             self._clock.fit.rate, self._ring.capacity // 2
         )
         self._losses.late_blocks = 0
-        self._recent: deque[tuple[int, float]] = deque(maxlen=_SMOOTHED_BLOCKS)
+        self._recent: deque[tuple[int, float]] = deque(maxlen=_SMOOTHED_BLOCKS)  # placed
+        self._latest: deque[tuple[int, float]] = deque(maxlen=_OUTVOTING_BLOCKS)  # pulled
+        self._pulled = 0
 
     def add(self, samples: NDArray[Any], stamps: NDArray[np.float64], to_steady_s: float) -> None:
         """Losses are sought in the outlet's own clock, since its correction moves in steps."""
@@ -85,16 +97,26 @@ class StampTimeline:
         late_s = jitter.add(stamps)
         losses.late_s = jitter.least_loss_s
         losses.settle_s = SETTLE_S if jitter.is_counted else _JITTERY_SETTLE_S
+        losses.is_rate_known = jitter.is_counted
         if jitter.is_counted:
             losses.rate = 1 / jitter.step_s
         jumps = np.flatnonzero(late_s[1:] > losses.late_s / 2) + 1
         for start, stop in pairwise([0, *jumps.tolist(), len(stamps)]):
             ends_s = stamps[start:stop] + np.arange(frames := stop - start, 0, -1) / losses.rate
-            block = _Block(samples[start:stop].tobytes(), float(np.median(ends_s)) + to_steady_s)
-            if losses.accepts_on_time(frames, earliest_s := float(ends_s.min()), False, None):
+            ended_s = float(ends_s.min() if jitter.is_in_bursts else np.median(ends_s))
+            block = _Block(samples[start:stop].tobytes(), ended_s + to_steady_s)
+            earliest_s = self._not_too_early(frames, float(ends_s.min()))
+            if losses.accepts_on_time(frames, earliest_s, False, None):
                 self._store(block, frames)
             else:
                 self._place(losses.hold(HeldBlock(block, frames, earliest_s)))
+
+    def _not_too_early(self, frames: int, ended_s: float) -> float:
+        """Limit a lone early stamp, after which the next true one would look like a loss."""
+        self._pulled += frames
+        self._latest.append((self._pulled, ended_s))
+        usual_s = _time_of(self._pulled, self._latest, self._losses.rate)
+        return max(ended_s, usual_s - self._losses.late_s / 2)
 
     def flush(self) -> None:
         self._place(self._losses.flush())
@@ -111,8 +133,8 @@ class StampTimeline:
 
     def _began_s(self, blocks: Sequence[HeldBlock[_Block]]) -> float:
         ends = accumulate(block.frames for block in blocks)
-        rate = self._losses.rate
-        return median(b.data.ended_s - end / rate for b, end in zip(blocks, ends, strict=True))
+        dated = zip(ends, (block.data.ended_s for block in blocks), strict=True)
+        return _time_of(0, dated, self._losses.rate)
 
     def _resume(self, found: Break, at_s: float) -> None:
         self._clock.resume(found, round(at_s * 1e9), self._losses.rate)
@@ -121,7 +143,7 @@ class StampTimeline:
     def _store(self, block: _Block, frames: int) -> None:
         clock, stop = self._clock, self._clock.frame + frames
         self._recent.append((stop, block.ended_s))
-        ended_s = median(at_s + (stop - frame) / clock.fit.rate for frame, at_s in self._recent)
+        ended_s = _time_of(stop, self._recent, clock.fit.rate)
         if ended_s < clock.fit.steady_at(stop) / 1e9 - _STEP_S - self._losses.late_s:
             self._ring.add_pause()  # its stamps have gone back
             self._resume(Break(0), ended_s - frames / clock.fit.rate)
