@@ -22,7 +22,7 @@ from tests.machine import image
 from tests.machine.computer import SYSTEM, USER, Machine, say
 from tests.machine.guest import wait_for
 from tests.machine.numbered import RATE, read_run
-from tests.machine.surroundings import awake, clock, disk, mixer, rate
+from tests.machine.surroundings import awake, clock, disk, mixer, rate, unplug
 
 MOST_LOST_S = 2  # in a power cut, by docs/service.md
 MOST_OFF_S = 0.1  # for a time or a gap's length. The emulated guest is itself late by tens of ms
@@ -210,7 +210,7 @@ def power(machine, options):
 def main():
     parts = {
         part.__name__: part
-        for part in (service, card, reopen, awake, mixer, rate, disk, clock, power)
+        for part in (service, card, reopen, awake, mixer, rate, unplug, disk, clock, power)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default, all")

@@ -48,6 +48,10 @@ def read(path):
     return base64.b64encode(Path(path).read_bytes()).decode()
 
 
+def write(path, encoded):
+    Path(path).write_bytes(base64.b64decode(encoded))
+
+
 def add_switch(card, name):
     """Give a card's mixer another switch, which the kernel keeps like the driver's own."""
     alsa, handle = ctypes.CDLL("libasound.so.2"), ctypes.c_void_p()
@@ -85,7 +89,7 @@ def main():
 
     threading.Thread(target=report_card, args=[send], daemon=True).start()
     send({"reply": "ready"})
-    calls = {call.__name__: call for call in (shell, request, files, read, add_switch)}
+    calls = {call.__name__: call for call in (shell, request, files, read, write, add_switch)}
     for line in port:
         name, *arguments = json.loads(line)
         send({"reply": calls[name](*arguments)})

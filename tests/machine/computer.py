@@ -145,6 +145,9 @@ class Machine:
     def problems(self, rig):
         return " ".join((self.ask(rig) or {"problems": ["no answer"]})["problems"])
 
+    def copy_in(self, path, data):
+        self.guest.call("write", path, base64.b64encode(data).decode())
+
     def copy_out(self, path):
         (copy := self.folder / Path(path).name).write_bytes(
             base64.b64decode(self.guest.call("read", path))

@@ -1,13 +1,15 @@
-"""Trials of what surrounds a rig: logind, a driver's mixer and rate, a second disk, the clock."""
+"""Trials of what surrounds a rig: logind, a card's mixer, rate and cable, a disk, the clock."""
 
 import json
 import time
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 from tests.machine.computer import SYSTEM, say
 from tests.machine.guest import wait_for
 from tests.machine.numbered import read_run
 from tests.support.harness import entries, gaps, log_of
+from tests.support.usb_card import Settings, UsbCards
 
 CONFIG = "/srv/arfd/booth.toml"
 ALERTS = 'control.on_problem = ["sh", "-c", "cat >> alerts"]'
@@ -96,6 +98,67 @@ def rate(machine, _):
     say("rate: the problem ended with the shift")
 
 
+def plug_in_imitations(machine, folder, *names):
+    """Give the guest the imitation USB cards of the other tests."""
+    (built := machine.folder / "usb").mkdir()
+    cards = UsbCards(SimpleNamespace(runtime=built, env={}))
+    for name in names:
+        cards.add(name, rates=[8000], epoch=0)
+    machine.guest.shell(f"mkdir {folder}")
+    for path in built.iterdir():
+        machine.copy_in(f"{folder}/{path.name}", path.read_bytes())
+    machine.guest.shell(
+        f"sed 's|{built}|{folder}|' {folder}/asoundrc > /etc/asound.conf; chown -R arfd {folder}"
+    )
+
+
+def unplug(machine, _):
+    """Only the system service has real-time priority, at which a spinning thread can starve."""
+    guest, folder = machine.guest, "/srv/arfd/usb"
+
+    def set_unplugged(name, is_unplugged):
+        at = f"seek={Settings.is_unplugged.offset} bs=1 conv=notrunc"
+        guest.shell(f"printf '\\{is_unplugged:d}' | dd of={folder}/{name}.settings {at}")
+
+    def lost(status, device):
+        restarts = status["processes"][f"capture.{device}"]["restarts"]
+        return status["devices"][device]["lost_frames"], restarts
+
+    def until_healthy():
+        return wait_for("health", lambda: (found := machine.recording(SYSTEM))["healthy"] and found)
+
+    plug_in_imitations(machine, folder, "mic", "speaker")
+    both = "pcm.both { type asym; capture.pcm mic; playback.pcm speaker }"
+    guest.shell(f"echo '{both}' >> /etc/asound.conf")
+    with edited(
+        machine,
+        'devices.usb = { device = "both", rate = 8000, format = "float32", latency = 0.5 }',
+        'channels.other = { device = "usb", input = 1 }',
+        'outputs.speaker = { device = "usb", output = 1, folder = "usb" }',
+        'recorders.other = { channels = ["other"], file = "usb/other.arf" }',
+    ):
+        before = until_healthy()
+        pid = before["processes"]["capture.usb"]["pid"]
+        wait_for("priority", lambda: guest.shell(f"ps -Lo cls= -p {pid}").count("FF") == 2, 30)
+        set_unplugged("speaker", True)
+        until_problem(machine, "records, but cannot play")
+        time.sleep(10)
+        set_unplugged("speaker", False)
+        after = until_healthy()
+        assert lost(after, "usb") == lost(before, "usb"), (before, after)
+        say("unplug: at real-time priority, an unplugged output cost its input nothing")
+        for name in ("mic", "speaker"):
+            set_unplugged(name, True)
+        wait_for("the loss", lambda: machine.ask(SYSTEM)["devices"]["usb"]["state"] != "running")
+        time.sleep(10)
+        for name in ("speaker", "mic"):
+            set_unplugged(name, False)
+        after = until_healthy()
+        assert lost(after, "card") == lost(before, "card"), (before, after)
+        say("unplug: an unplugged card cost the other card nothing, and came back")
+    guest.shell("rm /etc/asound.conf")
+
+
 def disk(machine, _):
     def state():
         status = machine.recording(SYSTEM)
@@ -114,7 +177,7 @@ def disk(machine, _):
         time.sleep(5)
         machine.guest.shell("rm -f /srv/arfd/alerts")
 
-    def unplug():
+    def pull_out():
         guest, driver = machine.guest, "/sys/bus/virtio/drivers/virtio_blk"
         device = guest.shell("basename $(readlink /sys/block/$(basename $(blkid -L data))/device)")
         time.sleep(3)
@@ -134,11 +197,11 @@ def disk(machine, _):
         assert not guest.shell("ls -A /data"), "it wrote under the mount point"
         guest.shell("e2label /dev/vdb data && udevadm trigger /dev/vdb")
         mount()
-        unplug()
+        pull_out()
         runs = [uuid]
         guest.shell(f"systemctl restart {SYSTEM.unit}")  # now with the disk there at its start
         runs.append(uuid := machine.recording(SYSTEM)["run"])
-        unplug()
+        pull_out()
     paths = [machine.copy_out(path) for path in machine.guest.call("files", "/data/arfd")]
     machine.check(paths)
     count = sum(len(read_run(paths, each).entries) for each in runs)
