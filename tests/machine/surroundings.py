@@ -5,6 +5,8 @@ import time
 from contextlib import contextmanager
 from types import SimpleNamespace
 
+import soundfile
+
 from tests.machine.computer import SYSTEM, say
 from tests.machine.guest import wait_for
 from tests.machine.numbered import read_run
@@ -104,6 +106,7 @@ def plug_in_imitations(machine, folder, *names):
     cards = UsbCards(SimpleNamespace(runtime=built, env={}))
     for name in names:
         cards.add(name, rates=[8000], epoch=0)
+    soundfile.write(built / "silence.wav", [0.0] * 800, 8000)  # an output needs a sound
     machine.guest.shell(f"mkdir {folder}")
     for path in built.iterdir():
         machine.copy_in(f"{folder}/{path.name}", path.read_bytes())
