@@ -17,6 +17,7 @@ from arfd.live.memory.messages import Marker
 MOST_CHARACTERS = 100_000
 
 _WAIT_S, _HELD_UP_S, _CHECK_S = 0.1, 0.25, 2.0
+_CATCH_UP_S = 1.0
 _MOST_AT_ONCE = 256
 _PAST_S, _FUTURE_S = 3600.0, 60.0  # as for a `mark` request
 
@@ -49,6 +50,26 @@ class _Pulled(NamedTuple):
     arrived_s: float
 
 
+class Unread:
+    """For how long markers may have waited in liblsl, which drops them when their stream ends.
+
+    After a hold-up, a pull can come back empty before liblsl's own thread has read the socket.
+    """
+
+    def __init__(self, now_s: float) -> None:
+        self._pulled_s = self._read_s = self._trusted_from_s = now_s
+
+    def note_pull(self, now_s: float) -> None:
+        if now_s - self._pulled_s > _HELD_UP_S:
+            self._trusted_from_s = now_s + _CATCH_UP_S
+        self._pulled_s = now_s
+        if now_s >= self._trusted_from_s:
+            self._read_s = now_s
+
+    def seconds(self, now_s: float) -> float:
+        return now_s - self._read_s
+
+
 @dataclass
 class _Listener:
     name: str
@@ -72,7 +93,7 @@ class _Listener:
 
     def _listen(self, inlet: Inlet) -> None:
         waiting: list[_Pulled] = []
-        is_chosen, checked_s, pulled_s = False, 0.0, steady_ns() / 1e9
+        is_chosen, checked_s, unread = False, 0.0, Unread(steady_ns() / 1e9)
         try:
             while True:
                 if not is_chosen and self.network.has_searched:  # so that a twin has answered too
@@ -80,7 +101,7 @@ class _Listener:
                     is_chosen = True
                 to_steady_s = inlet.to_steady_s()
                 values, stamps = inlet.pull(_MOST_AT_ONCE, _WAIT_S)
-                pulled_s = steady_ns() / 1e9
+                unread.note_pull(pulled_s := steady_ns() / 1e9)
                 texts = map(marker_text, values)
                 waiting += [_Pulled(*each, pulled_s) for each in zip(texts, stamps, strict=True)]
                 is_overdue = waiting and pulled_s - waiting[0].arrived_s > _CHECK_S
@@ -91,7 +112,7 @@ class _Listener:
                     self._check_streams(inlet.stream, is_idle=not len(stamps))
         except choice.Lost:
             self._store(waiting, None)
-            if (unread_s := steady_ns() / 1e9 - pulled_s) > _HELD_UP_S:
+            if (unread_s := unread.seconds(steady_ns() / 1e9)) > _HELD_UP_S:
                 self.reporter.note(
                     f"markers of {shown(self.name)} from the last {unread_s:.1f} s may be missing, "
                     "because their stream ended while arfd was held up."
