@@ -25,6 +25,7 @@ SOUNDS = {
     "noise": np.random.default_rng(0).uniform(-0.4, 0.4, 3 * RATE),
     "sweep": 0.3 * np.sin(2 * np.pi * (1500 + 3000 * _TIME) * _TIME) * np.hanning(4000),
     "tone": 0.3 * np.sin(2 * np.pi * 2300 * _TIME) * np.hanning(4000),
+    "burst": np.random.default_rng(2).uniform(-0.4, 0.4, 2400),
 }
 CONFIG = f"""
 devices.card = {{ device = "card", format = "float32", rate = {RATE}, buffer = 30 }}
@@ -45,6 +46,8 @@ def through_wire(sent, places, kind):
 class TwoClockCard:
     """The input's clock is true. Each callback is late by a little, and now and then by much."""
 
+    late_s = 1e-4
+
     def __init__(self, folder, stretch, wire="smooth", seed=0):
         for name, samples in SOUNDS.items():
             soundfile.write(folder / f"{name}.wav", samples, RATE, "FLOAT")
@@ -61,13 +64,13 @@ class TwoClockCard:
         self._tape, self._sent, self.onsets = np.zeros((60 * RATE, 1), "f4"), 0, []
 
     def play(self, *names, gap=0.0):
-        order = np.array([list(SOUNDS).index(name) for name in names], "u2").tobytes()
+        order = np.array([sorted(SOUNDS).index(name) for name in names], "u2").tobytes()
         cue = Cue(last_number(self._logs.requests) + 1, self.ring.head, order, 0, round(gap * RATE))
         self._logs.requests.append(msgspec.msgpack.encode(cue))
         return self
 
     def _arrival_ns(self, frame):
-        late_s = self._rng.exponential(1e-4) + 0.01 * (self._rng.random() < 0.1)
+        late_s = self._rng.exponential(self.late_s) + 0.01 * (self._rng.random() < 0.1)
         return round((frame / RATE + late_s) * 1e9)
 
     def _send(self):
@@ -107,6 +110,15 @@ def test_each_sound_is_found_to_a_sample_from_the_first_second_on(tmp_path, ppm,
         assert row.start == pytest.approx(onset, abs=1)
         assert row.stop == pytest.approx(onset + len(SOUNDS[row.name]) * stretch, abs=4)
     assert not card.follower.tracker.status().problem
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("ppm", [-100, 5000])
+def test_a_short_sound_shows_its_own_stop_before_the_clocks_are_known(tmp_path, ppm, seed):
+    card = TwoClockCard(tmp_path, stretch := 1 + ppm / 1e6, seed=seed)
+    card.late_s = 0.001
+    (row,) = card.run(0.5).play("burst").run(2).rows()
+    assert row.exact and row.stop - row.start == pytest.approx(round(2400 * stretch), abs=1)
 
 
 @pytest.mark.parametrize("ppm", [0, 100, -5000])

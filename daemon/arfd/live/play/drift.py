@@ -15,6 +15,7 @@ _USUAL_ERROR_S, _WORST_ERROR_S = 0.0003, 0.002  # of the streams' times
 _FITTED_S = 30.0  # for how long they are fitted
 _RECENT_S = 5.0
 _STEPS = (32, 16, 8, 4, 2, 1, 0.5)  # frames, over the whole stretch that is compared
+_STOP_FRAMES = 2
 _BETTER = 0.9  # of what the last stretch left unexplained
 
 
@@ -51,6 +52,15 @@ class Drift(msgspec.Struct):
         )
         doubt = 0 if fitted_s == _FITTED_S else _WORST_ERROR_S / fitted_s * frames
         return _descend(left_at, guesses, [step / frames for step in _STEPS if step <= doubt])
+
+    def shows_stop(
+        self, left_at: Callable[[float], float], stretch: float, sound: range, rate: float
+    ) -> bool:
+        """Return whether a loopback shows where a sound stops, while the streams' times cannot."""
+        if stretch == 1 or self._fitted_s(sound.start, rate) == _FITTED_S:
+            return False
+        step = _STOP_FRAMES / max(len(sound), 1)
+        return left_at(stretch) < _BETTER * min(left_at(stretch - step), left_at(stretch + step))
 
     def likely(self, frame: int, rate: float) -> float:
         """Return the stretch by the streams' times, or 1 if they cannot tell it from that."""

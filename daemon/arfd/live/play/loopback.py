@@ -44,11 +44,11 @@ class Loopback:
             fitted = ((fits(each, heard, bool(drift.by_clocks)), each) for each in sent)
             return max(fitted, key=lambda each: each[0].max())
 
-        is_silent, stretch = heard.min() == heard.max(), 1.0
-        if not is_silent:
-            stretch = drift.best_stretch(
-                lambda each: 1 - best_fit(each)[0].max(), sound.start, len(heard), rate
-            )
+        def left_at(stretch: float) -> float:
+            return float(1 - best_fit(stretch)[0].max())
+
+        is_silent = heard.min() == heard.max()
+        stretch = 1.0 if is_silent else drift.best_stretch(left_at, sound.start, len(heard), rate)
         shares, emitted = best_fit(stretch)
         if is_carried(shares):
             own = range(
@@ -57,7 +57,9 @@ class Loopback:
             last = self._state.carried_delay(sound, rate)
             delay = clear_delay(shares, last, slack := drift.slack(rate))
             is_found = is_own(emitted, heard, own, delay, last, slack)
-            return Measurement(delay if is_found else None, None, stretch)
+            whole = range(sound.start, sound.start + self._sounds[sound.sound].frames)
+            shows_stop = drift.shows_stop(left_at, stretch, whole, rate)
+            return Measurement(delay if is_found else None, None, stretch, shows_stop)
         fault = "is silent" if is_silent else "is silent, or carries something else"
         return Measurement(
             None, f'its loopback "{name}" {fault}. Onsets are inexact. Check its cable.'

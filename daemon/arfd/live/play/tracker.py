@@ -40,6 +40,7 @@ class Emitted(msgspec.Struct):
     slip: int = 0  # at its start
     slipped: int = 0  # from there to its stop
     is_stretched: bool = False
+    own_stretch: float | None = None  # if its loopback showed where it stops
 
 
 class PlayRequest(msgspec.Struct):
@@ -78,6 +79,7 @@ class Measurement(NamedTuple):
     delay: int | None = None
     problem: str | None = None  # None if this sound could not show whether there is one
     stretch: float = 1.0
+    shows_stop: bool = False
 
 
 Measure = Callable[[Emitted, int, int], Measurement]  # up to a frame, and up to a delay
@@ -252,7 +254,7 @@ class Tracker:
     def _heard_frames(self, each: Emitted, stop: int) -> int:
         """Over a long sound, the streams' times know the stretch better than its onset showed."""
         stretch = self.state.drift.likely(stop, self._rate) if each.is_stretched else 1
-        return round((stop - each.start - each.slipped) * stretch)
+        return round((stop - each.start - each.slipped) * (each.own_stretch or stretch))
 
     def _find_onset(self, each: Emitted, head: int, is_last: bool) -> bool:
         """False while the loopback has yet to bring enough of it."""
@@ -284,6 +286,7 @@ class Tracker:
                 each.start,
                 each.slip,
             )
+            each.own_stretch = found.stretch if found.shows_stop else None
         elif until == wanted and at < loud and not is_last:
             each.is_foretold = True
             self.rows.append(replace(each.row, start=each.start + self._delay))
