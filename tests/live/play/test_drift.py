@@ -121,6 +121,14 @@ def test_a_short_sound_shows_its_own_stop_before_the_clocks_are_known(tmp_path, 
     assert row.exact and row.stop - row.start == pytest.approx(round(2400 * stretch), abs=1)
 
 
+@pytest.mark.parametrize("ppm", [100, 5000, -5000])
+def test_a_click_between_louder_sounds_is_found_at_its_own_delay(tmp_path, ppm):
+    card = TwoClockCard(tmp_path, 1 + ppm / 1e6)
+    rows = card.run(1).play(*["burst", "click"] * 8, gap=0.4).run(9).rows()
+    assert all(row.exact for row in rows)
+    assert [row.start for row in rows] == pytest.approx(card.onsets, abs=1)
+
+
 @pytest.mark.parametrize("ppm", [0, 100, -5000])
 def test_a_train_of_clicks_stays_exact_while_the_clocks_slip(tmp_path, ppm):
     card = TwoClockCard(tmp_path, 1 + ppm / 1e6)

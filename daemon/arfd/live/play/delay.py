@@ -1,5 +1,6 @@
 """The delay between what was emitted and its recorded copy. Knows no ring or card."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ PERFECT = 1e-6  # what a digital copy in 16 bits can leave unexplained
 _LEAST_FIT = 0.5
 _MOST_LOST = 0.45  # of a peak's height, by lying midway between two samples
 _SAME_FRAMES = 1  # a real converter's delay can lie between two samples
+_NEAR_FRAMES = 5
 
 
 def stretched(emitted: NDArray[Any], onset: int, stretch: float, spare: int) -> NDArray[Any]:
@@ -90,6 +92,25 @@ def is_carried(shares: Shares) -> bool:
     return bool(_CLEAR * (1 - shares.max()) < 1)
 
 
+def _own_share(emitted: NDArray[Any], heard: NDArray[Any], own: range, delay: int) -> float:
+    part = slice(max(own.start + delay, 0), max(own.stop + delay, 0))
+    sent = emitted[len(emitted) - len(heard) - delay :][: len(heard)][part]
+    return float(fits(sent, heard[part])[0]) if len(sent) else 0.0
+
+
+def own_delay(emitted: NDArray[Any], heard: NDArray[Any], own: range, delay: int) -> int:
+    """Return the delay near this one at which one sound alone fits, if its peak is a lone one.
+
+    With two clocks, the delay that a click's louder neighbours give can be a few samples off.
+    """
+    longest = len(emitted) - len(heard)
+    near = range(max(delay - _NEAR_FRAMES, 0), min(delay + _NEAR_FRAMES, longest) + 1)
+    shares = {each: _own_share(emitted, heard, own, each) for each in near}
+    best = max(near, key=shares.__getitem__)
+    others = (share for each, share in shares.items() if abs(each - best) > _SAME_FRAMES)
+    return best if max(others, default=1) < shares[best] / 2 else delay
+
+
 def is_own(
     emitted: NDArray[Any],
     heard: NDArray[Any],
@@ -102,12 +123,7 @@ def is_own(
 
     A delay can change with no flag. Then it may be only its neighbours that fit, or its repeat.
     """
-
-    def share(delay: int) -> float:
-        part = slice(max(own.start + delay, 0), max(own.stop + delay, 0))
-        sent = emitted[len(emitted) - len(heard) - delay :][: len(heard)][part]
-        return float(fits(sent, heard[part])[0]) if len(sent) else 0.0
-
+    share = partial(_own_share, emitted, heard, own)
     if delay is None or (limit := _CLEAR * max(1 - share(delay), 0) + _ROUNDING) >= 1:
         return False
     return last is None or abs(last - delay) <= max(slack, _SAME_FRAMES) or 1 - share(last) > limit

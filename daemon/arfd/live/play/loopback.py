@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from arfd.config.rig import OutputConfig
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.run import Run
-from arfd.live.play.delay import Shares, clear_delay, fits, is_carried, is_own, stretched
+from arfd.live.play.delay import Shares, clear_delay, fits, is_carried, is_own, own_delay, stretched
 from arfd.live.play.tracker import Emitted, Measurement, TrackerState
 from arfd.live.player import Floats, gain_factor, marker_frames
 
@@ -56,6 +56,8 @@ class Loopback:
             )
             last = self._state.carried_delay(sound, rate)
             delay = clear_delay(shares, last, slack := drift.slack(rate))
+            if slack and delay is not None:
+                delay = own_delay(emitted, heard, own, delay)
             is_found = is_own(emitted, heard, own, delay, last, slack)
             whole = range(sound.start, sound.start + self._sounds[sound.sound].frames)
             shows_stop = drift.shows_stop(left_at, stretch, whole, rate)
