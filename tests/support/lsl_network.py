@@ -21,7 +21,9 @@ IPv6 = disable
 ResolveScope = machine
 [lab]
 KnownPeers = {127.0.0.1}
-"""
+[tuning]
+TimeUpdateInterval = 0.4
+"""  # on a busy machine, about half of liblsl's tries at comparing two clocks fail
 WRAP = 1 << 15
 _PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 _ELSEWHERE = ["unshare", "--uts", "--time", "--monotonic", "1000", "--fork", "--kill-child"]

@@ -135,6 +135,45 @@ def test_stamps_of_another_clock_are_not_believed(lab, lsl):
     assert abs(error_s(entries(out(lab))[0], outlet)) < 0.2
 
 
+def withhold_correction(lab):
+    """As a firewall does, until the file that is returned exists."""
+    opening = lab.folder / "open"
+    lab.customise(f"""
+import os
+from arfd.live.capture.lsl.network import Inlet
+real = Inlet.to_steady_s
+Inlet.to_steady_s = lambda inlet: real(inlet) if os.path.exists({str(opening)!r}) else None
+""")
+    return opening
+
+
+@pytest.mark.parametrize("elsewhere", [False, True], ids=["here", "on another clock"])
+def test_stamps_are_used_as_soon_as_a_late_clock_correction_comes(lab, lsl, elsewhere):
+    outlet, opening = lsl.outlet(late_s=0.04, elsewhere=elsewhere), withhold_correction(lab)
+    rig = lab.rig(CONFIG).start()
+    rig.until_problem("until LSL has compared")
+    rig.record_for(1)
+    opening.touch()
+    rig.until(lambda status: "arrival" not in str(status["problems"]))
+    rig.record_for(3)
+    rig.stop()
+    (by_arrival, by_stamps), lost = check_entries(lab)
+    assert not lost and "until LSL has compared" in " ".join(log_of(out(lab)))
+    assert error_s(by_arrival, outlet) > 0.03 and abs(error_s(by_stamps, outlet)) < 0.003
+
+
+def test_a_marker_that_waits_for_the_clock_correction_is_stored_at_a_stop(lab, lsl):
+    lsl.outlet()
+    task = lsl.markers()
+    withhold_correction(lab)
+    lab.customise(patched("arfd.live.capture.lsl.markers.CORRECTION_S", 600))
+    rig = lab.rig(MARKED).start()
+    task.tell("mark", ["held"], 0)
+    rig.record_for(1)
+    rig.stop()
+    assert "held" in marks(lab) and "has no usable stamp" in " ".join(log_of(out(lab)))
+
+
 def test_an_outlet_that_is_absent_restarts_or_changes_shape_is_a_lost_device(lab, lsl):
     task = lsl.markers()
     rig = lab.rig(MARKED + "timeout = 2\n")

@@ -69,15 +69,15 @@ class LslDriver(Driver):
     def deliver(self, intake: Intake, origin_ns: int) -> None:
         ring = intake.ring
         ring.release()  # until samples come, the supervisor counts those that are missed
-        markers.listen(self._device.markers, self._network, self._reporter)
-        while True:
-            try:
-                return self._record(intake, Inlet(self._network, self._choose()))
-            except ArfdError as error:
-                if self._network.has_searched:
-                    self._reporter.post("waiting", str(error))
-                if self._is_stopped_within(_RETRY_S) or ring.head >= ring.limit:
-                    raise
+        with markers.listening(self._device.markers, self._network, self._reporter):
+            while True:
+                try:
+                    return self._record(intake, Inlet(self._network, self._choose()))
+                except ArfdError as error:
+                    if self._network.has_searched:
+                        self._reporter.post("waiting", str(error))
+                    if self._is_stopped_within(_RETRY_S) or ring.head >= ring.limit:
+                        raise
 
     def _is_stopped_within(self, seconds: float) -> bool:
         self._is_stopping = self._is_stopping or signals.is_woken_within(seconds)

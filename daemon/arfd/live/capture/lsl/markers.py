@@ -2,14 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 from arfd.errors import ArfdError, shown
 from arfd.live.capture.lsl import choice
-from arfd.live.capture.lsl.network import Inlet, Network
+from arfd.live.capture.lsl.network import CORRECTION_S, Inlet, Network
 from arfd.live.capture.reporter import Reporter
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import Marker
@@ -30,8 +31,9 @@ def marker_text(values: Sequence[Any]) -> str:
     return "\t".join(words).replace("\0", "\\x00")
 
 
-def listen(names: Sequence[str], network: Network, reporter: Reporter) -> None:
-    """Start a thread for each stream, since liblsl drops what is unread when an outlet closes."""
+@contextmanager
+def listening(names: Sequence[str], network: Network, reporter: Reporter) -> Iterator[None]:
+    """Keep a thread for each stream, since liblsl drops what is unread when an outlet closes."""
     problems, lock = dict.fromkeys(names, ""), threading.Lock()
 
     def set_problem(name: str, text: str) -> None:
@@ -39,9 +41,14 @@ def listen(names: Sequence[str], network: Network, reporter: Reporter) -> None:
             problems[name] = text
             reporter.warn("markers", " Also, ".join(filter(None, problems.values())))
 
-    for name in names:
-        listener = _Listener(name, network, reporter, partial(set_problem, name))
+    listeners = [_Listener(name, network, reporter, partial(set_problem, name)) for name in names]
+    for listener in listeners:
         threading.Thread(target=listener.run, daemon=True).start()
+    try:
+        yield
+    finally:
+        for listener in listeners:
+            listener.store(None)
 
 
 class _Pulled(NamedTuple):
@@ -77,6 +84,8 @@ class _Listener:
     reporter: Reporter
     set_problem: Callable[[str], None]
     claim: choice.Claim = field(default_factory=choice.Claim)
+    _waiting: list[_Pulled] = field(default_factory=list)  # for the outlet's clock to be known
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def run(self) -> None:
         while True:
@@ -92,8 +101,8 @@ class _Listener:
         return choice.choose_markers(self.name, self.network.streams(), self.claim)
 
     def _listen(self, inlet: Inlet) -> None:
-        waiting: list[_Pulled] = []
-        is_chosen, checked_s, unread = False, 0.0, Unread(steady_ns() / 1e9)
+        unread = Unread(opened_s := steady_ns() / 1e9)
+        is_chosen, checked_s = False, 0.0
         try:
             while True:
                 if not is_chosen and self.network.has_searched:  # so that a twin has answered too
@@ -103,15 +112,17 @@ class _Listener:
                 values, stamps = inlet.pull(_MOST_AT_ONCE, _WAIT_S)
                 unread.note_pull(pulled_s := steady_ns() / 1e9)
                 texts = map(marker_text, values)
-                waiting += [_Pulled(*each, pulled_s) for each in zip(texts, stamps, strict=True)]
-                is_overdue = waiting and pulled_s - waiting[0].arrived_s > _CHECK_S
-                if is_chosen and (to_steady_s is not None or is_overdue):
-                    self._store(waiting, to_steady_s)
+                with self._lock:
+                    self._waiting += [
+                        _Pulled(*e, pulled_s) for e in zip(texts, stamps, strict=True)
+                    ]
+                if is_chosen and (to_steady_s is not None or pulled_s - opened_s > CORRECTION_S):
+                    self.store(to_steady_s)
                 if is_chosen and pulled_s - checked_s > _CHECK_S:
                     checked_s = pulled_s
                     self._check_streams(inlet.stream, is_idle=not len(stamps))
         except choice.Lost:
-            self._store(waiting, None)
+            self.store(None)
             if (unread_s := unread.seconds(steady_ns() / 1e9)) > _HELD_UP_S:
                 self.reporter.note(
                     f"markers of {shown(self.name)} from the last {unread_s:.1f} s may be missing, "
@@ -135,6 +146,10 @@ class _Listener:
             f"another stream is now named {shown(self.name)} too. Only the first one's markers "
             "are stored. Give its source_id in `markers` instead." * bool(twins)
         )
+
+    def store(self, to_steady_s: float | None) -> None:
+        with self._lock:
+            self._store(self._waiting, to_steady_s)
 
     def _store(self, waiting: list[_Pulled], to_steady_s: float | None) -> None:
         for text, stamp_s, arrived_s in waiting:

@@ -20,6 +20,7 @@ from arfd.support import logs
 
 _BUFFER_S = 60  # that liblsl keeps for a reader that is held up
 SEARCH_S = 1.5  # until every stream has had time to answer
+CORRECTION_S = 5.0  # the wait for an outlet's clock. liblsl tries every 2 s, and fails under load
 
 _FORMATS = ("undefined", "float32", "double64", "string", "int32", "int16", "int8", "int64")
 _MARKER_BUFFER = 1000  # in hundreds

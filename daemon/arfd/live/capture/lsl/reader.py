@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from arfd.errors import shown
 from arfd.live.capture.intake import Intake
-from arfd.live.capture.lsl.network import Inlet
+from arfd.live.capture.lsl.network import CORRECTION_S, Inlet
 from arfd.live.capture.lsl.timeline import StampTimeline
 from arfd.live.capture.reporter import Reporter
 from arfd.live.memory.clock import steady_ns
@@ -18,11 +18,14 @@ PULL_S = 0.02
 _CATCHING_UP = 5  # times real time, which leaves a writer time to empty the ring
 _AWAITED_PULL_S = 0.004
 _LONGEST_TURN_S = 0.5  # a longer one was a pause of this process, and no silence of the stream
-_CORRECTION_S = 3.0  # the longest wait for the outlet's clock
 _AHEAD_S, _BEHIND_S = 1.0, 60.0  # of a sample's arrival, and of the connection's opening
 _WILD_S = 2.0
 _CLOCK_JUMP_S = 0.1
-_BY_ARRIVAL = (
+_NO_CORRECTION = (
+    "its samples are dated by their arrival, until LSL has compared the two computers' clocks. "
+    "Is either overloaded, or does a firewall block LSL's UDP ports?"
+)
+_OTHER_CLOCK = (
     "its samples are dated by their arrival, because their stamps do not follow LSL's clock. "
     "Have its program stamp them with local_clock()."
 )
@@ -35,7 +38,8 @@ class StreamReader:
         self._timeline: StampTimeline | None = None  # while it delivers, and holds the ring
         self._unplaced: list[tuple[NDArray[Any], NDArray[np.float64], float]] = []
         self._to_steady_s = self._waited_s = 0.0
-        self._is_by_arrival, self._wild_frames = False, 0
+        self._has_other_clock = self._was_uncorrected = False
+        self._wild_frames = 0
         self._turned_at, self._opened_s = time.monotonic(), steady_ns() / 1e9
         self.silent_s = self.reached_s = 0.0
         self.is_behind = False
@@ -60,7 +64,7 @@ class StreamReader:
             stored = samples.astype(self._device.dtype, copy=False)
             self._unplaced.append((stored, stamps, steady_ns() / 1e9))
         to_steady_s = self._inlet.to_steady_s()
-        if may_store and (to_steady_s is not None or self._waited_s > _CORRECTION_S):
+        if may_store and (to_steady_s is not None or self._waited_s > CORRECTION_S):
             for pulled in self._unplaced:
                 self._place(*pulled, to_steady_s)
             self._unplaced.clear()
@@ -76,9 +80,15 @@ class StreamReader:
         arrived_s: float,
         to_steady_s: float | None,
     ) -> None:
-        believed = None if to_steady_s is None else self._believed(stamps, arrived_s, to_steady_s)
-        self._is_by_arrival |= believed is None
-        if self._is_by_arrival or believed is None or to_steady_s is None:
+        believed, problem = None, _NO_CORRECTION
+        if to_steady_s is not None:
+            believed = self._believed(stamps, arrived_s, to_steady_s)
+            self._has_other_clock |= believed is None
+            problem = _OTHER_CLOCK * self._has_other_clock
+        if self._timeline and self._was_uncorrected and not problem:
+            self._timeline, self._to_steady_s = self._timeline.successor(), to_steady_s or 0
+        self._was_uncorrected = to_steady_s is None
+        if problem or believed is None or to_steady_s is None:
             stamps, to_steady_s = arrived_s - np.arange(len(stamps), 0, -1) / self._device.rate, 0.0
         else:
             stamps = believed
@@ -88,7 +98,7 @@ class StreamReader:
             self._reporter.post("running")
             self._ring.claim()
             self._timeline = StampTimeline(self._intake)
-        self._reporter.warn("stamps", _BY_ARRIVAL if self._is_by_arrival else "")
+        self._reporter.warn("stamps", problem)
         self._to_steady_s, self.reached_s = to_steady_s, float(stamps[-1]) + to_steady_s
         self._ring.beat(steady_ns())
         self._timeline.add(samples, stamps, to_steady_s)

@@ -121,6 +121,14 @@ class StampTimeline:
     def flush(self) -> None:
         self._place(self._losses.flush())
 
+    def successor(self) -> "StampTimeline":
+        """End the entry with no gap, and return a timeline for stamps of another kind."""
+        self.flush()
+        self._ring.add_pause()
+        following = StampTimeline(self._intake)
+        following._clock.has_begun = True
+        return following
+
     def _place(self, placed: Sequence[HeldBlock[_Block] | Break]) -> None:
         for index, item in enumerate(placed):
             if isinstance(item, Break):
