@@ -129,6 +129,9 @@ class _Listener:
                     "because their stream ended while arfd was held up."
                 )
             raise
+        finally:
+            with self._lock:
+                self._waiting.clear()  # they may be a twin's
 
     def _adopt(self, stream: choice.Stream) -> None:
         if self._choose() != stream:
