@@ -14,7 +14,7 @@ PERFECT = 1e-6  # what a digital copy in 16 bits can leave unexplained
 _LEAST_FIT = 0.5
 _MOST_LOST = 0.45  # of a peak's height, by lying midway between two samples
 _SAME_FRAMES = 1  # a real converter's delay can lie between two samples
-_NEAR_FRAMES = 5
+_NEAR_FRAMES = 5  # how far a sound's own delay is sought from its neighbours'
 
 
 def stretched(emitted: NDArray[Any], onset: int, stretch: float, spare: int) -> NDArray[Any]:

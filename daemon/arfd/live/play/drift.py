@@ -15,7 +15,7 @@ _USUAL_ERROR_S, _WORST_ERROR_S = 0.0003, 0.002  # of the streams' times
 _FITTED_S = 30.0  # for how long they are fitted
 _RECENT_S = 5.0
 _STEPS = (32, 16, 8, 4, 2, 1, 0.5)  # frames, over the whole stretch that is compared
-_STOP_FRAMES = 2
+_STOP_FRAMES = 2  # within which a loopback must show a stop
 _BETTER = 0.9  # of what the last stretch left unexplained
 
 
@@ -54,12 +54,17 @@ class Drift(msgspec.Struct):
         return _descend(left_at, guesses, [step / frames for step in _STEPS if step <= doubt])
 
     def shows_stop(
-        self, left_at: Callable[[float], float], stretch: float, sound: range, rate: float
+        self,
+        left_at: Callable[[float], float],
+        stretch: float,
+        start: int,
+        frames: int,
+        rate: float,
     ) -> bool:
         """Return whether a loopback shows where a sound stops, while the streams' times cannot."""
-        if stretch == 1 or self._fitted_s(sound.start, rate) == _FITTED_S:
+        if stretch == 1 or self._fitted_s(start, rate) == _FITTED_S:
             return False
-        step = _STOP_FRAMES / max(len(sound), 1)
+        step = _STOP_FRAMES / max(frames, 1)
         return left_at(stretch) < _BETTER * min(left_at(stretch - step), left_at(stretch + step))
 
     def likely(self, frame: int, rate: float) -> float:

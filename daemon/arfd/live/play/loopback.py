@@ -58,10 +58,11 @@ class Loopback:
             delay = clear_delay(shares, last, slack := drift.slack(rate))
             if slack and delay is not None:
                 delay = own_delay(emitted, heard, own, delay)
-            is_found = is_own(emitted, heard, own, delay, last, slack)
-            whole = range(sound.start, sound.start + self._sounds[sound.sound].frames)
-            shows_stop = drift.shows_stop(left_at, stretch, whole, rate)
-            return Measurement(delay if is_found else None, None, stretch, shows_stop)
+            if not is_own(emitted, heard, own, delay, last, slack):
+                return Measurement()
+            frames = self._sounds[sound.sound].frames
+            shows_stop = drift.shows_stop(left_at, stretch, sound.start, frames, rate)
+            return Measurement(delay, None, stretch, shows_stop)
         fault = "is silent" if is_silent else "is silent, or carries something else"
         return Measurement(
             None, f'its loopback "{name}" {fault}. Onsets are inexact. Check its cable.'

@@ -152,16 +152,15 @@ class _Listener:
 
     def store(self, to_steady_s: float | None) -> None:
         with self._lock:
-            self._store(self._waiting, to_steady_s)
-
-    def _store(self, waiting: list[_Pulled], to_steady_s: float | None) -> None:
-        for text, stamp_s, arrived_s in waiting:
-            at_s = stamp_s + (to_steady_s or 0)
-            which = f"the marker {shown(text)} of {shown(self.name)}"
-            if to_steady_s is None or not -_PAST_S < at_s - arrived_s < _FUTURE_S:
-                at_s = arrived_s
-                self.reporter.note(f"{which} has no usable stamp, so it is dated by its arrival.")
-            if len(text) > MOST_CHARACTERS:
-                self.reporter.note(f"{which} is cut to {MOST_CHARACTERS:,} characters.")
-            self.reporter.mark(Marker(round(at_s * 1e9), text[:MOST_CHARACTERS]))
-        waiting.clear()
+            for text, stamp_s, arrived_s in self._waiting:
+                at_s = stamp_s + (to_steady_s or 0)
+                which = f"the marker {shown(text)} of {shown(self.name)}"
+                if to_steady_s is None or not -_PAST_S < at_s - arrived_s < _FUTURE_S:
+                    at_s = arrived_s
+                    self.reporter.note(
+                        f"{which} has no usable stamp, so it is dated by its arrival."
+                    )
+                if len(text) > MOST_CHARACTERS:
+                    self.reporter.note(f"{which} is cut to {MOST_CHARACTERS:,} characters.")
+                self.reporter.mark(Marker(round(at_s * 1e9), text[:MOST_CHARACTERS]))
+            self._waiting.clear()

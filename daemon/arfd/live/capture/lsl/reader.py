@@ -38,8 +38,7 @@ class StreamReader:
         self._timeline: StampTimeline | None = None  # while it delivers, and holds the ring
         self._unplaced: list[tuple[NDArray[Any], NDArray[np.float64], float]] = []
         self._to_steady_s = self._waited_s = 0.0
-        self._has_other_clock = self._was_uncorrected = False
-        self._wild_frames = 0
+        self._problem, self._wild_frames = "", 0
         self._turned_at, self._opened_s = time.monotonic(), steady_ns() / 1e9
         self.silent_s = self.reached_s = 0.0
         self.is_behind = False
@@ -80,28 +79,33 @@ class StreamReader:
         arrived_s: float,
         to_steady_s: float | None,
     ) -> None:
-        believed, problem = None, _NO_CORRECTION
-        if to_steady_s is not None:
-            believed = self._believed(stamps, arrived_s, to_steady_s)
-            self._has_other_clock |= believed is None
-            problem = _OTHER_CLOCK * self._has_other_clock
-        if self._timeline and self._was_uncorrected and not problem:
-            self._timeline, self._to_steady_s = self._timeline.successor(), to_steady_s or 0
-        self._was_uncorrected = to_steady_s is None
-        if problem or believed is None or to_steady_s is None:
-            stamps, to_steady_s = arrived_s - np.arange(len(stamps), 0, -1) / self._device.rate, 0.0
-        else:
-            stamps = believed
+        was_uncorrected = self._problem == _NO_CORRECTION
+        stamps, to_steady_s = self._dated(stamps, arrived_s, to_steady_s)
+        if self._timeline and was_uncorrected and not self._problem:
+            self._timeline, self._to_steady_s = self._timeline.successor(), to_steady_s
         if self._timeline and abs(to_steady_s - self._to_steady_s) > _CLOCK_JUMP_S:
             self.let_go()  # as when either computer has slept
         if self._timeline is None:
             self._reporter.post("running")
             self._ring.claim()
             self._timeline = StampTimeline(self._intake)
-        self._reporter.warn("stamps", problem)
+        self._reporter.warn("stamps", self._problem)
         self._to_steady_s, self.reached_s = to_steady_s, float(stamps[-1]) + to_steady_s
         self._ring.beat(steady_ns())
         self._timeline.add(samples, stamps, to_steady_s)
+
+    def _dated(
+        self, stamps: NDArray[np.float64], arrived_s: float, to_steady_s: float | None
+    ) -> tuple[NDArray[np.float64], float]:
+        """Return the stamps to go by and their correction. If by arrival, `_problem` says why."""
+        if to_steady_s is None:
+            self._problem = _NO_CORRECTION
+        elif self._problem != _OTHER_CLOCK:  # which lasts as long as the connection
+            believed = self._believed(stamps, arrived_s, to_steady_s)
+            self._problem = _OTHER_CLOCK if believed is None else ""
+            if believed is not None:
+                return believed, to_steady_s
+        return arrived_s - np.arange(len(stamps), 0, -1) / self._device.rate, 0.0
 
     def _believed(
         self, stamps: NDArray[np.float64], arrived_s: float, to_steady_s: float
