@@ -90,14 +90,17 @@ class Client:
             sleep(_POLL_S)
 
     def _frame(self, op: str, **fields: Any) -> int:
-        return int(self.request(op, **fields)["frame"])
+        reply = self.request(op, **fields)
+        for warning in reply.get("warnings", ()):
+            _log.warning("%s", warning)
+        return int(reply["frame"])
 
     def start(self, metadata: Metadata | None = None, *, recorder: Recorders = None) -> int:
         """Start or resume recording. The metadata lasts until `stop`. Returns the frame."""
         return self._frame("start", metadata=dict(metadata or {}), recorder=recorder)
 
     def stop(self, *, recorder: Recorders = None) -> int:
-        """Close the entry. The recorder stays stopped."""
+        """Close the entry. The recorder stays stopped, and its feedback rules paused."""
         return self._frame("stop", recorder=recorder)
 
     def split(self, *, new_file: bool = False, recorder: Recorders = None) -> int:

@@ -179,6 +179,8 @@ class Feedback(msgspec.Struct, frozen=True):
     channel: str
     output: str
     settings: dict[str, Any]
+    state: str = "on"
+    played_today: int = 0
 
 
 class Sync(msgspec.Struct, frozen=True):

@@ -51,7 +51,8 @@ def _setting(text: str) -> object:
 def _order(context: Context, op: str, done: str, **fields: Any) -> None:
     def frames(reply: Reply) -> str:
         places = (f"{name} at frame {frame}" for name, frame in reply["frames"].items())
-        return show.printable(f"{done} {', '.join(places)}.")
+        notes = (f"Note: {each}" for each in reply.get("warnings", ()))
+        return "\n".join(map(show.printable, [f"{done} {', '.join(places)}.", *notes]))
 
     fields["recorder"] = fields["recorder"] or None
     context.obj.each(lambda client: client.request(op, **fields), frames)
@@ -100,7 +101,7 @@ def start(context: Context, recorder: Recorder = None, meta: Meta = None) -> Non
 
 
 def stop(context: Context, recorder: Recorder = None) -> None:
-    """Close the entry. The recorder stays stopped until `start`."""
+    """Close the entry. The recorder stays stopped, and its rules paused, until `start`."""
     _order(context, "stop", "Stopped", recorder=recorder)
 
 

@@ -130,10 +130,12 @@ def status(found: Status) -> str:
         ),
     )
     lines += _table(
-        "FEEDBACK,DETECTOR,OUTPUT,SETTINGS",
+        "FEEDBACK,STATE,PLAYED TODAY,DETECTOR,OUTPUT,SETTINGS",
         (
             (
                 name,
+                f.state,
+                str(f.played_today),
                 f.detector,
                 f.output,
                 pairs({k: v for k, v in f.settings.items() if v is not None}),

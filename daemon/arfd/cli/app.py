@@ -15,6 +15,7 @@ from arfd.cli import (
     export,
     extract,
     files,
+    group,
     importing,
     label,
     plot,
@@ -37,11 +38,12 @@ _COMMANDS: dict[str, dict[str, tuple[Callable[..., None], str]]] = {
         "info": (files.info, "List a file's entries, channels, events and gaps."),
         "summary": (summary.summary, "Add up what was recorded and lost, by animal and day."),
         "view": (view.view, "Browse, hear and label recordings in a web page."),
-        "plot": (plot.plot, "Draw an entry, or the responses to each stimulus."),
+        "plot": (plot.plot, "Draw an entry, syllables, responses or a learning curve."),
     },
     "Find and name events": {
         "detect": (detect.detect, "Find song, calls, spikes or pulses in stored files."),
         "label": (label.label, "Store labels, sorted units or a learner's predictions."),
+        "group": (group.group, "Sort a bird's sounds into groups of similar ones."),
         "train": (train.train, "Learn a bird's syllables from its labels."),
     },
     "Hand data on": {

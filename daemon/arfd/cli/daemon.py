@@ -41,7 +41,7 @@ def run(
     metadata = changes.metadata(rig)
     found = disks.check(rig, metadata, changes.mount_points)
     report = preflight.check_devices(rig)
-    for warning in dropped + kept + found.warnings + preflight.warnings(rig, report):
+    for warning in dropped + kept + found.warnings + preflight.warnings(rig, report, found_sounds):
         typer.echo(f"Warning: {warning}", err=True)
     preflight.refuse_absent(config, found.absent, report.absent)
     print(f"{config}: ok")

@@ -1,5 +1,6 @@
 """`arfd detect`."""
 
+import dataclasses
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -24,6 +25,9 @@ def detect(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Such as band=500,8000. Repeatable."),
     ] = None,
+    fit: Annotated[
+        bool, typer.Option("--fit", help="Choose the settings that best match the labels.")
+    ] = False,
     replace: Annotated[
         bool, typer.Option("--replace", help="Overwrite events of the same name.")
     ] = False,
@@ -31,7 +35,8 @@ def detect(
     """Find sounds, spikes or pulses in ARF files, and store them beside the samples."""
     from arfd.arf.isolate import isolated
     from arfd.detectors.kinds import KINDS
-    from arfd.offline.detect import DetectRequest, detect_file, plan
+    from arfd.offline.detect.fit import fit as fit_settings
+    from arfd.offline.detect.run import DetectRequest, detect_file, plan
     from arfd.support.progress import progress_bar
     from arfd.support.text import count
 
@@ -39,7 +44,14 @@ def detect(
         raise UsageError(f'--kind "{kind}" is no detector. {suggest(kind, KINDS)}')
     values = {key: _value(text) for key, text in key_values("--set", settings).items()}
     request = DetectRequest(kind, values, kind if name is None else name, channel or (), replace)
-    for path, jobs in isolated(lambda _: plan(files, request), files[0]).items():
+    planned = isolated(lambda _: plan(files, request), files[0])
+    if fit:
+        with progress_bar() as progress:
+            fitted = fit_settings(list(planned), request, progress)
+        print(*fitted.report, sep="\n")
+        request = dataclasses.replace(request, values=values | fitted.values)
+        planned = isolated(lambda _: plan(files, request), files[0])
+    for path, jobs in planned.items():
         with progress_bar() as progress:
             work = partial(detect_file, jobs, request.name)
             found, notices = isolated(work, path, progress, changes=path)

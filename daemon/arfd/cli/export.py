@@ -13,7 +13,7 @@ from arfd.offline.export.per import Per
 
 def export(
     command: typer.Context,
-    files: list[Path],
+    files: Annotated[list[Path], typer.Argument(help="ARF files, or folders of them.")],
     out: Annotated[
         Path, typer.Option("-o", "--out", help="Ends in .arff, .harff, .harff.zip, .csv or .nwb.")
     ],
@@ -28,6 +28,9 @@ def export(
     window: WindowText = None,
     bin_s: BinWidth = None,
     stimuli: Stimuli = None,
+    without_stimuli: Annotated[
+        bool, typer.Option("--without-stimuli", help="Leave out sounds that overlap a stimulus.")
+    ] = False,
     classes: Annotated[
         str | None,
         typer.Option(
@@ -54,6 +57,7 @@ def export(
         return _export_as_nwb(command, files, out, meta)
     if meta:
         raise UsageError("--meta is for NWB. Leave it out, or write .nwb.")
+    from arfd.arf.read.find import arf_files
     from arfd.offline.export import run
     from arfd.offline.export.request import ExportRequest
     from arfd.support.progress import progress_bar
@@ -62,7 +66,7 @@ def export(
     if per is not Per.STIMULUS:
         need_per_stimulus({"--window": window, "--bin": bin_s, "--stimuli": stimuli})
     request = ExportRequest(
-        files,
+        [file for path in files for file in (arf_files([path]) if path.is_dir() else [path])],
         out,
         events=events,
         channel=channel,
@@ -70,6 +74,7 @@ def export(
         window=parse_window(window),
         bin_s=bin_s,
         stimuli=stimuli,
+        without_stimuli=without_stimuli,
         classes=None if classes is None else tuple(name.strip() for name in classes.split(",")),
         context=context,
         sparse=sparse,

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from arfd.arf.model.spec import FEEDBACK, SPARE_FEEDBACK
 from arfd.cli.options import Channels
 from arfd.cli.responses import BinWidth, Stimuli, WindowText, need_per_stimulus, parse_window
 from arfd.errors import UsageError
@@ -16,10 +17,13 @@ from arfd.errors import UsageError
 class PlotPer(StrEnum):
     ENTRY = "entry"
     STIMULUS = "stimulus"
+    NAME = "name"
 
 
 def plot(
-    file: Path,
+    files: Annotated[
+        list[Path], typer.Argument(help="One file. Per name or for feedback, any files or folders.")
+    ],
     out: Annotated[Path, typer.Option("-o", "--out", help="The PNG file to write.")],
     entry: Annotated[
         str | None, typer.Option(help="Default: the first; per stimulus, all.")
@@ -30,17 +34,35 @@ def plot(
     ] = None,
     stop: Annotated[float | None, typer.Option(metavar="S", help="Default: its end.")] = None,
     per: Annotated[
-        PlotPer, typer.Option(case_sensitive=False, help="stimulus: rasters and histograms.")
+        PlotPer,
+        typer.Option(case_sensitive=False, help="stimulus: rasters. name: each syllable or group."),
     ] = PlotPer.ENTRY,
     window: WindowText = None,
     bin_s: BinWidth = None,
     stimuli: Stimuli = None,
     events: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Per stimulus. Default: sorted units, else the spikes."),
+        typer.Option(
+            metavar="NAME",
+            help="feedback: the learning curve. Else which spikes or sounds to draw.",
+        ),
+    ] = None,
+    names: Annotated[
+        list[str] | None, typer.Option("--name", metavar="NAME", help="Per name. Repeatable.")
     ] = None,
 ) -> None:
-    """Draw an entry's samples with their events, or the responses to each stimulus."""
+    """Draw an entry, each syllable, the responses to each stimulus, or a learning curve."""
+    if names and per is not PlotPer.NAME:
+        raise UsageError("--name needs --per name.")
+    if per is PlotPer.NAME or (per is PlotPer.ENTRY and events in (FEEDBACK, SPARE_FEEDBACK)):
+        flags = ("--entry", "--channel", "--start", "--stop", "--window", "--bin", "--stimuli")
+        values = (entry, channel or None, start, stop, window, bin_s, stimuli)
+        if given := [flag for flag, value in zip(flags, values, strict=True) if value is not None]:
+            raise UsageError(f"This picture is of whole files. Leave out {', '.join(given)}.")
+        return _plot_files(files, out, events, names or [], per)
+    file, *more = files
+    if more:
+        raise UsageError("Give one file. Only --per name and --events feedback take several.")
     from arfd.arf.isolate import isolated
     from arfd.offline.plot import Excerpt, plot_entry
     from arfd.offline.raster import RasterRequest, plot_responses
@@ -64,3 +86,24 @@ def plot(
     with progress_bar() as progress:
         isolated(lambda path, show: plot_entry(path, entry, out, show, part), file, progress)
     print(out)
+
+
+def _plot_files(
+    files: list[Path], out: Path, events: str | None, names: list[str], per: PlotPer
+) -> None:
+    from arfd.arf.read.find import arf_files
+    from arfd.support.figures import check_png
+    from arfd.support.progress import progress_bar
+
+    for path in (paths := arf_files(files)):
+        check_png(out, path)
+    with progress_bar() as progress:
+        if per is PlotPer.NAME:
+            from arfd.offline.gallery import plot_names
+
+            lines = plot_names(paths, events, names, out, progress)
+        else:
+            from arfd.offline.learning_curve import plot_learning_curve
+
+            lines = plot_learning_curve(paths, out, progress)
+    print(out, *lines, sep="\n")

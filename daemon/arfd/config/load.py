@@ -200,13 +200,13 @@ def _device(
         for key in set(raw) & set(keys.__struct_fields__) - set(table.__struct_fields__):
             raise UsageError(f'{where}.{key} is for kind = "{other}", not "{kind}". Remove it.')
     parsed = schema.parse(where, raw, table)
+    inputs = {key: channel.column for key, channel in channels.items() if channel.device == name}
     with _within(f"{where}."):
-        values = parsed.resolve(folder)
+        values = parsed.resolve(folder, inputs)
     values["kind"] = kind
     values["has_stated_channels"] = values["channels"] is not None
     if values["channels"] is None:
-        used = [channel.column + 1 for channel in channels.values() if channel.device == name]
-        values["channels"] = max(used, default=1)
+        values["channels"] = max(inputs.values(), default=0) + 1
     values["buffer_s"] = values.pop("buffer")
     values["ring_frames"] = math.ceil(values["buffer_s"] * values["rate"])
     common = {key: values.pop(key) for key in DeviceConfig.__struct_fields__ if key in values}
@@ -215,7 +215,7 @@ def _device(
 
 def _members(where: str, names: list[str] | str, groups: dict[str, list[str]]) -> list[str]:
     members: list[str] = []
-    for name in [names] if isinstance(names, str) else names:
+    for name in schema.as_list(names):
         members += schema.find(f"{where}.channels", "channel", name, groups)
     return list(dict.fromkeys(members))
 
@@ -261,15 +261,14 @@ def _recorder(
 ) -> RecorderConfig:
     where = f"recorders.{name}"
     table = schema.parse(where, raw, schema.RecorderKeys)
-    triggered = table.mode == "triggered"
+    triggered, triggers = table.mode == "triggered", sorted(set(schema.as_list(table.trigger)))
     if triggered:
         if table.trigger is None:
             raise UsageError(
                 f'{where}.trigger is missing. Name a detector, or "{STIMULUS_TRIGGER}".'
             )
-        schema.find(
-            f"{where}.trigger", "detector", table.trigger, {**detectors, STIMULUS_TRIGGER: None}
-        )
+        for each in triggers:
+            schema.find(f"{where}.trigger", "detector", each, {**detectors, STIMULUS_TRIGGER: None})
     elif table.trigger is not None or table.expect_trigger is not None:
         raise UsageError(f'{where} has a trigger, but is {table.mode}. Set mode = "triggered".')
     if any(isinstance(value, dict | list) for value in table.metadata.values()):
@@ -283,7 +282,8 @@ def _recorder(
     pre, post = (float(triggered) if span is None else span for span in (table.pre, table.post))
     outputs = usual_outputs if table.outputs is None else table.outputs
     values: dict[str, Any] = asdict(table) | {
-        "outputs": [outputs] if isinstance(outputs, str) else list(dict.fromkeys(outputs)),
+        "trigger": triggers[0] if len(triggers) == 1 else triggers or None,
+        "outputs": list(dict.fromkeys(schema.as_list(outputs))),
         "channels": _members(where, table.channels, groups),
         "file": schema.expand(table.file),
         "pre": 0.0 if table.mode == "continuous" else pre,

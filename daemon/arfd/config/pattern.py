@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 from urllib.parse import quote
 
@@ -63,17 +63,20 @@ def undated_path(rig: Rig, recorder: RecorderConfig, metadata: Mapping[str, str]
     return file_path(rig, recorder, metadata, "d", "t")
 
 
-def check_distinct(rig: Rig, metadata: Mapping[str, Mapping[str, str]]) -> None:
-    """Every recorder's pattern, with that metadata, must give a path of its own."""
+def check_distinct(
+    rig: Rig, metadata: Mapping[str, Mapping[str, str]], stopped: Container[str] = ()
+) -> None:
+    """Raise unless each recorder that runs gets a path of its own from its pattern and metadata."""
     owners: dict[Path, str] = {}
     for name, recorder in rig.recorders.items():
         path = file_path(rig, recorder, metadata[name], "YYYY-MM-DD", "HHMMSS")
         # By name alone, since a reply must not wait for the disk. The lock catches a symbolic link.
         path = Path(os.path.normpath(path))
-        if owners.setdefault(path, name) != name:
+        if name not in stopped and owners.setdefault(path, name) != name:
             raise UsageError(
                 f'Recorders "{owners[path]}" and "{name}" would both write {path}. '
-                "Put {recorder} in the file pattern, or give them different metadata."
+                "Put {recorder} in the file pattern, or give them different metadata. To swap "
+                "their animals, `stop` both recorders, `set` each, and `start` both."
             )
 
 

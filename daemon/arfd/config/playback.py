@@ -6,8 +6,14 @@ from typing import Any
 from msgspec.structs import replace
 
 from arfd.config import schema
+from arfd.config.calendar import parse_hours
 from arfd.config.rig import DeviceConfig, OutputConfig, Rig, RuleConfig
 from arfd.errors import UsageError
+
+MOST_AFTER = 20
+_LEAST_WINDOW_S, _MOST_WINDOW_S, _LATEST_WINDOW_S = 0.004, 0.25, 1.5
+_FRAME_S = 0.01  # of the pitch measure that needs no band
+_LOWEST_BAND_HZ = 100
 
 
 def with_playback(rig: Rig, top: schema.TopKeys) -> Rig:
@@ -89,9 +95,38 @@ def rule_settings(rule: RuleConfig, values: dict[str, Any]) -> schema.RuleSettin
     """From the configuration, or as they were tuned. None leaves a key unset."""
     where = f"feedback.{rule.name}"
     given = {key: value for key, value in values.items() if value is not None}
-    # On a command line, a syllable or a sound called 3 arrives as a number.
-    given |= {key: str(given[key]) for key in ("name", "sound") if type(given.get(key)) is int}
+    given |= {key: _as_names(given[key]) for key in ("name", "sound", "after") if key in given}
     settings = schema.parse(where, given, schema.RuleSettings)
     if settings.pitch and not settings.pitch[0] < settings.pitch[1]:
         raise UsageError(f"{where}.pitch must rise, as in [0, 2350].")
+    if window := settings.pitch_window:
+        length_s = round(window[1] - window[0], 9)
+        if not (_LEAST_WINDOW_S <= length_s <= _MOST_WINDOW_S and window[1] <= _LATEST_WINDOW_S):
+            raise UsageError(
+                f"{where}.pitch_window is in seconds from the onset, as in [0.055, 0.070]. It must "
+                f"last {_LEAST_WINDOW_S} to {_MOST_WINDOW_S} s, and end by {_LATEST_WINDOW_S} s."
+            )
+        if length_s < _FRAME_S and not settings.pitch_band:
+            raise UsageError(f"{where}.pitch_window is under {_FRAME_S:g} s, and needs pitch_band.")
+    if (band := settings.pitch_band) and not _LOWEST_BAND_HZ <= band[0] < band[1]:
+        raise UsageError(
+            f"{where}.pitch_band is in Hz, and must rise from {_LOWEST_BAND_HZ} or more, as in "
+            "[2500, 4500]."
+        )
+    if len(schema.as_list(settings.after)) > MOST_AFTER:
+        raise UsageError(f"{where}.after can name {MOST_AFTER} syllables at most.")
+    rule_hours(rule, settings)
     return settings
+
+
+def rule_hours(rule: RuleConfig, settings: schema.RuleSettings) -> tuple[int, ...] | None:
+    """Return a rule's `hours` as `parse_hours` gives them."""
+    hours = settings.hours
+    return None if hours is None else parse_hours(f"feedback.{rule.name}.hours", hours)
+
+
+def _as_names(value: object) -> object:
+    """On a command line, a syllable or a sound called 3 arrives as a number."""
+    if isinstance(value, list):
+        return [str(each) if type(each) is int else each for each in value]
+    return str(value) if type(value) is int else value

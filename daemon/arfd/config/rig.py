@@ -5,6 +5,7 @@ Each reload makes a new *generation* of it. What has memory of its own in the ru
 generation it began, and its `key` names that memory.
 """
 
+from collections.abc import Container
 from typing import Any, Literal
 
 import msgspec
@@ -61,6 +62,11 @@ class DeviceConfig(msgspec.Struct, frozen=True):
     @property
     def ring_s(self) -> float:
         return self.ring_frames / self.rate
+
+    @property
+    def replayed_entries(self) -> list[tuple[str, str]]:
+        """The file and the name of each entry, if it replays ARF recordings."""
+        return list(self.settings.get("entries", ()))
 
     @property
     def paced(self) -> bool:
@@ -159,7 +165,7 @@ class RecorderConfig(msgspec.Struct, frozen=True):
     channels: list[str]
     file: str
     mode: Mode
-    trigger: str | None
+    trigger: str | list[str] | None  # a list only if there are several
     pre: float
     post: float
     min_events: int
@@ -175,6 +181,10 @@ class RecorderConfig(msgspec.Struct, frozen=True):
     @property
     def key(self) -> str:
         return keyed(self.name, self.generation)
+
+    @property
+    def triggers(self) -> list[str]:
+        return [self.trigger] if isinstance(self.trigger, str) else self.trigger or []
 
     @property
     def look_back_s(self) -> float:
@@ -210,6 +220,12 @@ class Rig(msgspec.Struct, frozen=True):
         both: list[DetectorConfig | RuleConfig] = [*self.detectors.values(), *self.rules.values()]
         return {each.name: each.settings for each in both}
 
+    def tunable_of(self, recorder: RecorderConfig) -> list[str]:
+        """Return the detectors and rules whose settings bear on what a recorder stores."""
+        detectors = (part.detector.name for part in self.detector_parts_of(recorder))
+        rules = (name for name, rule in self.rules.items() if rule.output in recorder.outputs)
+        return list(dict.fromkeys([*detectors, *rules]))
+
     def part_of(self, rule: RuleConfig) -> DetectorPart:
         parts = self.parts_of(self.detectors[rule.detector])
         return next(p for p in parts if any(c.name == rule.channel for c in p.channels))
@@ -240,21 +256,41 @@ class Rig(msgspec.Struct, frozen=True):
     def detector_parts(self) -> list[DetectorPart]:
         return [part for detector in self.detectors.values() for part in self.parts_of(detector)]
 
-    def trigger_channels(self, recorder: RecorderConfig) -> list[str]:
-        """One detector can serve many boxes: each listens to its own channels, if it has any."""
-        if recorder.trigger not in self.detectors:
+    def boxes_of(self, output: str, channel: str) -> list[RecorderConfig]:
+        """Return the recorders to which a rule with that output and channel belongs.
+
+        Those store its output and its channel. If none stores both, one of the two is enough.
+        """
+        playing = [each for each in self.recorders.values() if output in each.outputs]
+        hearing = [each for each in self.recorders.values() if channel in each.channels]
+        return [each for each in hearing if output in each.outputs] or playing or hearing
+
+    def rules_of(self, recorder: RecorderConfig) -> list[RuleConfig]:
+        return [r for r in self.rules.values() if recorder in self.boxes_of(r.output, r.channel)]
+
+    def is_paused(self, rule: RuleConfig, stopped: Container[str]) -> bool:
+        """Return whether a rule is paused while those recorders are stopped."""
+        boxes = self.boxes_of(rule.output, rule.channel)
+        return any(box.name in stopped and box.mode != "manual" for box in boxes)
+
+    def trigger_channels(self, recorder: RecorderConfig, detector: str) -> list[str]:
+        """Return the channels on which a detector triggers a recorder, if it does.
+
+        One detector can serve many boxes: each listens to its own channels, if it has any.
+        """
+        if detector not in recorder.triggers or detector not in self.detectors:
             return []
-        watched = self.detectors[recorder.trigger].channels
+        watched = self.detectors[detector].channels
         return [name for name in watched if name in recorder.channels] or watched
 
     def detector_parts_of(self, recorder: RecorderConfig) -> list[DetectorPart]:
         """Those whose events it stores, and those that trigger it."""
-        stored, triggering = set(recorder.channels), set(self.trigger_channels(recorder))
+        stored = set(recorder.channels)
         return [
             part
             for part in self.detector_parts()
             if {channel.name for channel in part.channels}
-            & (stored | triggering if part.detector.name == recorder.trigger else stored)
+            & stored.union(self.trigger_channels(recorder, part.detector.name))
         ]
 
     def _sync_lines(self) -> list[dict[str, DetectorPart]]:
@@ -289,4 +325,7 @@ class Rig(msgspec.Struct, frozen=True):
 
     def devices_of(self, recorder: RecorderConfig) -> list[str]:
         """Those that it records, and those that trigger it."""
-        return list(self.by_device(recorder.channels + self.trigger_channels(recorder)))
+        triggering = [
+            c for each in recorder.triggers for c in self.trigger_channels(recorder, each)
+        ]
+        return list(self.by_device(recorder.channels + triggering))

@@ -18,6 +18,7 @@ Seconds = Annotated[float, Meta(ge=0, le=3600)]
 Long = Annotated[float, Meta(gt=0, le=100_000_000)]
 Decibels = Annotated[float, Meta(ge=-200, le=100)]
 Names = Annotated[list[str], Meta(min_length=1)] | str
+Range = Annotated[list[Annotated[float, Meta(ge=0)]], Meta(min_length=2, max_length=2)]
 
 
 class TopKeys(msgspec.Struct):
@@ -48,8 +49,11 @@ class DeviceKeys(msgspec.Struct, kw_only=True):
     kind: str = "sound"
     buffer: Annotated[float, Meta(gt=0, le=3600)] = 10.0
 
-    def resolve(self, folder: Path) -> dict[str, Any]:
-        """The values, with `rate`, `channels` and `format`. An error starts with its key."""
+    def resolve(self, folder: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
+        """Return the values, with `rate`, `channels` and `format`. An error starts with its key.
+
+        `inputs` has the column of each of the device's channels.
+        """
         return msgspec.structs.asdict(self)
 
 
@@ -76,15 +80,18 @@ class OutputKeys(msgspec.Struct):
 
 
 class RuleSettings(msgspec.Struct, frozen=True, kw_only=True):
-    sound: str
+    sound: Names
     name: str | None = None
-    pitch: (
-        Annotated[list[Annotated[float, Meta(ge=0)]], Meta(min_length=2, max_length=2)] | None
-    ) = None
+    after: Names | None = None
+    pitch: Range | None = None
+    pitch_window: Range | None = None
+    pitch_band: Range | None = None
     gain: Decibels = 0.0
     catch: Annotated[float, Meta(ge=0, le=1)] = 0.0
     refractory: Seconds = 0.1
     deadline: Annotated[float, Meta(ge=0.001, le=10)] = 0.1
+    quota: Annotated[int, Meta(ge=0, le=100_000_000)] | None = None
+    hours: Names | None = None
 
 
 class RuleKeys(RuleSettings, frozen=True, kw_only=True):
@@ -97,7 +104,7 @@ class RecorderKeys(msgspec.Struct):
     channels: Names
     file: Annotated[str, Meta(min_length=1)]
     mode: Mode = "continuous"
-    trigger: str | None = None
+    trigger: Names | None = None
     pre: Seconds | None = None
     post: Seconds | None = None
     min_events: Annotated[int, Meta(ge=1, le=10_000)] = 1
@@ -122,6 +129,11 @@ _WORDS = {
     "`bool`": "true or false",
     "`datetime`": "a time such as 2026-05-01T07:00:00Z",
 }
+
+
+def as_list(names: list[str] | str | None) -> list[str]:
+    """Return the value of a key that takes one name or several."""
+    return [names] if isinstance(names, str) else names or []
 
 
 def expand(path: str) -> str:

@@ -14,7 +14,8 @@ class Detector(Protocol):
     """Turns a stream of frames into events. Knows no clock, socket or file.
 
     One that names sounds while they last also has `early()`, which gives the calls made by the last
-    `feed`: `channel`, `frame` (the first after the deciding sample) and `name` (UTF-8).
+    `feed`: `channel`, `frame` (the first after the deciding sample), `name` (UTF-8) and `onset`.
+    `runs_on` says that no gap parted the sound from the one before, which has no name yet.
     """
 
     @property

@@ -30,12 +30,15 @@ _RANGE = 14.0  # 60 dB, in the natural logarithm of power
 _RELEASE = -0.5  # the log odds down to which a segment goes on
 _REST_HOPS = 14  # after an early call
 
-# An early call has its deciding hop as `start`, and a `stop` of -1.
-_ROW = np.dtype([(name, "i8") for name in ("channel", "start", "stop", "name")])
+# An early call has its deciding hop as `start`, and one of these as `stop`. Its `onset` is where
+# the channel's latest segment began, or -1.
+IN_SEGMENT, BETWEEN_SEGMENTS = -1, -2
+_ROW = np.dtype([(name, "i8") for name in ("channel", "start", "stop", "name", "onset")])
 _CHANNEL = np.dtype(
     [
         ("start", "i8"),  # of the open segment, or -1
         ("stop", "i8"),
+        ("onset", "i8"),  # of the latest segment, open or not, or -1
         ("candidate", "i8"),  # the name that the caller gave at the last hop, or -1
         ("rested", "i8"),  # the first hop at which it may call again
         ("logs", "f4", (_RING, BANDS)),
@@ -153,7 +156,9 @@ def _track(
                 name = _choose(_apply(caller, work))
                 if name >= 0 and name == ch["candidate"]:
                     row = out[count]
-                    row["channel"], row["start"], row["stop"], row["name"] = c, hop, -1, name
+                    row["channel"], row["start"], row["name"] = c, hop, name
+                    row["stop"] = IN_SEGMENT if ch["start"] >= 0 else BETWEEN_SEGMENTS
+                    row["onset"] = ch["onset"]
                     count, name, ch["rested"] = count + 1, -1, hop + _REST_HOPS
                 ch["candidate"] = name
 
@@ -165,12 +170,12 @@ def _track(
             if now < end and _apply(segmenter, work)[0] > (_RELEASE if goes_on else 0.0):
                 ch["stop"] = now + 1
                 if ch["start"] < 0:
-                    ch["start"] = now
+                    ch["start"] = ch["onset"] = now
             elif ch["start"] >= 0 and now + 1 - ch["stop"] >= gap:
                 name = _name(logs, ch["start"], ch["stop"], namer, work)
                 if name >= 0:
                     row = out[count]
-                    row["channel"], row["name"] = c, name
+                    row["channel"], row["name"], row["onset"] = c, name, ch["start"]
                     row["start"], row["stop"] = ch["start"], ch["stop"]
                     count += 1
                 ch["start"] = -1
@@ -186,7 +191,7 @@ class SyllableTracker:
 
     def reset(self) -> None:
         self.hops = self._channels["rested"] = 0
-        self._channels["start"] = self._channels["candidate"] = -1
+        self._channels["start"] = self._channels["onset"] = self._channels["candidate"] = -1
 
     @property
     def undecided(self) -> int:

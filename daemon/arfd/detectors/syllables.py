@@ -12,14 +12,15 @@ from arfd.detectors.base import DetectorInput, readable
 from arfd.detectors.events import FOUND_FIELDS, Block, Found
 from arfd.detectors.settings import ReadFile, Settings
 from arfd.detectors.syllable_model import NAME_BYTES, SyllableModel, decode_model
-from arfd.detectors.syllable_tracker import LONGEST_HOPS, SyllableTracker
+from arfd.detectors.syllable_tracker import IN_SEGMENT, LONGEST_HOPS, SyllableTracker
 from arfd.detectors.values import TOP
 from arfd.errors import UsageError
 
 HIGHEST_RATE = 400_000.0
 _NAME = ("name", f"S{NAME_BYTES}")
 _FOUND = np.dtype([*FOUND_FIELDS, _NAME])
-_EARLY = np.dtype([("channel", "<i4"), ("frame", "<i8"), _NAME])
+_EARLY = np.dtype([("channel", "<i4"), ("frame", "<i8"), _NAME, ("onset", "<i8"), ("runs_on", "?")])
+_USUAL_CALL_HOPS, _LATEST_CALL_HOPS = 10, 15  # from a syllable's onset to its early call
 _STORED = np.dtype([("start", "<i8"), ("stop", "<i8"), ("name", TEXT), ("cut", "u1")])
 
 
@@ -95,12 +96,16 @@ class SyllableDetector:
         return self._found(syllables)
 
     def early(self) -> Found:
-        """The early calls of the last `feed`. `frame` is the first after the deciding sample."""
+        """Return the early calls of the last `feed`, with the fields that `Detector` lists."""
         calls = self._calls
         early: Found = np.empty(len(calls), _EARLY)
         if len(calls):
             early["channel"], early["name"] = calls["channel"], self._names[calls["name"]]
             early["frame"] = self._origin + calls["start"] * self._meter.hop + self._meter.length
+            is_own = (calls["onset"] >= 0) & (calls["start"] - calls["onset"] <= _LATEST_CALL_HOPS)
+            hops = np.where(is_own, calls["onset"], calls["start"] - _USUAL_CALL_HOPS)
+            early["onset"] = self._origin + self._meter.edge(np.maximum(hops, 0))
+            early["runs_on"] = ~is_own & (calls["onset"] >= 0) & (calls["stop"] == IN_SEGMENT)
         return early
 
     def finish(self) -> Found:

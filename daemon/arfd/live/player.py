@@ -112,7 +112,8 @@ class Player:
                     if cue.library > library:
                         break
                     self._offsets[index] = after
-                    cues += [cue] if cue.rule or cue.number > self.passed_over else []
+                    is_new = cue.is_trial if cue.rule else cue.number > self.passed_over
+                    cues += [cue] if is_new else []
         return cues
 
     def pass_over_all(self) -> bool:

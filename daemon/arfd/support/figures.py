@@ -36,6 +36,13 @@ def png_figure(out: Path) -> Iterator[Any]:
             figure.savefig(file, format="png", dpi=110)
 
 
+def date_axis(axes: Any) -> None:
+    """Label the x axis with short dates and times."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+
+
 def printable(name: str, most: int = 24) -> str:
     name = "".join(letter if letter.isprintable() else "\ufffd" for letter in name)
     return name if len(name) <= most else name[: most - 1] + "\u2026"

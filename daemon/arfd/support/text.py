@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from arfd.errors import UsageError
@@ -17,6 +18,16 @@ _MARKS = (
 
 def count(number: int, one: str, many: str = "") -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def aligned(table: Sequence[Sequence[str]], texts: int) -> Iterator[str]:
+    """Yield a table's lines. The first `texts` columns are aligned left, and the others right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        sized = enumerate(zip(row, widths, strict=True))
+        yield "  ".join(
+            cell.ljust(width) if n < texts else cell.rjust(width) for n, (cell, width) in sized
+        )
 
 
 def natural_order(name: str | Path) -> list[tuple[str, int]]:

@@ -107,6 +107,16 @@ class Dataset:
         return is_typed or "waveform" in self.fields or spec.SPIKE_LABELS in self.attrs
 
     @property
+    def is_feedback(self) -> bool:
+        """Whether it is a `feedback` table. An older file may use that name for something else."""
+        return self.fields == tuple(spec.EVENT_KINDS[spec.FEEDBACK].fields)
+
+    @property
+    def is_derived(self) -> bool:
+        """Whether it only repeats other events, so that a command takes it only when asked to."""
+        return self.is_feedback or spec.GROUPED in self.attrs
+
+    @property
     def is_sampled(self) -> bool:
         numbers = bool(self.shape) and self.dtype.kind in "iuf"
         return numbers and not self.is_events and self.rate is not None

@@ -60,6 +60,8 @@ BAND = "arfd_band"
 PEAK_INDEX = "arfd_peak_index"
 SPIKE_LABELS = "arfd_spikes"  # on labels that name spikes, and so have no duration
 SORTED = "arfd_sorted"  # on a sorter's labels, which every entry that it saw has, even if empty
+GROUPED = "arfd_grouped"  # on groups: the events that were sorted
+GROUPING = "arfd_grouping"  # and what is the same on all groups that were made together
 RESIDUAL = "arfd_residual"  # on a sync line's pairs
 
 # Datasets in an entry, besides those of EVENT_KINDS below
@@ -69,6 +71,9 @@ SYNC_PREFIX = "arfd_sync_"  # and the other device's name
 INTERRUPTED = "interrupted"  # the cause of a gap at the end of a recovered entry
 NO_ENTRY = "with no entry open."  # ends the log's line for a mark or stimulus that is there instead
 SILENT_OUTCOMES = {"catch": "Catch trial", "missed": "Missed stimulus"}  # as such a line names them
+RENDITION_LINE = "Rendition "  # begins the log's line for a row of `feedback` that no entry holds
+
+ANIMAL_KEYS = ("animal", "bird", "subject")  # the metadata that names an animal, in any letter case
 
 EVENT_UNITS = ("s", "samples")
 MAX_KEYS = 100
@@ -108,7 +113,10 @@ class EventKind:
 MARKS = "marks"
 STIMULI = "stimuli"
 PLAYED = "played"
+FEEDBACK = "feedback"
+SPARE_FEEDBACK = "arfd_feedback"  # its name where a channel or a detector is called `feedback`
 LABELS = "labels"
+GROUPS = "groups"  # after its channel's name
 
 _TIME, _TEXT, _FLAG = ("<i8", "samples"), ("text", ""), ("u1", "")
 _NAMED_SPAN = {"start": _TIME, "stop": _TIME, "name": _TEXT}
@@ -131,9 +139,33 @@ EVENT_KINDS = {
         },
         is_summarised=False,  # it repeats the stimuli
     ),
+    FEEDBACK: EventKind(
+        Datatype.INTERVAL,
+        {
+            "start": _TIME,
+            "stop": _TIME,
+            "rule": _TEXT,
+            "name": _TEXT,
+            **dict.fromkeys(("pitch", "pitch_low", "pitch_high"), ("<f8", "Hz")),
+            "outcome": _TEXT,
+        },
+    ),
     LABELS: EventKind(Datatype.COMPONENTL, _NAMED_SPAN, only_grows=False, bars_channels=True),
 }
-RESERVED_NAMES = frozenset(EVENT_KINDS)
+# A released file may use a newer kind's name for something else, so its fields identify it.
+RESERVED_NAMES = frozenset({MARKS, STIMULI, PLAYED, LABELS})
+
+
+def rendition_line(rule: str, name: str, pitch: float, outcome: str, where: str) -> str:
+    """Return the log's line for a row of `feedback` that no entry holds."""
+    judged = f'rule "{rule}", pitch {pitch:.1f} Hz, outcome {outcome}'
+    return f'{RENDITION_LINE}"{name}" at {where} is outside every entry: {judged}.'
+
+
+def animal_in(metadata: Mapping[str, str]) -> str:
+    """Return the animal that the metadata names, or "" if it names none."""
+    lowered = {key.lower(): value for key, value in metadata.items()}
+    return next(filter(None, map(lowered.get, ANIMAL_KEYS)), "")
 
 
 def datatype_name(code: int | None) -> str:

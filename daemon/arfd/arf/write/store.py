@@ -279,18 +279,22 @@ class ArfFile:
         return any(len(each) for each in self._file[name].values() if spec.FRAME in each.attrs)
 
     def discard_empty(self, name: str, time_ns: int) -> None:
-        """Remove a recorded entry that has no samples. Its marks and stimuli go to the log."""
+        """Remove a recorded entry that has no samples. Its annotations go to the log."""
         group = self._file[name]
         first = int(group.attrs[spec.FRAME])
-        for table, kind in ((spec.MARKS, "Mark"), (spec.STIMULI, "Stimulus"), (spec.PLAYED, "")):
+        kinds = {spec.MARKS: "Mark", spec.STIMULI: "Stimulus"}
+        for table in (*kinds, spec.PLAYED, spec.FEEDBACK, spec.SPARE_FEEDBACK):
             if table not in group or not group[table].dtype.names:
                 continue
             rate = group[table].attrs["sampling_rate"]
             for row in table_rows(group[table][:]):
-                if word := kind or spec.SILENT_OUTCOMES.get(row["outcome"]):
-                    stop = f" to {first + row['stop']}" if "stop" in row else ""
-                    where = f"frame {first + row['start']}{stop}"
-                    at_ns = time_ns + round(row["start"] / rate * 1e9)
+                stop = f" to {first + row['stop']}" if "stop" in row else ""
+                where = f"frame {first + row['start']}{stop}"
+                at_ns = time_ns + round(row["start"] / rate * 1e9)
+                if "pitch_low" in row:
+                    judged = (row["rule"], row["name"], row["pitch"], row["outcome"])
+                    self.log(at_ns, spec.rendition_line(*judged, where))
+                elif word := kinds.get(table) or spec.SILENT_OUTCOMES.get(row["outcome"]):
                     self.log(at_ns, f'{word} "{row["name"]}" at {where}, {spec.NO_ENTRY}')
         self.discard(name)
 

@@ -1,6 +1,7 @@
 """File and simulated devices: frames on demand, paced like a card's."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -29,8 +30,8 @@ class ReplayKeys(DeviceKeys, kw_only=True):
     speed: Annotated[float, Meta(ge=0, le=10_000)] = 1.0
     start: datetime | None = None
 
-    def resolve(self, folder: Path) -> dict[str, Any]:
-        values = super().resolve(folder)
+    def resolve(self, folder: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
+        values = super().resolve(folder, inputs)
         if (start := values.pop("start")) is not None:
             if not 1971 <= start.year <= 2200:
                 raise UsageError("start must lie between 1971 and 2200.")

@@ -121,8 +121,8 @@ def _prepare(
     report = preflight.check_devices(rig)
     if one_off and (report.absent or found.absent):
         raise ArfdError(" ".join([*report.absent.values(), *found.absent]))
-    notices = kept + found.absent + found.warnings + preflight.warnings(rig, report)
-    for notice in dropped + notices:
+    notices = found.absent + found.warnings + preflight.warnings(rig, report, sounds.by_output)
+    for notice in dropped + kept + notices:
         log.warning("%s", notice)
 
     changes.run, changes.offset, changes.mount_points = str(uuid4()), 0, found.mount_points
@@ -139,6 +139,7 @@ def _prepare(
     )
     run = Run.create(rig_folder.folder / setup.uuid, setup, sounds.samples)
     run.floors.set(past.file.history.floors)
+    run.plays.set(past.file.history.plays)
     for name, chosen in report.chosen.items():
         if chosen.is_jack:  # its process then need not look at ALSA's devices
             found_by_probe = CaptureStatus(0, "ready", identity=chosen.identity)
@@ -184,6 +185,7 @@ def _conclude(
     if not processes.was_deleted:  # whoever stops a rig with a quiet microphone accepts it
         floors = (run.floors.get() or {}).items()
         history.floors = {key: floor for key, floor in floors if not floor.has_fallen}
+    history.plays = run.plays.get() or []
     file.save(run)
     if run.is_stored:
         run.remove()

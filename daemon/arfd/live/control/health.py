@@ -78,6 +78,7 @@ class Health:
         if is_changed or time.monotonic() - self._saved_at > _SAVE_EVERY_S:
             self._saved_at = time.monotonic()
             self.history.floors = run.floors.get() or {}
+            self.history.plays = run.plays.get() or []
             self._file.save(run, is_urgent=is_changed)
         # A rig with a read-only home records as well as any, so this does not make it unhealthy.
         if (failure := self._file.failure) != self._saving_failure:

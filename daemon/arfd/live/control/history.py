@@ -1,7 +1,7 @@
 """What has gone wrong on a rig and when, and what it has recorded each day. Knows no clock or file.
 
-Both outlive restarts, as does what it has learned of its microphones and its clock. The time
-between two runs is in the history too, as a problem of the rig.
+Both outlive restarts, as does what it has learned of its microphones and its clock, and how often
+its rules have played. The time between two runs is in the history too, as a problem of the rig.
 """
 
 from collections import Counter
@@ -15,6 +15,7 @@ from arfd.live.control.problems import Problem
 from arfd.live.control.unset_clock import ClockVerdict
 from arfd.live.memory.floors import Floors
 from arfd.live.memory.messages import DayTotals
+from arfd.live.memory.playback import DayPlays
 
 FORMAT = 1
 DOWN = "down"  # the kind of the time between two runs
@@ -68,6 +69,7 @@ class History(msgspec.Struct):
     format: int = FORMAT
     floors: Floors = {}
     clock: ClockVerdict | None = None
+    plays: list[DayPlays] = []  # for the feedback rules' quotas
 
     def update(self, now: float, problems: Iterable[Problem]) -> bool:
         """Begin an episode for each new problem, and end the others. Return whether any did."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,13 +25,17 @@ def history_path(state_file: Path) -> Path:
 class HistoryFile:
     """A history is no reason not to record, so nothing here raises."""
 
-    def __init__(self, path: Path | None, dead_runs: Iterable[Run] = ()) -> None:
+    def __init__(self, path: Path | None, dead_runs: Sequence[Run] = ()) -> None:
         """With no path, the history is only this run's."""
         copies = [run.history.get() for run in dead_runs] if path else []
         with suppress(OSError):
             copies.append(path.read_bytes() if path else None)
         found = [history for data in copies if data and (history := _decode(data))]
         self.history = max(found, key=lambda each: each.changes, default=History())
+        for run in dead_runs if path else ():
+            with suppress(OSError):
+                if not run.draining.get():  # else an earlier start has read it already
+                    self.history.plays = run.plays.get() or self.history.plays
         self._saver = Saver(path) if path else None
         self._save_at = -math.inf
 

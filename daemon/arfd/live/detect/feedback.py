@@ -1,189 +1,202 @@
-"""A feedback rule at work: from a detector's firing to a cue for an output."""
+"""A feedback rule at work: from a detector's events to cues for an output."""
 
-import hashlib
 import math
 from collections import deque
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from arfd.config.playback import rule_settings
+from arfd.config.calendar import minute_at
+from arfd.config.playback import rule_hours, rule_settings
 from arfd.config.rig import RuleConfig
 from arfd.config.schema import RuleSettings
-from arfd.features import frames
+from arfd.detectors.kinds import KINDS
+from arfd.features.pitch import BandPitch, FramePitch
+from arfd.features.rates import SOUND_RATES_HZ
+from arfd.live.detect import judging
+from arfd.live.detect.judging import Bout, Event
+from arfd.live.detect.own_sound import RECENT_BYTES, OwnSound
+from arfd.live.detect.plays import PlayCounter
 from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.message_log import read_log
-from arfd.live.memory.playback import (
-    Cue,
-    Emission,
-    OutputStatus,
-    PlayStatus,
-    last_number,
-    sound_number,
-)
+from arfd.live.memory.playback import Cue, Rendition, last_number
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 
-_ECHO_S = 0.05
-_UNMEASURED_S = 0.5  # until a loopback has shown the delay
-_PITCH_S = 0.015
-_REMEMBERED_S = 15.0
-_RECENT_BYTES = 1 << 16
+_PITCH_S = 0.015  # without a `pitch_window`
 
 
-class _OwnSound:
-    """When an output sounded, so that a rule does not answer it. Frames are the output's."""
+@dataclass(frozen=True)
+class _Prepared:
+    """A rule's settings, with what follows from them."""
 
-    def __init__(self, run: Run, output: str) -> None:
-        self._run, self._output = run, run.rig.outputs[output]
-        self.ring, self._log = run.ring(self._output.device), run.output_logs(output).emitted
-        self._sounds, self._offset = run.setup.sounds[output], self._log.oldest(_RECENT_BYTES)
-        self._board, self._board_end, self._known = run.status_log("play"), 0, OutputStatus()
-        self._spans: deque[list[int]] = deque()
-        self._cued: deque[list[int]] = deque(maxlen=100)
+    settings: RuleSettings
+    hours: tuple[int, ...] | None
+    window: range | None  # in frames from the onset
+    meter: BandPitch | FramePitch | None
 
-    def expect(self, start: int, sound: int) -> None:
-        """A cue may be reported late, or not at all if it is a catch trial or a replay."""
-        self._cued.append([start, start + self._sounds[sound].frames])
 
-    def read(self) -> None:
-        for after, each in read_log(self._log, self._offset, Emission):
-            self._offset = after
-            if each.kind == "start":
-                self._spans.append([each.frame, NEVER])
-            elif each.kind in ("stop", "opened") and self._spans:
-                self._spans[-1][1] = min(self._spans[-1][1], each.frame)
-            while (
-                self._spans
-                and self._spans[0][1] < each.frame - _REMEMBERED_S * self.ring.device.rate
-            ):
-                self._spans.popleft()
-
-    def _status(self) -> OutputStatus:
-        if (end := self._board.end) != self._board_end:
-            posted = self._run.status("play", PlayStatus) or PlayStatus()
-            self._board_end, self._known = end, posted.outputs.get(self._output.key, self._known)
-        return self._known
-
-    def remember(self, earlier: "_OwnSound") -> None:
-        if earlier._log is self._log:
-            self._cued = earlier._cued
-
-    def covers(self, *moments: int) -> bool:
-        device = self.ring.device
-        known = self._status()
-        is_unsure = self._output.loopback and device.has_own_clock and not known.is_measured
-        tail = known.delay_frames + device.rate * (_UNMEASURED_S if is_unsure else _ECHO_S)
-        self.read()
-        spans = (*self._cued, *(self._spans if device.has_own_clock else ()))
-        return any(start <= at < stop + tail for start, stop in spans for at in moments)
+def _prepare(config: RuleConfig, values: dict[str, Any], rate: float) -> _Prepared:
+    settings, window, meter = rule_settings(config, values), None, None
+    if settings.pitch_window:
+        window = range(*(round(seconds * rate) for seconds in settings.pitch_window))
+    frames = len(window) if window else round(_PITCH_S * rate)
+    if SOUND_RATES_HZ[0] <= rate <= SOUND_RATES_HZ[1]:
+        band = settings.pitch_band
+        meter = BandPitch(rate, frames, band) if band else FramePitch(rate)
+        meter.measure(np.ones(frames))  # the first time is slow
+    return _Prepared(settings, rule_hours(config, settings), window, meter)
 
 
 class Rule:
-    def __init__(self, run: Run, config: RuleConfig, values: dict[str, Any]) -> None:
+    """Frames are those of the rule's channel, unless they are said to be the output's."""
+
+    def __init__(self, run: Run, config: RuleConfig, values: dict[str, Any], paused: bool) -> None:
         self._run, self.config, rig = run, config, run.rig
         part, self._column = rig.part_of(config), rig.channels[config.channel].column
         self.channel = [channel.name for channel in part.channels].index(config.channel)
         self._ring, self.log = run.ring(part.device.name), run.output_logs(config.output).feedback
         boxes = (each for each in rig.recorders.values() if config.channel in each.channels)
         near = dict.fromkeys([config.output, *(name for box in boxes for name in box.outputs)])
-        self._own = [_OwnSound(run, name) for name in near]
-        self.output_ring, rate = self._own[0].ring, part.device.rate
-        has_pitch = frames.MIN_RATE_HZ <= rate <= frames.MAX_RATE_HZ
-        self._analyser = frames.Analyser(rate) if has_pitch else None
-        self._measure(np.ones(round(_PITCH_S * rate) + 1, np.float32))  # the first time is slow
-        earlier = (cue for _, cue in read_log(self.log, self.log.oldest(_RECENT_BYTES), Cue))
-        self._fired_at = max(
-            (cue.frame for cue in earlier if cue.rule == config.name), default=-NEVER
-        )
-        self._tunings: deque[tuple[int, dict[str, Any]]] = deque()
-        self._set(values)
+        self._own = [OwnSound(run, name) for name in near]
+        self.output_ring, self._rate = self._own[0].ring, part.device.rate
+        self._hears_sound = KINDS[part.detector.kind].finds == "sounds"
+        self._plays, self.bout = PlayCounter(run, config), Bout(self._rate)
+        self._prepared = _prepare(config, values, self._rate)
+        self._tunings: deque[tuple[int, _Prepared]] = deque()
+        self._pauses = deque([(0, paused)], maxlen=100)  # each holds from its frame on
+        self._waiting: list[tuple[Event, _Prepared]] = []  # for the ends of their windows
+        cues = read_log(self.log, self.log.oldest(RECENT_BYTES), Cue)
+        earlier = [cue for _, cue in cues if cue.rule == config.name]
+        # These two are the output's frames.
+        self._fired_at = max((cue.frame for cue in earlier if cue.is_trial), default=-NEVER)
+        self._judged_to = max((cue.frame for cue in earlier), default=-NEVER)
 
     def tune(self, values: dict[str, Any], frame: int) -> None:
-        """What was sung before that frame is still judged as it would have been then."""
-        self._tunings.append((frame, values))
+        """Use other settings for what is sung from that frame on."""
+        self._tunings.append((frame, _prepare(self.config, values, self._rate)))
 
-    def settings_at(self, frame: int) -> RuleSettings:
-        """The frames that it is asked about do not go back."""
-        while self._tunings and self._tunings[0][0] <= frame:
-            self._set(self._tunings.popleft()[1])
-        return self._settings
-
-    def _set(self, values: dict[str, Any]) -> None:
-        output = self._run.rig.outputs[self.config.output]
-        self._settings = settings = rule_settings(self.config, values)
-        self._gain_db = output.gain + settings.gain
-        self._sound = sound_number(
-            self._run.setup.sounds[output.name], settings.sound, self._gain_db
-        )
+    def pause(self, paused: bool, frame: int) -> None:
+        self._pauses.append((frame, paused))
 
     def remember(self, earlier: "Rule") -> None:
-        """What this rule had cued before a reload."""
+        """Take over what this rule had heard and cued before a reload."""
         self._own[0].remember(earlier._own[0])
+        self._plays.remember(earlier._plays)
+        was, now = earlier.config, self.config
+        is_same = (was.detector, was.channel) == (now.detector, now.channel)
+        if is_same and earlier._ring is self._ring:
+            self.bout = earlier.bout
+            self._waiting = [(event, self._prepared) for event, _ in earlier._waiting]
 
     def keep_up(self) -> None:
+        self._plays.read()
         for own in self._own:
             own.read()
 
-    def fire(self, onset: int, heard_to: int, decided: int, over_frames: int = 0) -> None:
-        """The detector fired at the frame `decided`, when the event had been over for so long.
+    def hear(self, event: Event) -> None:
+        """Take an event of the rule's detector. `judge` must follow."""
+        while self._tunings and self._tunings[0][0] <= event.decided:
+            self._prepared = self._tunings.popleft()[1]
+        if judging.is_target(self._prepared.settings, event, self.bout):
+            self._waiting.append((event, self._prepared))
 
-        The pitch is that just before `heard_to`.
-        """
-        ring, settings = self._ring, self.settings_at(decided)
-        if onset < self.config.first_frame or not all(own.ring.has_clock for own in self._own):
+    def judge(self, reached: int) -> None:
+        """Judge each rendition whose pitch window has ended by that frame."""
+        waiting, self._waiting = self._waiting, []
+        for event, prepared in waiting:
+            if (window := prepared.window) is None:
+                first = max(event.heard.stop - round(_PITCH_S * self._rate), 0)
+                self._judge(event, prepared, range(first, event.heard.stop))
+            elif (stop := event.onset + window.stop) <= reached:
+                event = event._replace(decided=max(event.decided, stop))
+                self._judge(event, prepared, range(event.onset + window.start, stop))
+            else:
+                self._waiting.append((event, prepared))
+
+    def _is_on(self, event: Event, hours: tuple[int, ...] | None) -> bool:
+        if event.heard.start < self.config.first_frame:
+            return False
+        if not all(own.ring.has_clock for own in self._own):
+            return False
+        for moment in (event.onset, event.decided):
+            if next((paused for at, paused in reversed(self._pauses) if at <= moment), False):
+                return False
+        return not hours or minute_at(self._ring.utc_at(event.decided), hours).in_hours
+
+    def _judge(self, event: Event, prepared: _Prepared, measured: range) -> None:
+        ring, settings = self._ring, prepared.settings
+        if not self._is_on(event, prepared.hours):
             return
-        frame, rate = self.output_ring.frame_of(ring, decided), self.output_ring.device.rate
-        if frame < self._fired_at + max(settings.refractory * rate, 1) or any(
-            own.covers(own.ring.frame_of(ring, onset), own.ring.frame_of(ring, decided))
-            for own in self._own
-        ):
+        onset, frame = (self.output_ring.frame_of(ring, at) for at in (event.onset, event.decided))
+        if frame <= self._judged_to:  # by the process before this one
             return
-        pitch = self._pitch(heard_to)
-        if settings.pitch and not settings.pitch[0] <= pitch <= settings.pitch[1]:
+        moments = {event.heard.start, event.decided, *([measured[0]] if prepared.window else ())}
+        heard = [[own.ring.frame_of(ring, at) for at in moments] for own in self._own]
+        is_in_trial = self._own[0].is_in_trial(heard[0])
+        is_sounding = any(map(OwnSound.is_sounding, self._own, heard))
+        # It may be the speaker itself. Only a syllable's name tells it from the rule's own sound.
+        if is_sounding and self._hears_sound and not (settings.name and is_in_trial):
             return
-        # A hash in place of chance, so that a replay draws the same trials every time.
-        draw = hashlib.sha256(f"{self.config.name} {decided}".encode()).digest()
-        is_catch = int.from_bytes(draw[:6]) < settings.catch * 2**48
-        due_ns = ring.steady_at(decided) + round(settings.deadline * 1e9)
-        due_ns *= over_frames <= settings.deadline * ring.device.rate
-        sounds, rule = np.uint16(self._sound).tobytes(), self.config.name
+        rest_frames = max(settings.refractory * self.output_ring.device.rate, 1)
+        is_resting = is_sounding or is_in_trial or frame < self._fired_at + rest_frames
+        pitch = math.nan if is_sounding else self._pitch(prepared, measured)
+        low, high = settings.pitch or (math.nan, math.nan)
+        rendition = Rendition(
+            self.config.name,
+            event.name,
+            self.config.channel,
+            ring.device.name,
+            event.onset,
+            event.decided,
+            (onset, frame),
+            pitch if self._hears_sound or settings.pitch else math.nan,
+            low,
+            high,
+            judging.verdict(settings, pitch, is_resting, self._plays.today(frame)),
+        )
         cue = Cue(
             last_number(self.log) + 1,
             frame,
-            sounds,
-            self._gain_db,
-            0,
-            -1,
-            rule,
-            pitch,
-            due_ns,
-            is_catch,
-            self._run.setup.library,
+            rule=self.config.name,
+            pitch=pitch,
+            library=self._run.setup.library,
+            rendition=rendition,
         )
+        if cue.is_trial:
+            cue = self._trial(cue, event, settings)
         self.log.append(msgspec.msgpack.encode(cue))
-        self._fired_at = frame
+
+    def _trial(self, cue: Cue, event: Event, settings: RuleSettings) -> Cue:
+        """Return the cue with its sound and its deadline, and count it."""
+        run, output = self._run, self.config.output
+        name, is_catch = judging.draw(settings, self.config.name, event.decided)
+        sound = run.sound_numbers[output][name]
+        due_ns = self._ring.steady_at(event.decided) + round(settings.deadline * 1e9)
+        due_ns *= event.over_frames <= settings.deadline * self._rate
+        self._fired_at = cue.frame
         if due_ns >= (steady_ns() if self.output_ring.device.has_own_clock else 1):
-            self._own[0].expect(frame, self._sound)
-
-    def _pitch(self, stop: int) -> float:
-        start = max(stop - round(_PITCH_S * self._ring.device.rate), 0)
-        stretch = self._ring.stretch(start)
-        if stretch and not stretch.cause and stretch.stop >= stop > start:
-            with suppress(Lapped):
-                return self._measure(
-                    self._ring.read(start, stop)[:, self._column].astype(np.float32)
-                )
-        return math.nan
-
-    def _measure(self, samples: frames.Floats) -> float:
-        """As the export does, but of only three frames."""
-        if self._analyser is None or (spare := len(samples) - self._analyser.width) < 0:
-            return math.nan
-        features, _ = self._analyser.measure(
-            samples - samples.mean(), np.array([0, spare // 2, spare])
+            self._own[0].expect(cue.frame, sound, is_catch)
+        if due_ns and not is_catch:
+            self._plays.add(cue.frame)
+        return replace(
+            cue,
+            sounds=np.uint16(sound).tobytes(),
+            gain_db=run.rig.outputs[output].gain + settings.gain,
+            due_ns=due_ns,
+            is_catch=is_catch,
         )
-        return float(np.sort(features[:, frames.FRAME_FEATURES.index("pitch")])[1])
+
+    def _pitch(self, prepared: _Prepared, frames: range) -> float:
+        stretch = self._ring.stretch(frames.start)
+        is_whole = stretch and not stretch.cause and stretch.stop >= frames.stop > frames.start
+        if prepared.meter and is_whole:
+            with suppress(Lapped):
+                samples = self._ring.read(frames.start, frames.stop)[:, self._column]
+                return prepared.meter.measure(samples)
+        return math.nan

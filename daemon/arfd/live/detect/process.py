@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from arfd.config.tuning import Tuned, of_detector, owner
+from arfd.config.tuning import of_detector, owner
 from arfd.live.detect.runner import DetectorRunner
 from arfd.live.detect.sync import SyncRunner
 from arfd.live.memory.generations import Generations
@@ -28,13 +28,16 @@ _FLAT_OUT_TICK_S = 0.005
 _TURN_BLOCKS = 16
 
 
-def _rules(run: Run, tuned: Tuned) -> "dict[str, Rule]":
+def _rules(run: Run, tuning: TuningState) -> "dict[str, Rule]":
     if not run.rig.rules:
         return {}
     allow_linalg()
     from arfd.live.detect.feedback import Rule  # which loads scipy
 
-    return {name: Rule(run, rule, tuned[name]) for name, rule in run.rig.rules.items()}
+    return {
+        name: Rule(run, rule, tuning.tuned[name], run.rig.is_paused(rule, tuning.stopped))
+        for name, rule in run.rig.rules.items()
+    }
 
 
 class _Detect:
@@ -45,6 +48,7 @@ class _Detect:
         self._tuning = self._run.tuning.get() or TuningState(0, {})
         if self._tuning.offset <= (offset := oldest.setup.offsets.get("commands", 0)):
             self._tuning.offset, self._tuning.tuned = offset, dict(oldest.setup.tuned)
+            self._tuning.stopped = {name for name, on in oldest.setup.running.items() if not on}
         for part in oldest.detector_parts:
             tuned = of_detector(self._tuning.tuned, part.detector.name)
             self._tuning.parts.setdefault(part.name, [(0, tuned)])
@@ -64,7 +68,7 @@ class _Detect:
         self._run = run = generations.newest
         earlier, self._rules = self._rules, {}
         self._read_requests()
-        self._rules = _rules(run, tuning.tuned)
+        self._rules = _rules(run, tuning)
         for name in earlier.keys() & self._rules.keys():
             self._rules[name].remember(earlier[name])
 
@@ -171,10 +175,14 @@ class _Detect:
     def _tune(self, accepted: AcceptedRequest) -> None:
         tuning = self._tuning
         tuning.tuned = accepted.tuned if accepted.generation else tuning.tuned | accepted.tuned
+        tuning.stopped -= accepted.recorders.keys()
+        tuning.stopped |= {name for name, each in accepted.recorders.items() if not each.running}
         for name, frame in accepted.frames.items():
             if name in tuning.tuned:  # a rule; a part is also named for its device
-                if name in self._rules:
-                    self._rules[name].tune(accepted.tuned[name], frame)
+                if (rule := self._rules.get(name)) and name in accepted.tuned:
+                    rule.tune(accepted.tuned[name], frame)
+                elif rule:
+                    rule.pause(self._run.rig.is_paused(rule.config, tuning.stopped), frame)
                 continue
             tunings, tuned = (
                 tuning.parts.setdefault(name, []),

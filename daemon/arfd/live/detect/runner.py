@@ -12,6 +12,7 @@ from arfd.config.rig import DetectorPart
 from arfd.config.tuning import Tuned, by_channel, values_for
 from arfd.detectors.events import Block, Found
 from arfd.live.detect.channels import TunedDetector
+from arfd.live.detect.judging import Event
 from arfd.live.detect.splice import Splice
 from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.messages import EventBatch, Tunings
@@ -144,6 +145,7 @@ class DetectorRunner:
             return
         if stretch.cause:
             self._cursor = stretch.stop
+            self._judge()
             self._report(self.detector.finish(), stretch.stop, blind_from=start)
             return
         most = self._grid - start % self._grid if self.rules else self._most
@@ -157,19 +159,24 @@ class DetectorRunner:
             self._take_over()
             self._report(found[:0], self._cursor, blind_from=self.settled)
             return
-        if self._early and len(calls := self._early()):
-            self._fire_by_name(calls[calls["frame"] > self.settled])
-            if self.is_current:
-                self._publisher.early(self.part, ring, calls[calls["frame"] > self._stale_to])
+        calls = self._early() if self._early else found[:0]
+        if self._early and self.rules and (len(found) or len(calls)):
+            self._fire_by_name(found, calls[calls["frame"] > self.settled])
+        self._judge()
+        if len(calls) and self.is_current:
+            self._publisher.early(self.part, ring, calls[calls["frame"] > self._stale_to])
         self._report(found, self.detector.settled)
 
-    def _fire_by_name(self, calls: Found) -> None:
-        for channel, frame, name in calls[["channel", "frame", "name"]].tolist():
-            for rule in self.rules:
-                if rule.channel != channel:
-                    continue
-                if rule.settings_at(frame).name in (None, name.decode()):
-                    rule.fire(frame, frame, frame)
+    def _judge(self) -> None:
+        for rule in self.rules:
+            rule.judge(self._cursor)
+
+    def _fire_by_name(self, found: Found, calls: Found) -> None:
+        for rule in self.rules:
+            for row in found[found["channel"] == rule.channel]:
+                rule.bout.add(int(row["start"]), int(row["stop"]), row["name"].decode())
+            for _, frame, name, onset, runs_on in calls[calls["channel"] == rule.channel].tolist():
+                rule.hear(Event(name.decode(), onset, frame, range(frame, frame), 0, runs_on))
 
     def _fire(self, found: Found, onsets: list[int]) -> None:
         grid, cursor = self._grid, self._cursor
@@ -182,7 +189,9 @@ class DetectorRunner:
                     at = start + 1 if self._settings.finds == "pulses" else decided
                     # As after a warm-up. One that waits for a whole bout is known to come late.
                     over_frames = 0 if self._settings.waits_s else decided - stop
-                    rule.fire(start, min(floor, stop), at, over_frames)
+                    heard = range(start, min(floor, stop))
+                    rule.hear(Event(self.part.detector.name, start, at, heard, over_frames))
+        self._judge()
 
     @property
     def examined_to(self) -> int:

@@ -6,9 +6,9 @@ import msgspec
 
 from arfd.config.rig import Mode
 from arfd.config.tuning import Tuned
-from arfd.live.memory.playback import Played
+from arfd.live.memory.playback import Played, Rendition
 
-Op = Literal["start", "stop", "split", "set", "mark", "begin", "end", "played"]
+Op = Literal["start", "stop", "split", "set", "mark", "begin", "end", "played", "judged"]
 CaptureState = Literal["ready", "running", "waiting", "failed"]  # waiting: for its device to return
 WarningKind = Literal["rate", "gain", "output", "program", "stamps", "markers", "twin"]
 RecorderActivity = Literal["starting", "recording", "waiting", "off_hours", "failed"]
@@ -27,6 +27,7 @@ class Order(msgspec.Struct, frozen=True, array_like=True):
     metadata: dict[str, str] | None = None  # all that is in force from then on
     new_file: bool = False
     played: Played | None = None  # with the op "played", which comes from no request
+    rendition: Rendition | None = None  # with the op "judged", likewise
 
 
 class Override(msgspec.Struct, frozen=True, array_like=True):
@@ -57,7 +58,7 @@ class AcceptedRequest(msgspec.Struct, frozen=True, omit_defaults=True):
     detectors: dict[str, dict[str, Override]] = {}
     tuned: dict[str, dict[str, Any]] = {}  # all of a detector's settings from now on
     replies: dict[bytes, Reply] = {}  # by the digest of the request
-    frames: dict[str, int] = {}  # by detector part or rule: where `tuned` takes effect
+    frames: dict[str, int] = {}  # by detector part or rule: where this takes effect
     generation: int = 0  # a reload's. Its `recorders` and `detectors` are all that there are
 
 
@@ -182,6 +183,7 @@ class TuningState(msgspec.Struct, array_like=True):
     offset: int
     tuned: Tuned
     parts: dict[str, Tunings] = {}
+    stopped: set[str] = set()  # recorders
 
 
 class SavedCheckpoint(NamedTuple):

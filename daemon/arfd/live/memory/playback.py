@@ -16,6 +16,7 @@ from arfd.errors import UsageError, suggest
 from arfd.live.memory.message_log import FrameLog, MessageLog
 
 Outcome = Literal["played", "cut", "catch", "missed"]
+Verdict = Literal["played", "escape", "catch", "missed", "refractory", "quota"]
 
 
 class DecodedSound(msgspec.Struct, frozen=True, array_like=True):
@@ -26,6 +27,7 @@ class DecodedSound(msgspec.Struct, frozen=True, array_like=True):
     loud_from: int  # its first frame that is no longer faint
     sha256: str
     is_retired: bool = False  # a reload dropped it, but a cue may still have its number
+    kept_power: float = 1.0  # the share that resampling has left
 
 
 def numbers_by_name(sounds: list[DecodedSound]) -> dict[str, int]:
@@ -50,8 +52,41 @@ def sound_number(
     return numbers[name]
 
 
+class Rendition(msgspec.Struct, frozen=True, array_like=True):
+    """An event that a feedback rule has judged: a row of the `feedback` table."""
+
+    rule: str
+    name: str
+    channel: str
+    device: str  # the channel's, whose frames `start` and `stop` are
+    start: int  # the onset
+    stop: int  # the decision
+    on_output: tuple[int, int]  # the same two, in the output's frames
+    pitch: float
+    pitch_low: float
+    pitch_high: float
+    outcome: Verdict  # in a cue, `played` stands for any trial
+
+
+class DayPlays(msgspec.Struct, frozen=True, array_like=True):
+    """How often a rule has played on one local day."""
+
+    rule: str
+    source: str  # empty for a real card
+    date: str = ""
+    count: int = 0
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.rule, self.source
+
+
 class Cue(msgspec.Struct, frozen=True, array_like=True):
-    """Sounds to play in turn. None at all means: stop what is playing, and drop what waits."""
+    """Sounds to play in turn.
+
+    A request with none means: stop what is playing, and drop what waits. A rule's cue with none
+    only carries a rendition that got no trial.
+    """
 
     number: int  # counts up in its log
     frame: int  # when it was asked for
@@ -64,6 +99,12 @@ class Cue(msgspec.Struct, frozen=True, array_like=True):
     due_ns: int = 0  # by the steady clock; it is not begun later. 0 if it is too late already
     is_catch: bool = False
     library: int = 0  # whoever has older sounds than this generation's must not take it yet
+    rendition: Rendition | None = None
+
+    @property
+    def is_trial(self) -> bool:
+        """Whether it is a rule's, and is to be played, caught or missed."""
+        return bool(self.rule) and (self.rendition is None or self.rendition.outcome == "played")
 
     @property
     def count(self) -> int:
@@ -124,6 +165,7 @@ class PlayedBatch(msgspec.Struct, frozen=True, array_like=True):
 
     rows: list[Played]
     state: bytes
+    renditions: list[Rendition] = []
 
 
 class OutputStatus(msgspec.Struct, frozen=True):

@@ -15,14 +15,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from arfd.config.rig import DetectorPart, DeviceConfig, RecorderConfig, SyncLink
+from arfd.config.rig import DetectorPart, DeviceConfig, RecorderConfig, RuleConfig, SyncLink
 from arfd.errors import ArfdError
 from arfd.live.memory.clock import ClockDoubt, steady_ns
 from arfd.live.memory.floors import Floors
 from arfd.live.memory.mapped import Mapped, create
 from arfd.live.memory.message_log import FrameLog, LogNumber, MessageLog
 from arfd.live.memory.messages import Announcement, SavedCheckpoint, TuningState
-from arfd.live.memory.playback import OutputLogs, numbers_by_name
+from arfd.live.memory.playback import DayPlays, OutputLogs, numbers_by_name
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.live.memory.saved_value import Cell, SavedValue
 from arfd.live.memory.setup import FORMAT, RunSetup, markers_log, notes_log, setup_file, sounds_file
@@ -353,6 +353,19 @@ class Run:
     def floors(self) -> Cell[Floors]:
         """The microphones' noise floors, as the process that publishes has learned them."""
         return self._cell("floors", Floors)
+
+    @property
+    def plays(self) -> Cell[list[DayPlays]]:
+        """How often each feedback rule has played today, also in earlier runs."""
+        return self._cell("plays", list[DayPlays])
+
+    def plays_of(self, rule: RuleConfig) -> DayPlays:
+        """Return a rule's latest count. A replay must not use up what the bird may hear today."""
+        device = self.rig.devices[self.rig.outputs[rule.output].device]
+        source = "" if device.has_own_clock else device.kind
+        source = self.setup.uuid if device.replayed_entries else source  # each begins at zero
+        saved = (each for each in self.plays.get() or () if each.key == (rule.name, source))
+        return next(saved, DayPlays(rule.name, source))
 
     @property
     def clock_doubt(self) -> Cell[ClockDoubt]:

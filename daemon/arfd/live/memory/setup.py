@@ -110,7 +110,7 @@ class RunSetup(msgspec.Struct, frozen=True):
             *of_writers,
         )
         checkpoints = (f"{each.key}.checkpoint" for each in self.rig.recorders.values())
-        large = ("tuned", "held", "history", "floors", *checkpoints)
+        large = ("tuned", "held", "history", "floors", "plays", *checkpoints)
         return dict.fromkeys(small, 4096) | dict.fromkeys(large, _CHECKPOINT_BYTES)
 
     def device_logs(self, device: DeviceConfig) -> dict[str, int]:

@@ -107,8 +107,11 @@ class _OutputFollower:
             if cue.library > library:
                 return False
             state.offsets[1] = after
-            last = ring.frame_at(cue.due_ns) + _CLOCK_SLACK_S * ring.device.rate
-            state.feedback.append((cue, cue.frame if self._silent else round(last)))
+            if cue.is_trial:
+                last = ring.frame_at(cue.due_ns) + _CLOCK_SLACK_S * ring.device.rate
+                state.feedback.append((cue, cue.frame if self._silent else round(last)))
+            elif cue.rendition:
+                self.tracker.renditions.append(cue.rendition)
         return True
 
     def _walk_to(self, frame: int) -> None:
@@ -122,11 +125,12 @@ class _OutputFollower:
         if tracker.rows or msgspec.msgpack.encode(self._state) != self._saved:
             self._state.cursor = self._walked
             self._saved = msgspec.msgpack.encode(self._state)
-            self.logs.played.append(msgspec.msgpack.encode(PlayedBatch(tracker.rows, self._saved)))
+            batch = PlayedBatch(tracker.rows, self._saved, tracker.renditions)
+            self.logs.played.append(msgspec.msgpack.encode(batch))
         for body in tracker.announcements:
             when = {"time": ring.utc_at(body["start"]) / 1e9, "rate": ring.device.rate}
             self._run.announce("play", f"stimulus.{self.name}", body | when)
-        tracker.rows, tracker.announcements = [], []
+        tracker.rows, tracker.renditions, tracker.announcements = [], [], []
 
 
 def _follow(

@@ -13,7 +13,16 @@ import msgspec
 from msgspec.structs import replace
 
 from arfd.config.rig import OutputConfig
-from arfd.live.memory.playback import Cue, DecodedSound, Emission, Outcome, OutputStatus, Played
+from arfd.live.memory.playback import (
+    Cue,
+    DecodedSound,
+    Emission,
+    Outcome,
+    OutputStatus,
+    Played,
+    Rendition,
+    Verdict,
+)
 from arfd.live.memory.ring import NEVER
 from arfd.live.play.drift import Drift
 
@@ -97,7 +106,8 @@ class Tracker:
     ) -> None:
         self.state, self._output, self._sounds, self._rate = state, output, sounds, rate
         self._cue_at, self._measure = cue_at, measure
-        self.rows: list[Played] = []  # these two are the caller's to empty
+        self.rows: list[Played] = []  # these three are the caller's to empty
+        self.renditions: list[Rendition] = []
         self.announcements: list[dict[str, Any]] = []
 
     def use(self, sounds: list[DecodedSound], measure: Measure | None) -> None:
@@ -156,6 +166,7 @@ class Tracker:
                 state.feedback = [each for each in state.feedback if each[0] is not cue]
                 start = cue.frame + self._delay  # where it would have been heard
                 self._tell_silent(cue, 0, start, "catch" if cue.is_catch else "missed")
+                self._conclude(cue, "catch" if cue.is_catch else "missed")
         untold = {each.request for each in state.sounds if not each.is_told}
         while (
             state.requests and state.requests[0].is_over and state.requests[0].number not in untold
@@ -201,6 +212,7 @@ class Tracker:
             # Cues are taken in turn, so an earlier one will not start any more.
             others = (each for each in state.feedback if each[0] is not cue)
             state.feedback = [(each, last * (each.number > number)) for each, last in others]
+            self._conclude(cue, "played")
         elif request := next((each for each in state.requests if each.number == number), None):
             cue, request.started = self._cue_at(request.offset), request.started + 1
         else:
@@ -210,6 +222,10 @@ class Tracker:
         sound.slip = emission.slip
         state.sounds.append(sound)
         self._announce("started", replace(row, start=sound.start + self._delay), sound.request)
+
+    def _conclude(self, trial: Cue | None, outcome: Verdict) -> None:
+        if trial and trial.rendition:
+            self.renditions.append(replace(trial.rendition, outcome=outcome))
 
     def _spoil(self, frame: int, since: int) -> None:
         for each in self.state.sounds:

@@ -224,7 +224,9 @@ class EntryWriter:
 
     def _table(self, entry: int, name: Table) -> tuple[GrowingDataset, np.dtype[Any]]:
         layout = event_layout(name, self._primary.device.rate)
-        return self.group(self._state.names[entry]).events(name, layout), layout.dtype
+        is_taken = name in self._run.rig.channels or name in self._run.rig.detectors
+        stored = spec.SPARE_FEEDBACK if name == spec.FEEDBACK and is_taken else name
+        return self.group(self._state.names[entry]).events(stored, layout), layout.dtype
 
     def insert_rows(self, entry: int, name: Table, new: list[Row]) -> None:
         """Add rows to a table of the entry that begins at that frame, in the order of `start`."""

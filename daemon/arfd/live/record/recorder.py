@@ -7,7 +7,7 @@ from typing import assert_never
 
 import msgspec
 
-from arfd.arf.model.spec import NO_ENTRY
+from arfd.arf.model.spec import NO_ENTRY, rendition_line
 from arfd.config.calendar import Minute, minute_at
 from arfd.config.rig import STIMULUS_TRIGGER, RecorderConfig
 from arfd.live.memory.mapped import Lapped
@@ -180,11 +180,11 @@ class Recorder:
         if moved_to := self._file.moved_to():
             self._leave_file()
             self._file.warn(f"The file was moved or deleted while it was recorded. {moved_to}")
-        if self._config.trigger == STIMULUS_TRIGGER:
-            self._planner.observe_stimuli(min(horizon, self._played_to))
-        elif self._config.trigger:
+        if self._config.trigger:
             readers = [reader for reader in self._readers if reader.is_trigger]
-            triggers.from_detector(self._planner, readers, self._primary, horizon, last)
+            has_stimuli = STIMULUS_TRIGGER in self._config.triggers
+            known = min(horizon, self._played_to) if has_stimuli else last
+            triggers.observe(self._planner, readers, self._primary, horizon, known)
         deadline = time.monotonic() + _TURN_S
         while True:
             try:
@@ -286,7 +286,7 @@ class Recorder:
         late = {r.part.detector.name for r in self._readers if r.is_overdue or r.has_ended_early}
         was_overdue, self.overdue = self.overdue, {}
         for name in late:
-            what = "recording everything" if name == self._config.trigger else "going on"
+            what = "recording everything" if name in self._config.triggers else "going on"
             self.overdue[name] = f'detector "{name}" is behind: {what}, but events may be missing.'
             if name not in was_overdue:
                 self._file.log(f"The {self.overdue[name]} `arfd detect --replace` finds them.")
@@ -399,19 +399,28 @@ class Recorder:
                             span.metadata, anchor.utc_at(span.start) + step_ns, seconds
                         )
                 case do.LogAnnotation(kind, name, start, end):
-                    frames_text = f"frame {start}" + ("" if end is None else f" to {end}")
-                    where = f'{frames_text} of device "{self._primary.device.name}"'
-                    file.log(f'{kind} "{name}" at {where}, {NO_ENTRY}', self._primary.utc_at(start))
+                    line = f'{kind} "{name}" at {self._frames_text(start, end)}, {NO_ENTRY}'
+                    file.log(line, self._primary.utc_at(start))
+                case do.LogRendition(row):
+                    where = self._frames_text(row.start, row.stop)
+                    line = rendition_line(row.rule, row.name, row.pitch, row.outcome, where)
+                    file.log(line, self._primary.utc_at(row.start))
                 case do.Log(message, is_warning):
                     (file.warn if is_warning else file.log)(message)
                 case _:
                     assert_never(action)
         return action
 
+    def _frames_text(self, start: int, stop: int | None) -> str:
+        frames = f"frame {start}" + ("" if stop is None else f" to {stop}")
+        return f'{frames} of device "{self._primary.device.name}"'
+
     def _open_file(self, metadata: do.Metadata, date: str) -> None:
-        """Each file's log repeats the devices' warnings that still hold."""
+        """Open a file. Its log repeats the tuned settings and the warnings that still hold."""
         waiting = {message for _, message in self.state.messages}
+        self.requests.tune_to(self.state.plan.cursor)
         self._file.open(metadata, date)
+        self.requests.log_tuned(waiting)
         self._redating.mark_file(self._primary.anchor(self.state.plan.cursor))
         for line in (line for each in self._devices.values() for line in each.lasting_warnings):
             if line not in waiting:

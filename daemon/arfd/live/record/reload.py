@@ -80,9 +80,12 @@ def _outputs(rig: Rig, recorder: RecorderConfig) -> set[str]:
 
 
 def _triggering(rig: Rig, recorder: RecorderConfig) -> set[tuple[str, str]]:
-    names = rig.trigger_channels(recorder)
-    parts = (part for part in rig.detector_parts() if part.detector.name == recorder.trigger)
-    return {(part.name, c.name) for part in parts for c in part.channels if c.name in names}
+    return {
+        (part.name, name)
+        for part in rig.detector_parts()
+        for name in rig.trigger_channels(recorder, part.detector.name)
+        if any(channel.name == name for channel in part.channels)
+    }
 
 
 @dataclass
@@ -155,7 +158,7 @@ class RecorderReload:
         if self.splits:
             self._start_again(state, now, frame)
         else:
-            stored = {part.detector.name for part in self.old.rig.detector_parts_of(self.was)}
+            stored = self.old.rig.tunable_of(self.was)
             state.tuned = self.new.setup.tuned | {
                 key: values for key, values in state.tuned.items() if owner(key) in stored
             }

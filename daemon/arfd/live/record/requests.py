@@ -1,11 +1,11 @@
 """The log of accepted requests, as one recorder takes it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 import msgspec
 
 from arfd.config.rig import RecorderConfig
-from arfd.config.tuning import owner
+from arfd.config.tuning import Tuned, Values, owner
 from arfd.live.memory.messages import AcceptedRequest, Order
 from arfd.live.memory.run import Run
 from arfd.live.record.file import RecorderFile
@@ -36,6 +36,7 @@ class RequestReader:
     ) -> None:
         self._run, self._recorder, self._file, self._take = run, recorder, file, take
         self._parts = run.rig.detector_parts_of(recorder)
+        self._tunable = run.rig.tunable_of(recorder)
         self._primary = run.ring(run.rig.primary(recorder).name)
         self._pre_frames = round(recorder.pre * self._primary.device.rate)
         self.reload: RecorderReload | None = None
@@ -63,24 +64,54 @@ class RequestReader:
             )
 
     def _note_tuning(self, accepted: AcceptedRequest) -> None:
-        state, rules, outputs = self._file.state, self._run.rig.rules, self._recorder.outputs
+        state, rules = self._file.state, self._run.rig.rules
         for key, values in accepted.tuned.items():
-            name, _, channel = key.partition(".")
-            if part := next((p for p in self._parts if p.detector.name == name), None):
-                later = (tuned[key] for _, tuned in reversed(state.tunings) if key in tuned)
-                if values != next(later, state.tuned.get(key, {})):
-                    ring = self._run.ring(part.device.name)
-                    frame = self._primary.frame_of(ring, accepted.frames.get(part.name, 0))
-                    state.tunings.append((frame, {key: values}))
-                    where = f' on "{channel}"' if channel else ""
-                    self._file.log(f'Detector "{name}" was tuned{where} to {values}.')
-            elif key in rules and rules[key].output in outputs and not accepted.generation:
-                self._file.log(f'Feedback "{name}" was tuned to {values}.')
+            later = (tuned[key] for _, tuned in reversed(state.tunings) if key in tuned)
+            if owner(key) in self._tunable and values != next(later, state.tuned.get(key, {})):
+                state.tunings.append((self._frame_of(accepted, owner(key)), {key: values}))
+                if not (key in rules and accepted.generation):
+                    self._file.log(self._line(key, "was tuned", values))
+        if accepted.generation and state.path:
+            self._log_overrides(accepted.tuned)
         if accepted.generation:  # which lists no channel that has lost its own settings
             own = {key for _, tuned in state.tunings for key in tuned} | state.tuned.keys()
             if gone := [key for key in own if key != owner(key) and key not in accepted.tuned]:
                 frame = self._run.setup.first_frame(self._primary.device)
                 state.tunings.append((frame, {key: {} for key in gone}))
+
+    def _frame_of(self, accepted: AcceptedRequest, name: str) -> int:
+        """Return the primary device's frame at which a detector or a rule is tuned."""
+        rig = self._run.rig
+        if name in rig.rules:
+            part = rig.part_of(rig.rules[name])
+            frame = accepted.frames.get(name, accepted.frames.get(part.name, 0))
+        else:
+            part = next(each for each in self._parts if each.detector.name == name)
+            frame = accepted.frames.get(part.name, 0)
+        return self._primary.frame_of(self._run.ring(part.device.name), frame)
+
+    def _line(self, key: str, verb: str, values: Values) -> str:
+        name, _, channel = key.partition(".")
+        what = "Feedback" if name in self._run.rig.rules else "Detector"
+        where = f' on "{channel}"' if channel else ""
+        return f'{what} "{name}" {verb}{where} to {values}.'
+
+    def _log_overrides(self, tuned: Tuned) -> None:
+        """Log the settings that are not those of the configuration, which the log has too."""
+        configured = self._run.rig.tunable
+        for key, values in tuned.items():
+            if owner(key) in self._tunable and values != configured.get(key, {}):
+                self._file.log(self._line(key, "is tuned", values))
+
+    def log_tuned(self, logged: Container[str]) -> None:
+        """Tell a new file what `tune` has changed, and will soon. It has the `logged` lines."""
+        state = self._file.state
+        self._log_overrides(state.tuned)
+        for frame, tuned in state.tunings:
+            for key, values in tuned.items():
+                line = self._line(key, "was tuned", values)
+                if owner(key) in self._tunable and line not in logged:
+                    self._file.log(line, self._primary.utc_at(frame))
 
     def tune_to(self, start: int) -> None:
         """An entry that begins there is labelled with the settings in force after its `pre`."""

@@ -22,7 +22,7 @@ from arfd.offline.export.inventory import Inventory
 from arfd.offline.export.per import Per
 from arfd.offline.export.request import ExportReport, ExportRequest
 
-Kind = Literal["sounds", "spikes", "points"]
+Kind = Literal["sounds", "spikes", "points", "renditions"]
 
 _BUILT_IN_FIELDS = ("name", "entry", "channel")
 _MOST_DETECTORS = 20
@@ -30,6 +30,7 @@ _FEATURES: dict[Kind, tuple[str, ...]] = {
     "sounds": (*INTERVAL_TIMING, *SOUND_FEATURES),
     "spikes": (*POINT_TIMING, *SPIKE_FEATURES),
     "points": POINT_TIMING,
+    "renditions": ("pitch", "pitch_low", "pitch_high"),
 }
 
 
@@ -54,7 +55,7 @@ class Selection:
         self.events = request.events
         self.classes = chosen_classes(request, found)
         if request.per is Per.ENTRY:
-            self.counted = sorted(found.families if self.events is None else {self.events})
+            self.counted = sorted({self.events} if self.events else found.families - found.derived)
             counts = (f"{name}_{kind}" for name in self.counted for kind in ("count", "rate"))
             self.features = ("duration", *counts, *dict.fromkeys(self.levels(found.channels)))
         elif self.events is None:
@@ -108,7 +109,7 @@ class Selection:
             self.detectors[settings] = None
         channel, notices = source.channel, self._report.notices
         if channel is None:
-            if source.kind != "points":
+            if source.kind in ("sounds", "spikes"):
                 notices.add(
                     f'{path}: "{source.events.name}" has no channel: some features are missing.'
                 )
@@ -184,7 +185,7 @@ def _default_events(found: Inventory) -> str:
     families, detectors = found.families - {spec.SKIPPED}, found.detectors
     if spec.LABELS in families:
         return spec.LABELS
-    candidates = sorted(detectors or set(families) - spec.RESERVED_NAMES)
+    candidates = sorted(detectors or families - spec.RESERVED_NAMES - found.derived)
     if len(candidates) == 1:
         return candidates[0]
     if not families:
@@ -217,6 +218,8 @@ def _events_named(entry: Entry, name: str, wanted: str | None) -> Iterator[Chose
 
 
 def _kind(events: Dataset, options: list[StoredChannel]) -> Kind:
+    if events.is_feedback:
+        return "renditions"
     if events.says_spikes:
         return "spikes"
     if "stop" in events.fields:
@@ -228,7 +231,7 @@ def _kind(events: Dataset, options: list[StoredChannel]) -> Kind:
 def _one_channel(
     entry: Entry, events: Dataset, kind: Kind, options: list[StoredChannel]
 ) -> StoredChannel | None:
-    if kind == "points" or not options:
+    if kind in ("points", "renditions") or not options:
         return None
     likely = [c for c in options if (c.is_acoustic if kind == "sounds" else c.is_neural)] or options
     names = dict.fromkeys(channel.dataset.name for channel in likely)

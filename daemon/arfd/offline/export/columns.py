@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,8 @@ class SeenValues:
     classes: set[tuple[str | None, ...]] = field(default_factory=set)
     place: dict[str, set[str]] = field(default_factory=dict)
     metadata: dict[str, set[str]] = field(default_factory=dict)
+    texts: dict[str, set[str]] = field(default_factory=dict)
+    numbers: set[str] = field(default_factory=set)
     has_stops: bool = False
 
     def add(self, batch: RowBatch) -> None:
@@ -45,6 +48,10 @@ class SeenValues:
             for key, value in values.items():
                 if value and len(known.setdefault(key, set())) <= MAX_CHOICES:
                     known[key].add(value)
+        self.numbers.update(batch.numbers)
+        for key, column in batch.texts.items():
+            if len(self.texts.setdefault(key, set())) <= MAX_CHOICES:
+                self.texts[key].update(filter(None, column))
 
 
 @dataclass(frozen=True)
@@ -117,12 +124,25 @@ class TableColumns:
             self._add(Column("start", digits=12), lambda batch: batch.starts.tolist())
         if seen.has_stops:
             self._add(Column("stop", digits=12), lambda batch: np.asarray(batch.stops).tolist())
-        if is_csv and tuple(classes) != ("name",):
+        is_feedback = "pitch_low" in self._taken  # its columns have the names of its fields
+        if is_csv and (is_feedback or tuple(classes) != ("name",)):
             self._add(Column("name", "string"), lambda batch: batch.names)
         self._taken.add("name")
+        if is_feedback:
+            self._add_own(seen, hidden, is_csv)
         for key in sorted({*seen.metadata, *(["animal"] if is_csv else ())} - {*hidden}):
             values = seen.metadata.get(key, set())
             self._add_text(key, values, lambda batch, key=key: batch.metadata.get(key))
+        if not is_feedback:  # after the metadata, whose columns keep their names
+            self._add_own(seen, hidden, is_csv)
+
+    def _add_own(self, seen: SeenValues, hidden: Sequence[str], is_csv: bool) -> None:
+        """Add the context that differs from row to row."""
+        for key, values in seen.texts.items():
+            if key not in hidden and (values or is_csv):
+                self._add_texts(key, values, partial(_own_texts, key))
+        for key in sorted(seen.numbers):
+            self._add(Column(key), partial(_own_numbers, key))
 
     def _add_places(self, keys: Sequence[str], seen: SeenValues) -> None:
         for key in keys:
@@ -130,11 +150,15 @@ class TableColumns:
                 self._add_text(key, seen.place[key], lambda batch, key=key: batch.place[key])
 
     def _add_text(self, name: str, values: set[str], get: Callable[..., str | None]) -> None:
+        self._add_texts(name, values, lambda batch: [get(batch)] * len(batch.ids))
+
+    def _add_texts(self, name: str, values: set[str], get: Fill) -> None:
         spell = hierarchy.encode_value if self._harff else str
 
         def fill(batch: RowBatch) -> list[str | None]:
-            value = get(batch)
-            return [spell(value) if value else None] * len(batch.ids)
+            texts = get(batch)
+            spelled = {text: spell(text) for text in set(texts) if text}
+            return list(map(spelled.get, texts))
 
         if len(values) <= MAX_CHOICES:
             self._add(Column(name, "nominal", tuple(sorted(map(spell, values)))), fill)
@@ -214,6 +238,14 @@ def _unlike(baseline: Baseline, column: Column) -> UsageError:
         f'{baseline.path} has the attribute "{column.name}", which this export has not. '
         "Use the same --events, --per and bins as for the baseline."
     )
+
+
+def _own_texts(key: str, batch: RowBatch) -> list[str]:
+    return batch.texts.get(key) or [""] * len(batch.ids)
+
+
+def _own_numbers(key: str, batch: RowBatch) -> list[float]:
+    return batch.numbers.get(key) or [np.nan] * len(batch.ids)
 
 
 def _constant(value: object) -> Fill:

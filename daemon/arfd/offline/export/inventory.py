@@ -23,6 +23,7 @@ class Inventory:
     entries: dict[Path, list[str]] = field(default_factory=dict)
     families: set[str] = field(default_factory=set)
     detectors: set[str] = field(default_factory=set)
+    derived: set[str] = field(default_factory=set)  # families that repeat other events
     datasets: dict[str, str] = field(default_factory=dict)  # event datasets, with their families
     channels: dict[str, None] = field(default_factory=dict)  # those that --channel allows
     other_channels: set[str] = field(default_factory=set)
@@ -42,7 +43,9 @@ class Inventory:
             family = self.datasets[events.name] = entry.family(events)
             self.families.add(family)
             self.fields.update(events.fields)
-            if spec.CHANNEL in events.attrs:
+            if events.is_derived:
+                self.derived.add(family)
+            elif spec.CHANNEL in events.attrs:
                 self.detectors.add(family)
         available = entry.channels
         chosen = [c.name for c in available if wanted is None or c.is_named(wanted)]

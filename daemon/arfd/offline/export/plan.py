@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from arfd.arf.errors import naming
 from arfd.arf.model.entry import ENTRY_LABEL, Entry
-from arfd.arf.model.spec import LABELS
+from arfd.arf.model.spec import EVENT_KINDS, LABELS, PLAYED
 from arfd.arf.read.events import StoredEvents, entry_id, read_events, read_rows, texts_of
+from arfd.arf.read.feedback import unstored_notices
 from arfd.arf.read.reader import ArfReader, text
 from arfd.arf.read.samples import Doubles
 from arfd.errors import ArfdError
@@ -20,10 +21,12 @@ from arfd.offline.export.inventory import Inventory, Repeats
 from arfd.offline.export.measure import Job, LevelJob, SoundJob, SpikeJob
 from arfd.offline.export.per import Per
 from arfd.offline.export.request import ExportReport, ExportRequest
+from arfd.responses.overlaps import StimulusSpans
 from arfd.support.text import count
 from arfd.tables.hierarchy import AND
 
-_BATCH_ROWS = {"sounds": 500, "spikes": 4000, "points": 4000}
+_BATCH_ROWS = {"sounds": 500, "spikes": 4000, "points": 4000, "renditions": 4000}
+DURING_STIMULUS = "during_stimulus"
 _SOUND_S_PER_SPIKE = 0.002  # for the cost
 _SAMPLES_PER_SOUND_S = 400_000
 
@@ -44,6 +47,9 @@ class RowBatch:
     values: Doubles
     # By ID, for HARFF, where an example may have several.
     more_classes: dict[str, list[tuple[str | None, ...]]] = field(default_factory=dict)
+    # Context columns that differ from row to row.
+    texts: dict[str, list[str]] = field(default_factory=dict)
+    numbers: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,20 @@ class Step:
     job: Job | None
     cost: float  # about as much work as this many seconds of sound
     done: float  # entries finished once this is
+
+
+def _add_trial_fields(
+    arf: ArfReader, entry: Entry, events: StoredEvents, kept: NDArray[np.intp], batch: RowBatch
+) -> None:
+    """Give rows of `feedback` or `played` what their rule measured and decided."""
+    dataset = events.dataset
+    if dataset.is_feedback or dataset.fields == tuple(EVENT_KINDS[PLAYED].fields):
+        rows = read_rows(arf, entry.name, dataset.name, events.rows[kept])
+        batch.texts = {key: list(map(text, rows[key])) for key in ("rule", "outcome")}
+        if dataset.is_feedback:
+            batch.values = np.column_stack([rows[key] for key in batch.features])
+        else:
+            batch.numbers = {"pitch": rows["pitch"].tolist()}
 
 
 class RowPlanner:
@@ -90,6 +110,8 @@ class RowPlanner:
             with ArfReader(path) as arf:
                 for name in names:
                     yield arf, arf.entry(name)
+                if self._chosen.what == "renditions":
+                    self._report.notices.add(*unstored_notices(arf))
         except ArfdError as error:
             self._report.fail(f"Left out the rest of a file that changed meanwhile: {error}")
 
@@ -97,12 +119,14 @@ class RowPlanner:
         wanted, channels = self._request.channel, self._chosen.channels_of(entry)
         owners = {None, *(name for c in channels for name in (c.name, c.dataset.name))}
         known = {"duration": entry.duration or np.nan}
+        stimuli = StimulusSpans(arf, entry)
         for name in self._chosen.counted:
             total = 0
             for dataset in entry.event_datasets(name):
                 if wanted is None or entry.owner(dataset) in owners:
                     try:
-                        total += int(np.sum(~self._tally(read_events(arf, entry, dataset)).cut))
+                        events = self._tally(read_events(arf, entry, dataset))
+                        total += int(self._wanted(events, stimuli.overlapping(events)).sum())
                     except ArfdError as error:
                         self._fail(arf, entry, error)
                         return
@@ -152,7 +176,7 @@ class RowPlanner:
             return
         starts = events.seconds(events.starts)
         stops = None
-        if source.kind == "sounds" and events.stops is not None:
+        if source.kind in ("sounds", "renditions") and events.stops is not None:
             stops = events.seconds(events.stops)
         leads = self._leads(entry, source, events)
         example = np.cumsum(leads) - 1
@@ -172,10 +196,12 @@ class RowPlanner:
                 path = tuple(fields[name][row] for name in self._chosen.classes)
                 more.setdefault(number, []).append(path)
 
+        stimuli = None if stops is None else StimulusSpans(arf, entry).names_of(events)
+        is_overlapping = np.zeros(len(starts), bool) if stimuli is None else stimuli.astype(bool)
+        wanted = self._wanted(events, is_overlapping) & leads
         size = _BATCH_ROWS[source.kind]
         for first in range(0, len(starts), size):
-            whole = ~events.cut[first : first + size] & leads[first : first + size]
-            if not len(kept := first + np.flatnonzero(whole)):
+            if not len(kept := first + np.flatnonzero(wanted[first : first + size])):
                 continue
             ids = events.ids(entry, slice(first, first + size))
             fields = self._fields(arf, entry, events, kept, {**place, **metadata})
@@ -197,14 +223,26 @@ class RowPlanner:
                     ids[i - first]: more[example[i]] for i in kept if more and example[i] in more
                 },
             )
+            _add_trial_fields(arf, entry, events, kept, batch)
+            if stimuli is not None:
+                batch.texts[DURING_STIMULUS] = stimuli[kept].tolist()
             job: Job | None = None
             cost = _SOUND_S_PER_SPIKE * len(kept)
-            if batch.stops is not None:
+            if source.kind == "sounds" and batch.stops is not None:
                 job = SoundJob(entry.name, source.channel, batch.starts, batch.stops)
                 cost += float(np.sum(batch.stops - batch.starts))
             elif source.kind == "spikes":
                 job = SpikeJob(entry.name, source, events.rows[kept], batch.starts)
             yield batch, job, cost, min((first + size) / len(starts), 1)
+
+    def _wanted(self, events: StoredEvents, is_overlapping: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Return which events are exported, and count the sounds that overlap a stimulus."""
+        overlapping = int(np.sum(is_overlapping & ~events.cut))
+        if not self._request.without_stimuli:
+            self._report.during_stimuli += overlapping
+            return ~events.cut
+        self._report.left_out["during a stimulus"] += overlapping
+        return ~events.cut & ~is_overlapping
 
     def _leads(self, entry: Entry, source: ChosenEvents, events: StoredEvents) -> NDArray[np.bool_]:
         """Which events begin a row. In HARFF, labels with the very same times are one example."""

@@ -31,6 +31,7 @@ class ExportRequest:
     window: Window | None = None
     bin_s: float | None = None
     stimuli: str | None = None
+    without_stimuli: bool = False
 
     @property
     def form(self) -> Form:
@@ -44,6 +45,8 @@ class ExportRequest:
 
     def validate(self) -> None:
         check_bins(self.window, self.bin_s)
+        if self.without_stimuli and self.per is Per.STIMULUS:
+            raise UsageError("--without-stimuli is for sounds. Leave it out with --per stimulus.")
         name = self.out.name
         if (
             self.form == "harff"
@@ -75,6 +78,7 @@ class ExportReport:
     rows: int = 0
     columns: int = 0
     left_out: Counter[str] = field(default_factory=Counter)  # events, by reason
+    during_stimuli: int = 0  # sounds that overlap one, and were kept
     notices: Notices = field(default_factory=Notices)
     failures: list[str] = field(default_factory=list)  # what could not be read
 

@@ -28,7 +28,7 @@ from arfd.offline.export.inventory import Inventory, nothing_written, take_inven
 from arfd.offline.export.measure import Task
 from arfd.offline.export.output import write_table
 from arfd.offline.export.per import Per
-from arfd.offline.export.plan import RowBatch, RowPlanner, Step
+from arfd.offline.export.plan import DURING_STIMULUS, RowBatch, RowPlanner, Step
 from arfd.offline.export.request import ExportReport, ExportRequest
 from arfd.offline.export.responses import ResponseRows
 from arfd.offline.export.workers import workers
@@ -81,6 +81,8 @@ def _export(
                     pickle.dump(batch, spool)
             if not report.rows:
                 raise nothing_written(report, f'There are no events "{chosen.events}" to export.')
+            if report.during_stimuli:
+                report.notices.add(_overlap_notice(request, report.during_stimuli))
             if not all(map(all, seen.classes)):
                 report.notices.add(
                     f"Some rows lack {' or '.join(chosen.classes)}, and have no class."
@@ -103,6 +105,17 @@ def _export(
     except OSError as error:
         raise ArfdError(f"Cannot write {request.out}: {error.strerror or error}.") from None
     return report
+
+
+def _overlap_notice(request: ExportRequest, sounds: int) -> str:
+    column = f'The column "{DURING_STIMULUS}" names it' + " (add --context)" * (
+        not request.has_context
+    )
+    remedy = "Add" if request.per is Per.ENTRY else f"{column}. Add"
+    return (
+        f"{count(sounds, 'sound overlaps', 'sounds overlap')} a stimulus, which the microphone may "
+        f"have heard. {remedy} --without-stimuli to leave them out."
+    )
 
 
 def _measure(
@@ -165,6 +178,8 @@ def _fit_for_harff(batch: RowBatch, classes: Sequence[str], report: ExportReport
         names=[batch.names[row] for row in kept],
         classes=[batch.classes[row] for row in kept],
         values=batch.values[kept],
+        texts={key: [column[row] for row in kept] for key, column in batch.texts.items()},
+        numbers={key: [column[row] for row in kept] for key, column in batch.numbers.items()},
     )
 
 
@@ -189,6 +204,7 @@ def _comments(
         "channel": request.channel,
         "per": request.per,
         "stimuli": request.stimuli,
+        "without_stimuli": request.without_stimuli,
         "classes": ",".join(chosen.classes),
         "context": request.context,
         "sparse": request.sparse,

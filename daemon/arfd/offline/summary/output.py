@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -10,8 +10,9 @@ from typing import Any
 
 from arfd.errors import ArfdError
 from arfd.offline.summary.tally import PERIOD_FORMATS, UNDATED, Totals
-from arfd.support.figures import COLOURS, png_figure, printable
+from arfd.support.figures import COLOURS, date_axis, png_figure, printable
 from arfd.support.files import replacing
+from arfd.support.text import aligned
 from arfd.tables.write_csv import guard
 
 Rows = dict[tuple[str, str], Totals]
@@ -39,12 +40,10 @@ def lines(rows: Rows, per: str) -> Iterator[str]:
         listened = "unknown" if each.listened_s is None else _clock(each.listened_s)
         cells = (_clock(each.recorded_s), *counts, _lost(each), listened)
         table.append([printable(animal, 60), period, *cells])
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for row in table:
-        sized = enumerate(zip(row, widths, strict=True))
-        yield "  ".join(
-            cell.rjust(width) if n > 1 else cell.ljust(width) for n, (cell, width) in sized
-        )
+    if any(each.during_stimuli for each in rows.values()):
+        apart = ["during stimuli", *(f"{each.during_stimuli:,}" for each in rows.values())]
+        table = [[*row, cell] for row, cell in zip(table, apart, strict=True)]
+    return aligned(table, texts=2)
 
 
 def write_csv(rows: Rows, per: str, out: Path) -> None:
@@ -66,8 +65,6 @@ def draw(rows: Rows, per: str, events: str, out: Path) -> None:
     if not 0 < len(animals) <= _MOST_ANIMALS:
         raise ArfdError(f"A picture shows 1 to {_MOST_ANIMALS} animals with dates. Write a CSV.")
     with png_figure(out) as figure:
-        from matplotlib import dates
-
         figure.set_size_inches(12, 1 + 1.4 * len(animals))
         grid = figure.subplots(len(animals), 2, sharex=True, squeeze=False)
         for axes, (animal, found) in zip(grid, animals.items(), strict=True):
@@ -76,13 +73,13 @@ def draw(rows: Rows, per: str, events: str, out: Path) -> None:
         grid[0, 0].set_title(
             "minutes listened (grey), recorded, and lost (orange); triangles: gaps"
         )
-        grid[0, 1].set_title(printable(events, 80))
-        axis = grid[0, 0].xaxis
-        axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))  # type: ignore[no-untyped-call]
+        has_apart = any(each.during_stimuli for each in rows.values())
+        grid[0, 1].set_title(printable(events, 60) + "; grey: during stimuli" * has_apart)
+        date_axis(grid[0, 0])
 
 
 def _draw_animal(time: Any, events: Any, found: dict[datetime, Totals], step: timedelta) -> None:
-    def bars(axes: Any, heights: list[float], colour: str, bottom: Any = 0) -> None:
+    def bars(axes: Any, heights: Sequence[float], colour: str, bottom: Any = 0) -> None:
         # An edge keeps a bar in sight that is narrower than a pixel, as an hour is among months.
         edges = [0.7 if height else 0 for height in heights]
         style = {"align": "edge", "color": colour, "edgecolor": colour, "linewidth": edges}
@@ -104,4 +101,6 @@ def _draw_animal(time: Any, events: Any, found: dict[datetime, Totals], step: ti
         in_layout=False,  # with no gap, the layout would make room for a mark at the origin
     )
     bars(events, [each.events for each in found.values()], COLOURS[2])
+    apart = [each.during_stimuli for each in found.values()]
+    bars(events, apart, _LISTENED_COLOUR, [each.events for each in found.values()])
     events.set_ylim(bottom=0)

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -13,16 +13,17 @@ import numpy as np
 
 from arfd.arf.errors import Damaged
 from arfd.arf.model import spec
+from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.events import read_events
 from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError
+from arfd.responses.overlaps import StimulusSpans, holds_sounds
 from arfd.support.progress import Progress
 
 UNDATED = "no date"
 PERIOD_FORMATS = {"day": "%Y-%m-%d", "hour": "%Y-%m-%d %H:00"}
 
-_ANIMAL_KEYS = ("animal", "bird", "subject")
 # Counted only if they are asked for.
 _ASIDE = {spec.SKIPPED} | {name for name, k in spec.EVENT_KINDS.items() if not k.is_summarised}
 _YEARS_S = (0, 2e10)
@@ -35,6 +36,7 @@ class Share(NamedTuple):
     period: str
     seconds: float
     events: int
+    during_stimuli: int = 0  # sounds that are not among the events
 
 
 class EntryTally(NamedTuple):
@@ -73,6 +75,7 @@ class Totals:
     lost_s: float = 0.0
     unmeasured_gaps: int = 0  # whose length nobody knows
     listened_s: float | None = 0.0  # None if some file does not show it
+    during_stimuli: int = 0
 
 
 def periods(start: float, stop: float, per: str) -> Iterator[tuple[str, float, float]]:
@@ -103,36 +106,36 @@ def tally_file(per: str, events: str | None, path: Path, progress: Progress) -> 
             identity = (entry.uuid or path, name, entry.timestamp)
             run = str(entry.attrs.get(spec.RUN, ""))
             recorder = re.sub(r"_\d+$", "", entry.name) if run else path.stem
-            animal = _animal(entry.text_metadata, recorder)
+            animal = spec.animal_in(entry.text_metadata) or recorder
             tally.entries.append(EntryTally(identity, animal, entry.timestamp or 0, shares, run))
-            tally.families |= {entry.family(each) for each in entry.event_datasets()}
+            tally.families |= {entry.family(each) for each in _counted(entry, None)}
             tally.families |= {events} if events and entry.event_datasets(events) else set()
             tally.rates |= {str(c.dataset.attrs.get(spec.DEVICE)): c.rate for c in entry.channels}
         tally.gaps = arf.table(spec.GAPS)
         for row in arf.table(spec.LISTENED):
             try:
-                animal = _animal(json.loads(row["metadata"]), row["recorder"])
+                animal = spec.animal_in(json.loads(row["metadata"])) or row["recorder"]
                 tally.listened.append(Span(animal, float(row["start"]), float(row["stop"])))
                 tally.listening_runs.add(row["run"])
             except (AttributeError, KeyError, TypeError, ValueError):
                 raise Damaged(f"{path} is damaged: {spec.LISTENED} cannot be read.") from None
-    tally.families -= _ASIDE - {events}
     return tally
 
 
-def _animal(given: Mapping[str, str], recorder: str) -> str:
-    metadata = {key.lower(): value for key, value in given.items()}
-    return next(filter(None, map(metadata.get, _ANIMAL_KEYS)), recorder)
+def _counted(entry: Entry, events: str | None) -> list[Dataset]:
+    found = entry.event_datasets(events)
+    return [each for each in found if events or not (each.name in _ASIDE or each.is_derived)]
 
 
 def _shares(arf: ArfReader, entry: Entry, per: str, events: str | None) -> list[Share]:
-    datasets = [each for each in entry.event_datasets(events) if events or each.name not in _ASIDE]
-    total, clock = sum(each.length for each in datasets), entry.clock
-    if entry.timestamp is None:
-        return [Share(UNDATED, entry.duration, total)]
-    pieces = list(periods(entry.timestamp, clock.unix_time(entry.duration), per))
-    counts = np.zeros(len(pieces), int)
-    for dataset in datasets if len(pieces) > 1 else ():
+    datasets, clock, stimuli = _counted(entry, events), entry.clock, StimulusSpans(arf, entry)
+    pieces = [(UNDATED, 0.0, entry.duration)]
+    if entry.timestamp is not None:
+        pieces = list(periods(entry.timestamp, clock.unix_time(entry.duration), per))
+    counts, heard = np.zeros((2, len(pieces)), int)
+    for dataset in datasets:
+        if len(pieces) == 1 and not (stimuli.spans and holds_sounds(entry, dataset)):
+            continue
         try:
             found = read_events(arf, entry, dataset)
         except ArfdError:  # events with no usable times count where their entry begins
@@ -140,8 +143,10 @@ def _shares(arf: ArfReader, entry: Entry, per: str, events: str | None) -> list[
         times = clock.unix_time(found.seconds(found.starts))
         places = np.searchsorted([start for _, start, _ in pieces[1:]], times, side="right")
         counts += np.bincount(places, minlength=len(pieces))
-    counts[0] += total - counts.sum()
-    return [Share(name, b - a, int(n)) for (name, a, b), n in zip(pieces, counts, strict=True)]
+        heard += np.bincount(places[stimuli.overlapping(found)], minlength=len(pieces))
+    counts[0] += sum(each.length for each in datasets) - counts.sum()
+    rows = zip(pieces, counts.tolist(), heard.tolist(), strict=True)
+    return [Share(name, b - a, every - apart, apart) for (name, a, b), every, apart in rows]
 
 
 def add_up(files: list[FileTally], per: str) -> dict[tuple[str, str], Totals]:
@@ -153,6 +158,7 @@ def add_up(files: list[FileTally], per: str) -> dict[tuple[str, str], Totals]:
         for share in entry.shares:
             totals[entry.animal, share.period].recorded_s += share.seconds
             totals[entry.animal, share.period].events += share.events
+            totals[entry.animal, share.period].during_stimuli += share.during_stimuli
     gaps = _gaps(files)
     for animal, start, length_s in gaps:
         first = totals[animal, next(periods(start, start, per))[0]]

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from arfd.detectors.syllable_tracker import LONGEST_HOPS, SHORTEST_HOPS
 from arfd.detectors.syllables import HIGHEST_RATE
 from arfd.detectors.values import TOP
 from arfd.errors import ArfdError, UsageError
+from arfd.responses.overlaps import StimulusSpans
 from arfd.support.progress import Progress
 
 _AROUND_S = 5.0  # what lies further from every label is not read
@@ -40,6 +42,7 @@ class LabelledChannel:
     entry: str
     channel: StoredChannel
     labels: list[ClipLabel]  # in samples, in order, and not overlapping
+    masked: list[tuple[int, int]]  # stimuli, and the labels that overlap them
 
 
 @dataclass
@@ -50,6 +53,7 @@ class Survey:
     channels: set[str] = field(default_factory=set)
     animals: set[str] = field(default_factory=set)
     unusable: int = 0
+    during_stimuli: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +84,11 @@ def survey(wanted: str | None, path: Path) -> Survey:
             for channel, dataset in sources[:1]:
                 labels = _labels(arf, entry, channel, dataset)
                 found.unusable += dataset.length - len(labels)
-                if labels:
+                own = _without_stimuli(arf, entry, channel, labels)
+                found.during_stimuli += len(labels) - len(own.labels)
+                if own.labels:
                     _check_rate(path, entry, channel)
-                    found.labelled.append(LabelledChannel(entry.name, channel, labels))
+                    found.labelled.append(own)
                     found.animals.add(entry.text_metadata.get("animal", ""))
     return found
 
@@ -130,6 +136,18 @@ def _labels(
     return labels
 
 
+def _without_stimuli(
+    arf: ArfReader, entry: Entry, channel: StoredChannel, labels: list[ClipLabel]
+) -> LabelledChannel:
+    """Set aside what the speaker may have made. It is learnt neither as song nor as noise."""
+    stimuli, reader = StimulusSpans(arf, entry), ChannelReader(arf, entry.name, channel)
+    spans = np.array([label[:2] for label in labels], int).reshape(-1, 2)
+    is_masked = stimuli.names_over(*channel.timebase.seconds(spans.T)).astype(bool)
+    played = reader.index(np.array([each[:2] for each in stimuli.spans]).reshape(-1, 2))
+    masked = [(start, stop) for start, stop in (*played.tolist(), *spans[is_masked].tolist())]
+    return LabelledChannel(entry.name, channel, list(compress(labels, ~is_masked)), masked)
+
+
 def read_clips(
     labelled: list[LabelledChannel], top_hz: float, path: Path, progress: Progress
 ) -> list[Clip]:
@@ -155,8 +173,11 @@ def read_clips(
                     for (start, stop), i in rows
                     if start < stop
                 ]
+                known, origin = np.ones(len(powers), bool), first + meter.edge(0)
+                for span in each.masked:
+                    known[slice(*(max(round((at - origin) / meter.hop), 0) for at in span))] = False
                 if own:
-                    clips.append(Clip((path, each.entry), powers, own, np.ones(len(powers), bool)))
+                    clips.append(Clip((path, each.entry), powers, own, known))
     return clips
 
 

@@ -62,12 +62,13 @@ def train(paths: Sequence[Path], channel: str | None, progress: Progress) -> Tra
         return fit(some, names, top_hz, lambda: progress(stage, next(done), total), effort, early)
 
     def found_in(clip: Clip, model: SyllableModel) -> list[ClipLabel]:
-        rows = syllables_in(clip.powers, model).tolist()
-        return [ClipLabel(start, stop, names[number]) for _, start, stop, number in rows]
+        rows = syllables_in(clip.powers, model)[["start", "stop", "name"]].tolist()
+        return [ClipLabel(start, stop, names[number]) for start, stop, number in rows]
 
     scout = fitted("Looking for unlabelled song", list(map(_near, clips)), _SCOUT_EFFORT, False)
+    known_hops = sum(int(clip.known.sum()) for clip in clips)
     clips = [_without_song(clip, found_in(clip, scout), len(names)) for clip in clips]
-    if unlabelled_s := HOP_S * sum(int((~clip.known).sum()) for clip in clips):
+    if (unlabelled_s := HOP_S * (known_hops - sum(int(c.known.sum()) for c in clips))) > 0:
         notices.append(f"Left out {unlabelled_s:.1f} s that seem to be song without labels.")
 
     kept, held = _hold_out(clips, names)
@@ -85,6 +86,8 @@ def _notices(surveys: list[Survey], given: Counter[str], counts: Counter[str]) -
             f"Left out {count(unusable, 'label')}: shorter than 4 ms, longer than 1.5 s, "
             "or around another."
         )
+    if masked := sum(found.during_stimuli for found in surveys):
+        notices.append(f"Left out {count(masked, 'label')} during a stimulus.")
     if given[""]:
         notices.append(f"{count(given[''], 'label')} without a name can teach only boundaries.")
     if rare := sorted(set(given) - set(counts) - {""}):
@@ -119,7 +122,7 @@ def _near(clip: Clip) -> Clip:
     known = np.zeros_like(clip.known)
     for start, stop, _ in clip.labels:
         known[max(start - _NEAR_HOPS, 0) : stop + _NEAR_HOPS] = True
-    return replace(clip, known=known)
+    return replace(clip, known=known & clip.known)
 
 
 def _without_song(clip: Clip, found: list[ClipLabel], names: int) -> Clip:
@@ -128,7 +131,8 @@ def _without_song(clip: Clip, found: list[ClipLabel], names: int) -> Clip:
     for start, stop, _ in clip.labels:
         labelled[start:stop] = True
     runs: list[list[ClipLabel]] = []
-    for each in (each for each in found if not labelled[each.start : each.stop].any()):
+    is_spoken_for = labelled | ~clip.known
+    for each in (each for each in found if not is_spoken_for[each.start : each.stop].any()):
         last = runs[-1][-1].stop if runs else -_BOUT_GAP_HOPS
         if each.start - last >= _BOUT_GAP_HOPS or labelled[last : each.start].any():
             runs.append([])

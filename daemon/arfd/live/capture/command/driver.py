@@ -1,6 +1,7 @@
 """A program that writes frames to its standard output, as a device."""
 
 import shutil
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
@@ -29,9 +30,9 @@ class CommandKeys(DeviceKeys, kw_only=True):
     framed: bool = False
     timeout: Annotated[float, Meta(ge=0.1, le=600)] = 5.0
 
-    def resolve(self, folder: Path) -> dict[str, Any]:
+    def resolve(self, folder: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
         command = [expand(self.command[0]), *self.command[1:]]
-        return super().resolve(folder) | {"command": command, "folder": str(folder)}
+        return super().resolve(folder, inputs) | {"command": command, "folder": str(folder)}
 
 
 class CommandDriver(Driver):

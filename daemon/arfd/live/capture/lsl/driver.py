@@ -1,6 +1,7 @@
 """The `lsl` kind of device: its keys, and waiting for its stream."""
 
 import time
+from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -40,9 +41,9 @@ class LslKeys(DeviceKeys, kw_only=True):
     format: Literal["int16", "int32", "float32"] = "float32"
     timeout: Annotated[float, Meta(ge=0.1, le=600)] = 5.0
 
-    def resolve(self, folder: Path) -> dict[str, Any]:
+    def resolve(self, folder: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
         names = [self.markers] if isinstance(self.markers, str) else self.markers
-        return super().resolve(folder) | {"markers": list(dict.fromkeys(names))}
+        return super().resolve(folder, inputs) | {"markers": list(dict.fromkeys(names))}
 
 
 class LslDriver(Driver):

@@ -62,7 +62,7 @@ def apply_edit(
         metadata=metadata,
         running={name: each.running for name, each in changes.recorders.items()},
         tuned=changes.tuned(rig),
-        log=checked.warnings + kept_notices,
+        log=checked.warnings,
         dropped=dropped,
         disks=list(groups.values()),
         disk_names=list(groups),

@@ -123,7 +123,7 @@ def _examine(run: Run, job: EditJob, outcome: Outcome) -> None:
         n: why for n, why in report.absent.items() if opened[n].settings.get("device") not in held
     }
     preflight.refuse_absent(config, found.absent, absent)
-    warnings = found.warnings + preflight.warnings(rig, report)
+    warnings = found.warnings + preflight.warnings(rig, report, library.by_output)
     warnings += [
         f'Device "{name}" could not be tried beforehand. Look at `arfctl status`.'
         for name in report.absent

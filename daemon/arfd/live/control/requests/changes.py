@@ -43,12 +43,16 @@ def _unedited(configured: Mapping[str, Any], found: Mapping[str, Override]) -> d
     return {k: o for k, o in found.items() if o.configured == configured.get(k) != o.value}
 
 
-def _listed(values: Mapping[str, Any]) -> str:
+def listed(values: Mapping[str, Any]) -> str:
     return " ".join(f"{k}={'(unset)' if v is None else v}" for k, v in values.items())
 
 
 def metadata_of(recorder: RecorderConfig, changes: RecorderChanges) -> dict[str, str]:
     return _over(overridden(recorder.metadata, changes.overrides), changes.until_stop)
+
+
+def stopped_among(recorders: Mapping[str, RecorderChanges]) -> set[str]:
+    return {name for name, each in recorders.items() if not each.running}
 
 
 def check_settings(rig: Rig, sounds: Sounds, name: str, tuned: Tuned) -> None:
@@ -63,7 +67,10 @@ def check_settings(rig: Rig, sounds: Sounds, name: str, tuned: Tuned) -> None:
 
 
 def check_recorders(rig: Rig, recorders: Mapping[str, RecorderChanges]) -> None:
-    """The metadata must give every recorder a file of its own, now and after a `stop`."""
+    """Raise unless each running recorder has a file of its own, now and after a `stop`.
+
+    A stopped one may name another's file meanwhile, as when two animals swap boxes.
+    """
     now = {name: metadata_of(r, recorders[name]) for name, r in rig.recorders.items()}
     later = {
         name: overridden(r.metadata, recorders[name].overrides) for name, r in rig.recorders.items()
@@ -71,7 +78,7 @@ def check_recorders(rig: Rig, recorders: Mapping[str, RecorderChanges]) -> None:
     for metadata in (now, later):
         for values in metadata.values():
             check_metadata(values)
-        pattern.check_distinct(rig, metadata)
+        pattern.check_distinct(rig, metadata, stopped_among(recorders))
 
 
 class Notices(NamedTuple):
@@ -111,7 +118,7 @@ def _reconciled_recorders(
         old = before[name]
         if values := _given(old.overrides) | old.until_stop:
             dropped.append(
-                f'Recorder "{name}" is gone, and with it what was set: {_listed(values)}.'
+                f'Recorder "{name}" is gone, and with it what was set: {listed(values)}.'
             )
         if old.running == (old.mode == "manual"):
             op = "start" if old.running else "stop"
@@ -124,16 +131,16 @@ def _recorder_notices(
 ) -> Iterator[str]:
     name = recorder.name
     if was != name and (values := _given(now.overrides) | now.until_stop):
-        yield f'Recorder "{name}" takes over what was set on "{was}": {_listed(values)}.'
+        yield f'Recorder "{name}" takes over what was set on "{was}": {listed(values)}.'
     if old.inputs not in ([], now.inputs) and (values := _given(now.overrides) | now.until_stop):
         yield (
             f'Recorder "{name}" has other inputs now. What was set stays with its name, and does '
-            f"not follow the old inputs: {_listed(values)}. Check that this is meant."
+            f"not follow the old inputs: {listed(values)}. Check that this is meant."
         )
     if values := _beaten(recorder.metadata, old.overrides):
-        yield f'Recorder "{name}" drops what was set, since the edit wins: {_listed(values)}.'
+        yield f'Recorder "{name}" drops what was set, since the edit wins: {listed(values)}.'
     if old.until_stop and not now.until_stop:
-        yield f'Recorder "{name}" drops the metadata of its `start`: {_listed(old.until_stop)}.'
+        yield f'Recorder "{name}" drops the metadata of its `start`: {listed(old.until_stop)}.'
     if old.running == (old.mode == "manual") and old.running != now.running:
         what = (
             "is stopped, though it had been started"
@@ -151,15 +158,13 @@ def _reconciled_detectors(
     for name, settings in rig.tunable.items():
         detectors[name] = _unedited(settings, overrides := before.get(name, {}))
         if values := _beaten(settings, overrides):
-            dropped.append(
-                f'"{name}" drops what was tuned, since the edit wins: {_listed(values)}.'
-            )
+            dropped.append(f'"{name}" drops what was tuned, since the edit wins: {listed(values)}.')
         tuned = {name: overridden(settings, detectors[name])}
         try:
             check_settings(rig, sounds, name, tuned)
         except ArfdError as error:
             values, detectors[name], tuned = _given(detectors[name]), {}, {name: settings}
-            dropped.append(f'"{name}" drops what was tuned, {_listed(values)}: {error}')
+            dropped.append(f'"{name}" drops what was tuned, {listed(values)}: {error}')
         for channel in rig.detectors[name].channels if name in rig.detectors else ():
             tried.add(key := channel_key(name, channel))
             if own := before.get(key):
@@ -168,12 +173,12 @@ def _reconciled_detectors(
                     detectors[key] = own
                 except ArfdError as error:
                     values = _given(own)
-                    dropped.append(f'"{name}" drops {_listed(values)} on "{channel}": {error}')
+                    dropped.append(f'"{name}" drops {listed(values)} on "{channel}": {error}')
     for key in sorted(before.keys() - tried):
         if values := _given(before[key]):
             name, _, channel = key.partition(".")
             what = f'"{name}" on "{channel}"' if channel else f'"{name}"'
-            dropped.append(f"{what} is gone, and with it what was tuned: {_listed(values)}.")
+            dropped.append(f"{what} is gone, and with it what was tuned: {listed(values)}.")
     return detectors, dropped
 
 
@@ -219,12 +224,13 @@ class Changes(msgspec.Struct):
         for name, changes in self.recorders.items():
             recorder = rig.recorders[name]
             if not changes.running and recorder.mode != "manual":
-                lines.append(f'Recorder "{name}" stays stopped until `arfctl start`.')
+                rules = ", and its feedback paused," * bool(rig.rules_of(recorder))
+                lines.append(f'Recorder "{name}" stays stopped{rules} until `arfctl start`.')
             if metadata_of(recorder, changes) != recorder.metadata:
                 given = _given(changes.overrides) | changes.until_stop
-                lines.append(f'Recorder "{name}" keeps what was set: {_listed(given)}.')
+                lines.append(f'Recorder "{name}" keeps what was set: {listed(given)}.')
         for key, overrides in self.detectors.items():
-            if values := _listed(_given(overrides)):
+            if values := listed(_given(overrides)):
                 name, _, channel = key.partition(".")
                 what = "Feedback" if name in rig.rules else "Detector"
                 where = f' on "{channel}"' if channel else ""

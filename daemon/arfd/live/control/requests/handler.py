@@ -16,8 +16,8 @@ from arfd.config.rig import RecorderConfig, Rig
 from arfd.config.tuning import owner
 from arfd.errors import ArfdError, suggest
 from arfd.live.control.children.processes import ChildProcesses
+from arfd.live.control.requests import boxes, playback, tune
 from arfd.live.control.requests import changes as rules
-from arfd.live.control.requests import playback, tune
 from arfd.live.control.requests.backlog import Backlog
 from arfd.live.control.requests.changes import Changes
 from arfd.live.control.requests.refusal import Refusal
@@ -75,11 +75,8 @@ def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
 def _concerns(rig: Rig, accepted: AcceptedRequest, recorder: RecorderConfig) -> bool:
     if accepted.generation or recorder.name in accepted.orders:
         return True
-    if not (tuned := set(map(owner, accepted.tuned))):
-        return False
-    used = {part.detector.name for part in rig.detector_parts_of(recorder)}
-    used |= {name for name, rule in rig.rules.items() if rule.output in recorder.outputs}
-    return bool(tuned & used)
+    tuned = set(map(owner, accepted.tuned))
+    return bool(tuned) and not tuned.isdisjoint(rig.tunable_of(recorder))
 
 
 class RequestHandler:
@@ -162,7 +159,7 @@ class RequestHandler:
             devices = self.rig.by_device(self.rig.recorders[name].channels)
             if all(self._run.ring(device).ended for device in devices):
                 raise Refusal("stopping", f'The replay of recorder "{name}" has ended.')
-        op, now_ns = _ORDERS[type(request)], steady_ns()
+        op, now_ns, warnings = _ORDERS[type(request)], steady_ns(), list[str]()
         if isinstance(request, protocol.Timed):
             self._check_annotation(request, names)
             frames = {name: self._frame(name, now_ns, request.time) for name in names}
@@ -181,8 +178,15 @@ class RequestHandler:
                 # What was marked before this request belongs before it, and what follows after.
                 frames[name] = self._least_frames[name] = frames[name] + 1
                 orders[name] = Order(op, frames[name], "", metadata, new_file)
-            accepted = AcceptedRequest(orders, changed)
-        return accepted, {"frame": frames[names[0]], "frames": frames}
+            after = self.changes.recorders | changed
+            warnings = boxes.warnings(self.rig, self.changes, after)
+            at = {
+                rule.name: self._processes.frame_now(self.rig.part_of(rule).device.name, now_ns) + 1
+                for rule in boxes.switched_rules(self.rig, self.changes.recorders, after)
+            }
+            accepted = AcceptedRequest(orders, changed, frames=at)
+        body: Body = {"frame": frames[names[0]], "frames": frames}
+        return accepted, body | ({"warnings": warnings} if warnings else {})
 
     def _recorders(self, wanted: protocol.Recorders) -> list[str]:
         known = list(self.rig.recorders)

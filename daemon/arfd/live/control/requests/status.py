@@ -7,7 +7,7 @@ import msgspec
 
 from arfd import protocol
 from arfd.config.calendar import minute_at
-from arfd.config.playback import rule_settings
+from arfd.config.playback import rule_hours, rule_settings
 from arfd.config.rig import DetectorPart, RuleConfig, SyncLink, name_in
 from arfd.config.tuning import Tuned, by_channel
 from arfd.detectors.kinds import KINDS
@@ -15,7 +15,7 @@ from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.history import History
 from arfd.live.control.problems import Problem
 from arfd.live.control.requests import playback
-from arfd.live.control.requests.changes import Changes
+from arfd.live.control.requests.changes import Changes, stopped_among
 from arfd.live.memory.messages import (
     DayTotals,
     DetectStatus,
@@ -25,6 +25,7 @@ from arfd.live.memory.messages import (
     WriterStatus,
 )
 from arfd.live.memory.playback import last_number
+from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
 
@@ -179,7 +180,9 @@ class RigSnapshot:
                 for name in rig.recorders
             },
             outputs={name: self._output(name) for name in rig.outputs},
-            feedback={name: _feedback(rule, tuned) for name, rule in rig.rules.items()},
+            feedback={
+                name: self._feedback(rule, changes, tuned) for name, rule in rig.rules.items()
+            },
             sync=[_sync(link, report) for link, report in self._syncs],
         )
 
@@ -221,7 +224,6 @@ class RigSnapshot:
         status, config = self._recorders[name], self._run.rig.recorders[name]
         primary = self._run.ring(self._run.rig.primary(config).name)
         lag_s = (primary.head - max(status.frame, primary.first_frame)) / primary.device.rate
-        now_ns = primary.utc_at(primary.head) if primary.has_clock else time.time_ns()
         return protocol.Recorder(
             state=_recorder_state(status, running),
             mode=config.mode,
@@ -234,7 +236,7 @@ class RigSnapshot:
             metadata=metadata,
             stimuli=stimuli,
             outputs=config.outputs,
-            today=history.today(name, minute_at(now_ns, None).date),
+            today=history.today(name, minute_at(_now_ns(primary), None).date),
         )
 
     def _output(self, name: str) -> protocol.Output:
@@ -251,14 +253,31 @@ class RigSnapshot:
             sounds=sorted(each.name for each in run.setup.sounds[name] if not each.is_retired),
         )
 
+    def _feedback(self, rule: RuleConfig, changes: Changes, tuned: Tuned) -> protocol.Feedback:
+        run, settings = self._run, rule_settings(rule, tuned[rule.name])
+        ring = run.ring(run.rig.outputs[rule.output].device)
+        now = minute_at(_now_ns(ring), rule_hours(rule, settings))
+        day = run.plays_of(rule)
+        played = day.count if day.date == now.date else 0
+        if run.rig.is_paused(rule, stopped_among(changes.recorders)):
+            state = "paused"
+        elif not now.in_hours:
+            state = "off_hours"
+        else:
+            state = "quota" if settings.quota is not None and played >= settings.quota else "on"
+        return protocol.Feedback(
+            detector=rule.detector,
+            channel=rule.channel,
+            output=rule.output,
+            settings=msgspec.structs.asdict(settings),
+            state=state,
+            played_today=played,
+        )
 
-def _feedback(rule: RuleConfig, tuned: Tuned) -> protocol.Feedback:
-    return protocol.Feedback(
-        detector=rule.detector,
-        channel=rule.channel,
-        output=rule.output,
-        settings=msgspec.structs.asdict(rule_settings(rule, tuned[rule.name])),
-    )
+
+def _now_ns(ring: Ring) -> int:
+    """Return the present by a device's clock, which is not the computer's in a replay."""
+    return ring.utc_at(ring.head) if ring.has_clock else time.time_ns()
 
 
 def _sync(link: SyncLink, report: SyncReport) -> protocol.Sync:

@@ -3,12 +3,14 @@
 from typing import Any
 
 from arfd import protocol
-from arfd.config.tuning import EXCLUSIVE, channel_key, values_for
+from arfd.config.rig import RuleConfig
+from arfd.config.tuning import EXCLUSIVE, Values, channel_key, values_for
 from arfd.errors import UsageError, suggest
 from arfd.live.control.requests.changes import Changes, check_settings, overridden, with_values
 from arfd.live.control.requests.refusal import Refusal
 from arfd.live.memory.messages import AcceptedRequest
 from arfd.live.memory.run import Run
+from arfd.live.memory.setup import settings_of
 
 
 def decide(
@@ -28,6 +30,8 @@ def decide(
             raise UsageError(f'Detector "{name}" watches no channel "{channel[:50]}". {hint}')
         key, configured = channel_key(name, channel), {}
     tuned, given = changes.tuned(rig), request.settings
+    if name in rig.rules:
+        given = _with_lists(run, rig.rules[name], given)
     current = tuned.get(key, {})
     for setting, other in EXCLUSIVE.items():
         if given.get(setting) is not None and other in current:
@@ -42,3 +46,13 @@ def decide(
         frames[name] = run.ring(rig.part_of(rig.rules[name]).device.name).head
     accepted = AcceptedRequest(detectors={key: overrides}, tuned={key: tuned[key]}, frames=frames)
     return accepted, {"settings": values_for(tuned, name, channel or "")}
+
+
+def _with_lists(run: Run, rule: RuleConfig, given: Values) -> Values:
+    """Read `sound=a,b` and `after=a,b` as lists, unless something has the name "a,b"."""
+    part, values = run.rig.part_of(rule), dict(given)
+    syllables = settings_of(part, part.detector.settings).names(part.device.rate)
+    for key, known in (("sound", run.sound_numbers[rule.output]), ("after", syllables)):
+        if isinstance(text := given.get(key), str) and "," in text and text not in known:
+            values[key] = [each.strip() for each in text.strip("[]").split(",")]
+    return values

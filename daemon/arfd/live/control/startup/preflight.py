@@ -1,12 +1,17 @@
 """What can be checked about a rig before anything is started or written."""
 
+import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
-from arfd.config.rig import Rig
+from arfd.config import pattern
+from arfd.config.rig import STIMULUS_TRIGGER, RecorderConfig, Rig
 from arfd.errors import UsageError
 from arfd.live.capture.kinds import DRIVERS
 from arfd.live.capture.probe import ProbeResult, probe
+from arfd.live.control.startup.sounds import resampling_warnings
+from arfd.live.memory.playback import DecodedSound
 
 
 def check_programs(rig: Rig) -> None:
@@ -30,7 +35,7 @@ def refuse_absent(config: Path, disks: list[str], devices: dict[str, str]) -> No
         raise UsageError(f'{config}: device "{name}": {message}')
 
 
-def warnings(rig: Rig, report: ProbeResult) -> list[str]:
+def warnings(rig: Rig, report: ProbeResult, sounds: dict[str, list[DecodedSound]]) -> list[str]:
     """What is amiss, but no reason not to record."""
     found = report.warnings + [
         f'Device "{name}" is on JACK, whose samples are exact only with format = "float32".'
@@ -45,17 +50,9 @@ def warnings(rig: Rig, report: ProbeResult) -> list[str]:
         for name, chosen in report.chosen.items()
         if chosen.is_sound_server and not rig.devices[name].only_plays
     ]
-    for name, recorder in rig.recorders.items():
-        # Its own microphone was probably forgotten if the others belong to other triggered boxes.
-        heard = set(rig.trigger_channels(recorder))
-        boxes = (r for r in rig.recorders.values() if r.trigger == recorder.trigger)
-        owners = [box.name for box in boxes if heard & set(box.channels)]
-        if owners and name not in owners:
-            found.append(
-                f'Recorder "{name}" is triggered by the channels of {", ".join(owners)}, since '
-                f'"{recorder.trigger}" watches none of its own. If that is not meant, add one to '
-                f"detectors.{recorder.trigger}.channels."
-            )
+    for recorder in rig.recorders.values():
+        found += _recorder_warnings(rig, recorder)
+    found += resampling_warnings(rig, sounds)
     for name, output in rig.outputs.items():
         if not rig.devices[output.device].has_own_clock:
             found.append(
@@ -67,3 +64,36 @@ def warnings(rig: Rig, report: ProbeResult) -> list[str]:
         if shutil.which(Path(rig.source).parent / name if "/" in name else name) is None:
             found.append(f'control.on_problem: cannot run "{name}", so nobody would be told.')
     return found
+
+
+def _recorder_warnings(rig: Rig, recorder: RecorderConfig) -> Iterator[str]:
+    name = recorder.name
+    for trigger in recorder.triggers:
+        # Its own microphone was probably forgotten if the others belong to other triggered boxes.
+        heard = set(rig.trigger_channels(recorder, trigger))
+        boxes = (each for each in rig.recorders.values() if trigger in each.triggers)
+        owners = [box.name for box in boxes if heard & set(box.channels)]
+        if owners and name not in owners:
+            yield (
+                f'Recorder "{name}" is triggered by the channels of {", ".join(owners)}, since '
+                f'"{trigger}" watches none of its own. If that is not meant, add one to '
+                f"detectors.{trigger}.channels."
+            )
+    for rule in rig.rules_of(recorder):
+        if recorder.triggers == [STIMULUS_TRIGGER] and "pitch" in rule.settings:
+            yield (
+                f'Recorder "{name}" is triggered by stimuli alone, so it would miss the escapes '
+                f'of "{rule.name}". Add "{rule.detector}" to its trigger.'
+            )
+        if recorder.hours and "hours" not in rule.settings:
+            yield (
+                f'Feedback "{rule.name}" also plays outside the hours of recorder "{name}". '
+                "Give the rule the same `hours`."
+            )
+    replayed = rig.primary(recorder).replayed_entries
+    folder = pattern.undated_path(rig, recorder, recorder.metadata).parent
+    if any(os.path.normpath(folder) == str(Path(path).parent) for path, _ in replayed):
+        yield (
+            f'Recorder "{name}" stores this rehearsal in {folder}, beside the recordings that it '
+            "replays. Give it a `file` in another folder, to keep the two apart."
+        )

@@ -1,6 +1,7 @@
 """Decoding and checking every output's sounds, before anything is started."""
 
 import hashlib
+from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from numpy.typing import NDArray
 from arfd.arf.model.spec import check_text
 from arfd.config.playback import rule_settings
 from arfd.config.rig import Rig, RuleConfig
+from arfd.config.schema import as_list
 from arfd.errors import ArfdError, UsageError, suggest
 from arfd.features.rates import SOUND_RATES_HZ
-from arfd.live.memory.playback import DecodedSound, sound_number
+from arfd.live.memory.playback import DecodedSound, numbers_by_name, sound_number
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
 from arfd.support.formats import FULL_SCALE
@@ -25,6 +27,7 @@ _MOST_SOUNDS = 10_000
 _MOST_SAMPLES = 1 << 29  # 2 GB, which is three hours at 48 kHz
 _MOST_NUMBERS = 1 << 16
 _NO_SOUND = DecodedSound("", 0, 0, 0.0, 0, "", is_retired=True)
+_LEAST_POWER = 0.5
 _FAINT = 0.1  # of a sound's peak
 _TAPS, _BETA, _PASSED = 128, 10.0, 0.96  # an error of -114 dB, where scipy's default has -58
 
@@ -96,20 +99,36 @@ def check_rule(
     rig: Rig, sounds: dict[str, list[DecodedSound]], rule: RuleConfig, values: dict[str, Any]
 ) -> None:
     where, settings, part = f"feedback.{rule.name}", rule_settings(rule, values), rig.part_of(rule)
+    own, rate = sounds[rule.output], part.device.rate
+    numbers, gain_db = numbers_by_name(own), rig.outputs[rule.output].gain + settings.gain
     try:
-        sound_number(
-            sounds[rule.output], settings.sound, rig.outputs[rule.output].gain + settings.gain
-        )
+        for sound in as_list(settings.sound):
+            sound_number(own, sound, gain_db, numbers)
     except UsageError as error:
         raise UsageError(f"{where}.sound: {error}") from None
-    names = settings_of(part, part.detector.settings).names(part.device.rate)
-    if settings.name is not None and settings.name not in names:
-        hint = suggest(settings.name, names) if names else 'Only kind = "syllables" gives names.'
-        raise UsageError(
-            f'{where}.name: detector "{rule.detector}" has no "{settings.name}". {hint}'
-        )
-    if settings.pitch and not SOUND_RATES_HZ[0] <= part.device.rate <= SOUND_RATES_HZ[1]:
-        raise UsageError(f"{where}.pitch cannot be measured at a rate of {part.device.rate:g} Hz.")
+    names = settings_of(part, part.detector.settings).names(rate)
+    for key, wanted in (("name", settings.name), ("after", settings.after)):
+        for name in (name for name in as_list(wanted) if name not in names):
+            hint = suggest(name, names) if names else 'Only kind = "syllables" gives names.'
+            raise UsageError(f'{where}.{key}: detector "{rule.detector}" has no "{name}". {hint}')
+    has_pitch = settings.pitch or settings.pitch_window or settings.pitch_band
+    if has_pitch and not SOUND_RATES_HZ[0] <= rate <= SOUND_RATES_HZ[1]:
+        raise UsageError(f"{where}.pitch cannot be measured at a rate of {rate:g} Hz.")
+    if settings.pitch_band and not settings.pitch_band[1] < rate / 2:
+        raise UsageError(f"{where}.pitch_band must end below {rate / 2:g} Hz, half the rate.")
+
+
+def resampling_warnings(rig: Rig, sounds: dict[str, list[DecodedSound]]) -> Iterator[str]:
+    """Name the sounds that lose most of their power at their output's rate."""
+    for name, own in sounds.items():
+        lost = [each for each in own if each.kept_power < _LEAST_POWER and not each.is_retired]
+        rate = rig.devices[rig.outputs[name].device].rate
+        if lost:
+            listed = ", ".join(f'"{each.name}" ({1 - each.kept_power:.0%})' for each in lost)
+            yield (
+                f'Output "{name}" runs at {rate:g} Hz, and plays nothing above {rate / 2:g} Hz. '
+                f"Resampling removes most of the power of {listed}. Use a faster card."
+            )
 
 
 def _load_folder(folder: Path, rate: float, samples: list[Floats]) -> list[DecodedSound]:
@@ -127,17 +146,21 @@ def _load_folder(folder: Path, rate: float, samples: list[Floats]) -> list[Decod
         check_text(f"The name of {path.name!r}", path.stem)
         if (other := stems.setdefault(path.stem, path)) != path:
             raise UsageError(f'{other} and {path.name} are both "{path.stem}". Remove one.')
-        samples.append(wave := _decode(path, rate, _MOST_SAMPLES - first))
+        wave, kept = _decode(path, rate, _MOST_SAMPLES - first)
+        samples.append(wave)
         peak = float((sizes := np.abs(wave)).max())
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         loud_from = int(np.argmax(sizes >= _FAINT * peak))
-        sounds.append(DecodedSound(path.stem, first, len(wave), peak, loud_from, digest))
+        sounds.append(
+            DecodedSound(path.stem, first, len(wave), peak, loud_from, digest, False, kept)
+        )
         first += len(wave)
     return sounds
 
 
-def _decode(path: Path, rate: float, room: int) -> Floats:
+def _decode(path: Path, rate: float, room: int) -> tuple[Floats, float]:
+    """Return a sound's samples at that rate, and the share of its power that they keep."""
     from arfd.support.audio import AudioFile
 
     with AudioFile(path) as audio:
@@ -150,13 +173,14 @@ def _decode(path: Path, rate: float, room: int) -> Floats:
     if (used != used[:, :1]).any():
         raise UsageError(f"The channels of {path} differ, but an output has one. Save it as mono.")
     if audio.rate == rate:
-        return np.ascontiguousarray(used[:, 0], np.float32)
+        return np.ascontiguousarray(used[:, 0], np.float32), 1.0
     from scipy import signal
 
     up, down = Fraction(rate / audio.rate).limit_denominator(2000).as_integer_ratio()
     taps = signal.firwin(
         _TAPS * max(up, down) + 1, _PASSED / max(up, down), window=("kaiser", _BETA)
     )
-    return np.asarray(
-        signal.resample_poly(used[:, 0].astype(float), up, down, window=taps), np.float32
-    )
+    original = used[:, 0].astype(float)
+    resampled = signal.resample_poly(original, up, down, window=taps)
+    power = float(original.var())  # without any constant offset, which nobody hears
+    return np.asarray(resampled, np.float32), float(resampled.var()) / power if power else 1.0

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from arfd.live.memory.playback import Rendition
 from arfd.live.record.decide.state import Listened
 
 Metadata = dict[str, str]
-Table = Literal["marks", "stimuli", "played"]  # the kinds of event that a recorder stores
+Table = Literal["marks", "stimuli", "played", "feedback"]  # the kinds that a recorder stores
 Row = tuple[float | str, ...]  # the fields of its kind, with times from the entry's start
 
 
@@ -107,6 +108,13 @@ class LogAnnotation:
 
 
 @dataclass(frozen=True, slots=True)
+class LogRendition:
+    """A row of `feedback` that no entry holds."""
+
+    rendition: Rendition
+
+
+@dataclass(frozen=True, slots=True)
 class StoreListened:
     spans: list[Listened]
 
@@ -128,6 +136,7 @@ Action = (
     | InsertRows
     | PutRow
     | LogAnnotation
+    | LogRendition
     | StoreListened
     | Log
 )

@@ -1,4 +1,4 @@
-"""Placing annotations, which are marks and stimuli: in the entries that they touch, or the log."""
+"""Placing annotations, which are marks, stimuli and renditions: in their entries, or the log."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from arfd.live.memory.messages import Op, Order
-from arfd.live.memory.playback import Outcome, Played
+from arfd.live.memory.playback import Outcome, Played, Rendition
 from arfd.live.memory.ring import NEVER
 from arfd.live.record.decide import actions as do
 from arfd.live.record.decide.actions import Actions
 from arfd.live.record.decide.gate import Trigger
 from arfd.live.record.decide.state import Annotation, Extent, PlannerState
 
-ANNOTATION_OPS: tuple[Op, ...] = ("mark", "begin", "end", "played")
+ANNOTATION_OPS: tuple[Op, ...] = ("mark", "begin", "end", "played", "judged")
 
 _LATE_STIMULUS_S = 2 * 3600  # it can be dated an hour back, and have an hour of `pre`
 _MOST_SKIPPED = 4096
@@ -42,6 +42,8 @@ class AnnotationPlanner:
             state.stimuli.append(Annotation(order.name, order.frame))
         elif order.played:
             self._take_played(order.played)
+        elif order.rendition:
+            state.renditions.append(order.rendition)
         else:
             for stimulus in state.stimuli:
                 if stimulus.name == order.name and stimulus.stop is None and not stimulus.played:
@@ -57,11 +59,15 @@ class AnnotationPlanner:
         self.state.stimuli.append(Annotation(played.name, played.start, played.stop, played=played))
 
     def take_again(self, orders: Iterable[Order], since: int) -> None:
-        """Marks and stimuli from the frame `since` on have vanished from the file."""
+        """Take again the annotations from the frame `since` on, which the file has lost."""
         state = self.state
         waiting, state.marks, state.stimuli = (state.marks, state.stimuli), [], []
+        judged, state.renditions = state.renditions, []
         for order in orders:
             self.take(order)
+        kept = {(each.rule, each.stop) for each in judged}
+        lost = (r for r in state.renditions if r.start >= since and (r.rule, r.stop) not in kept)
+        state.renditions = [*lost, *judged]
         for found, old in zip((state.marks, state.stimuli), waiting, strict=True):
             known = {(each.name, each.start) for each in old}
             old += [
@@ -112,6 +118,7 @@ class AnnotationPlanner:
     def place(self, decided: int) -> Actions:
         """Put what lies before the frame `decided` in the entries that it touches, or the log."""
         state = self.state
+        yield from self._place_renditions(decided)
         if not (state.marks or state.stimuli):
             return
         for extent in filter(None, (*state.closed, state.entry)):
@@ -136,6 +143,32 @@ class AnnotationPlanner:
                     kind = _LOGGED_AS.get(stimulus.played.outcome) if stimulus.played else None
                     yield from self._log(kind or "Stimulus", stimulus)
                 state.stimuli.remove(stimulus)
+
+    def _place_renditions(self, decided: int) -> Actions:
+        """Give each one row: in the entry that holds its onset, or else its decision."""
+        state = self.state
+        if not (due := [each for each in state.renditions if each.stop < decided]):
+            return
+        state.renditions = [each for each in state.renditions if each.stop >= decided]
+        extents = [extent for extent in (*state.closed, state.entry) if extent]
+        rows: dict[int, list[do.Row]] = {}
+        outside = []
+        for each in due:
+            holders = (
+                e for at in (each.start, each.stop) for e in extents if e.start <= at < e.stop
+            )
+            if extent := next(holders, None):
+                rows.setdefault(extent.start, []).append(_rendition_row(extent, each))
+            else:
+                outside.append(each)
+        for entry, own in rows.items():
+            yield do.InsertRows(entry, "feedback", own)
+        # Another file may be opened for these, so the state must be fit to be saved.
+        state.renditions += outside
+        for each in outside:
+            yield from self.use_file(each.start)
+            state.renditions.remove(each)
+            yield do.LogRendition(each)
 
     def _log(self, kind: str, annotation: Annotation) -> Actions:
         yield from self.use_file(annotation.start)
@@ -162,6 +195,14 @@ class AnnotationPlanner:
 
 def _is_silent(stimulus: Annotation) -> bool:
     return stimulus.played is not None and not stimulus.played.has_sounded
+
+
+def _rendition_row(extent: Extent, each: Rendition) -> do.Row:
+    span = (
+        max(each.start, extent.start) - extent.start,
+        min(each.stop, extent.stop) - extent.start,
+    )
+    return (*span, each.rule, each.name, each.pitch, each.pitch_low, each.pitch_high, each.outcome)
 
 
 def _played_fields(played: Played) -> do.Row:

@@ -24,7 +24,7 @@ for. The state is fit to be saved at every CloseFile, and whenever a generator h
 fails, it is as it was before, and `cut` says where the entry ends instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -77,7 +77,7 @@ class RecordingPlanner:
             self.rate,
             self._pre,
             self._post,
-            recorder.trigger == STIMULUS_TRIGGER,
+            STIMULUS_TRIGGER in recorder.triggers,
             self._file_at,
         )
         self.listening = ListeningPlanner(self.state, self.rate, self.path_of, self._use_file)
@@ -97,9 +97,10 @@ class RecordingPlanner:
         if self.state.gate.spans and (stops := [t.stop for t in triggers if not t.is_blind]):
             self.state.last_trigger, self.state.quiet_frames = max(stops), 0
 
-    def observe_stimuli(self, horizon: int) -> None:
+    def observe_stimuli(self, horizon: int, others: Sequence[Trigger] = ()) -> None:
+        """Observe the stimuli before `horizon`, together with the detectors' triggers."""
         known = max(horizon, self.state.gate.known)
-        self.observe(self.annotations.triggers(known), known)
+        self.observe([*self.annotations.triggers(known), *others], known)
 
     def cut(self, frame: int) -> Actions:
         """The ring has lost what was kept from `frame` on, before it was written."""
@@ -332,7 +333,7 @@ class RecordingPlanner:
             state.entry.stop = max(stop, state.entry.start)
         if state.running and ahead.in_hours:
             state.quiet_frames += max(stop - max(state.cursor, state.last_trigger), 0)
-            if not keep and self.recorder.trigger == STIMULUS_TRIGGER:
+            if not keep and STIMULUS_TRIGGER in self.recorder.triggers:
                 self.annotations.pass_over(state.cursor, stop)
         most_ns = round(_CLOCK_DRIFT * (stop - state.cursor) / self.rate * 1e9)
         offset_ns = state.utc_offset_ns or 0

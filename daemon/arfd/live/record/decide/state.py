@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from arfd.live.memory.messages import DayTotals, Order
-from arfd.live.memory.playback import Played
+from arfd.live.memory.playback import Played, Rendition
 from arfd.live.record.decide.gate import GateState
 
 
@@ -72,6 +72,7 @@ class PlannerState(msgspec.Struct):
     done: bool = False
     listened_to: int | None = None  # None in a run whose arfd kept no such record
     listened: list[Listened] = []  # those that no file has yet
+    renditions: list[Rendition] = []  # those that are yet to be placed
 
 
 class Position(msgspec.Struct):

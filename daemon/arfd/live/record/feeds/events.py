@@ -56,7 +56,7 @@ class EventReader:
         self._log = run.events(part)
         self._dtype = settings_of(part, part.detector.settings).found_dtype(part.device.rate)
         names = [channel.name for channel in part.channels]
-        triggering = run.rig.trigger_channels(recorder) * (recorder.trigger == part.detector.name)
+        triggering = run.rig.trigger_channels(recorder, part.detector.name)
         self._stores = np.isin(names, recorder.channels)
         self._triggers = np.isin(names, triggering)
         self._wanted = self._stores | self._triggers

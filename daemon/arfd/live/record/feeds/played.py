@@ -1,4 +1,4 @@
-"""What one output played, as one recorder takes it from the log."""
+"""What one output played and its rules judged, as one recorder takes it from the log."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -30,7 +30,7 @@ class PlayedReader:
         self.ring = run.ring(run.rig.outputs[output].device)
         self._primary = run.ring(run.rig.primary(recorder).name)
         self._patience = Patience(run, recorder, self._primary)
-        self._settled = 0
+        self._rig, self._recorder, self._settled = run.rig, recorder, 0
         sync = syncs.get(self.ring.device.name)
         self._convert = sync.primary_frame if sync else partial(self._primary.frame_of, self.ring)
 
@@ -57,6 +57,13 @@ class PlayedReader:
                 stop = row.stop and self._convert(row.stop)
                 row = replace(row, start=start, stop=stop, exact=False)
             yield Order("played", row.start, row.name, played=row)
+        for each in batch.renditions:
+            # Two boxes can share a speaker, and still each has only its own bird's renditions.
+            if self._recorder in self._rig.boxes_of(self.name, each.channel):
+                if each.device != self._primary.device.name:
+                    start, stop = map(self._convert, each.on_output)
+                    each = replace(each, start=start, stop=stop)
+                yield Order("judged", each.start, each.name, rendition=each)
 
     @property
     def settled(self) -> int:

@@ -12,21 +12,21 @@ _WRITING_S = 3.0
 
 def late_frames(recorder: RecorderConfig, devices: list[DeviceConfig]) -> int:
     """How far in the past a stimulus may begin and still be recorded: as far as the rings reach."""
-    if recorder.trigger != STIMULUS_TRIGGER:
+    if STIMULUS_TRIGGER not in recorder.triggers:
         return 0
     primary = devices[0]
     spare_s = min(d.ring_s for d in devices) - recorder.look_back_s - _WRITING_S * primary.speed
     return round(min(max(spare_s * primary.paced, _LEAST_LATE_S), _MOST_LATE_S) * primary.rate)
 
 
-def from_detector(
+def observe(
     planner: RecordingPlanner, readers: list[EventReader], primary: Ring, horizon: int, last: int
 ) -> None:
-    """The readers may lie on other devices, so their frames are converted to the primary's.
+    """Show the planner its triggers before the frame `last`, as far as all of them are known.
 
-    Triggers from the frame `last` on are left to the next generation.
+    The readers may lie on other devices, so their frames are converted to the primary's.
     """
-    known = min(last, *(primary.frame_of(reader.ring, reader.settled) for reader in readers))
+    known = min([last, *(primary.frame_of(reader.ring, reader.settled) for reader in readers)])
     triggers = [
         trigger._replace(
             start=primary.frame_of(reader.ring, trigger.start),
@@ -35,7 +35,10 @@ def from_detector(
         for reader in readers
         for trigger in reader.triggers(reader.ring.frame_of(primary, known))
     ]
-    planner.observe(triggers, known)
+    if STIMULUS_TRIGGER in planner.recorder.triggers:
+        planner.observe_stimuli(known, triggers)
+    else:
+        planner.observe(triggers, known)
     if any(reader.is_overdue for reader in readers):
         until = min(horizon, primary.head)
         planner.observe([Trigger(planner.state.gate.known, until + 1, is_blind=True)], until)

@@ -183,7 +183,7 @@ def _detect(
         layout = replace(layout, attrs={**layout.attrs, **offset, **channel.attrs})
         tables.append(group.events(target, layout))
 
-    dtype, scales = _working_type(first.dtype), [c.calibration[0] for c in job.channels]
+    dtype, scales = working_type(first.dtype), [c.calibration[0] for c in job.channels]
     full_scale = _full_scale(arf, job)
     detector = build_detector(job.settings, job.rate, dtype, range(len(scales)), scales, full_scale)
 
@@ -204,7 +204,7 @@ def _detect(
     return count + put(detector.finish(), np.empty((0, len(scales))))
 
 
-def _working_type(stored: np.dtype[Any]) -> np.dtype[Any]:
+def working_type(stored: np.dtype[Any]) -> np.dtype[Any]:
     """The narrowest of a few types that holds the values, so that few kernels are compiled."""
     types = map(np.dtype, ("i2", "i4", "f4"))
     return next((dtype for dtype in types if np.can_cast(stored, dtype)), np.dtype("f8"))
@@ -217,7 +217,7 @@ def _blocks(arf: ArfReader, job: DetectJob) -> Iterator[Block]:
         parts = {name: arf.read(job.entry, name, at, at + frames) for name in datasets}
         flat = {name: part.reshape(len(part), -1) for name, part in parts.items()}
         block = np.column_stack([flat[c.dataset.name][:, c.column] for c in job.channels])
-        yield np.ascontiguousarray(block, _working_type(block.dtype))
+        yield np.ascontiguousarray(block, working_type(block.dtype))
 
 
 def _full_scale(arf: ArfReader, job: DetectJob) -> float:

@@ -1,0 +1,72 @@
+"""The pitch of a short stretch of sound, as a feedback rule measures it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from arfd.features.frames import FRAME_FEATURES, Analyser
+
+Doubles = NDArray[np.float64]
+
+_TOP_HZ = 10_000.0
+_MOST_HARMONICS = 20
+_OVERSAMPLING = 6
+_STEP = 0.002  # between two candidates, as a share of their frequency
+_HOP_S = 0.0025
+
+
+class FramePitch:
+    """The export's measure: the median pitch of overlapping 10 ms frames."""
+
+    def __init__(self, rate: float) -> None:
+        self._analyser = Analyser(rate)
+
+    def measure(self, samples: NDArray[Any]) -> float:
+        """Return the pitch in Hz, or NaN if the samples are silent or shorter than a frame."""
+        if (spare := len(samples) - self._analyser.width) < 0:
+            return math.nan
+        half = min(max(round(spare / (2 * _HOP_S * self._analyser.rate)), 1), 10)
+        starts = np.arange(2 * half + 1) * spare // (2 * half)
+        floats = samples.astype(np.float32)
+        features, _ = self._analyser.measure(floats - floats.mean(), starts)
+        return float(np.sort(features[:, FRAME_FEATURES.index("pitch")])[half])
+
+
+class BandPitch:
+    """The frequency within a band at which a sound and its harmonics have the most power.
+
+    Harmonic k counts 1/k² of its power. The result is then the mean of what each harmonic says,
+    weighted by its power. A zebra finch's weak fundamental so gets help from its harmonics.
+    """
+
+    def __init__(self, rate: float, frames: int, band: Sequence[float]) -> None:
+        """Prepare to measure stretches of `frames` samples."""
+        low, high = band
+        self._taper, self._size = np.hanning(frames), fft.next_fast_len(_OVERSAMPLING * frames)
+        steps = max(math.ceil(math.log(high / low) / _STEP), 2)
+        self._low, self._ratio = low, (high / low) ** (1 / steps)
+        count = int(min(_TOP_HZ / math.sqrt(low * high), rate / 2 / high, _MOST_HARMONICS))
+        harmonics = np.arange(1, max(count, 1) + 1)
+        bins = np.outer(np.geomspace(low, high, steps + 1), harmonics) * self._size / rate
+        nearest = bins.round().astype(np.intp).clip(1, self._size // 2 - 1)
+        # A parabola through the three nearest bins gives the power between them.
+        x = bins - nearest
+        shares = (x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2)
+        self._bins = np.hstack([nearest - 1, nearest, nearest + 1])
+        self._weights = np.hstack([share / harmonics**2 for share in shares])
+
+    def measure(self, samples: NDArray[Any]) -> float:
+        """Return the pitch in Hz, or NaN if the power is greatest at an edge of the band."""
+        if len(samples) != len(self._taper):
+            return math.nan
+        spectrum = fft.rfft((samples - samples.mean()) * self._taper, self._size)
+        scores = (np.square(np.abs(spectrum))[self._bins] * self._weights).sum(axis=1)
+        if not 0 < (best := int(scores.argmax())) < len(scores) - 1:
+            return math.nan
+        before, at, after = scores[best - 1 : best + 2].tolist()
+        shift = (after - before) / (2 * (2 * at - before - after))
+        return float(self._low * self._ratio ** (best + shift))

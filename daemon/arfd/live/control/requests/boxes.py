@@ -1,0 +1,42 @@
+"""What a `start`, `stop` or `set` means for the models and feedback rules of a box."""
+
+from collections.abc import Iterator, Mapping
+
+from arfd.arf.model.spec import animal_in
+from arfd.config.rig import RecorderConfig, Rig, RuleConfig
+from arfd.config.tuning import Tuned
+from arfd.live.control.requests.changes import Changes, listed, metadata_of, stopped_among
+from arfd.live.memory.messages import RecorderChanges
+
+Recorders = Mapping[str, RecorderChanges]
+
+
+def switched_rules(rig: Rig, before: Recorders, after: Recorders) -> list[RuleConfig]:
+    """Return the rules that a request pauses or resumes."""
+    was, now = stopped_among(before), stopped_among(after)
+    return [r for r in rig.rules.values() if rig.is_paused(r, was) != rig.is_paused(r, now)]
+
+
+def warnings(rig: Rig, changes: Changes, after: Recorders) -> list[str]:
+    """Return the sentences for the reply to a request that leaves the recorders like `after`."""
+    before = changes.recorders
+    found = [
+        f'Feedback "{rule.name}" is paused until `start`.'
+        for rule in switched_rules(rig, before, after)
+        if rig.is_paused(rule, stopped_among(after))
+    ]
+    for name, recorder in rig.recorders.items():
+        was, now = (animal_in(metadata_of(recorder, each[name])) for each in (before, after))
+        is_stop = before[name].running and not after[name].running  # which ends its metadata
+        if now and now != was and not is_stop:
+            found += _inherited(rig, recorder, changes.tuned(rig), now)
+    return found
+
+
+def _inherited(rig: Rig, recorder: RecorderConfig, tuned: Tuned, animal: str) -> Iterator[str]:
+    where = f'still applies in "{recorder.name}", now to "{animal}"'
+    for name in rig.tunable_of(recorder):
+        if name in rig.detectors and (model := tuned[name].get("model")):
+            yield f'Model "{model}" of detector "{name}" {where}.'
+    for rule in rig.rules_of(recorder):
+        yield f'Feedback "{rule.name}" {where}: {listed(tuned[rule.name])}.'

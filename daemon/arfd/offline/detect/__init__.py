@@ -1,0 +1,1 @@
+"""Running a detector over stored files, and choosing its settings."""

@@ -1,0 +1,1 @@
+"""Sorting one animal's sounds into groups of similar ones."""
