@@ -1,5 +1,6 @@
 import random
 import re
+from itertools import pairwise
 
 import pytest
 from msgspec.structs import replace
@@ -134,7 +135,8 @@ def test_every_configuration_in_the_manual_loads(tmp_path):
     zmq.auth.create_certificates(tmp_path / "clients", "laptop")
     blocks = [b for doc in DOCS for b in re.findall(r"```toml\n(.*?)```", doc.read_text(), re.S)]
     assert len(blocks) >= 4
-    for block in blocks:
+    for before, own in pairwise(["", *blocks]):
+        block = before + own if own.startswith("[feedback.") else own
         # A fragment is tried within the smallest rig that has the names which the manual uses.
         rest = {
             "[devices.": '[devices.card]\nkind = "simulated"\nrate = 250000\n',

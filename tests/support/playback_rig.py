@@ -52,10 +52,16 @@ def played(*paths):
     return played_in(entries(*paths))
 
 
-def played_in(found):
+def renditions(*paths):
+    """Each row of `feedback` as a dictionary, with its `entry`, and its `onset` as a frame."""
+    rows = played_in(entries(*paths), "feedback")
+    return [row | {"onset": row["entry"].frame + row["start"]} for row in rows]
+
+
+def played_in(found, table="played"):
     rows = []
     for entry in found:
-        for row in entry.data.get("played", ()):
+        for row in entry.data.get(table, ()):
             values = [each.decode() if isinstance(each, bytes) else each for each in row.tolist()]
             rows.append(dict(zip(row.dtype.names, values, strict=True)) | {"entry": entry})
     return rows

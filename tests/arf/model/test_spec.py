@@ -23,6 +23,11 @@ RELEASED = {
         "start:i8:samples stop:i8:samples name:O: output:O: gain:f8:dB exact:u1: outcome:O: "
         "rule:O: pitch:f8:Hz hash:O: seed:i8:",
     ),
+    "feedback": (
+        2000,
+        "start:i8:samples stop:i8:samples rule:O: name:O: pitch:f8:Hz pitch_low:f8:Hz "
+        "pitch_high:f8:Hz outcome:O:",
+    ),
 }
 
 

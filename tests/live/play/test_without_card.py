@@ -142,6 +142,16 @@ def test_sounds_of_any_format_are_resampled_faithfully(lab):
     assert np.abs(high - wanted)[500:-500].max() < 1e-5 and same.tolist() == [-1, 2**-15, 0.5]
 
 
+@pytest.mark.long
+def test_a_sound_that_resampling_mostly_removes_is_named(lab, sounds):
+    for name, hz in [("call", 60_000), ("low", 5000)]:
+        tone = 0.5 * np.sin(2 * np.pi * hz * np.arange(25_000) / 250_000) * np.hanning(25_000)
+        soundfile.write(lab.folder / f"sounds/{name}.wav", tone, 250_000)
+    rig = lab.rig(SIMULATED)
+    for done in (rig.run("--check"), rig.run("--seconds", 0.5)):
+        assert 'most of the power of "call" (100%). ' in done.stdout + done.stderr
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
@@ -154,6 +164,15 @@ def test_sounds_of_any_format_are_resampled_faithfully(lab):
         ('sound = "a"', 'sound = "c"', 'no sound "c"'),
         ("catch = 0", 'name = "b"', "syllables"),
         ("catch = 0", "pitch = [9, 1]", "must rise"),
+        ("catch = 0", "pitch_window = [55, 70]", "in seconds from the onset"),
+        ("catch = 0", "pitch_window = [0.02, 0.025]", "needs pitch_band"),
+        ("catch = 0", "pitch_band = [2.5, 4.5]", "is in Hz"),
+        ("catch = 0", "pitch_band = [2500, 45000]", "half the rate"),
+        ("catch = 0", 'after = ["a", "b"]', "after.*syllables"),
+        ("catch = 0", 'hours = "8 to 18"', "escape.hours"),
+        ("catch = 0", "quota = -1", "quota"),
+        ('sound = "a"', 'sound = ["a", "c"]', 'no sound "c"'),
+        ('trigger = "stimuli"', 'trigger = ["stimuli", "brid"]', '"bird"'),
         ("feedback.escape", "feedback.bird", "detector's name"),
         ('"out.arf"', '"out.arf", outputs = ["x"]', 'no output "x"'),
     ],

@@ -58,9 +58,9 @@ def rows(arfd, *arguments, status=0):
 def test_time_events_and_losses_fall_in_their_own_day_and_copies_count_once(arfd, night):
     shutil.copytree("data", "data/backup")
     assert rows(arfd, "data", "--events", "song") == [
-        ("'=1+1", "2023-11-14", 1800, 1, 0, 0, 0, 0, None),
-        ("bu38", "2026-05-01", 600, 1, 2, 0, 0, 0, None),
-        ("bu38", "2026-05-02", 1200, 0, 1, 3, 30, 1, None),
+        ("'=1+1", "2023-11-14", 1800, 1, 0, 0, 0, 0, None, 0),
+        ("bu38", "2026-05-01", 600, 1, 2, 0, 0, 0, None, 0),
+        ("bu38", "2026-05-02", 1200, 0, 1, 3, 30, 1, None, 0),
     ]
     shown = arfd("summary", "data/a.arf", "--per", "hour")
     assert "2026-05-02 00:00  0:20:00.0" in shown.out and "over 0:00:30.0" in shown.out

@@ -23,10 +23,13 @@ from arfd.errors import UsageError
 from arfd.offline.train import fit
 from arfd.offline.train.score import edit_distance
 from tests.support import rigs
+from tests.support.accuracy import feedback
 from tests.support.accuracy import syllables as accuracy
+from tests.support.accuracy.scoring import rows_of
 from tests.support.detecting import make, run
+from tests.support.edited_rig import toml
 from tests.support.harness import entries
-from tests.support.playback_rig import played, write_sounds
+from tests.support.playback_rig import played, renditions, write_sounds
 from tests.support.synthetic import RATE, noise, with_tones
 
 # So that the model is trained once.
@@ -298,11 +301,49 @@ def test_errors_are_counted_as_edits(truth, found, distance):
     assert edit_distance(list(truth), list(found)) == distance
 
 
-def test_a_bengalese_finch_is_learnt_from_a_minute_of_song(arfd, data, tmp_path):
+@pytest.fixture(scope="module")
+def finch(data, tmp_path_factory):
+    """A Bengalese finch's model, and the songs that it was not trained on."""
     taught, others = accuracy.split(data, "gy6or6")
-    for each in accuracy.prepare(taught, "bird.arf"):
-        arfd(*each)
-    arfd("train", "bird.arf", "-o", model := tmp_path / "bird.model")
+    folder = tmp_path_factory.mktemp("finch")
+    for each in accuracy.prepare(taught, folder / "bird.arf"):
+        command(*each)
+    command("train", folder / "bird.arf", "-o", folder / "bird.model")
+    return folder / "bird.model", others
+
+
+def test_rules_find_a_bengalese_finchs_pitch_and_its_branches(lab, finch):
+    heard = feedback.hear(lab, *finch, feedback.rules_for("gy6or6"))
+    for stack in feedback.STACKS["gy6or6"]:
+        score = feedback.score_pitch(heard, *stack)
+        assert score["within 0.5%"] >= 0.95 * score["measured"] >= 0.9 * score["labelled"] > 9
+    for branch in feedback.BRANCHES["gy6or6"]:
+        score = feedback.score_context(heard, *branch)
+        assert score["hits"] >= 0.9 * score["targets"] > 9
+        assert score["others"] <= 0.08 * score["targets"]
+
+
+def test_a_rule_answers_a_syllable_only_after_the_given_ones(lab, model):
+    samples, rows = sing(150, 11)
+    soundfile.write(lab.folder / "in.wav", samples, RATE)
+    write_sounds(lab.folder)
+    contexts = {"one": ["a"], "two": ["ü 1", "b"]}
+    rule = {"detector": "found", "name": "b", "sound": "click", "catch": 1, "refractory": 0}
+    rule |= {"pitch_window": [0.05, 0.07], "pitch_band": [2500, 3500]}
+    tables = {f"feedback.{key}": rule | {"after": after} for key, after in contexts.items()}
+    tables["outputs.speaker"] = {"device": "card", "output": 1, "folder": "sounds"}
+    lab.rig(toml(tables) + rigs.replay("in.wav", DETECTOR)).run()
+    names, judged = [name for *_, name in rows], renditions(lab.folder / "out.arf")
+    for key, after in contexts.items():
+        places = (n for n in range(150) if n % 10 >= len(after))  # a bout has ten syllables
+        wanted = [rows[n][0] for n in places if names[n - len(after) : n + 1] == [*after, "b"]]
+        found = [row["onset"] / RATE for row in judged if row["rule"] == key]
+        assert wanted and found == pytest.approx(wanted, abs=0.006)
+    np.testing.assert_allclose([row["pitch"] for row in judged], NOTES["b"][0], atol=2)
+
+
+def test_a_bengalese_finch_is_learnt_from_a_minute_of_song(data, finch):
+    model, others = finch
     for db in (0, -12):
         score = accuracy.score(model, others, db)
         assert score["error %"] <= 2
@@ -325,7 +366,9 @@ def test_a_rule_answers_one_syllable_and_no_tool_shows_its_catch_trials_as_sound
     names = [{"played": "click", "catch": "click (catch)"}[row["outcome"]] for row in trials]
     assert len(set(names)) == 2
     command("export", path, "--events", "played", "-o", table := lab.folder / "trials.csv")
-    assert [line.rpartition(",")[2] for line in table.read_text().splitlines()[1:]] == names
+    exported = [(row["class"], row["rule"], float(row["pitch"])) for row in rows_of(table)]
+    pitches = [pytest.approx(row["pitch"]) for row in trials]
+    assert exported == [(name, "escape", hz) for name, hz in zip(names, pitches, strict=True)]
     command("extract", path, "--events", "played", "-o", lab.folder / "audio")
     (labels,) = lab.folder.glob("audio/**/*.txt")
     assert [line.split("\t")[2] for line in labels.read_text().splitlines()] == names

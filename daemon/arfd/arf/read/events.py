@@ -135,7 +135,7 @@ def read_names(arf: ArfReader, entry: Entry, events: StoredEvents) -> list[str]:
 def texts_of(rows: NDArray[Any], field: str) -> list[str]:
     """A trial of `played` that never sounded must not pass for its sound."""
     texts = list(map(text, rows[field]))
-    if field != "name" or not {"outcome", "rule"} <= set(rows.dtype.names or ()):
+    if field != "name" or not {"outcome", "output", "rule"} <= set(rows.dtype.names or ()):
         return texts
     pairs = zip(texts, map(text, rows["outcome"]), strict=True)
     return [f"{name} ({how})" if how in ("catch", "missed") else name for name, how in pairs]

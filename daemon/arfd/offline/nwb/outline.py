@@ -39,9 +39,11 @@ _MEANINGS = {
     "cut": "1 if it went on past the entry's edge, or never ended.",
     "lost_frames": "How many frames were lost; 0 if that is not known.",
     "exact": "Whether the count or the onset is exact to the frame.",
-    "outcome": "played or cut; catch and missed never sounded.",
+    "outcome": "Only played and cut have sounded.",
     "gain": "In dB.",
     "pitch": "What the feedback rule measured, in Hz.",
+    "pitch_low": "The lowest pitch that the rule answered, in Hz.",
+    "pitch_high": "The highest pitch that the rule answered, in Hz.",
 }
 # NWB gives these a meaning, or stores something else under the name.
 _RESERVED = ("id", "tags", "timeseries", "timestamp", "duration", "annotation", "meanings_tables")

@@ -123,12 +123,19 @@ def test_the_status_has_every_released_key_and_no_other(lab):
                 "settings": {
                     "sound": "click",
                     "name": None,
+                    "after": None,
                     "pitch": None,
+                    "pitch_window": None,
+                    "pitch_band": None,
                     "gain": 0.0,
                     "catch": 1.0,
                     "refractory": 0.1,
                     "deadline": 0.1,
+                    "quota": None,
+                    "hours": None,
                 },
+                "state": "on",
+                "played_today": 0,
             }
         },
     }
