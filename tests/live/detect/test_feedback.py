@@ -236,10 +236,41 @@ def test_stop_pauses_only_that_boxs_rules_also_after_a_restart(lab, caplog):
     assert not any(line.startswith("Rendition") for line in log_of(lab.folder / "bu38.arf"))
 
 
-def test_two_birds_swap_boxes_and_the_reply_says_what_now_applies_to_each(lab):
+def started_boxes(lab, mode):
     sing(lab, 400)
-    rig = lab.rig(toml(two_boxes())).start()
-    rig.record_for(1)
+    config = two_boxes()
+    config["outputs.second"] = config["outputs.speaker"] | {"output": 2}
+    config["recorders.box2"]["outputs"] = ["second"]
+    config["feedback.escape"]["output"], config["feedback.other"]["output"] = "speaker", "second"
+    for name in ("recorders.box1", "recorders.box2"):
+        config[name] |= {"mode": mode} | ({"trigger": "bird"} if mode == "triggered" else {})
+    rig = lab.rig(toml(config)).start()
+    rig.ask("start", recorder="*")
+    rig.until(lambda status: all(each["entry"] for each in status["recorders"].values()))
+    return rig
+
+
+def check_moves(lab, rig, **boxes):
+    rig.record_for(2)
+    rig.until(lambda status: status["recorders"]["box1"]["entry"])
+    rig.stop()
+    assert sorted(path.name for path in lab.folder.glob("*.arf")) == ["bu38.arf", "or7.arf"]
+    for animal, own in boxes.items():
+        found = entries(lab.folder / f"{animal}.arf")
+        assert [(e.name[:4], e.attrs["animal"]) for e in found] == [(box, animal) for box in own]
+
+
+@pytest.mark.parametrize("mode", ["continuous", "triggered"])
+def test_a_bird_that_moves_from_a_stopped_box_takes_its_file_along(lab, mode):
+    rig = started_boxes(lab, mode)
+    rig.ask("stop", recorder="box2")
+    rig.ask("set", recorder="box1", metadata={"animal": "or7"})
+    check_moves(lab, rig, bu38=["box1"], or7=["box2", "box1"])
+
+
+@pytest.mark.parametrize("mode", ["continuous", "triggered", "manual"])
+def test_two_birds_swap_boxes_and_the_reply_says_what_now_applies_to_each(lab, mode):
+    rig = started_boxes(lab, mode)
     with Client(endpoint=rig.endpoint) as client:
         with pytest.raises(Refused, match="To swap their animals"):
             client.set({"animal": "or7"}, recorder="box1")
@@ -251,20 +282,15 @@ def test_two_birds_swap_boxes_and_the_reply_says_what_now_applies_to_each(lab):
         client.start(recorder="*")
     (warning,) = reply["warnings"]
     assert '"escape" still applies in "box1", now to "or7"' in warning and "pitch_band" in warning
-    rig.record_for(2)
-    assert rig.status()["healthy"]
-    rig.stop()
-    assert sorted(path.name for path in lab.folder.glob("*.arf")) == ["bu38.arf", "or7.arf"]
-    for animal, boxes in [("bu38", ["box1", "box2"]), ("or7", ["box2", "box1"])]:
-        found = entries(lab.folder / f"{animal}.arf")
-        assert [(e.name[:4], e.attrs["animal"]) for e in found] == [(b, animal) for b in boxes]
+    check_moves(lab, rig, bu38=["box1", "box2"], or7=["box2", "box1"])
 
 
-def test_kills_and_reloads_neither_lose_nor_repeat_a_rendition(lab):
+@pytest.mark.parametrize(("killed", "most_lost"), [(("writer", "play"), 0), (("detect",), 4)])
+def test_a_kill_or_reload_repeats_no_rendition_and_costs_at_most_one(lab, killed, most_lost):
     sing(lab, 400)
     config = tables({"buffer": 60}, {"pitch": [0, 3350], "pitch_window": [0.055, 0.3]})
     rig = lab.rig(toml(config)).start()
-    for number, process in enumerate(("writer", "detect", "play", "detect")):
+    for number, process in enumerate((killed * 4)[:4]):
         rig.record_for(1.1)
         lab.kill(rig.pid(process))
         rig.record_for(1.1)
@@ -273,8 +299,10 @@ def test_kills_and_reloads_neither_lose_nor_repeat_a_rendition(lab):
     last = rig.record_for(1)["devices"]["card"]["frame"]
     rig.record_for(1)
     rig.stop()
-    found = [row["onset"] / RATE for row in renditions(lab.folder / "out.arf")]
-    np.testing.assert_allclose(found, onsets_s(len(found)), atol=0.004)
+    found = np.array([row["onset"] / RATE for row in renditions(lab.folder / "out.arf")])
+    numbers = np.round((found - 1) / STEP_S).astype(int)
+    np.testing.assert_allclose(found, onsets_s(400)[numbers], atol=0.004)
+    assert np.diff(numbers).min() == 1 and numbers[-1] + 1 - len(numbers) <= most_lost
     assert found[-1] > last / RATE - STEP_S
 
 

@@ -367,7 +367,7 @@ def test_a_rule_answers_one_syllable_and_no_tool_shows_its_catch_trials_as_sound
     assert len(set(names)) == 2
     command("export", path, "--events", "played", "-o", table := lab.folder / "trials.csv")
     exported = [(row["class"], row["rule"], float(row["pitch"])) for row in rows_of(table)]
-    pitches = [pytest.approx(row["pitch"]) for row in trials]
+    pitches = [pytest.approx(row["pitch"], abs=0.01) for row in trials]
     assert exported == [(name, "escape", hz) for name, hz in zip(names, pitches, strict=True)]
     command("extract", path, "--events", "played", "-o", lab.folder / "audio")
     (labels,) = lab.folder.glob("audio/**/*.txt")

@@ -24,6 +24,7 @@ BRANCHES = {"gy6or6": [("e", "d"), ("e", "e")], "Bird0": [("6", "5"), ("2", "6")
 
 _SAME_ONSET_S = 0.02
 _BOUT_GAP_S = 0.5
+_FINER = 64  # lags to a sample
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,12 @@ class Heard:
 
 
 def joined(songs: list[Song]) -> Heard:
-    """Each song is followed by a second of its own first 50 ms, so that no bout joins the next."""
+    """Each song is followed by a second of its quietest 50 ms, so that no bout joins the next."""
     parts, spans, at = [], [], 0
     for song in songs:
         samples, rate = soundfile.read(song.path, dtype="int16")
-        parts.append(np.concatenate([samples, np.resize(samples[: rate // 20], rate)]))
+        pieces = np.array_split(samples, 20 * len(samples) // rate)
+        parts.append(np.concatenate([samples, np.resize(min(pieces, key=np.std), rate)]))
         spans.append(song.spans + at / rate)
         at += len(parts[-1])
     names = [name for song in songs for name in song.names]
@@ -77,45 +79,54 @@ def rules_for(bird: str) -> dict[str, dict]:
     } | {f"{name}_after_{a}": {"name": name, "after": a} for name, a in BRANCHES.get(bird, ())}
 
 
-def _by_phase(heard: Heard, onsets: Array, window: tuple, band: tuple) -> Array:
-    """Return each rendition's pitch, from how fast the phase of its strongest harmonic turns.
+def _estimates(heard: Heard, onsets: Array, window: tuple, band: tuple) -> Array:
+    """Return each rendition's pitch by three methods, none of which is the rule's.
 
-    This shares no step with the rule's measure. It filters the sound around the window too, and
-    takes the harmonic and its place from all the renditions together.
+    They are the spectral peak of the strongest harmonic, the rate at which that harmonic's phase
+    turns, and the autocorrelation's peak. All the renditions together show which harmonic it is.
     """
     rate, margin = heard.rate, heard.rate // 50
     first, last = (round(each * rate) for each in window)
     clips = np.array([heard.samples[at + first - margin : at + last + margin] for at in onsets])
-    hz, power = signal.periodogram(clips[:, margin:-margin], rate, "hann", rate)
-    mean = (power / power.sum(axis=1, keepdims=True)).mean(axis=0)
-    usual = band[0] + int(mean[band[0] : band[1]].argmax())
-    harmonic = max(range(1, int(min(8000, hz[-1]) // usual) + 1), key=lambda k: mean[k * usual])
-    around = harmonic * usual + np.array([-1, 1]) * min(0.45 * usual, 700)
-    filtered = signal.sosfiltfilt(
-        signal.butter(3, around, "bandpass", fs=rate, output="sos"), clips
+    taper = np.hanning(last - first)
+    _, power = signal.periodogram(clips[:, margin:-margin], rate, taper, rate)  # a bin for each Hz
+
+    lags = np.arange(_FINER * rate // band[1], _FINER * rate // band[0])
+    likeness, of_taper = (
+        np.fft.irfft(each, _FINER * rate)[..., lags]
+        for each in (power, np.abs(np.fft.rfft(taper, rate)) ** 2)
     )
-    analytic = signal.hilbert(filtered)[:, margin:-margin]
-    turns = analytic[:, 1:] * analytic[:, :-1].conj() * np.hanning(last - first - 1) ** 2
-    return np.angle(turns.sum(axis=1)) * rate / (2 * np.pi * harmonic)
+    by_lag = _FINER * rate / lags[(likeness / of_taper).argmax(axis=1)]
+
+    usual, mean = round(np.median(by_lag)), (power / power.sum(axis=1, keepdims=True)).mean(axis=0)
+    harmonic = max(range(1, 8000 // usual + 1), key=lambda k: mean[k * usual])
+    low, high = harmonic * usual + np.array([-1, 1]) * min(round(0.45 * usual), 700)
+    by_peak = (low + power[:, low:high].argmax(axis=1)) / harmonic
+
+    passing = signal.butter(3, (low, high), "bandpass", fs=rate, output="sos")
+    analytic = signal.hilbert(signal.sosfiltfilt(passing, clips))[:, margin:-margin]
+    turns = (analytic[:, 1:] * analytic[:, :-1].conj() * taper[1:] ** 2).sum(axis=1)
+    return np.array([by_peak, np.angle(turns) * rate / (2 * np.pi * harmonic), by_lag])
 
 
 def score_pitch(heard: Heard, name: str, window: tuple, band: tuple) -> dict[str, float]:
-    """Compare the rule's pitch with `_by_phase`, from the rule's onset and from the label's."""
+    """Count the renditions whose pitch is within 0.5% of the median of `_estimates`."""
     pairs = [(r, heard.label_of(r)) for r in heard.rows if r["rule"] == f"pitch_{name}"]
     pairs = [(row, at) for row, at in pairs if at is not None and heard.names[at] == name]
     pitch, found = np.array([(row["pitch"], row["onset"]) for row, _ in pairs]).T
     labelled = np.round([heard.spans[at, 0] * heard.rate for _, at in pairs])
-    same, other = (
-        np.nan_to_num(np.abs(pitch / _by_phase(heard, at.astype(int), window, band) - 1), nan=1)
-        for at in (found, labelled)
-    )
+    same, other = (_estimates(heard, at.astype(int), window, band) for at in (found, labelled))
+
+    def agreeing(one: Array, another: Array) -> int:
+        return int(np.sum(np.abs(one / another - 1) <= 0.005))
+
     return {
         "labelled": heard.names.count(name),
         "measured": len(pairs),
         "Hz": np.nanmedian(pitch),
-        "median error %": 100 * np.median(same),
-        "within 0.5%": np.sum(same <= 0.005),
-        "from the label's onset": np.sum(other <= 0.005),
+        "within 0.5%": agreeing(pitch, np.median(same, axis=0)),
+        "of the three agree": agreeing(same.max(axis=0), same.min(axis=0)),
+        "from the label's onset": agreeing(pitch, np.median(other, axis=0)),
     }
 
 

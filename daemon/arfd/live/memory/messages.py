@@ -8,7 +8,7 @@ from arfd.config.rig import Mode
 from arfd.config.tuning import Tuned
 from arfd.live.memory.playback import Played, Rendition
 
-Op = Literal["start", "stop", "split", "set", "mark", "begin", "end", "played", "judged"]
+Op = Literal["start", "stop", "split", "set", "release", "mark", "begin", "end", "played", "judged"]
 CaptureState = Literal["ready", "running", "waiting", "failed"]  # waiting: for its device to return
 WarningKind = Literal["rate", "gain", "output", "program", "stamps", "markers", "twin"]
 RecorderActivity = Literal["starting", "recording", "waiting", "off_hours", "failed"]

@@ -171,7 +171,7 @@ class Recorder:
         if plan.done and not reload:
             return self._file.commit()
         last = max([reload.frame(), *(order.frame for order in plan.orders)]) if reload else NEVER
-        horizon = min(horizon, last)
+        horizon = min(horizon, last, self.requests.held_at)
         self._listen(horizon)
         self._read_events()
         self._read_sync()

@@ -7,7 +7,10 @@ import msgspec
 from arfd.config.rig import RecorderConfig
 from arfd.config.tuning import Tuned, Values, owner
 from arfd.live.memory.messages import AcceptedRequest, Order
+from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
+from arfd.live.record.checkpoint import Checkpoint
+from arfd.live.record.feeds.events import patience_frames
 from arfd.live.record.file import RecorderFile
 from arfd.live.record.reload import RecorderReload
 
@@ -40,20 +43,38 @@ class RequestReader:
         self._primary = run.ring(run.rig.primary(recorder).name)
         self._pre_frames = round(recorder.pre * self._primary.device.rate)
         self.reload: RecorderReload | None = None
+        self.held_at = NEVER  # the frame of an order that waits for its file
 
     def read(self) -> RecorderReload | None:
         """Stops at a reload: what follows that is meant for the recorder as it will be."""
-        state, run = self._file.state, self._run
+        state, run, self.held_at = self._file.state, self._run, NEVER
         for after, accepted in () if self.reload else read_requests(run, state.commands):
             if accepted.generation > run.generation:
                 self.reload = RecorderReload(run, self._recorder, run.at(accepted.generation))
                 break
+            order = accepted.orders.get(self._recorder.name)
+            if order and self._must_wait(accepted, order):
+                self.held_at = order.frame
+                break
             state.commands = after
             self._note_tuning(accepted)
-            if order := accepted.orders.get(self._recorder.name):
+            if order:
                 self._check_in_time(order)
                 self._take(order)
         return self.reload
+
+    def _must_wait(self, accepted: AcceptedRequest, order: Order) -> bool:
+        """Return whether an order leads to a file that another recorder is about to close."""
+        state, ring, own = self._file.state, self._primary, self._recorder
+        changes = accepted.recorders.get(own.name)
+        if order.metadata is None or not (changes and changes.running):
+            return False
+        path = self._file.path_of(order.metadata, state.plan.date)
+        has_time = ring.head - order.frame < patience_frames(own, ring.device) / 2
+        if path == state.wanted or ring.ended or not (has_time and ring.device.paced):
+            return False
+        others = (each for each in self._run.rig.recorders.values() if each.name != own.name)
+        return any(Checkpoint(self._run, each).last_known().wanted == path for each in others)
 
     def _check_in_time(self, order: Order) -> None:
         plan = self._file.state.plan

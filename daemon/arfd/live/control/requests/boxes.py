@@ -1,8 +1,9 @@
-"""What a `start`, `stop` or `set` means for the models and feedback rules of a box."""
+"""What a `start`, `stop` or `set` means for a box's models and rules, and for other boxes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from arfd.arf.model.spec import animal_in
+from arfd.config.pattern import undated_path
 from arfd.config.rig import RecorderConfig, Rig, RuleConfig
 from arfd.config.tuning import Tuned
 from arfd.live.control.requests.changes import Changes, listed, metadata_of, stopped_among
@@ -15,6 +16,17 @@ def switched_rules(rig: Rig, before: Recorders, after: Recorders) -> list[RuleCo
     """Return the rules that a request pauses or resumes."""
     was, now = stopped_among(before), stopped_among(after)
     return [r for r in rig.rules.values() if rig.is_paused(r, was) != rig.is_paused(r, now)]
+
+
+def displaced(rig: Rig, changed: Iterable[str], after: Recorders) -> list[str]:
+    """Return the stopped recorders whose file a changed one now records to."""
+
+    def path_of(name: str) -> str:
+        recorder = rig.recorders[name]
+        return str(undated_path(rig, recorder, metadata_of(recorder, after[name])))
+
+    taken = {path_of(name) for name in changed if after[name].running}
+    return [name for name in sorted(stopped_among(after)) if taken and path_of(name) in taken]
 
 
 def warnings(rig: Rig, changes: Changes, after: Recorders) -> list[str]:

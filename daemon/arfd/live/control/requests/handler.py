@@ -179,6 +179,8 @@ class RequestHandler:
                 frames[name] = self._least_frames[name] = frames[name] + 1
                 orders[name] = Order(op, frames[name], "", metadata, new_file)
             after = self.changes.recorders | changed
+            for name in boxes.displaced(self.rig, names, after):
+                orders[name] = Order("release", self._frame(name, now_ns, None))
             warnings = boxes.warnings(self.rig, self.changes, after)
             at = {
                 rule.name: self._processes.frame_now(self.rig.part_of(rule).device.name, now_ns) + 1

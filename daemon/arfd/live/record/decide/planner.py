@@ -15,6 +15,7 @@ An order takes effect at its own frame:
     stop    `post` begins, under the metadata of the recording that it belongs to
     set     the entry is split if its metadata changes; in `post`, only the keys given change
     split   the entry is split, and with `new_file` the file
+    release a stopped recorder closes its file, which another now needs
 
 The one exception is an entry's `pre`. It is recorded as things stand at the `start` or the trigger
 that caused it, so the orders up to there take effect where the entry begins.
@@ -187,7 +188,8 @@ class RecordingPlanner:
                 if order.new_file and order.frame <= now:
                     state.orders[index] = replace(order, new_file=False)
                     yield from self._close_file(for_good=True)
-            if state.file and state.file != self.path_of(self._metadata_at(now), state.date):
+            is_released = any(o.op == "release" and o.frame <= now for o in state.orders)
+            if is_released or self._is_elsewhere(self._metadata_at(now)):
                 yield from self._close_file()
         yield from self.annotations.log_waiting(head)
 
@@ -226,6 +228,11 @@ class RecordingPlanner:
     def _metadata_at(self, frame: int) -> Metadata:
         given = (o.metadata for o in reversed(self.state.orders) if o.frame <= frame)
         return next((each for each in given if each is not None), self._metadata)
+
+    def _is_elsewhere(self, metadata: Metadata) -> bool:
+        """Return whether a file is open, and that metadata belongs in another."""
+        state = self.state
+        return bool(state.file) and state.file != self.path_of(metadata, state.date)
 
     @property
     def _is_idle(self) -> bool:
@@ -313,6 +320,10 @@ class RecordingPlanner:
             yield do.Log("Started on request." if state.running else "Stopped on request.")
         if order.new_file:
             yield from self._close_file(for_good=True)
+        elif not (state.running or state.entry) and (
+            order.op == "release" or (order.op == "set" and self._is_elsewhere(self._metadata))
+        ):
+            yield from self._close_file()
 
     def _advance(self, ahead: Outlook) -> Actions:
         state = self.state
