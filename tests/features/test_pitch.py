@@ -1,10 +1,14 @@
 """The pitch that a feedback rule measures, and finding where it is steady."""
 
+from itertools import chain
+
 import numpy as np
 import pytest
 
 from arfd.features.pitch import BandPitch, FramePitch
 from arfd.features.stack import steadiest_stack
+from tests.support.accuracy import feedback
+from tests.support.accuracy.syllables import split
 
 
 def stack(hz, seconds, rate, sizes=(1, 0.5, 0.3), seed=0):
@@ -34,11 +38,27 @@ def test_a_missing_fundamental_is_found_from_its_harmonics():
     assert FramePitch(44_100).measure(samples) == pytest.approx(610, rel=0.005)
 
 
+def test_one_loud_harmonic_is_not_taken_for_another_pitchs():
+    samples = stack(586, 0.02, 44_100, (0.2, 0.3, 0.3, 0.4, 3, 0.4, 0.8, 0.4))  # 5 x 586 = 4 x 732
+    assert BandPitch(44_100, 882, (450, 750)).measure(samples) == pytest.approx(586, rel=0.002)
+
+
 @pytest.mark.parametrize(
     "samples", [np.zeros(480), np.full(480, np.nan), stack(3530, 0.015, 32_000), np.ones(100)]
 )
 def test_silence_bad_samples_and_a_pitch_past_the_band_give_no_pitch(samples):
     assert np.isnan(BandPitch(32_000, 480, (2500, 3500)).measure(samples))
+
+
+def test_a_bengalese_finchs_stacks_agree_with_three_other_methods(data):
+    song, errors = feedback.joined([*chain(*split(data, "Bird0"))]), []
+    for name, window, band in feedback.STACKS["Bird0"]:
+        onsets = np.round(song.spans[np.array(song.names) == name, 0] * song.rate).astype(int)
+        first, last = (round(each * song.rate) for each in window)
+        meter = BandPitch(song.rate, last - first, band)
+        pitch = [meter.measure(song.samples[at + first : at + last]) for at in onsets]
+        errors += list(pitch / np.median(feedback.estimates(song, onsets, window, band), 0) - 1)
+    assert len(errors) == 151 and np.mean(np.abs(errors) <= 0.005) >= 0.95
 
 
 def test_the_steady_part_of_a_syllable_is_found_and_noise_has_none():

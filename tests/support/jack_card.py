@@ -98,6 +98,26 @@ class _Loop:
             port.get_array()[:] = samples
 
 
+class _Box:
+    """A recorded bird in a box with a speaker. Its file is played again and again.
+
+    The inputs are the file's channels, and then a copy of the card's first output. The first
+    channel is the microphone, and hears that output too.
+    """
+
+    def __init__(self, client, path):
+        import soundfile
+
+        self._client, self._speaker = client, client.inports.register("in_0")
+        self._bird = soundfile.read(path, dtype="float32", always_2d=True)[0].T
+
+    def process(self, frames, ports):
+        now, speaker = self._client.last_frame_time, self._speaker.get_array()
+        microphone, *others = self._bird.take(range(now, now + frames), axis=1, mode="wrap")
+        for port, samples in zip(ports, (microphone + speaker, *others, speaker), strict=False):
+            port.get_array()[:] = samples
+
+
 def _feed(name, channels, kind):
     import signal
 
@@ -112,8 +132,12 @@ def _feed(name, channels, kind):
 
     loop = _Loop(client, int(kind.partition(":")[2])) if kind.startswith("loop") else None
 
+    box = _Box(client, kind.partition(":")[2]) if kind.startswith("box") else None
+
     @client.set_process_callback
     def process(frames):
+        if box:
+            return box.process(frames, ports)
         # By the server's count, so that a cycle which this client misses shows as missing too.
         start = client.last_frame_time % WRAP
         for number, port in enumerate(ports):

@@ -41,6 +41,7 @@ class BandPitch:
 
     Harmonic k counts 1/k² of its power. The result is then the mean of what each harmonic says,
     weighted by its power. A zebra finch's weak fundamental so gets help from its harmonics.
+    Of several peaks, the sum of amplitudes chooses, so that one loud harmonic cannot outvote many.
     """
 
     def __init__(self, rate: float, frames: int, band: Sequence[float]) -> None:
@@ -56,16 +57,20 @@ class BandPitch:
         # A parabola through the three nearest bins gives the power between them.
         x = bins - nearest
         shares = (x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2)
-        self._bins = np.hstack([nearest - 1, nearest, nearest + 1])
-        self._weights = np.hstack([share / harmonics**2 for share in shares])
+        self._bins = np.stack([nearest - 1, nearest, nearest + 1])
+        self._weights = np.stack(shares) / harmonics**2
 
     def measure(self, samples: NDArray[Any]) -> float:
         """Return the pitch in Hz, or NaN if the power is greatest at an edge of the band."""
         if len(samples) != len(self._taper):
             return math.nan
         spectrum = fft.rfft((samples - samples.mean()) * self._taper, self._size)
-        scores = (np.square(np.abs(spectrum))[self._bins] * self._weights).sum(axis=1)
-        if not 0 < (best := int(scores.argmax())) < len(scores) - 1:
+        powers = (np.square(np.abs(spectrum))[self._bins] * self._weights).sum(axis=0)
+        scores = powers.sum(axis=1)
+        rises = np.concatenate([[True], np.diff(scores) > 0, [False]])
+        is_peak = rises[:-1] & ~rises[1:]
+        best = int((np.sqrt(powers.clip(0)).sum(axis=1) * is_peak).argmax())
+        if not 0 < best < len(scores) - 1:
             return math.nan
         before, at, after = scores[best - 1 : best + 2].tolist()
         shift = (after - before) / (2 * (2 * at - before - after))

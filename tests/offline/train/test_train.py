@@ -312,11 +312,8 @@ def finch(data, tmp_path_factory):
     return folder / "bird.model", others
 
 
-def test_rules_find_a_bengalese_finchs_pitch_and_its_branches(lab, finch):
+def test_rules_find_a_bengalese_finchs_branches(lab, finch):
     heard = feedback.hear(lab, *finch, feedback.rules_for("gy6or6"))
-    for stack in feedback.STACKS["gy6or6"]:
-        score = feedback.score_pitch(heard, *stack)
-        assert score["within 0.5%"] >= 0.95 * score["measured"] >= 0.9 * score["labelled"] > 9
     for branch in feedback.BRANCHES["gy6or6"]:
         score = feedback.score_context(heard, *branch)
         assert score["hits"] >= 0.9 * score["targets"] > 9

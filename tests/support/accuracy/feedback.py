@@ -24,7 +24,6 @@ BRANCHES = {"gy6or6": [("e", "d"), ("e", "e")], "Bird0": [("6", "5"), ("2", "6")
 
 _SAME_ONSET_S = 0.02
 _BOUT_GAP_S = 0.5
-_FINER = 64  # lags to a sample
 
 
 @dataclass(frozen=True)
@@ -55,17 +54,20 @@ def joined(songs: list[Song]) -> Heard:
     return Heard(np.concatenate(parts), rate, np.concatenate(spans), names, [])
 
 
-def hear(lab, model: Path, songs: list[Song], rules: dict[str, dict]) -> Heard:
-    heard = joined(songs)
-    soundfile.write(lab.folder / "in.wav", heard.samples, heard.rate)
-    write_sounds(lab.folder)
-    tables = {
+def rig_tables(model: Path) -> dict[str, dict]:
+    return {
         "devices.card": {"kind": "file", "path": "in.wav", "speed": 0},
         "channels.mic": {"device": "card", "input": 1},
         "detectors.names": {"kind": "syllables", "model": str(model), "channels": ["mic"]},
         "outputs.speaker": {"device": "card", "output": 1, "folder": "sounds"},
         "recorders.box": {"channels": ["mic"], "file": "out.arf"},
     }
+
+
+def hear(lab, model: Path, songs: list[Song], rules: dict[str, dict]) -> Heard:
+    heard, tables = joined(songs), rig_tables(model)
+    soundfile.write(lab.folder / "in.wav", heard.samples, heard.rate)
+    write_sounds(lab.folder)
     silent = {"detector": "names", "sound": "click", "catch": 1, "refractory": 0}
     lab.rig(toml(tables | {f"feedback.{k}": silent | rule for k, rule in rules.items()})).run()
     heard.rows.extend(renditions(lab.folder / "out.arf"))
@@ -79,7 +81,7 @@ def rules_for(bird: str) -> dict[str, dict]:
     } | {f"{name}_after_{a}": {"name": name, "after": a} for name, a in BRANCHES.get(bird, ())}
 
 
-def _estimates(heard: Heard, onsets: Array, window: tuple, band: tuple) -> Array:
+def estimates(heard: Heard, onsets: Array, window: tuple, band: tuple) -> Array:
     """Return each rendition's pitch by three methods, none of which is the rule's.
 
     They are the spectral peak of the strongest harmonic, the rate at which that harmonic's phase
@@ -89,14 +91,13 @@ def _estimates(heard: Heard, onsets: Array, window: tuple, band: tuple) -> Array
     first, last = (round(each * rate) for each in window)
     clips = np.array([heard.samples[at + first - margin : at + last + margin] for at in onsets])
     taper = np.hanning(last - first)
-    _, power = signal.periodogram(clips[:, margin:-margin], rate, taper, rate)  # a bin for each Hz
+    hz, power = signal.periodogram(clips[:, margin:-margin], rate, taper, rate)  # a bin a Hz
 
-    lags = np.arange(_FINER * rate // band[1], _FINER * rate // band[0])
-    likeness, of_taper = (
-        np.fft.irfft(each, _FINER * rate)[..., lags]
-        for each in (power, np.abs(np.fft.rfft(taper, rate)) ** 2)
-    )
-    by_lag = _FINER * rate / lags[(likeness / of_taper).argmax(axis=1)]
+    candidates = np.geomspace(*band, 1500)
+    cosines = np.cos(2 * np.pi * hz[::10, None] / candidates)
+    of_taper = np.abs(np.fft.rfft(taper, rate)[::10]) ** 2
+    of_taper[0] /= 2  # as in `power`, where the others stand for two frequencies
+    by_lag = candidates[(power[:, ::10] @ cosines / (of_taper @ cosines)).argmax(axis=1)]
 
     usual, mean = round(np.median(by_lag)), (power / power.sum(axis=1, keepdims=True)).mean(axis=0)
     harmonic = max(range(1, 8000 // usual + 1), key=lambda k: mean[k * usual])
@@ -110,12 +111,12 @@ def _estimates(heard: Heard, onsets: Array, window: tuple, band: tuple) -> Array
 
 
 def score_pitch(heard: Heard, name: str, window: tuple, band: tuple) -> dict[str, float]:
-    """Count the renditions whose pitch is within 0.5% of the median of `_estimates`."""
+    """Count the renditions whose pitch is within 0.5% of the median of `estimates`."""
     pairs = [(r, heard.label_of(r)) for r in heard.rows if r["rule"] == f"pitch_{name}"]
     pairs = [(row, at) for row, at in pairs if at is not None and heard.names[at] == name]
     pitch, found = np.array([(row["pitch"], row["onset"]) for row, _ in pairs]).T
     labelled = np.round([heard.spans[at, 0] * heard.rate for _, at in pairs])
-    same, other = (_estimates(heard, at.astype(int), window, band) for at in (found, labelled))
+    same, other = (estimates(heard, at.astype(int), window, band) for at in (found, labelled))
 
     def agreeing(one: Array, another: Array) -> int:
         return int(np.sum(np.abs(one / another - 1) <= 0.005))
