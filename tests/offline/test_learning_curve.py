@@ -28,14 +28,14 @@ def utc(monkeypatch):
 def judged(add_entry, tmp_path):
     """Adds an entry with a rendition each second, as (pitch, threshold, outcome)."""
 
-    def add(file, began, rows, animal="bu38", name="b"):
+    def add(file, began, rows, animal="bu38", name="b", rule="shift"):
         mic = np.zeros(10 * len(rows), "i2"), {"sampling_rate": 10, "units": ""}
         add_entry(file, entry := f"e{began}", {"animal": animal}, mic=mic)
         with h5py.File(tmp_path / file, "a") as root:
             root[entry].attrs["timestamp"] = [began, 0]
         layout = event_layout("feedback", 10)
         table = [
-            (10 * n, 10 * n + 1, "escape", name, pitch, 0 * high, high, outcome)
+            (10 * n, 10 * n + 1, rule, name, pitch, 0 * high, high, outcome)
             for n, (pitch, high, outcome) in enumerate(rows)
         ]
         with ArfFile(tmp_path / file) as store:
@@ -64,12 +64,24 @@ def test_each_local_day_has_its_counts_and_percentiles_and_a_copy_counts_once(ar
     assert [other[key] for key in ("animal", "quota", "50%")] == ["or7", "1", "-"]
 
 
+def test_two_rules_are_compared_by_their_shares_of_each_day(arfd, judged):
+    row = [(400, np.nan, "catch")]
+    for day, counts in enumerate([(6, 4, 50), (1, 3, 50)]):
+        for at, (rule, number) in enumerate(zip(("ab", "ac", "shift"), counts, strict=True)):
+            judged("a.arf", MIDNIGHT + 86_400 * day + 100 * at, row * number, rule=rule)
+    judged("a.arf", MIDNIGHT + 2 * 86_400, row, rule="ac")
+    shares = [each["share"] for each in printed(arfd, "a.arf", "--rule", "ab", "--rule", "ac")]
+    assert shares == ["60.0%", "25.0%", "0.0%", "40.0%", "75.0%", "100.0%"]
+    assert [each["50%"] for each in printed(arfd, "a.arf", "--rule", "ac")] == ["400.0"] * 3
+    assert '"shift"' in arfd("plot", "a.arf", "--rule", "shfit", *CURVE, status=2).err
+
+
 def test_the_export_has_the_tables_own_columns_and_names(judged, table):
     judged("a.arf", MIDNIGHT, [(3001.25, 3050, "catch"), (np.nan, np.nan, "missed")])
     keys = ("start", "stop", "rule", "name", "pitch", "pitch_low", "pitch_high", "outcome")
     assert [[row[key] for key in keys] for row in table("a.arf", "--events", "feedback")] == [
-        ["0", "0.1", "escape", "b", "3001.25", "0", "3050", "catch"],
-        ["1", "1.1", "escape", "b", "", "", "", "missed"],
+        ["0", "0.1", "shift", "b", "3001.25", "0", "3050", "catch"],
+        ["1", "1.1", "shift", "b", "", "", "", "missed"],
     ]
 
 

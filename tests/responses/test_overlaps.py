@@ -66,6 +66,11 @@ def test_the_summary_counts_them_apart(arfd, pupil):
     arfd("summary", "a.arf", "--events", "labels", "-o", "out.png")
 
 
+def test_no_transition_is_counted_across_the_sounds_that_a_stimulus_hides(arfd, pupil):
+    lines = arfd("plot", "a.arf", "--per", "name", "-o", "a.png").out.splitlines()
+    assert lines[1].endswith("followed by") and lines[2].endswith("-  b 100%")
+
+
 def test_training_grouping_and_the_picture_leave_them_out(arfd, pupil, tmp_path):
     found = survey(None, tmp_path / "a.arf")
     assert "".join(label.name for label in found.labelled[0].labels) == "adeabcde"

@@ -50,16 +50,23 @@ def plot(
     names: Annotated[
         list[str] | None, typer.Option("--name", metavar="NAME", help="Per name. Repeatable.")
     ] = None,
+    rules: Annotated[
+        list[str] | None,
+        typer.Option("--rule", metavar="NAME", help="Of feedback. Give several to compare them."),
+    ] = None,
 ) -> None:
     """Draw an entry, each syllable, the responses to each stimulus, or a learning curve."""
     if names and per is not PlotPer.NAME:
         raise UsageError("--name needs --per name.")
-    if per is PlotPer.NAME or (per is PlotPer.ENTRY and events in (FEEDBACK, SPARE_FEEDBACK)):
+    is_curve = per is PlotPer.ENTRY and events in (FEEDBACK, SPARE_FEEDBACK)
+    if rules and not is_curve:
+        raise UsageError("--rule needs --events feedback.")
+    if per is PlotPer.NAME or is_curve:
         flags = ("--entry", "--channel", "--start", "--stop", "--window", "--bin", "--stimuli")
         values = (entry, channel or None, start, stop, window, bin_s, stimuli)
         if given := [flag for flag, value in zip(flags, values, strict=True) if value is not None]:
             raise UsageError(f"This picture is of whole files. Leave out {', '.join(given)}.")
-        return _plot_files(files, out, events, names or [], per)
+        return _plot_files(files, out, events, names or rules or [], per)
     file, *more = files
     if more:
         raise UsageError("Give one file. Only --per name and --events feedback take several.")
@@ -91,6 +98,7 @@ def plot(
 def _plot_files(
     files: list[Path], out: Path, events: str | None, names: list[str], per: PlotPer
 ) -> None:
+    """Draw whole files. `names` are those of syllables, or for the learning curve of rules."""
     from arfd.arf.read.find import arf_files
     from arfd.support.figures import check_png
     from arfd.support.progress import progress_bar
@@ -103,7 +111,7 @@ def _plot_files(
 
             lines = plot_names(paths, events, names, out, progress)
         else:
-            from arfd.offline.learning_curve import plot_learning_curve
+            from arfd.offline.learning_curve.run import plot_learning_curve
 
-            lines = plot_learning_curve(paths, out, progress)
+            lines = plot_learning_curve(paths, names, out, progress)
     print(out, *lines, sep="\n")

@@ -17,12 +17,19 @@ from arfd.arf.read.samples import ChannelReader, Doubles
 from arfd.errors import ArfdError, UsageError, suggest
 from arfd.features.rates import SOUND_RATES_HZ
 from arfd.features.stack import Stack, steadiest_stack
-from arfd.responses.sounds import choose_sounds, omissions, read_own_sounds, sound_datasets
+from arfd.features.timing import BOUT_GAP_S
+from arfd.responses.sounds import (
+    OwnSounds,
+    choose_sounds,
+    omissions,
+    read_own_sounds,
+    sound_datasets,
+)
 from arfd.support.figures import COLOURS, png_figure, printable
 from arfd.support.progress import Progress
 from arfd.support.text import aligned, count, natural_order
 
-_MOST_NAMES, _MOST_RENDITIONS = 48, 60
+_MOST_NAMES, _MOST_RENDITIONS, _MOST_FOLLOWERS = 48, 60, 3
 _LONGEST_S = 1.0
 _COLUMNS = 4
 _FRAME_S, _HOP_S = 0.008, 0.001
@@ -37,15 +44,27 @@ class _Place(NamedTuple):
     start: int
     stop: int
     name: str
+    next_name: str  # in its bout, or ""
 
 
 @dataclass(frozen=True)
 class _Portrait:
     name: str
     total: int
+    followers: Counter[str]
     renditions: list[Doubles]
     rate: float
     stack: Stack | None
+
+
+def _next_names(sounds: OwnSounds) -> list[str]:
+    """Return the name that follows each sound, or "" at a bout's end and before a stimulus."""
+    starts, stops = sounds.spans[1:, 0], sounds.spans[:-1, 1]
+    played = np.searchsorted(np.sort(sounds.stimuli[:, 0]), sounds.spans[:, 0])
+    follows = (starts - stops <= BOUT_GAP_S * sounds.channel.rate) & (np.diff(played) == 0)
+    names = np.full(len(sounds.names), "", object)
+    names[:-1][follows] = np.array(sounds.names[1:], object)[follows]
+    return list(names)
 
 
 def _places(events: str, path: Path) -> tuple[list[_Place], Counter[str]]:
@@ -54,9 +73,10 @@ def _places(events: str, path: Path) -> tuple[list[_Place], Counter[str]]:
         for entry in map(arf.entry, arf.entry_names):
             for channel, dataset in sound_datasets(entry, events):
                 own = read_own_sounds(arf, entry, channel, dataset, left_out)
+                rows = zip(own.spans.tolist(), own.names, _next_names(own), strict=True)
                 places += [
-                    _Place(path, entry.name, channel, start, stop, name or events)
-                    for (start, stop), name in zip(own.spans.tolist(), own.names, strict=True)
+                    _Place(path, entry.name, channel, start, stop, name or events, next_name)
+                    for (start, stop), name, next_name in rows
                 ]
     return places, left_out
 
@@ -82,7 +102,8 @@ def _portrait(name: str, places: list[_Place]) -> _Portrait:
     renditions = [np.nan_to_num(each, posinf=0, neginf=0) for each in renditions]
     has_pitch = SOUND_RATES_HZ[0] <= rate <= SOUND_RATES_HZ[1]
     stack = steadiest_stack(renditions, rate) if has_pitch else None
-    return _Portrait(name, len(places), renditions, rate, stack)
+    followers = Counter(each.next_name for each in places if each.next_name)
+    return _Portrait(name, len(places), followers, renditions, rate, stack)
 
 
 def _draw(axes: Any, portrait: _Portrait) -> None:
@@ -122,6 +143,11 @@ def _draw(axes: Any, portrait: _Portrait) -> None:
         axes.plot([left, right, right, left, left], [low, low, high, high, low], color=COLOURS[0])
 
 
+def _shares(followers: Counter[str]) -> str:
+    shares = ((name, n / followers.total()) for name, n in followers.most_common(_MOST_FOLLOWERS))
+    return ", ".join(f"{printable(name)} {share:.0%}" for name, share in shares)
+
+
 def _table(portraits: list[_Portrait]) -> list[str]:
     rows = [["name", "sounds", "pitch_window", "pitch_band", "median Hz", "spread", "slope"]]
     for each in portraits:
@@ -133,7 +159,8 @@ def _table(portraits: list[_Portrait]) -> list[str]:
             ]
             cells += [f"{stack.pitch_hz:.0f}", f"{stack.spread:.1%}", f"{stack.slope:.1%}"]
         rows.append([printable(each.name), f"{each.total:,}", *cells])
-    return list(aligned(rows, texts=1))
+    notes = ["followed by", *(_shares(each.followers) for each in portraits)]
+    return [f"{line}  {note}".rstrip() for line, note in zip(aligned(rows, 1), notes, strict=True)]
 
 
 def plot_names(

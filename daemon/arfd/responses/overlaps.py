@@ -9,7 +9,7 @@ from arfd.arf.errors import Damaged
 from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
-from arfd.arf.read.events import StoredEvents
+from arfd.arf.read.events import StoredEvents, read_rows
 from arfd.arf.read.reader import ArfReader
 from arfd.errors import ArfdError
 from arfd.responses.stimuli import read_presentations, stimulus_datasets
@@ -39,7 +39,7 @@ class StimulusSpans:
     """The stimuli of one entry, in seconds from its start."""
 
     def __init__(self, arf: ArfReader, entry: Entry) -> None:
-        self._entry = entry
+        self._arf, self._entry = arf, entry
         try:
             found = read_presentations(arf, entry, None, (), Counter())
         except Damaged:
@@ -64,7 +64,11 @@ class StimulusSpans:
         """Return `names_over` for stored events, or None if none can overlap."""
         if not self.spans or events.stops is None or not holds_sounds(self._entry, events.dataset):
             return None
-        return self.names_over(events.seconds(events.starts), events.seconds(events.stops))
+        names = self.names_over(events.seconds(events.starts), events.seconds(events.stops))
+        if events.dataset.is_feedback and len(names):  # with no pitch, nothing can be spoilt
+            rows = read_rows(self._arf, self._entry.name, events.dataset.name, events.rows)
+            names[np.isnan(rows["pitch"])] = ""
+        return names
 
     def overlapping(self, events: StoredEvents) -> NDArray[np.bool_]:
         """Return which of the events are sounds that overlap a stimulus."""

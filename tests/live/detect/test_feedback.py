@@ -178,6 +178,7 @@ def test_a_press_during_a_song_queues_nothing_and_song_or_key_triggers(lab):
     path = lab.folder / "out.arf"
     assert outcomes(path) == ["played", "refractory", "refractory", "played", "quota"]
     assert len(played(path)) == 2 and np.isnan([row["pitch"] for row in renditions(path)]).all()
+    assert "overlap" not in lab.arfd("export", path, "--events", "feedback", "-o", "a.csv").stdout
     spans = [(e.frame / RATE, (e.frame + len(e.data["mic"])) / RATE) for e in entries(path)]
     wanted = [(1.5, 2.65), (5.5, 6.65), (8.5, 9.6), (11.5, 12.51)]
     np.testing.assert_allclose(spans, wanted, atol=0.005)
@@ -329,6 +330,17 @@ def test_a_released_rig_keeps_its_channel_called_feedback(lab):
     assert np.array_equal(entry.data["feedback"], entry.data["mic"])
     assert len(played_in([entry], "arfd_feedback")) == 4
     assert " 4 " in lab.arfd("plot", "out.arf", "--events", "feedback", "-o", "a.png").stdout
+
+
+def test_a_rehearsal_says_that_it_leaves_out_an_open_entry(lab):
+    sing(lab, 400)
+    rig = lab.rig(toml(tables(recorder={"file": "data/day.arf"}))).start()
+    rig.record_for(1)
+    rig.ask("split")
+    rig.until(lambda status: status["recorders"]["box"]["entry"] == "box_000002")
+    said = lab.rig(toml(tables({"path": "data"})), "rehearsal").run("--check").stderr
+    assert 'Device "card" leaves out 1 open entry' in said
+    rig.stop()
 
 
 def test_a_rule_is_rehearsed_on_the_baseline_days_entries(lab):

@@ -88,7 +88,7 @@ def test_sounds_outside_the_tree_join_their_own_kind(monkeypatch):
     features += rng.normal(0, 0.2, features.shape)
     features[::9, 20] = np.nan
     found = cluster.cluster(features.astype("f4"), np.full(1000, 0.1, "f4"), 3)
-    assert np.array_equal(found, kinds)
+    assert len(set(found)) == len(set(zip(found, kinds, strict=True))) == 3
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """From labels to a model, and the model at work: on stored files, block by block, and live."""
 
 import contextlib
+import dataclasses
 import hashlib
 import io
 import json
@@ -19,6 +20,7 @@ import zmq
 from arfctl import Event
 from arfd.cli.main import main
 from arfd.detectors.kinds import parse_settings
+from arfd.detectors.syllable_model import decode_model, encode_model
 from arfd.errors import UsageError
 from arfd.offline.train import fit
 from arfd.offline.train.score import edit_distance
@@ -337,6 +339,26 @@ def test_a_rule_answers_a_syllable_only_after_the_given_ones(lab, model):
         found = [row["onset"] / RATE for row in judged if row["rule"] == key]
         assert wanted and found == pytest.approx(wanted, abs=0.006)
     np.testing.assert_allclose([row["pitch"] for row in judged], NOTES["b"][0], atol=2)
+
+
+def test_a_syllable_with_no_early_call_is_missed_but_has_its_pitch(lab, model):
+    whole, _ = decode_model(model.read_bytes())
+    caller = [layer.copy() for layer in whole.caller]
+    caller[-1][-1, -1] = 1e4  # the bias for "no name"
+    model.write_bytes(encode_model(dataclasses.replace(whole, caller=tuple(caller))))
+    samples, rows = sing(20, 12)
+    soundfile.write(lab.folder / "in.wav", samples, RATE)
+    write_sounds(lab.folder)
+    rule = {"detector": "found", "name": "b", "sound": "click", "pitch": [0, 3100]}
+    tables = {"feedback.released": rule, "feedback.shift": rule | {"pitch_window": [0.02, 0.04]}}
+    tables["outputs.speaker"] = {"device": "card", "output": 1, "folder": "sounds"}
+    lab.rig(toml(tables) + rigs.replay("in.wav", DETECTOR)).run()
+    found = renditions(path := lab.folder / "out.arf")
+    wanted = [start for start, _, name in rows if name == "b"]
+    assert [row["onset"] / RATE for row in found] == pytest.approx(wanted, abs=0.006)
+    assert {(r["rule"], r["outcome"], round(r["pitch"], -1)) for r in found + played(path)} == {
+        ("shift", "missed", 3000)
+    }
 
 
 def test_a_bengalese_finch_is_learnt_from_a_minute_of_song(data, finch):

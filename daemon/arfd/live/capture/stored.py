@@ -60,9 +60,10 @@ def _describe(path: Path, entry: Entry) -> _Found:
     )
 
 
-def _entries_in(path: Path) -> list[_Found]:
+def _entries_in(path: Path) -> tuple[list[_Found], int]:
+    """Return a file's closed entries, and the number of its open ones."""
     with ArfReader(path) as arf:
-        return [_describe(path, arf.entry(name)) for name in arf.entry_names]
+        return [_describe(path, arf.entry(name)) for name in arf.entry_names], len(arf.open_entries)
 
 
 def _sources(found: list[_Found], inputs: Mapping[str, int]) -> dict[int, str | int]:
@@ -90,7 +91,8 @@ def _places(channels: Sequence[str], sources: Sequence[str | int]) -> list[int] 
 
 def survey(path: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
     """Return a device's values for the closed entries in a file or folder, oldest first."""
-    every = (each for file in arf_files([path.resolve()]) for each in isolated(_entries_in, file))
+    files = [isolated(_entries_in, file) for file in arf_files([path.resolve()])]
+    every = (each for closed, _ in files for each in closed)
     unique = {(each.identity, each.time): each for each in every if each.channels}
     if not (found := sorted(unique.values(), key=lambda each: each.time)):
         raise ArfdError(f"{path} has no closed entry with samples.")
@@ -113,6 +115,7 @@ def survey(path: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
     return form._asdict() | {
         "channels": max(sources) + 1,
         "entries": entries,
+        "open_entries": sum(number for _, number in files),
         "lengths": lengths,
         "sources": list(map(list, sources.items())),
     }

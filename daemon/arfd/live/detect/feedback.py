@@ -141,7 +141,8 @@ class Rule:
         is_in_trial = self._own[0].is_in_trial(heard[0])
         is_sounding = any(map(OwnSound.is_sounding, self._own, heard))
         # It may be the speaker itself. Only a syllable's name tells it from the rule's own sound.
-        if is_sounding and self._hears_sound and not (settings.name and is_in_trial):
+        is_own = is_in_trial or self._own[0].is_answering(heard[0])
+        if is_sounding and self._hears_sound and not (settings.name and is_own):
             return
         rest_frames = max(settings.refractory * self.output_ring.device.rate, 1)
         is_resting = is_sounding or is_in_trial or frame < self._fired_at + rest_frames
@@ -176,7 +177,10 @@ class Rule:
         """Return the cue with its sound and its deadline, and count it."""
         run, output = self._run, self.config.output
         name, is_catch = judging.draw(settings, self.config.name, event.decided)
-        sound = run.sound_numbers[output][name]
+        sound, gain_db = run.sound_numbers[output][name], run.rig.outputs[output].gain
+        cue = replace(cue, sounds=np.uint16(sound).tobytes(), gain_db=gain_db + settings.gain)
+        if event.is_late:  # so it is missed, and must not hold up the next trial
+            return cue
         due_ns = self._ring.steady_at(event.decided) + round(settings.deadline * 1e9)
         due_ns *= event.over_frames <= settings.deadline * self._rate
         self._fired_at = cue.frame
@@ -184,13 +188,7 @@ class Rule:
             self._own[0].expect(cue.frame, sound, is_catch)
         if due_ns and not is_catch:
             self._plays.add(cue.frame)
-        return replace(
-            cue,
-            sounds=np.uint16(sound).tobytes(),
-            gain_db=run.rig.outputs[output].gain + settings.gain,
-            due_ns=due_ns,
-            is_catch=is_catch,
-        )
+        return replace(cue, due_ns=due_ns, is_catch=is_catch)
 
     def _pitch(self, prepared: _Prepared, frames: range) -> float:
         stretch = self._ring.stretch(frames.start)

@@ -21,14 +21,16 @@ class Event(NamedTuple):
     heard: range  # the rule is deaf if its speaker sounds at the start, and measures up to the stop
     over_frames: int = 0  # how long the event had been over by then
     runs_on: bool = False  # from a syllable that has no name yet
+    is_late: bool = False  # a syllable that had no early call, and was named only at its end
 
 
 class Bout:
-    """The syllables that one channel has finished lately."""
+    """The syllables that one channel has called and finished lately."""
 
     def __init__(self, rate: float) -> None:
         self._longest_gap = BOUT_GAP_S * rate
         self._syllables: deque[tuple[int, int, str]] = deque(maxlen=2 * MOST_AFTER)
+        self.called_at: dict[str, int] = {}  # the frame of each name's last early call
 
     def add(self, start: int, stop: int, name: str) -> None:
         self._syllables.append((start, stop, name))
@@ -48,7 +50,7 @@ class Bout:
 
 def is_target(settings: RuleSettings, event: Event, bout: Bout) -> bool:
     """Return whether the rule is about this event: by its name, and the syllables before it."""
-    if settings.name not in (None, event.name):
+    if settings.name not in (None, event.name) or (event.is_late and not settings.pitch_window):
         return False
     after = as_list(settings.after)
     return not after or (not event.runs_on and bout.ends_in(after, event.onset))

@@ -24,6 +24,7 @@ class OwnSound:
         self._sounds, self._offset = run.setup.sounds[output], self._log.oldest(RECENT_BYTES)
         self._board, self._board_end, self._known = run.status_log("play"), 0, OutputStatus()
         self._emitted: deque[list[int]] = deque()
+        self._answers: deque[list[int]] = deque(maxlen=100)  # those of them that are feedback
         self._cued: deque[tuple[int, int]] = deque(maxlen=100)
         self._audible: deque[tuple[int, int]] = deque(maxlen=100)  # those that are no catch trial
 
@@ -40,6 +41,8 @@ class OwnSound:
             self._offset = after
             if each.kind == "start":
                 spans.append([each.frame, NEVER])
+                if each.is_feedback:
+                    self._answers.append(spans[-1])
             elif each.kind in ("stop", "opened") and spans:
                 spans[-1][1] = min(spans[-1][1], each.frame)
             while spans and spans[0][1] < each.frame - _REMEMBERED_S * self.ring.device.rate:
@@ -53,6 +56,10 @@ class OwnSound:
     def is_in_trial(self, moments: Sequence[int]) -> bool:
         """Return whether one of the rule's trials covers any moment, even a silent trial."""
         return self._covers(self._cued, moments)
+
+    def is_answering(self, moments: Sequence[int]) -> bool:
+        """Return whether a rule's sound covers any moment. It comes later than its trial."""
+        return self._covers(self._answers, moments)
 
     def is_sounding(self, moments: Sequence[int]) -> bool:
         """Return whether a real speaker may have been heard at any of those moments."""

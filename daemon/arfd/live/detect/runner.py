@@ -173,10 +173,16 @@ class DetectorRunner:
 
     def _fire_by_name(self, found: Found, calls: Found) -> None:
         for rule in self.rules:
-            for row in found[found["channel"] == rule.channel]:
-                rule.bout.add(int(row["start"]), int(row["stop"]), row["name"].decode())
+            bout, now = rule.bout, self._cursor
+            ended = found[found["channel"] == rule.channel][["start", "stop", "name"]].tolist()
+            for start, stop, name in ended:
+                bout.add(start, stop, name.decode())
             for _, frame, name, onset, runs_on in calls[calls["channel"] == rule.channel].tolist():
+                bout.called_at[name.decode()] = frame
                 rule.hear(Event(name.decode(), onset, frame, range(frame, frame), 0, runs_on))
+            for start, _, name in ended:
+                if start >= max(self.settled, bout.called_at.get(name.decode(), -1) + 1):
+                    rule.hear(Event(name.decode(), start, now, range(now, now), is_late=True))
 
     def _fire(self, found: Found, onsets: list[int]) -> None:
         grid, cursor = self._grid, self._cursor

@@ -34,7 +34,7 @@ def _points(features: Floats, durations_s: Floats) -> Floats:
 
 
 def cluster(features: Floats, durations_s: Floats, groups: int) -> NDArray[np.intp]:
-    """Return each sound's group, counted from 0 by falling size. `features` has SOUND_FEATURES.
+    """Return each sound's group, counted from 0 along the tree. `features` has SOUND_FEATURES.
 
     Ward's tree is cut into the groups. Of many sounds only a fixed sample is in the tree, and each
     of the others joins the group of its nearest neighbours.
@@ -47,4 +47,4 @@ def cluster(features: Floats, durations_s: Floats, groups: int) -> NDArray[np.in
     if len(rest):
         neighbours = KNeighborsClassifier(_NEIGHBOURS, weights="distance")
         found[rest] = neighbours.fit(points[sample], found[sample]).predict(points[rest])
-    return np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found]
+    return found - 1

@@ -12,6 +12,7 @@ from arfd.live.capture.kinds import DRIVERS
 from arfd.live.capture.probe import ProbeResult, probe
 from arfd.live.control.startup.sounds import resampling_warnings
 from arfd.live.memory.playback import DecodedSound
+from arfd.support.text import count
 
 
 def check_programs(rig: Rig) -> None:
@@ -49,6 +50,12 @@ def warnings(rig: Rig, report: ProbeResult, sounds: dict[str, list[DecodedSound]
         "unplugged. Name the card itself, or a source= from `arfd devices`."
         for name, chosen in report.chosen.items()
         if chosen.is_sound_server and not rig.devices[name].only_plays
+    ]
+    found += [
+        f'Device "{name}" leaves out {count(number, "open entry", "open entries")}. Only closed '
+        "entries are replayed."
+        for name, device in rig.devices.items()
+        if (number := device.settings.get("open_entries"))
     ]
     for recorder in rig.recorders.values():
         found += _recorder_warnings(rig, recorder)
