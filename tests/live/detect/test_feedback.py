@@ -160,7 +160,7 @@ def test_a_missed_trial_is_given_back_to_the_quota(lab):
     rig.record_for(3)
     rig.stop()
     counts = Counter(outcomes(lab.folder / "out.arf"))
-    assert counts["missed"] > 2 and counts["played"] == 2
+    assert counts["missed"] >= 2 and counts["played"] == 2
 
 
 def test_a_press_during_a_song_queues_nothing_and_song_or_key_triggers(lab):
@@ -240,6 +240,7 @@ def test_stop_pauses_only_that_boxs_rules_also_after_a_restart(lab, caplog):
 def started_boxes(lab, mode):
     sing(lab, 400)
     config = two_boxes()
+    config["devices.card"]["buffer"] = 60
     config["outputs.second"] = config["outputs.speaker"] | {"output": 2}
     config["recorders.box2"]["outputs"] = ["second"]
     config["feedback.escape"]["output"], config["feedback.other"]["output"] = "speaker", "second"

@@ -24,6 +24,7 @@ from tests.support.playback_rig import (
     play,
     play_whole,
     played,
+    renditions,
     write_sounds,
 )
 from tests.support.usb_card import UsbCard
@@ -237,6 +238,8 @@ def test_feedback_answers_only_the_bird_in_its_pitch_range_and_never_late(lab, c
         rig.ask("tune", detector="escape", settings={"catch": 1})
         until("catch", 3000)
     rig.stop()
+    judged = {row["outcome"] for row in renditions(lab.folder / "out.arf")}
+    assert judged >= {"played", "escape", "missed", "catch"}
     rows = [row for row in played(lab.folder / "out.arf") if row["outcome"] != "cut"]
     for row in rows:
         entry = row["entry"]
