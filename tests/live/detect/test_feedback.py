@@ -239,6 +239,8 @@ def test_stop_pauses_only_that_boxs_rules_also_after_a_restart(lab, caplog):
 
 def started_boxes(lab, mode):
     sing(lab, 400)
+    if mode == "manual":  # whose rules are not paused, and would log into the other's file
+        soundfile.write(lab.folder / "in.wav", np.zeros((160 * RATE, 2), "i2"), RATE)
     config = two_boxes()
     config["devices.card"]["buffer"] = 60
     config["outputs.second"] = config["outputs.speaker"] | {"output": 2}
