@@ -1,7 +1,6 @@
 """The `feedback` table as a picture, a printed table and an export."""
 
 import shutil
-import time
 from pathlib import Path
 
 import h5py
@@ -16,12 +15,8 @@ CURVE = ("--events", "feedback", "-o", "curve.png")
 
 
 @pytest.fixture(autouse=True)
-def utc(monkeypatch):
-    monkeypatch.setenv("TZ", "UTC")
-    time.tzset()
-    yield
-    monkeypatch.undo()
-    time.tzset()
+def utc(zone):
+    zone("UTC")
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import csv
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +38,19 @@ def arfd(tmp_path, monkeypatch, capsys):
         return result
 
     return run
+
+
+@pytest.fixture
+def zone(monkeypatch):
+    """Sets this process's time zone, for the rest of the test."""
+
+    def use(name):
+        monkeypatch.setenv("TZ", name)
+        time.tzset()
+
+    yield use
+    monkeypatch.undo()
+    time.tzset()
 
 
 @pytest.fixture

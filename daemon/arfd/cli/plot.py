@@ -66,7 +66,7 @@ def plot(
         values = (entry, channel or None, start, stop, window, bin_s, stimuli)
         if given := [flag for flag, value in zip(flags, values, strict=True) if value is not None]:
             raise UsageError(f"This picture is of whole files. Leave out {', '.join(given)}.")
-        return _plot_files(files, out, events, names or rules or [], per)
+        return _plot_files(files, out, per, events, names or [], rules or [])
     file, *more = files
     if more:
         raise UsageError("Give one file. Only --per name and --events feedback take several.")
@@ -96,9 +96,13 @@ def plot(
 
 
 def _plot_files(
-    files: list[Path], out: Path, events: str | None, names: list[str], per: PlotPer
+    files: list[Path],
+    out: Path,
+    per: PlotPer,
+    events: str | None,
+    names: list[str],
+    rules: list[str],
 ) -> None:
-    """Draw whole files. `names` are those of syllables, or for the learning curve of rules."""
     from arfd.arf.read.find import arf_files
     from arfd.support.figures import check_png
     from arfd.support.progress import progress_bar
@@ -113,5 +117,5 @@ def _plot_files(
         else:
             from arfd.offline.learning_curve.run import plot_learning_curve
 
-            lines = plot_learning_curve(paths, names, out, progress)
+            lines = plot_learning_curve(paths, rules, out, progress)
     print(out, *lines, sep="\n")

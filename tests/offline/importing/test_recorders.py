@@ -3,7 +3,6 @@
 import json
 import os
 import struct
-import time
 from datetime import datetime
 from pathlib import Path
 
@@ -28,12 +27,8 @@ def wamd(code, value):
 
 
 @pytest.fixture(autouse=True)
-def in_new_york():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TZ", "EST5EDT,M3.2.0,M11.1.0")  # as a rule, which needs no zone files
-        time.tzset()
-        yield
-    time.tzset()
+def in_new_york(zone):
+    zone("EST5EDT,M3.2.0,M11.1.0")  # as a rule, which needs no zone files
 
 
 @pytest.fixture

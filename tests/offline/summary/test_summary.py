@@ -1,6 +1,5 @@
 import csv
 import shutil
-import time
 from datetime import datetime
 from pathlib import Path
 
@@ -14,17 +13,6 @@ from arfd.offline.summary.output import draw
 from arfd.offline.summary.tally import Totals, periods
 
 BERLIN, KOLKATA = "CET-1CEST,M3.5.0,M10.5.0/3", "IST-5:30"  # as rules, which need no zone files
-
-
-@pytest.fixture
-def zone(monkeypatch):
-    def use(name):
-        monkeypatch.setenv("TZ", name)
-        time.tzset()
-
-    yield use
-    monkeypatch.undo()
-    time.tzset()
 
 
 @pytest.fixture

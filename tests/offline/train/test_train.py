@@ -273,6 +273,15 @@ def test_a_run_publishes_names_and_outlives_its_model_file(lab, model):
         assert events.attrs["arfd_model_sha256"] == digest
 
 
+def test_a_new_animal_is_told_of_the_model_that_it_inherits(lab, model):
+    soundfile.write(lab.folder / "in.wav", sing(10, 10)[0], RATE)
+    rig = lab.rig(rigs.replay("in.wav", DETECTOR, device="loop = true")).start()
+    (warning,) = rig.ask("set", metadata={"animal": "or7"})["warnings"]
+    assert 'bird.model" of detector "found" still applies in "box", now to "or7"' in warning
+    assert "warnings" not in rig.ask("set", metadata={"protocol": "baseline"})
+    rig.stop()
+
+
 def test_a_reload_takes_a_retrained_model_of_the_same_name(lab, model):
     soundfile.write(lab.folder / "in.wav", sing(10, 10)[0], RATE)
     rig = lab.rig(rigs.replay("in.wav", DETECTOR, device="loop = true")).start()

@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from arfd.arf.model.spec import animal_in
-from arfd.config.pattern import undated_path
 from arfd.config.rig import RecorderConfig, Rig, RuleConfig
 from arfd.config.tuning import Tuned
-from arfd.live.control.requests.changes import Changes, listed, metadata_of, stopped_among
+from arfd.live.control.requests.changes import Changes, file_of, listed, metadata_of, stopped_among
 from arfd.live.memory.messages import RecorderChanges
 
 Recorders = Mapping[str, RecorderChanges]
@@ -20,13 +19,9 @@ def switched_rules(rig: Rig, before: Recorders, after: Recorders) -> list[RuleCo
 
 def displaced(rig: Rig, changed: Iterable[str], after: Recorders) -> list[str]:
     """Return the stopped recorders whose file a changed one now records to."""
-
-    def path_of(name: str) -> str:
-        recorder = rig.recorders[name]
-        return str(undated_path(rig, recorder, metadata_of(recorder, after[name])))
-
-    taken = {path_of(name) for name in changed if after[name].running}
-    return [name for name in sorted(stopped_among(after)) if taken and path_of(name) in taken]
+    taken = {file_of(rig, name, after[name]) for name in changed if after[name].running}
+    stopped = sorted(stopped_among(after))
+    return [name for name in stopped if taken and file_of(rig, name, after[name]) in taken]
 
 
 def warnings(rig: Rig, changes: Changes, after: Recorders) -> list[str]:

@@ -1,6 +1,7 @@
 """What requests have changed, laid over the configuration. Knows no socket or file."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -49,6 +50,12 @@ def listed(values: Mapping[str, Any]) -> str:
 
 def metadata_of(recorder: RecorderConfig, changes: RecorderChanges) -> dict[str, str]:
     return _over(overridden(recorder.metadata, changes.overrides), changes.until_stop)
+
+
+def file_of(rig: Rig, name: str, changes: RecorderChanges) -> Path:
+    """Return a recorder's file under those changes, whatever the date."""
+    recorder = rig.recorders[name]
+    return pattern.undated_path(rig, recorder, metadata_of(recorder, changes))
 
 
 def stopped_among(recorders: Mapping[str, RecorderChanges]) -> set[str]:

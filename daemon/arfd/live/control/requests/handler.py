@@ -10,7 +10,6 @@ from msgspec.structs import replace
 
 from arfd import protocol
 from arfd.arf.model.spec import check_metadata, check_text
-from arfd.config import pattern
 from arfd.config.load import as_text
 from arfd.config.rig import RecorderConfig, Rig
 from arfd.config.tuning import owner
@@ -218,12 +217,8 @@ class RequestHandler:
                 raise Refusal("busy", f'Recorder "{name}" has {most} changes to make. Slow down.')
 
     def _moves_file(self, name: str, changes: RecorderChanges) -> bool:
-        recorder = self.rig.recorders[name]
-        now, later = (
-            pattern.undated_path(self.rig, recorder, rules.metadata_of(recorder, each))
-            for each in (self.changes.recorders[name], changes)
-        )
-        return now != later
+        now = rules.file_of(self.rig, name, self.changes.recorders[name])
+        return now != rules.file_of(self.rig, name, changes)
 
     def _check_annotation(self, request: protocol.Timed, names: list[str]) -> None:
         check_text("name", request.name)
