@@ -36,8 +36,9 @@ class Dataset:
 
     @property
     def name_field(self) -> str | None:
-        """The field that names an event. JILL calls it `message`."""
-        known = [self.attrs.get(spec.NAME_FIELD)] if self.is_trials else ["name", "message"]
+        """The field that names an event. JILL calls it `message`, and arfx-oephys also `ttl`."""
+        usual = ["name", "message", "ttl"]
+        known = [self.attrs.get(spec.NAME_FIELD)] if self.is_trials else usual
         return next((field for field in known if field in self.fields), None)
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from arfd.arf.model import spec, sync
+from arfd.arf.model import arfx_oephys, spec, sync
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.attrs import dtype_of, read_attrs, read_simple_attrs
@@ -61,9 +61,10 @@ def describe(name: str, group: Any, brief: bool = False) -> Entry:
                 pairs[key.removeprefix(spec.SYNC_PREFIX)] = sync.sync_pairs(dataset, rows)
             else:
                 datasets[key] = dataset
-    return Entry(
-        name, read_attrs(group, _is_listed) if brief else read_attrs(group), datasets, pairs
-    )
+    attrs = read_attrs(group, _is_listed) if brief else read_attrs(group)
+    if arfx_oephys.is_converted(attrs):
+        datasets = arfx_oephys.corrected(attrs, datasets)
+    return Entry(name, attrs, datasets, pairs)
 
 
 def _is_listed(key: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 
 from arfd.arf.errors import CLOSE_IT, Damaged
-from arfd.arf.model import spec
+from arfd.arf.model import arfx_oephys, spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.identify import is_entry
 from arfd.arf.read.reader import ArfReader
@@ -24,11 +24,26 @@ def check_file(path: Path, progress: Progress = unshown) -> tuple[list[str], str
     with ArfReader(path) as arf:
         found, closed = list(problems(arf, progress)), len(arf.entry_names)
         if not arf.unfinished:
-            return found, count(closed, "entry", "entries")
+            return found, count(closed, "entry", "entries") + _about_converter(arf)
         number = len(arf.open_entries)
         left = count(number, "unfinished entry was", "unfinished entries were")
         but = f"{left} NOT checked" if number else "the file is unfinished"
         return found, f"{count(closed, 'closed entry', 'closed entries')}, but {but}. {CLOSE_IT}"
+
+
+def _about_converter(arf: ArfReader) -> str:
+    """Return what the user should know of entries from arfx-oephys, to follow the summary."""
+    entries = (arf.entry_attrs(name, ("entry_creator", "timestamp")) for name in arf.entry_names)
+    times = [each.timestamp for each in entries if arfx_oephys.is_converted(each.attrs)]
+    if not times:
+        return ""
+    text = (
+        f", but arfx-oephys wrote {len(times):,}, whose offsets and units do not follow the "
+        "specification. arfd corrects them as it reads, and other programs may not."
+    )
+    if len(set(times)) < len(times):
+        text += " Some share a timestamp, so their times of day may be the session's start."
+    return text
 
 
 def problems(arf: ArfReader, progress: Progress = unshown) -> Iterator[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from arfd.arf.model import spec
+from arfd.arf.model import arfx_oephys, spec
 from arfd.arf.model.dataset import Dataset, number
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.attrs import read_exactly
@@ -23,6 +23,11 @@ def entry_problems(entry: Entry, root: Any) -> list[str]:
     for name, dataset in entry.datasets.items():
         texts = [*_type_problems(group[name], dataset.attrs), *dataset_problems(dataset)]
         found += [f"{entry.name}/{name}: {text}" for text in texts]
+    if arfx_oephys.has_unplaced_events(entry.attrs, entry.datasets.values()):
+        found.append(
+            f"{entry.name}: its events cannot be placed among its samples, since arfx-select "
+            "cut only the samples. Use the file that it was cut from"
+        )
     return found
 
 
