@@ -159,8 +159,9 @@ class Entry:
     def aligned_by(self, *datasets: Dataset | None) -> AlignedBy | None:
         """As the clock's own, but an import has measured rates only if it was synchronized."""
         found = self.clock.aligned_by(*datasets)
-        is_imported = found and spec.SOURCE_FORMAT in self.attrs
-        return "sync" if is_imported and self.channels[0].dataset.measured_rate else found
+        if found and spec.SOURCE_FORMAT in self.attrs:
+            return "sync" if all(each.dataset.measured_rate for each in self.channels) else found
+        return found
 
     @cached_property
     def channels(self) -> list[StoredChannel]:

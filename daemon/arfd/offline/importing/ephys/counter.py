@@ -1,12 +1,17 @@
 """From the sample numbers that a device stored to the stretches that have no gap."""
 
-from collections.abc import Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
 from arfd.offline.importing.ephys.session import GaplessStretch, Read
 from arfd.support.notices import Notices
 from arfd.support.text import count
+
+K = TypeVar("K")
 
 _BLOCK = 1 << 15
 _MOST_JUMPS = 100_000
@@ -68,6 +73,24 @@ def clip(stretches: Sequence[GaplessStretch], frames: int, every: int = 1) -> li
             number = first + (stretch.number - stretch.index) / every
             clipped.append(GaplessStretch(first, stop - first, number))
     return clipped
+
+
+def cut_alike(stretches: Mapping[K, list[GaplessStretch]]) -> dict[K, list[GaplessStretch]]:
+    """Cut each stream's stretches wherever another stream on the same count starts or pauses.
+
+    The channels of an entry then start together, which a spike sorter needs.
+    """
+    edges = {each.number for own in stretches.values() for each in own}
+    edges |= {each.number + each.frames for own in stretches.values() for each in own[:-1]}
+    cuts = sorted(edges)
+
+    def pieces(whole: GaplessStretch) -> Iterator[GaplessStretch]:
+        end = whole.number + whole.frames
+        inner = cuts[bisect_right(cuts, whole.number) : bisect_left(cuts, end)]
+        for start, stop in pairwise([whole.number, *inner, end]):
+            yield GaplessStretch(whole.index + int(start - whole.number), int(stop - start), start)
+
+    return {key: [p for each in own for p in pieces(each)] for key, own in stretches.items()}
 
 
 def _jumps(read: Read, length: int, step: int) -> list[tuple[int, int]]:

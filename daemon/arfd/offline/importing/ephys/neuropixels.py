@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from arfd.arf.model.geometry import Contact
 from arfd.errors import escaped
 from arfd.offline.importing.ephys.session import Signal
@@ -45,6 +47,16 @@ def with_spikeglx_geometry(
         notices.add(f"probeinterface does not know {probe}, so it has no sample shifts.")
         return placed
     return signals
+
+
+def without_sample_shifts(signals: list[Signal]) -> list[Signal]:
+    """Return the signals with shifts of zero, so that correcting them again changes nothing."""
+    return [
+        replace(each, contact=msgspec.structs.replace(each.contact, sample_shift=0.0))
+        if each.contact
+        else each
+        for each in signals
+    ]
 
 
 def _read_spikeglx(meta_path: Path) -> Any:

@@ -4,17 +4,18 @@ import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from arfd.arf.model.open_ephys import step_units
 from arfd.arf.model.spec import Datatype
 from arfd.errors import escaped
 from arfd.offline.importing.ephys.counter import clip, find_stretches
 from arfd.offline.importing.ephys.neuropixels import with_open_ephys_geometry
+from arfd.offline.importing.ephys.openephys_clock import synchronized
 from arfd.offline.importing.ephys.pulses import could_be_counted, pair_edges
 from arfd.offline.importing.ephys.rows import Rows
 from arfd.offline.importing.ephys.session import Messages, Session, Signal, Stream
@@ -24,7 +25,6 @@ from arfd.support.text import decode_text
 _SOFTWARE_TIME = re.compile(r"Software Time \(milli[^)]*\): (\d{13})|(\d{13}), Software Time \(")
 _DATE = re.compile(r"(\d\d?)[- ]([A-Z][a-z]{2})[- ](\d{4}) (\d\d):?(\d\d):?(\d\d)(?!\d)")
 _MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
-_WORST_DRIFT = 1e-3
 
 
 def read(paths: Sequence[Path]) -> list[Session]:
@@ -34,13 +34,9 @@ def read(paths: Sequence[Path]) -> list[Session]:
     found = [(info, _stream(session, info, len(described) > 1)) for info in described]
     streams = [(info, stream) for info, stream in found if stream]
     if len(streams) > 1:
-        synced = [(info, _synchronized(folder, info, stream)) for info, stream in streams]
-        if all(stream.measured_rate for _, stream in synced):
-            streams = synced
-        else:
-            session.notices.add(
-                "its streams were not synchronized, so each is timed by its own sample numbers."
-            )
+        placed = [(folder / "continuous" / info["folder_name"], each) for info, each in streams]
+        aligned = synchronized(placed, session.notices)
+        streams = [(info, each) for (info, _), each in zip(streams, aligned, strict=True)]
     session.streams = [stream for _, stream in streams]
     for info in structure.get("events", []) if streams else []:
         try:
@@ -53,14 +49,19 @@ def read(paths: Sequence[Path]) -> list[Session]:
     return [session]
 
 
-def signal(label: str, scale: float, units: str, stream: str) -> Signal:
-    """The GUI often leaves the units out. They are then uV for electrodes, and else V."""
+def signal(label: str, scale: float, stated: str, stream: str, notices: Notices) -> Signal:
+    """Return a channel with its true units, which need not be the `stated` ones."""
     if label.endswith("SYNC"):
         return Signal(label)
-    if re.search(r"ADC|AUX|^AI\d", label) or units not in ("", "uV", "µV"):
-        return Signal(label, scale, units or "V")
-    band = {"AP": Datatype.EXTRAC_HP, "LFP": Datatype.EXTRAC_LF}.get(stream.rpartition("-")[2])
-    return Signal(label, scale, "uV", band or Datatype.EXTRAC_RAW)
+    if (units := step_units(label, scale, stated)) == "uV":
+        band = {"AP": Datatype.EXTRAC_HP, "LFP": Datatype.EXTRAC_LF}.get(stream.rpartition("-")[2])
+        return Signal(label, scale, units, band or Datatype.EXTRAC_RAW)
+    if not units:
+        notices.add(f"an input's step, {scale:.3g}, is an electrode's, so it is left uncalibrated.")
+        return Signal(label)
+    if stated not in ("", units):
+        notices.add(f"a step of {scale:.3g} is in {units}, though Open Ephys says {stated}.")
+    return Signal(label, scale, units)
 
 
 def software_time(text: str) -> datetime | None:
@@ -104,34 +105,18 @@ def _stream(session: Session, info: dict[str, Any], is_one_of_several: bool) -> 
         notices.add("it has no sample numbers, so gaps and the times of events are unknown.")
     rows.check_end(notices, counted)
     stretches = clip(find_stretches(read, min(counted, rows.length), notices), rows.length)
+    signals = [
+        signal(each["channel_name"], each["bit_volts"], each.get("units", ""), name, notices)
+        for each in info["channels"]
+    ]
     for notice in notices:
         session.notices.add(f"{name}: {notice}" if is_one_of_several else notice)
-    signals = [
-        signal(channel["channel_name"], channel["bit_volts"], channel.get("units", ""), name)
-        for channel in info["channels"]
-    ]
     settings = _settings(session.files[0].parent.resolve())
     signals = with_open_ephys_geometry(settings, folder.name, signals, session.notices)
     device = name if is_one_of_several else ""
     stream = Stream(float(info["sample_rate"]), stretches, rows.read, signals, device=device)
     info["is_counted"] = counted > 0
     return stream if stretches else None
-
-
-def _synchronized(folder: Path, info: dict[str, Any], stream: Stream) -> Stream:
-    """By the seconds that the GUI gave its first and last samples, which are -1 if it had none."""
-    folder = folder / "continuous" / info["folder_name"]
-    first, last = stream.stretches[0], stream.stretches[-1]
-    with suppress(OSError, ValueError, EOFError, ZeroDivisionError):
-        older = folder / "synchronized_timestamps.npy"
-        times = Rows.of_npy(older if older.exists() else folder / "timestamps.npy")
-        end = min(last.index + last.frames, times.length) - 1
-        if times.dtype.kind == "f" and end >= last.index:
-            began, ended = times.read(0, 1).item(), times.read(end, end + 1).item()
-            rate = (last.number + end - last.index - first.number) / (ended - began)
-            if began >= 0 and abs(rate / stream.rate - 1) < _WORST_DRIFT:
-                return replace(stream, zero_s=began - first.number / rate, measured_rate=rate)
-    return stream
 
 
 def _counting(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,23 @@ from neo.rawio.openephysrawio import continuous_dtype, events_dtype, read_file_h
 from numpy.typing import NDArray
 
 from arfd.errors import escaped
-from arfd.offline.importing.ephys.counter import clip, find_stretches
+from arfd.offline.importing.ephys.counter import clip, cut_alike, find_stretches
 from arfd.offline.importing.ephys.openephys import signal, software_time, written_date
 from arfd.offline.importing.ephys.pulses import could_be_counted, pair_edges
 from arfd.offline.importing.ephys.rows import Rows, grouped, side_by_side, unpacked
-from arfd.offline.importing.ephys.session import Messages, Session, Stream, UnreadableSession
-from arfd.support.text import count, decode_text, natural_order
+from arfd.offline.importing.ephys.session import (
+    GaplessStretch,
+    Messages,
+    Session,
+    Stream,
+    UnreadableSession,
+)
+from arfd.support.notices import Notices
+from arfd.support.text import count, decode_text, first_few, natural_order
 
 _HEADER_BYTES, _RECORD_FRAMES, _RECORD_HEAD_BYTES = 1024, 1024, 12
 _MARKER = [0, 1, 2, 3, 4, 5, 6, 7, 8, 255]
+_SCAN_RECORDS = 256
 _TTL = 3
 _MESSAGE = re.compile(r"^(\d{1,18}),? (.*)", re.MULTILINE)
 _BOOKKEEPING = re.compile(r"Software [Tt]ime|Start Time for |Processor: .* start time")
@@ -37,21 +46,39 @@ class _ChannelFile:
         self.records = records = Rows(path, continuous_dtype, _HEADER_BYTES)
         end = _HEADER_BYTES + records.length * records.dtype.itemsize
         self._rest = Rows(path, ">i2", end + _RECORD_HEAD_BYTES)  # of a record that was cut short
-        self.frames = records.length * _RECORD_FRAMES + min(self._rest.length, _RECORD_FRAMES)
+        self.length = self._count_records()
+        self.frames = self.length * _RECORD_FRAMES
+        if self.length == records.length:
+            self.frames += min(self._rest.length, _RECORD_FRAMES)
         self.read = unpacked(self._samples, _RECORD_FRAMES)
+        ends = (0, self.length - 1) if self.length else ()
+        # Files that agree in this have the same gaps, which spares reading them all.
+        self.extent = (self.length, *(int(self.numbers(at, at + 1)[0]) for at in ends))
+
+    def _count_records(self) -> int:
+        """Return the number of records, less a damaged end such as a power cut leaves."""
+        for stop in range(self.records.length, 0, -_SCAN_RECORDS):
+            start = max(stop - _SCAN_RECORDS, 0)
+            if len(sound := np.flatnonzero(_is_sound(self.records.read(start, stop)))):
+                return start + int(sound[-1]) + 1
+        return 0
 
     def numbers(self, start: int, stop: int) -> NDArray[Any]:
         return self.records.read(start, stop)["timestamp"]
 
     def _samples(self, start: int, stop: int) -> NDArray[Any]:
-        records = self.records.read(start, min(stop, self.records.length))
-        if len(bad := np.flatnonzero((records["markers"] != _MARKER).any(axis=1))):
+        records = self.records.read(start, min(stop, self.length))
+        if len(bad := np.flatnonzero(~_is_sound(records))):
             raise UnreadableSession(
                 f"{self.records.path} is damaged at sample {(start + bad[0]) * _RECORD_FRAMES:,}. "
                 "Move that file away to import the other channels."
             )
-        rest = [self._rest.whole()] if stop > self.records.length else []
+        rest = [self._rest.whole()] if stop > self.length else []
         return np.concatenate([records["samples"].ravel(), *rest]).astype("<i2")
+
+
+def _is_sound(records: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray((records["markers"] == _MARKER).all(axis=1))
 
 
 def read(paths: Sequence[Path]) -> list[Session]:
@@ -75,24 +102,10 @@ def _session(files: list[_ChannelFile]) -> Session:
     session = Session("Open Ephys legacy", [file.records.path for file in files])
     session.suffix = suffix and f"_experiment{suffix[1:]}"
     by_stream, counting = grouped(files, lambda file: (file.stream, file.rate)), {}
-    for (name, rate), own in by_stream.items():
-        longest = max(own, key=lambda file: file.frames)
-        records = longest.records.length
-        stretches = find_stretches(longest.numbers, records, session.notices, _RECORD_FRAMES)
-        for file in own:
-            if file.records.spare_bytes or file.frames < longest.frames:
-                short = f"is cut short, after {count(file.frames, 'sample')}"
-                session.notices.add(f"{file.records.path.name} {short}.")
-            if file.records.length and file.numbers(0, 1) != longest.numbers(0, 1):
-                raise ValueError(f"{file.records.path.name} does not start with the other channels")
+    for (name, _), own in by_stream.items():
         device = escaped(name) if len(by_stream) > 1 else ""
-        for frames, alike in grouped(own, lambda file: file.frames).items():
-            signals = [signal(file.label, file.scale, "", name) for file in alike]
-            read = side_by_side([file.read for file in alike])
-            stream = Stream(rate, clip(stretches, frames), read, signals, device=device)
-            session.streams.append(stream)
-            if frames == longest.frames:
-                counting[name] = stream
+        streams, counting[name] = _streams(own, device, session.notices)
+        session.streams += streams
     first = next(iter(counting.values()))
     for name, stream in [*counting.items(), ("all_channels", first)]:
         if (path := folder / f"{name}{suffix}.events").exists():
@@ -102,6 +115,66 @@ def _session(files: list[_ChannelFile]) -> Session:
     if (path := folder / f"messages{suffix}.events").exists():
         _add_messages(session, path, first)
     return session
+
+
+def _streams(
+    files: list[_ChannelFile], device: str, notices: Notices
+) -> tuple[list[Stream], Stream]:
+    """Return one source's channels in order, each timed by its own records' numbers.
+
+    The second result is the stream that the source's events go with.
+    """
+    alike = grouped(files, lambda file: file.extent)
+    usual = max(alike.values(), key=lambda own: (own[0].length > 0, len(own), own[0].length))[0]
+    longest = max(file.frames for file in alike[usual.extent])
+    stretches = {usual.extent: find_stretches(usual.numbers, usual.length, notices, _RECORD_FRAMES)}
+    for extent, own in alike.items():
+        if extent not in stretches:
+            stretches[extent] = _odd_stretches(own, usual, stretches[usual.extent], notices)
+    for file in files:
+        name, kept = file.records.path.name, count(file.frames, "sample")
+        if file.length < file.records.length:
+            notices.add(f"{name} is damaged after {kept}. Those are stored.")
+        elif file.records.spare_bytes or _ends_early(file, usual):
+            notices.add(f"{name} is cut short, after {kept}.")
+    streams, counting, aligned = [], [], cut_alike(stretches)
+    for (extent, frames), run in groupby(files, lambda file: (file.extent, file.frames)):
+        own = list(run)
+        signals = [signal(file.label, file.scale, "", file.stream, notices) for file in own]
+        read = side_by_side([file.read for file in own])
+        timed = clip(aligned[extent], frames)
+        streams.append(Stream(usual.rate, timed, read, signals, device=device))
+        if (extent, frames) == (usual.extent, longest):
+            counting.append(streams[-1])
+    return streams, counting[0]
+
+
+def _ends_early(file: _ChannelFile, usual: _ChannelFile) -> bool:
+    return file.length < usual.length and file.extent[2:] < usual.extent[2:]
+
+
+def _odd_stretches(
+    files: list[_ChannelFile],
+    usual: _ChannelFile,
+    usual_stretches: list[GaplessStretch],
+    notices: Notices,
+) -> list[GaplessStretch]:
+    """Return the stretches of files whose records are not those of most of the channels."""
+    file, found = files[0], Notices()
+    if not file.length:
+        return usual_stretches
+    names = first_few([each.records.path.name for each in files])
+    (length, first, last), (usual_length, usual_first, usual_last) = file.extent, usual.extent
+    if (length, last) == (usual_length, usual_last):
+        notices.add(f"the first sample number in {names} is damaged, so the others' is used.")
+        return usual_stretches
+    if late := first - usual_first:
+        apart = f"{count(abs(late), 'sample')} {'after' if late > 0 else 'before'}"
+        notices.add(f"{names} starts {apart} the other channels. A new entry starts there.")
+    stretches = find_stretches(file.numbers, length, found, _RECORD_FRAMES)
+    if {each.number for each in stretches[1:]} - {each.number for each in usual_stretches}:
+        notices.add(*(f"{names}: {notice}" for notice in found))
+    return stretches
 
 
 def _add_pulses(session: Session, path: Path, stream: Stream) -> None:

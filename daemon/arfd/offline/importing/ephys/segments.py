@@ -83,6 +83,8 @@ class Examiner:
             session.lead_s,
         )
         start = self._go_on(session.acquisition, start, began_s)
+        if session.stated and start.origin == session.stated[0]:
+            session.notices.add(*session.doubts)
         attrs = source_attrs(session.files[0], start.origin) | {spec.SOURCE_FORMAT: session.format}
         if session.notes:
             attrs[spec.SOURCE_NOTES] = session.notes.replace("\0", "")[: spec.MAX_TEXT]
@@ -149,7 +151,10 @@ def _read(source: Source) -> list[Session]:
 
 
 def _group(streams: list[Stream]) -> list[list[tuple[Stream, GaplessStretch]]]:
-    """An entry takes stretches in the order of their starts, until a stream comes again."""
+    """Return the stretches by entry, in the order of their starts.
+
+    An entry ends when a stream comes again, or when a device goes on after all its streams paused.
+    """
     starts = sorted(
         (stream.seconds(part.number), index, place)
         for index, stream in enumerate(streams)
@@ -157,10 +162,15 @@ def _group(streams: list[Stream]) -> list[list[tuple[Stream, GaplessStretch]]]:
         if part.frames
     )
     groups: list[dict[int, GaplessStretch]] = []
-    for _, index, place in starts:
-        if not groups or index in groups[-1]:
+    ends_s: dict[str, float] = {}  # by device, in the last entry
+    for start_s, index, place in starts:
+        stream = streams[index]
+        if not groups or index in groups[-1] or start_s >= ends_s.get(stream.device, math.inf):
             groups.append({})
-        groups[-1][index] = streams[index].stretches[place]
+            ends_s.clear()
+        groups[-1][index] = part = stream.stretches[place]
+        end_s = stream.seconds(part.number + part.frames)
+        ends_s[stream.device] = max(ends_s.get(stream.device, end_s), end_s)
     return [[(streams[index], group[index]) for index in sorted(group)] for group in groups]
 
 

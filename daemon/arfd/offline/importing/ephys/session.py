@@ -101,3 +101,4 @@ class Session:
     notes: str = ""
     sync_line: str = ""  # the label of a line whose pulses reach every stream
     notices: Notices = field(default_factory=Notices)
+    doubts: Notices = field(default_factory=Notices)  # about `stated`, which matter if it is used

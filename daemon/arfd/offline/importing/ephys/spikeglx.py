@@ -3,15 +3,17 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from neo.rawio.spikeglxrawio import extract_stream_info
 
 from arfd.arf.model.spec import Datatype
+from arfd.offline.importing.ephys.catgt import Processing
 from arfd.offline.importing.ephys.find import SPIKEGLX_NAME, spikeglx_folder
-from arfd.offline.importing.ephys.neuropixels import with_spikeglx_geometry
+from arfd.offline.importing.ephys.neuropixels import with_spikeglx_geometry, without_sample_shifts
 from arfd.offline.importing.ephys.rows import Rows
 from arfd.offline.importing.ephys.session import (
     DigitalLine,
@@ -26,22 +28,35 @@ from arfd.support.text import decode_text
 _SYNC = "sync"
 _SYNC_BIT = 6
 _WORD_BITS = 16
+_AP_RATE = 30000
+_AGREE_S = 60
+# The IBL's tools drop the ~ that marks a table.
+_TABLES = ("imroTbl", "muxTbl", "snsChanMap", "snsGeomMap", "snsShankMap")
+
+
+class _StatedTime(NamedTuple):
+    began_s: float  # by the stream's count
+    created: datetime
+    device: str
+    passes: Processing
 
 
 def read(paths: Sequence[Path]) -> list[Session]:
-    session, starts = Session("SpikeGLX", [], sync_line=_SYNC), []
+    session, metas = Session("SpikeGLX", [], sync_line=_SYNC), []
     for path in sorted(paths):
         if not (meta_path := path.with_suffix(".meta")).exists():
             raise ValueError(f"{meta_path.name} is missing, which says what {path.name} holds")
-        meta = _parse(meta_path)
+        metas.append(meta := _parse(meta_path))
         session.files += [path, meta_path]
-        session.streams.append(stream := _stream(path, meta, session.notices))
-        session.notes = session.notes or meta.get("userNotes", "")
-        with suppress(KeyError, ValueError):
-            created = datetime.fromisoformat(meta["fileCreateTime"])
-            starts.append((stream.seconds(stream.stretches[0].number), created))
-    if starts:
-        session.stated = ("fileCreateTime", min(starts)[1])
+        stream = _stream(path, meta, session.notices)
+        if stream.device.endswith(".lf") and _is_from_ap(meta):
+            stream = _timed_by_ap(stream, meta, session.streams)
+        session.streams.append(stream)
+        session.notices.add(*Processing(meta).notices())
+    notes = next(filter(None, (meta.get("userNotes") for meta in metas)), "")
+    commands = dict.fromkeys(each for meta in metas for each in Processing(meta).commands)
+    session.notes = "\n".join(filter(None, [notes, *commands]))
+    _date(session, metas)
     folder, trigger = spikeglx_folder(paths[0]), re.split(r"\.(?:imec|nidq|obx)", paths[0].name)[0]
     for path in [*folder.glob("*.meta"), *folder.glob("*_imec*/*.meta")]:
         if path.name.startswith(f"{trigger}.") and not path.with_suffix(".bin").exists():
@@ -56,8 +71,69 @@ def _parse(path: Path) -> dict[str, Any]:
     meta: dict[str, Any] = {}
     for line in decode_text(path.read_bytes()).splitlines():
         key, _, value = line.partition("=")
-        meta[key.lstrip("~")] = value.strip()[1:-1].split(")(")[1:] if key[:1] == "~" else value
+        is_table = key[:1] == "~" or key in _TABLES
+        meta[key.lstrip("~")] = value.strip()[1:-1].split(")(")[1:] if is_table else value
+    if subset := meta.get("snsSaveChanSubset_orig"):
+        # The IBL's tools split a probe by shanks, and leave each part the whole probe's map.
+        rows, spans = meta["snsChanMap"], (span.split(":") for span in subset.split(","))
+        meta["snsChanMap"] = [row for s in spans for row in rows[int(s[0]) : int(s[-1]) + 1]]
     return meta
+
+
+def _date(session: Session, metas: list[dict[str, Any]]) -> None:
+    """Date the session by its first stream, unless another states a far earlier time."""
+    times = []
+    for stream, meta in zip(session.streams, metas, strict=True):
+        with suppress(KeyError, ValueError):
+            passes, began_s = Processing(meta), stream.seconds(stream.stretches[0].number)
+            created = datetime.fromisoformat(meta[passes.time_key]).replace(tzinfo=None)
+            times.append(_StatedTime(began_s, created, stream.device, passes))
+    if not times:
+        return
+    used, earliest, latest = (
+        min(times, key=lambda each: (each.began_s, each.created)),
+        min(times, key=lambda each: each.created),
+        max(times, key=lambda each: each.created),
+    )
+    if (latest.created - earliest.created).total_seconds() > _AGREE_S:
+        used = earliest
+        session.doubts.add(
+            f"{used.device} says {used.created}, which was used, but {latest.device} says "
+            f"{latest.created}."
+        )
+    if used.passes.has_lost_time:
+        session.doubts.add(
+            f"CatGT's second pass overwrote the time of the recording, so {used.created} is when "
+            "it was processed. --time gives the true one."
+        )
+    if ".exported." in session.files[0].name:
+        session.doubts.add(
+            "SpikeGLX's viewer gave it the time of the file that it was exported from. If it "
+            "starts later than that file, --time gives its own."
+        )
+    session.stated, session.lead_s = (used.passes.time_key, used.created), used.passes.skipped_s
+
+
+def _is_from_ap(meta: dict[str, Any]) -> bool:
+    """Return whether CatGT or the IBL's tools made this LF file by filtering the AP file."""
+    has_ap = not meta.get("snsApLfSy", "0,").startswith("0,")
+    return has_ap or meta["snsChanMap"][0].startswith("AP")
+
+
+def _timed_by_ap(stream: Stream, meta: dict[str, Any], others: list[Stream]) -> Stream:
+    """Return such an LF stream with its AP stream's start and crystal.
+
+    The IBL's tools leave `firstSample` in AP samples, and round the rate.
+    """
+    (stretch,) = stream.stretches
+    if ap := next((s for s in others if s.device == stream.device.replace(".lf", ".ap")), None):
+        every = round(ap.rate / stream.rate)
+        rate, number = ap.rate / every, ap.stretches[0].number / every
+    elif meta["snsChanMap"][0].startswith("AP"):
+        rate, number = stream.rate, stretch.number * stream.rate / _AP_RATE
+    else:
+        return stream
+    return replace(stream, rate=rate, stretches=[replace(stretch, number=number)])
 
 
 def _stream(path: Path, meta: dict[str, Any], notices: Notices) -> Stream:
@@ -71,11 +147,14 @@ def _stream(path: Path, meta: dict[str, Any], notices: Notices) -> Stream:
     rows.check_end(notices, int(meta.get("fileSizeBytes", 0)) // rows.dtype.itemsize)
     if "firstSample" not in meta:
         notices.add(f"{path.stem}.meta has no firstSample, so its streams may not line up.")
-    is_probe = device.startswith("imec")
-    signals = _probe(path, meta, labels) if is_probe else _inputs(path, meta, labels)
-    if is_probe:
-        probe = device.partition(".")[0]
+    if device.startswith("imec"):
+        probe, _, band = device.partition(".")
+        signals = _probe(path, meta, labels, band)
         signals = with_spikeglx_geometry(path.with_suffix(".meta"), meta, probe, signals, notices)
+        if Processing(meta).has_aligned_channels:
+            signals = without_sample_shifts(signals)
+    else:
+        signals = _inputs(path, meta, labels)
     rate = next(
         float(meta[key]) for kind in ("im", "ni", "ob") if (key := f"{kind}SampRate") in meta
     )
@@ -83,26 +162,28 @@ def _stream(path: Path, meta: dict[str, Any], notices: Notices) -> Stream:
     return Stream(rate, [stretch], rows.read, signals, _lines(meta, signals), device=device)
 
 
-def _probe(path: Path, meta: dict[str, Any], labels: list[str]) -> list[Signal]:
+def _probe(path: Path, meta: dict[str, Any], labels: list[str], band: str) -> list[Signal]:
     numbers = [int(label[2:]) for label in labels if not label.startswith("SY")]
-    band = "lf" if labels[0].startswith("LF") else "ap"
+    amplifier = "ap" if _is_from_ap(meta) else band
     try:
         # neo takes gains by a channel's place in the file, and the last channel for the sync word.
         table = meta["imroTbl"]
         saved = {"imroTbl": [table[n] for n in numbers], "nSavedChans": len(numbers) + 1}
-        name = {"fileName": f"run_g0_t0.imec0.{band}.bin"}
+        name = {"fileName": f"run_g0_t0.imec0.{amplifier}.bin"}
         scales = extract_stream_info(path, meta | saved | name)["channel_gains"].tolist()
     except (ValueError, LookupError):
-        if f"imChan0{band}Gain" not in meta:
+        if f"imChan0{amplifier}Gain" not in meta:
             raise
         # The probes that neo does not know have one gain for all their channels.
         volts = float(meta["imAiRangeMax"]) / int(meta["imMaxInt"])
-        scales = [1e6 * volts / float(meta[f"imChan0{band}Gain"])] * len(numbers)
+        scales = [1e6 * volts / float(meta[f"imChan0{amplifier}Gain"])] * len(numbers)
     has_bands = meta.get("acqApLfSy", "0,0,0").split(",")[1] != "0"
     wide = Datatype.EXTRAC_HP if has_bands else Datatype.EXTRAC_RAW
     datatype = Datatype.EXTRAC_LF if band == "lf" else wide
     return [
-        Signal(label) if label.startswith("SY") else Signal(label, scales[n], "uV", datatype)
+        Signal(label)
+        if label.startswith("SY")
+        else Signal(band.upper() + label[2:], scales[n], "uV", datatype)
         for n, label in enumerate(labels)
     ]
 
@@ -132,7 +213,7 @@ def _lines(meta: dict[str, Any], signals: list[Signal]) -> list[DigitalLine]:
                 line = number * _WORD_BITS + bit
                 label = _SYNC if line == sync and not is_analog else f"line{line}"
                 lines.append(DigitalLine(label, column, 1 << bit))
-        elif kind == "SY" and number == 0:
+        elif kind == "SY" and not any(line.label == _SYNC for line in lines):
             lines.append(DigitalLine(_SYNC, column, 1 << _SYNC_BIT))
         elif is_analog and signal.units and _acquired_index(meta, signal.label) == sync:
             threshold = float(meta["syncNiThresh"]) / signal.scale
