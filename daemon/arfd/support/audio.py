@@ -15,9 +15,10 @@ import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
-from arfd.errors import ArfdError
+from arfd.errors import ArfdError, UsageError
 from arfd.support import streams
 from arfd.support.containers import Container, JoinedFiles, read_container
+from arfd.support.evtaf import Rec, companion, read_rec
 from arfd.support.formats import STORED_AS
 from arfd.support.notices import Notices
 from arfd.support.tags import Tags, read_tags
@@ -37,8 +38,8 @@ _ID3V1_BYTES = 128
 
 # The last line cannot be read, but is audio, so a folder's are reported and not passed over.
 _ENDING = re.compile(
-    r"\.(wave?|bwf|w64|rf64|flac|aif[fc]?|caf|au|snd|og[ga]|opus|mp[23]|sph"
-    r"|m4a|aac|wma|wac|w4v|wv|cbin)",
+    r"\.(wave?|bwf|w64|rf64|flac|aif[fc]?|caf|au|snd|og[ga]|opus|mp[23]|sph|cbin"
+    r"|m4a|aac|wma|wac|w4v|wv)",
     re.IGNORECASE,
 )
 
@@ -101,6 +102,7 @@ class AudioFile:
     """
 
     _file: Any = None
+    _rec: Rec | None = None
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -134,6 +136,8 @@ class AudioFile:
         self._size = os.fstat(self._fd).st_size
         if not self._size:
             raise EmptyFile(f"{self._path} is empty: it has 0 bytes.")
+        if self._path.suffix.lower() == ".cbin":
+            return self._open_cbin()
         self._container = found = read_container(self._fd)
         if found and (found.end != found.stated_end or found.magic in (b"BW64", b"riff")):
             self._open_container(found)
@@ -145,6 +149,29 @@ class AudioFile:
             return self._count_mp3(range(found.start, found.end))
         measure = {"FLAC": self._measure_flac, "MP3": self._measure_mp3, "OGG": self._measure_ogg}
         return measure[self._file.format](stated) if self._file.format in measure else stated
+
+    def _open_cbin(self) -> int:
+        """Open EvTAF's samples, which have no header."""
+        if (described := companion(self._path, ".rec")) is None:
+            if companion(self._path, ".ch") or re.search(r"\.(imec|nidq)", self._path.name):
+                cause = "is compressed by mtscomp. Make a .bin of it with `mtsdecomp`."
+            else:
+                cause = "has no .rec beside it, in which EvTAF states its rate and channels."
+            raise UnreadableAudio(f"{self._path} {cause}")
+        try:
+            self._rec = rec = read_rec(described)
+        except UsageError as error:
+            raise UnreadableAudio(str(error)) from None
+        raw = {"format": "RAW", "subtype": "PCM_16", "endian": "BIG", "channels": rec.channels}
+        self._open_mended(b"", range(self._size), samplerate=round(rec.rate), **raw)
+        frames: int = self._file.frames
+        self.notices.add(*rec.notices)
+        if rec.frames not in (None, frames) or self._size % (2 * rec.channels):
+            self.notices.add(
+                f"its size is not what {described.name} says. Took the {frames:,} whole samples "
+                "that are there."
+            )
+        return frames
 
     def _open_plain(self) -> None:
         self._use(None)
@@ -255,6 +282,8 @@ class AudioFile:
         self.notices.add(notice)
 
     def tags(self) -> Tags:
+        if self._rec:
+            return Tags(rec=self._rec)
         return read_tags(self._fd, self._container, self._texts, self.rate)
 
     def seek(self, frame: int) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from arfd.support.containers import Container
+from arfd.support.evtaf import Rec
 from arfd.support.streams import (
     FLAC_APPLICATION,
     FLAC_COMMENTS,
@@ -46,6 +47,7 @@ class Tags:
     wamd: dict[str, str] = field(default_factory=dict)
     bwf: dict[str, str] = field(default_factory=dict)
     text: dict[str, str] = field(default_factory=dict)
+    rec: Rec | None = None  # EvTAF's, which is a file of its own
 
 
 def read_tags(fd: int, container: Container | None, text: dict[str, str], rate: int) -> Tags:

@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def count(number: int, one: str, many: str = "") -> str:
@@ -34,6 +35,11 @@ def aligned(table: Sequence[Sequence[str]], texts: int) -> Iterator[str]:
         yield "  ".join(
             cell.ljust(width) if n < texts else cell.rjust(width) for n, (cell, width) in sized
         )
+
+
+def month_number(name: str) -> int:
+    """Return 1 for `Jan` or `January`, in any letter case and locale. Raise ValueError if unknown."""
+    return _MONTHS.index(name[:3].lower()) + 1
 
 
 def natural_order(name: str | Path) -> list[tuple[str, int]]:

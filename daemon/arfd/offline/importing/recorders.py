@@ -13,6 +13,7 @@ from arfd.arf.model import spec
 from arfd.arf.model.spec import check_metadata
 from arfd.errors import UsageError
 from arfd.support.audio import AudioFile, UnreadableAudio
+from arfd.support.evtaf import Rec
 from arfd.support.notices import Notices
 from arfd.support.tags import Tags
 
@@ -55,9 +56,10 @@ def _markers(samples: NDArray[Any]) -> dict[int, int]:
 
 def true_rate(rate: int, frames: int, tags: Tags, notices: Notices) -> float:
     """The rate of the sound itself, where the header has the slower one of time expansion."""
-    guano = {key.lower(): value for key, value in tags.guano.items()}
-    factor = _number(guano.get("te") or tags.wamd.get("time_expansion")) or 1
-    stated, length_s = _number(guano.get("samplerate")), _number(guano.get("length"))
+    if tags.rec:
+        return tags.rec.rate
+    factor = guano_number(tags, "te") or _number(tags.wamd.get("time_expansion")) or 1
+    stated, length_s = guano_number(tags, "samplerate"), guano_number(tags, "length")
     if not 1 <= factor <= _MOST_EXPANSION:
         notices.add(f"its time expansion, {factor:g}, cannot be right, and was ignored.")
         return rate
@@ -75,6 +77,11 @@ def true_rate(rate: int, frames: int, tags: Tags, notices: Notices) -> float:
         return rate
     notices.add(f"it is time-expanded {true / rate:.3g} times. Stored at {true:,.0f} Hz.")
     return true
+
+
+def guano_number(tags: Tags, key: str) -> float:
+    """Return a GUANO field, by its key in lower case, or 0 if it is missing or no number."""
+    return _number({name.lower(): value for name, value in tags.guano.items()}.get(key))
 
 
 def _number(text: str | None) -> float:
@@ -99,7 +106,22 @@ def tag_attrs(tags: Tags, notices: Notices) -> dict[str, str]:
                 attrs |= pair
             except (ValueError, UsageError) as error:
                 notices.add(f"its tag {key[:100]!r} was left out. {error}")
-    for kind, found in (("wamd", tags.wamd), ("bwf", tags.bwf), ("tag", tags.text)):
+    rec = tags.rec.fields if tags.rec else {}
+    for kind, found in (("wamd", tags.wamd), ("bwf", tags.bwf), ("tag", tags.text), ("rec", rec)):
         others |= {f"{spec.PREFIX}{kind}_{key}": value for key, value in found.items()}
     kept = [(key[:100], text[: spec.MAX_TEXT]) for key, text in others.items() if text]
     return attrs | dict(kept[: spec.MAX_KEYS])
+
+
+def feedback_rows(rec: Rec) -> list[tuple[object, ...]]:
+    """Return EvTAF's triggers as rows of the `feedback` table. It states no onset and no pitch."""
+    return [
+        (
+            *[round(each.seconds * rec.rate)] * 2,
+            each.sound or "EvTAF",
+            f"template {each.template}".strip(),
+            *[math.nan] * 3,
+            "catch" if each.is_catch else "played",
+        )
+        for each in sorted(rec.triggers)
+    ]

@@ -11,10 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.model import spec
-from arfd.arf.model.layouts import EventLayout
+from arfd.arf.model.layouts import EventLayout, event_layout
 from arfd.arf.model.spec import Datatype
 from arfd.arf.write.store import ArfFile, rate_attr, uuid_attr
-from arfd.offline.importing.recorders import MARKER_FRAMES, skipped_spans, tag_attrs, true_rate
+from arfd.offline.importing.recorders import (
+    MARKER_FRAMES,
+    feedback_rows,
+    skipped_spans,
+    tag_attrs,
+    true_rate,
+)
 from arfd.offline.importing.sources import Source, source_attrs
 from arfd.offline.importing.times import StartTime, TimeRule
 from arfd.support.audio import AudioFile, UnreadableAudio
@@ -33,6 +39,7 @@ class AudioRecording:
     skipped: dict[int, int]
     attrs: dict[str, Any]
     notices: list[str]
+    feedback: list[tuple[object, ...]]  # rows of that table
 
     @cached_property
     def sha256(self) -> str:
@@ -62,9 +69,11 @@ def examine(source: Source, rule: TimeRule) -> AudioRecording:
         **source_attrs(path, start.origin),
         spec.SOURCE_STAT: [stat.st_size, stat.st_mtime_ns],
     }
-    if rate != audio.rate:
+    if rate != audio.rate and not tags.rec:
         attrs[spec.TIME_EXPANSION] = rate_attr(rate / audio.rate)
-    return AudioRecording(source, start, rate, frames, skipped, attrs, [*notices, *start.notices])
+    notices.add(*start.notices)
+    feedback = feedback_rows(tags.rec) if tags.rec else []
+    return AudioRecording(source, start, rate, frames, skipped, attrs, list(notices), feedback)
 
 
 def store(
@@ -93,6 +102,9 @@ def store(
                 column.append(samples)
             arf.check_disk()
             on_frames(len(block))
+    if recording.feedback:
+        table = event_layout(spec.FEEDBACK, rate)
+        entry.events(spec.FEEDBACK, table).append(np.array(recording.feedback, table.dtype))
     if recording.skipped:
         spans, added = [], 0
         for at, length in recording.skipped.items():

@@ -11,6 +11,7 @@ from arfd.arf.model import spec
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.importing.ephys.find import Member, recognize
 from arfd.support.audio import has_audio_ending
+from arfd.support.evtaf import companion
 from arfd.support.text import natural_order
 
 _SYSTEM_FOLDERS = ("$RECYCLE.BIN", "System Volume Information", "__MACOSX", "lost+found")
@@ -40,6 +41,8 @@ def find_sources(given: Sequence[Path], prefix: str) -> list[Source]:
     for item in given:
         is_folder, is_empty = item.is_dir(), True
         for path in _search(item, set()) if is_folder else [item]:
+            if not is_folder and path.suffix.lower() == ".rec":  # it stands for its samples
+                path = companion(path, ".cbin") or path
             if own := recognize(path, is_named=not is_folder):
                 for member in own:
                     members[member.title].setdefault(full_path(member.file), (member, is_folder))

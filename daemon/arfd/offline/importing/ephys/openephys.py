@@ -20,11 +20,10 @@ from arfd.offline.importing.ephys.pulses import could_be_counted, pair_edges
 from arfd.offline.importing.ephys.rows import Rows
 from arfd.offline.importing.ephys.session import Messages, Session, Signal, Stream
 from arfd.support.notices import Notices
-from arfd.support.text import decode_text
+from arfd.support.text import decode_text, month_number
 
 _SOFTWARE_TIME = re.compile(r"Software Time \(milli[^)]*\): (\d{13})|(\d{13}), Software Time \(")
 _DATE = re.compile(r"(\d\d?)[- ]([A-Z][a-z]{2})[- ](\d{4}) (\d\d):?(\d\d):?(\d\d)(?!\d)")
-_MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 
 
 def read(paths: Sequence[Path]) -> list[Session]:
@@ -75,7 +74,7 @@ def written_date(text: str) -> datetime | None:
     with suppress(ValueError):
         if found := _DATE.search(text):
             day, year, hour, minute, second = map(int, found.group(1, 3, 4, 5, 6))
-            return datetime(year, _MONTHS.index(found[2]) // 3 + 1, day, hour, minute, second)
+            return datetime(year, month_number(found[2]), day, hour, minute, second)
     return None
 
 
