@@ -34,7 +34,8 @@ from arfd.arf.verify.check import check_file
 from arfd.detectors.syllable_model import decode_model
 from arfd.errors import ArfdError
 from arfd.live.capture.command.framing import FrameSplitter, Jump
-from arfd.offline.importing.run import ImportRequest, import_sources
+from arfd.offline.importing.request import ImportRequest
+from arfd.offline.importing.run import import_sources
 from arfd.offline.importing.times import TimeRule
 from arfd.offline.labels.apply import LabelRequest, apply_labels
 from arfd.offline.view import labels, listing, requests, signals

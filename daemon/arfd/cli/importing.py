@@ -13,7 +13,14 @@ _MOST_NOTICES = 50
 
 def import_(
     sources: Annotated[list[Path], typer.Argument(metavar="SOURCE...", help="Files or folders.")],
-    out: Annotated[Path, typer.Option("-o", "--out", help="The ARF file to make or add to.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            "-o",
+            "--out",
+            help="The ARF file to make or add to, or a pattern such as 'data/{animal}/{date}.arf'.",
+        ),
+    ],
     datatype: Annotated[
         str | None,
         typer.Option(help="Such as extrac_raw. By default acoustic, or as the format says."),
@@ -36,13 +43,14 @@ def import_(
     ] = None,
     prefix: Annotated[str, typer.Option(help="Put before each entry's name.")] = "",
 ) -> None:
-    """Add audio, Intan, Open Ephys, SpikeGLX or ABF files to an ARF file.
+    """Add audio, EvTAF, Intan, Open Ephys, SpikeGLX or ABF files to an ARF file.
 
     A repeat adds only what is new.
     """
     from arfd.arf.isolate import isolated
     from arfd.arf.model.spec import LOG, sampled_datatype
-    from arfd.offline.importing.run import ImportRequest, import_sources
+    from arfd.offline.importing.request import ImportRequest
+    from arfd.offline.importing.run import import_sources
     from arfd.offline.importing.times import GIVEN, MTIME, TimeRule
     from arfd.support.progress import progress_bar
     from arfd.support.text import count
@@ -51,7 +59,7 @@ def import_(
     code = None if datatype is None else sampled_datatype(datatype)
     request = ImportRequest(sources, code, metadata(meta), rule, prefix)
     with progress_bar() as progress:
-        report = isolated(partial(import_sources, request), out, progress, changes=out)
+        report = isolated(partial(import_sources, request), out, progress)
 
     lines = report.notices[:_MOST_NOTICES]
     if (more := len(report.notices) - len(lines)) > 0:
@@ -71,9 +79,12 @@ def import_(
     if report.assumed_zone:
         times = count(report.assumed_zone, "time")
         lines.append(f"Took {times} with no zone to be in this computer's. --zone names another.")
+    elif "{date}" in str(out) and zone is None and report.added:
+        lines.append("A day ends at this computer's midnight. --zone names another zone.")
     for line in lines:
         typer.echo(line, err=True)
-    present = f", {report.present:,} already there" if report.present else ""
-    print(f"{out}: added {count(report.added, 'entry', 'entries')}{present}")
+    for path in sorted({*report.added, *report.present}):
+        present = f", {report.present[path]:,} already there" if report.present[path] else ""
+        print(f"{path}: added {count(report.added[path], 'entry', 'entries')}{present}")
     if report.unreadable:
         raise typer.Exit(1)

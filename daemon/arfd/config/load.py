@@ -32,7 +32,6 @@ from arfd.support.text import read_text
 
 DeviceKinds = Mapping[str, type[schema.DeviceKeys]]
 
-_RESERVED = {name for name, kind in spec.EVENT_KINDS.items() if kind.bars_channels}
 _MOST_BYTES = 1 << 20
 _RING_SLACK_S = 2.0  # a chunk and a commit
 _DETECTOR_S = 2.0  # the least time for which a recorder can wait for events
@@ -185,7 +184,9 @@ def _channels(
         groups[key] = []
         for index, number in enumerate(range(int(span[1]), int(span[2] or span[1]) + 1)):
             name = f"{key}_{index + 1:03d}" if span[2] else key
-            if name in channels or name in _RESERVED or (span[2] and name in top.channels):
+            if name != spec.PLAYED:  # which older rigs may use, so only outputs take it from them
+                spec.check_unreserved(where, name)
+            if name in channels or (span[2] and name in top.channels):
                 raise UsageError(f'{where}: the name "{name}" is taken. Choose another.')
             uuid = str(uuid5(NAMESPACE_URL, f"arfd://{rig_id}/{table.device}/{number}/{name}"))
             channels[name] = ChannelConfig(
@@ -231,8 +232,7 @@ def _members(where: str, names: list[str] | str, groups: dict[str, list[str]]) -
 
 def _detector(name: str, raw: dict[str, Any], groups: dict[str, list[str]]) -> DetectorConfig:
     where = f"detectors.{name}"
-    if name == STIMULUS_TRIGGER:
-        raise UsageError(f'{where}: the name "{STIMULUS_TRIGGER}" is taken. Choose another.')
+    spec.check_unreserved(where, name)
     fixed = schema.DetectorKeys.__struct_fields__
     # Where a key is missing, an unknown one is more likely its misspelling than a setting.
     own = {key: raw[key] for key in fixed} if all(key in raw for key in fixed) else None

@@ -24,7 +24,9 @@ def _encodable(text: str) -> str:
     return text
 
 
-def _fill(pattern: str, values: Mapping[str, str], missing: str | None = None) -> str:
+def _fill(
+    pattern: str, values: Mapping[str, str], missing: str | None = None, advice: str = ""
+) -> str:
     def replace(match: re.Match[str]) -> str:
         if match[1] is None:
             if len(match[0]) == 1:
@@ -35,12 +37,17 @@ def _fill(pattern: str, values: Mapping[str, str], missing: str | None = None) -
             return _UNSAFE.sub(lambda unsafe: f"%{ord(unsafe[0]):02X}", value)
         if missing is not None:
             return missing
-        raise UsageError(
-            f'The file pattern "{pattern}" needs a value for {{{match[1]}}}. '
-            "Give it one in the recorder's metadata."
-        )
+        raise UsageError(f'The file pattern "{pattern}" needs a value for {{{match[1]}}}. {advice}')
 
     return _encodable(_FIELD.sub(replace, pattern))
+
+
+def filled(pattern: str, values: Mapping[str, str], advice: str) -> Path:
+    """Return the pattern's path. `advice` ends the error for a key that has no value."""
+    path = Path(_fill(pattern, values, advice=advice))
+    if any(len(part.encode(errors="replace")) > _NAME_BYTES for part in path.parts):
+        raise UsageError(f'"{pattern}" gives a name of over {_NAME_BYTES} bytes. Shorten it.')
+    return path
 
 
 def literal(path: Path) -> str:
@@ -52,10 +59,8 @@ def file_path(
     rig: Rig, recorder: RecorderConfig, metadata: Mapping[str, str], date: str, time: str
 ) -> Path:
     values = {**metadata, "rig": rig.name, "recorder": recorder.name, "date": date, "time": time}
-    path = Path(rig.source).parent / _fill(recorder.file, values)
-    if any(len(part.encode(errors="replace")) > _NAME_BYTES for part in path.parts):
-        raise UsageError(f'"{recorder.file}" gives a name of over {_NAME_BYTES} bytes. Shorten it.')
-    return path
+    advice = "Give it one in the recorder's metadata."
+    return Path(rig.source).parent / filled(recorder.file, values, advice)
 
 
 def undated_path(rig: Rig, recorder: RecorderConfig, metadata: Mapping[str, str]) -> Path:

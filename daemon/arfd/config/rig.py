@@ -14,7 +14,7 @@ from arfd.support.formats import STORED_AS
 
 Mode = Literal["continuous", "triggered", "manual"]
 
-STIMULUS_TRIGGER = "stimuli"
+STIMULUS_TRIGGER = "stimuli"  # a reserved name, so no detector has it
 
 
 def keyed(name: str, generation: int) -> str:

@@ -162,8 +162,10 @@ class AudioFile:
             self._rec = rec = read_rec(described)
         except UsageError as error:
             raise UnreadableAudio(str(error)) from None
-        raw = {"format": "RAW", "subtype": "PCM_16", "endian": "BIG", "channels": rec.channels}
-        self._open_mended(b"", range(self._size), samplerate=round(rec.rate), **raw)
+        raw: dict[str, Any] = {"samplerate": round(rec.rate), "channels": rec.channels}
+        self._open_mended(
+            b"", range(self._size), format="RAW", subtype="PCM_16", endian="BIG", **raw
+        )
         frames: int = self._file.frames
         self.notices.add(*rec.notices)
         if rec.frames not in (None, frames) or self._size % (2 * rec.channels):

@@ -22,7 +22,8 @@ _TRIGGER = re.compile(
 )
 _DETAILS = re.compile(r"(?:#(.*?))?(?::\s*templ\s*=\s*(\d+))?$", re.IGNORECASE)
 _CREATED = re.compile(
-    r"([^\W\d]+)\.? (\d\d?), (\d{4}), (\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?"
+    r"([^\W\d]+)\.? +(\d\d?), +(\d{4}), +(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) *([AP]M)?",
+    re.IGNORECASE,
 )
 _TABLE_HEADINGS = ("feedback information", "trigger times")
 _LONGEST_LINE = 1000
@@ -92,7 +93,7 @@ def _created(text: str) -> datetime | None:
     with suppress(ValueError, OverflowError):
         if found := _CREATED.search(text):
             day, year, hour, minute = map(int, found.group(2, 3, 4, 5))
-            hour = hour % 12 + 12 * (found[7] == "PM") if found[7] else hour
+            hour = hour % 12 + 12 * (found[7].upper() == "PM") if found[7] else hour
             seconds = timedelta(seconds=float(found[6].replace(",", ".")))
             return datetime(year, month_number(found[1]), day, hour, minute) + seconds
     return None

@@ -38,7 +38,7 @@ def aligned(table: Sequence[Sequence[str]], texts: int) -> Iterator[str]:
 
 
 def month_number(name: str) -> int:
-    """Return 1 for `Jan` or `January`, in any letter case and locale. Raise ValueError if unknown."""
+    """Return the number of an English month, whatever the locale, or raise ValueError."""
     return _MONTHS.index(name[:3].lower()) + 1
 
 

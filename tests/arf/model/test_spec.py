@@ -50,8 +50,7 @@ def test_a_released_kind_keeps_its_fields(name):
 
 
 def test_no_new_kind_takes_a_name_from_a_released_rigs_channels():
-    barred = {name for name, kind in spec.EVENT_KINDS.items() if kind.bars_channels}
-    assert barred == {"marks", "stimuli", "labels"}
+    assert sorted(spec.RESERVED_NAMES) == ["labels", "marks", "played", "stimuli"]
 
 
 def test_every_table_that_a_recorder_stores_is_a_declared_kind():

@@ -114,9 +114,6 @@ class EventKind:
     fields: Mapping[str, tuple[str, str]]  # each one's numpy type, or "text", and its unit
     only_grows: bool = True  # so a copy never replaces it with a shorter one
     is_summarised: bool = True  # by `arfd summary`, without being asked for
-    # Whether a configuration may not give a channel this name. Leave it False for a new kind,
-    # because a released rig may have such a channel.
-    bars_channels: bool = False
 
 
 MARKS = "marks"
@@ -134,8 +131,8 @@ _TIME, _TEXT, _FLAG = ("<i8", "samples"), ("text", ""), ("u1", "")
 _NAMED_SPAN = {"start": _TIME, "stop": _TIME, "name": _TEXT}
 
 EVENT_KINDS = {
-    MARKS: EventKind(Datatype.EVENT, {"start": _TIME, "name": _TEXT}, bars_channels=True),
-    STIMULI: EventKind(Datatype.STIMI, _NAMED_SPAN | {"cut": _FLAG}, bars_channels=True),
+    MARKS: EventKind(Datatype.EVENT, {"start": _TIME, "name": _TEXT}),
+    STIMULI: EventKind(Datatype.STIMI, _NAMED_SPAN | {"cut": _FLAG}),
     PLAYED: EventKind(
         Datatype.INTERVAL,  # not STIMI, since a catch trial was never heard
         {
@@ -162,9 +159,10 @@ EVENT_KINDS = {
             "outcome": _TEXT,
         },
     ),
-    LABELS: EventKind(Datatype.COMPONENTL, _NAMED_SPAN, only_grows=False, bars_channels=True),
+    LABELS: EventKind(Datatype.COMPONENTL, _NAMED_SPAN, only_grows=False),
 }
-# A released file may use a newer kind's name for something else, so its fields identify it.
+# No channel or detector may have one of these names, or begin with PREFIX. Add no newer kind: a
+# released rig or file may use its name for something else, so its fields identify it.
 RESERVED_NAMES = frozenset({MARKS, STIMULI, PLAYED, LABELS})
 
 
@@ -189,6 +187,15 @@ def sampled_datatype(name: str) -> Datatype:
     if name.lower() not in known:
         raise UsageError(f'"{name}" is no datatype for samples. {suggest(name, known)}')
     return known[name.lower()]
+
+
+def check_unreserved(where: str, name: str) -> None:
+    """Refuse a name for a channel or a detector whose data would pass for arfd's own."""
+    if name in RESERVED_NAMES or name.startswith(PREFIX):
+        raise UsageError(
+            f'{where}: the name "{name}" is taken. Choose another: arfd keeps '
+            f"{', '.join(sorted(RESERVED_NAMES))} and {PREFIX}* for its own datasets."
+        )
 
 
 def check_file_name(name: str) -> None:

@@ -246,12 +246,6 @@ class ArfFile:
     def describe(self, name: str) -> Entry:
         return describe(name, self._file[name].id)
 
-    def entry_attrs(self, keys: Sequence[str]) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Of everything in the root that has the first of those attributes."""
-        for name, node in self._file.items():
-            if node is not None and keys[0] in (attrs := node.attrs):
-                yield plain(name), {key: plain(attrs.get(key)) for key in keys}
-
     def attr(self, path: str, key: str) -> Any:
         """None if there is no such object or attribute."""
         return plain(node.attrs.get(key)) if (node := self._file.get(path)) is not None else None

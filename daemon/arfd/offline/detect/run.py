@@ -56,6 +56,7 @@ def plan(paths: Sequence[Path], request: DetectRequest) -> dict[Path, list[Detec
     name = request.name
     if not name.strip() or len(name) > 100 or "/" in name or not name.isprintable():
         raise UsageError("--name must be 1 to 100 printable characters, with no slash.")
+    spec.check_unreserved("--name", name)
     jobs: dict[Path, list[DetectJob]] = {}
     known: set[str] = set()
     read, has_line = cache(read_file), False
@@ -82,6 +83,8 @@ def plan(paths: Sequence[Path], request: DetectRequest) -> dict[Path, list[Detec
 def _jobs(path: Path, entry: Entry, request: DetectRequest, read: ReadFile) -> Iterator[DetectJob]:
     alike: dict[tuple[str, float, np.dtype[Any], int], list[StoredChannel]] = {}
     taken: set[str] = set()
+    if own := [each.name for each in entry.event_datasets(request.name) if each.is_derived]:
+        raise UsageError(f"{path}: {entry.name}/{own[0]} has that name. Choose another --name.")
     for channel in entry.channels:
         if request.channels and not any(map(channel.is_named, request.channels)):
             continue

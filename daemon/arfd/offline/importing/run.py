@@ -1,94 +1,57 @@
-"""An import: examine every file, pass over what the ARF file has, and add the rest."""
+"""An import: examine every file, pass over what the ARF files have, and add the rest."""
 
 import time
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import chain
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from arfd.arf.model.spec import (
-    COUNTED,
-    SOURCE,
-    SOURCE_DIGEST,
-    SOURCE_HASH,
-    SOURCE_PATH,
-    SOURCE_STAT,
-    TIME_FROM,
-    Datatype,
-    check_file_name,
-)
-from arfd.arf.write.store import ArfFile, timestamp
+from arfd.arf.isolate import isolated
+from arfd.arf.write.store import ArfFile
 from arfd.errors import ArfdError
 from arfd.offline.importing.ephys.segments import NEEDS_NEO, Examiner, Segment, has_neo
 from arfd.offline.importing.ephys.session import UnreadableSession
-from arfd.offline.importing.ephys.store import datatypes, store_segment
-from arfd.offline.importing.recording import AudioRecording, examine, store
+from arfd.offline.importing.ephys.store import store_segment
+from arfd.offline.importing.recording import examine, store
+from arfd.offline.importing.repeats import StoredSources
+from arfd.offline.importing.request import ImportReport, ImportRequest, Item
 from arfd.offline.importing.sources import find_sources
-from arfd.offline.importing.times import GIVEN, MTIME, StartTime, TimeRule
-from arfd.support.audio import EmptyFile, UnreadableAudio
+from arfd.offline.importing.targets import Targets
+from arfd.offline.importing.times import GIVEN
+from arfd.support.audio import UnreadableAudio
 from arfd.support.progress import Progress
 from arfd.support.text import count
 
 # An interruption costs no more than this.
 _COMMIT_FILES, _COMMIT_FRAMES = 500, 1 << 28
-_COUNTED_SLACK_NS = 60 * 10**9  # between a time by counting and one by a name, after days
 _UNREADABLE = (UnreadableAudio, UnreadableSession)
 
-Item = AudioRecording | Segment  # what becomes one entry
 
-
-@dataclass(frozen=True)
-class ImportRequest:
-    sources: Sequence[Path]
-    datatype: int | None
-    metadata: Mapping[str, str]
-    rule: TimeRule
-    prefix: str
-
-    @property
-    def audio_datatype(self) -> int:
-        return Datatype.ACOUSTIC if self.datatype is None else self.datatype
-
-
-@dataclass
-class ImportReport:
-    added: int = 0
-    present: int = 0
-    origins: Counter[str] = field(default_factory=Counter)  # of the added entries' times
-    given_times: set[int] = field(default_factory=set)  # of the entries that --time dated
-    assumed_zone: int = 0
-    notices: list[str] = field(default_factory=list)  # also in the file's log
-    left_out: list[str] = field(default_factory=list)
-    unreadable: int = 0
-
-    def leave_out(self, error: ArfdError) -> None:
-        self.left_out.append(f"{error} It was left out.")
-        self.unreadable += not isinstance(error, EmptyFile)
-
-
-def import_sources(request: ImportRequest, target: Path, progress: Progress) -> ImportReport:
-    if not target.exists():
-        check_file_name(target.name)
-    report = ImportReport()
+def import_sources(request: ImportRequest, out: Path, progress: Progress) -> ImportReport:
+    """Add the recordings to the ARF file `out`, or to the files of that pattern."""
+    targets, report = Targets(out, request), ImportReport()
     recordings = _examine_all(request, report, progress)
-    with ArfFile(target, create=True) as arf:
-        new, stored = [], _StoredSources(arf, request.prefix, recordings)
-        for done, recording in enumerate(recordings):
-            progress("Comparing", done, len(recordings))
-            source = recording.source
-            if (name := stored.claim(recording)) is not None:
-                report.present += 1
-                _check_repeat(arf, name, recording, request, report)
-            elif source.name in arf:
-                raise ArfdError(
-                    f'{target} already has an entry "{source.name}", which is not known to be '
-                    f"{source.path}, so nothing was imported. Leave that file out, or use --prefix."
-                )
-            else:
-                new.append(recording)
-        _add_all(arf, new, request, report, progress)
+    stored = StoredSources(targets.existing(recordings), request, progress)
+    new = stored.new_among(recordings, report, progress)
+    files = targets.sort(new)
+    for path, own in files.items():
+        stored.require_free_names(path, own)
+    frames, total = 0, sum(recording.frames for recording in new)
+
+    def advance(more: int) -> None:
+        nonlocal frames
+        progress("Importing", frames := frames + more, total)
+
+    for path, own in files.items():
+        try:
+            report = isolated(partial(_add_all, own, request, report), path, advance, changes=path)
+        except ArfdError as error:
+            if not report.added:
+                raise
+            done = count(len(report.added), "file was", "files were")
+            raise ArfdError(
+                f"{error}\n{done} finished before {path}. The same command adds the rest."
+            ) from None
     return report
 
 
@@ -125,108 +88,50 @@ def _examine_all(request: ImportRequest, report: ImportReport, progress: Progres
     return recordings
 
 
-class _StoredSources:
-    """An entry stands for one file with its source's name and bytes: that at its path, if any."""
-
-    def __init__(self, arf: ArfFile, prefix: str, recordings: list[Item]) -> None:
-        self._paths = {recording.attrs[SOURCE_PATH] for recording in recordings}
-        self._entries: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)  # by file name
-        self._segments: dict[tuple[str, str], str] = {}
-        for name, attrs in arf.entry_attrs([SOURCE, SOURCE_PATH, SOURCE_STAT, SOURCE_HASH]):
-            if not name.startswith(prefix):
-                continue
-            if attrs[SOURCE_HASH] is None and (digest := arf.attr(name, SOURCE_DIGEST)):
-                self._segments[str(attrs[SOURCE]), str(digest)] = name
-            else:
-                self._entries[str(attrs[SOURCE])][name] = attrs
-
-    def claim(self, recording: Item) -> str | None:
-        """The entry that holds the recording already."""
-        own = recording.attrs
-        if isinstance(recording, Segment):
-            return self._segments.get((own[SOURCE], own[SOURCE_DIGEST]))
-        entries = self._entries[own[SOURCE]]
-        here = [name for name, attrs in entries.items() if attrs[SOURCE_PATH] == own[SOURCE_PATH]]
-        moved = (name for name, attrs in entries.items() if attrs[SOURCE_PATH] not in self._paths)
-        for name in chain(here, moved):
-            is_untouched = name in here and entries[name][SOURCE_STAT] == own[SOURCE_STAT]
-            if is_untouched or entries[name][SOURCE_HASH] == recording.sha256:
-                del entries[name]
-                return name
-        return None
-
-
-def _check_repeat(
-    arf: ArfFile, name: str, recording: Item, request: ImportRequest, report: ImportReport
-) -> None:
-    """What the options ask for must not seem to have been done."""
-    source, kinds = recording.source, {"ch1": request.audio_datatype}
-    if isinstance(recording, Segment):
-        kinds = datatypes(recording, request.datatype)
-    differs = {
-        "time": _is_other_time(arf, name, recording.start),
-        "datatype": any(arf.attr(f"{name}/{key}", "datatype") != kinds[key] for key in kinds),
-        "metadata": any(arf.attr(name, key) != value for key, value in request.metadata.items()),
-    }
-    if what := " and ".join(key for key, is_other in differs.items() if is_other):
-        text = f'{arf.path} already has {source.path} as "{name}", but its {what} would differ'
-        if not source.is_from_folder:
-            raise ArfdError(
-                f"{text}, so nothing was imported. Leave that file out, or import into a new file."
-            )
-        report.left_out.append(f"{text}. To change that, import into a new file.")
-
-
-def _is_other_time(arf: ArfFile, name: str, start: StartTime) -> bool:
-    stored = arf.attr(name, "timestamp")
-    if start.origin.startswith(MTIME) or stored == [*timestamp(start.time_ns)]:
-        return False
-    # A file is dated a little differently with the one before it than on its own.
-    is_counted = COUNTED in start.origin + str(arf.attr(name, TIME_FROM))
-    if is_counted and not start.origin.startswith(GIVEN):
-        return bool(abs(stored[0] * 10**9 - start.time_ns) > _COUNTED_SLACK_NS)
-    return True
-
-
 def _add_all(
-    arf: ArfFile,
     recordings: list[Item],
     request: ImportRequest,
     report: ImportReport,
-    progress: Progress,
-) -> None:
-    total = sum(recording.frames for recording in recordings)
-    frames = kept_frames = kept = 0
-
-    def advance(more: int) -> None:
-        nonlocal frames
-        frames += more
-        progress("Importing", frames, total)
-
-    for recording in recordings:
-        source = recording.source
-        is_due = report.added - kept >= _COMMIT_FILES or frames - kept_frames >= _COMMIT_FRAMES
-        if is_due and not arf.has_write_flag:
-            arf.commit()
-            kept, kept_frames = report.added, frames
-        try:
-            if isinstance(recording, Segment):
-                store_segment(arf, recording, request.datatype, request.metadata, advance)
-            else:
-                store(arf, recording, request.audio_datatype, request.metadata, advance)
-        except _UNREADABLE as error:
-            if not source.is_from_folder:
-                done = count(kept, "entry was", "entries were")
-                raise ArfdError(f"{error}\n{done} added. Repeat this without that file.") from None
+    path: Path,
+    on_frames: Callable[[int], None],
+) -> ImportReport:
+    """Add the recordings to one file. Return the report, since this has a process of its own."""
+    report.added[path] = kept = frames = 0  # the last two go by the latest commit
+    with ArfFile(path, create=True) as arf:
+        for recording in recordings:
+            source = recording.source
+            is_due = report.added[path] - kept >= _COMMIT_FILES or frames >= _COMMIT_FRAMES
+            if is_due and not arf.has_write_flag:
+                arf.commit()
+                kept, frames = report.added[path], 0
             if source.name in arf:
-                arf.discard(source.name)
-            report.leave_out(error)
-            continue
-        report.added += 1
-        report.origins[recording.start.origin] += 1
-        if recording.start.origin == GIVEN:
-            report.given_times.add(recording.start.time_ns)
-        report.assumed_zone += recording.start.assumes_zone
-        for notice in recording.notices:
-            report.notices.append(f"{source.path}: {notice}")
-            arf.log(time.time_ns(), report.notices[-1])
+                raise ArfdError(f'Another command has just added "{source.name}" to {path}.')
+            frames += recording.frames
+            try:
+                if isinstance(recording, Segment):
+                    store_segment(arf, recording, request.datatype, request.metadata, on_frames)
+                else:
+                    store(arf, recording, request.audio_datatype, request.metadata, on_frames)
+            except _UNREADABLE as error:
+                if not source.is_from_folder:
+                    done = count(kept, "entry was", "entries were")
+                    message = f"{error}\n{done} added to {path}. Repeat this without that file."
+                    raise ArfdError(message) from None
+                if source.name in arf:
+                    arf.discard(source.name)
+                report.leave_out(error)
+            else:
+                _record(arf, recording, report)
+    return report
+
+
+def _record(arf: ArfFile, recording: Item, report: ImportReport) -> None:
+    """Count a stored recording in the report, and log its notices."""
+    report.added[arf.path] += 1
+    report.origins[recording.start.origin] += 1
+    if recording.start.origin == GIVEN:
+        report.given_times.add(recording.start.time_ns)
+    report.assumed_zone += recording.start.assumes_zone
+    for notice in recording.notices:
+        report.notices.append(f"{recording.source.path}: {notice}")
+        arf.log(time.time_ns(), report.notices[-1])

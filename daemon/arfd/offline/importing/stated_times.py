@@ -132,10 +132,11 @@ def _evtaf_time(
 ) -> tuple[str, datetime] | None:
     """EvTAF writes the `.rec`, and so its "File created", when the recording ends."""
     named, before = time_in_name(path), timedelta(seconds=rec.before_s)
-    named = named and named.replace(tzinfo=None)
+    if named:
+        named = named.replace(tzinfo=None)
     if rec.created is None or rec.created.year < _SAP_EPOCH.year:
         notices.add("its .rec has no time that can be read.")
-        return named and (NAME, named - before)
+        return (NAME, named - before) if named else None
     start = rec.created - timedelta(seconds=rec.frames / rec.rate if rec.frames else duration_s)
     if named is None:
         return ".rec", start

@@ -63,6 +63,7 @@ class Times:
     channels: tuple[int, ...] = ()  # Rraven writes two
     selection: int | None = None  # Raven's own from here on
     file_offset: TimeColumn | None = None
+    counts_from_zero: bool = False  # its channels
 
     @property
     def times(self) -> list[TimeColumn]:

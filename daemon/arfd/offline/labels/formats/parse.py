@@ -4,8 +4,9 @@ import gzip
 import zlib
 from pathlib import Path
 
-from arfd.errors import ArfdError, UsageError
+from arfd.errors import UsageError
 from arfd.offline.labels.formats.confidences import is_confidences, read_confidences
+from arfd.offline.labels.formats.foreign import HEAD_BYTES, refuse_binary, refuse_other_text
 from arfd.offline.labels.formats.grid import read_grid
 from arfd.offline.labels.formats.header import Ids
 from arfd.offline.labels.formats.id_table import MetadataOf, read_ids, read_learners
@@ -14,7 +15,7 @@ from arfd.offline.labels.formats.textgrid import is_textgrid, read_textgrid
 from arfd.offline.labels.formats.time_table import read_times
 from arfd.offline.labels.formats.trials import TrialTable, read_trials
 from arfd.offline.labels.model import BadLine, LabelFile
-from arfd.support.text import decode_text, read_text
+from arfd.support.text import decode_text
 from arfd.tables.table import form_of
 
 MAX_BYTES = 256 << 20
@@ -51,22 +52,20 @@ def read_trial_table(path: Path, column: str | None) -> TrialTable:
 
 
 def _text(path: Path) -> str:
-    text = _unzipped(path) if path.suffix.lower() == ".gz" else read_text(path, MAX_BYTES)
-    if text.startswith("ooBinaryFile"):
-        raise ArfdError(f'{path} is binary. In Praat, choose "Save as text file".')
-    if text.startswith("PK\x03\x04") or "\0" in text[:1000]:
-        raise ArfdError(f"{path} is not a text file. Save it from the spreadsheet as CSV.")
-    return text.removesuffix("\x1a")  # DOS ends a file so
+    text = decode_text(_bytes(path)).removesuffix("\x1a")  # DOS ends a file so
+    refuse_other_text(path, text)
+    return text
 
 
-def _unzipped(path: Path) -> str:
+def _bytes(path: Path) -> bytes:
     try:
-        with gzip.open(path) as file:
-            data = file.read(MAX_BYTES + 1)
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            refuse_binary(path, head := file.read(HEAD_BYTES))
+            data = head + file.read(MAX_BYTES + 1 - len(head))
     except (OSError, EOFError, zlib.error) as error:
         raise UsageError(
             f"Cannot read {path}: {getattr(error, 'strerror', '') or error}."
         ) from None
     if len(data) > MAX_BYTES:
         raise UsageError(f"{path} holds more than {MAX_BYTES:,} bytes. Split it.")
-    return decode_text(data)
+    return data

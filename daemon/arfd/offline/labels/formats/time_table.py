@@ -18,22 +18,35 @@ from arfd.offline.labels.formats.column import (
 )
 from arfd.offline.labels.formats.grid import Grid, Row, data_rows
 from arfd.offline.labels.formats.header import TimeColumn, Times, about_times
+from arfd.offline.labels.formats.non_labels import (
+    is_das,
+    verdict_columns,
+    without_rejected,
+    without_unused,
+)
 from arfd.offline.labels.formats.times import TimeReader
 from arfd.offline.labels.model import BadLine, Label, LabelFile, checked_name
+from arfd.support.notices import Notices
 from arfd.tables.write_csv import unguard
 
 _AUDIO = re.compile(r".\.(wav|flac|aiff?|mp3|ogg|cbin|w64)$", re.IGNORECASE)
 
 
 def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> LabelFile:
-    rows = list(data_rows(grid))
+    rows, notices = list(data_rows(grid)), Notices()
     headings = [plain(heading) for heading in grid.headings]
+    verdicts = verdict_columns(grid.headings, rows)
+    for index in (index for index in verdicts if headings[index] != plain(column or "")):
+        rows = without_rejected(rows, grid.headings[index], index, notices)
+    if is_das(grid.headings):
+        rows = without_unused(rows, grid.headings, meaning, notices)
+        meaning = replace(meaning, counts_from_zero=True)
     table = [cells for _, cells in rows]
     meaning = replace(meaning, recordings=meaning.recordings or _audio_columns(grid, table))
     if column is not None:
         found = [named_column(grid.line, grid.headings, column)] if column else []
     elif grid.headings:
-        used = {*meaning.recordings, *meaning.entries, *meaning.channels}
+        used = {*meaning.recordings, *meaning.entries, *meaning.channels, *verdicts}
         found = label_columns(grid.line, grid.headings, table, used | about_times(grid.headings))
     else:
         found = [2]
@@ -41,9 +54,12 @@ def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> La
     is_birdnet = {"common name", "confidence"} <= set(headings)
     says_spikes = any(heading in UNITS or heading.startswith("spike") for heading in headings)
     of_spikes = says_spikes and all(label.start == label.stop for label in labels)
-    notices = [column_notice(grid.headings, found)] if headings and rows and column is None else []
+    if headings and rows and column is None:
+        notices.add(column_notice(grid.headings, found))
     if of_spikes and rows:
-        notices += _channel_notices(grid.headings, meaning, found[:1])
+        notices.add(*_channel_notices(grid.headings, meaning, found[:1]))
+    if meaning.counts_from_zero and any(label.channel not in (None, "1") for label in labels):
+        notices.add("Counted the channels from 0, as DAS does.")
     return LabelFile(
         path,
         # BirdNET writes this one row for a file in which it found nothing.
@@ -122,11 +138,17 @@ def _labels(grid: Grid, meaning: Times, rows: list[Row], named: int | None) -> I
 
 
 def _channel(line: int, cells: list[str], meaning: Times) -> str | None:
-    said = {re.sub(r"^(\d+)[.,]0*$", r"\1", cell(cells, i)) for i in meaning.channels} - {"", "NA"}
+    said = {re.sub(r"^(-?\d+)[.,]0*$", r"\1", cell(cells, i)) for i in meaning.channels} - {
+        "",
+        "NA",
+    }
     if len(said) > 1:
         both = " and ".join(map(shown, sorted(said)))
         raise BadLine(line, f"the channel is both {both}. Delete one of those columns.")
-    return said.pop() if said else None
+    channel = said.pop() if said else None
+    if channel and meaning.counts_from_zero and re.fullmatch(r"-1|[0-9]{1,6}", channel):
+        return None if channel == "-1" else str(int(channel) + 1)  # -1 is all of them together
+    return channel
 
 
 def _unix_time(text: str) -> float | None:

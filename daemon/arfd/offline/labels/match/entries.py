@@ -22,7 +22,8 @@ _ENTRIES_KEPT = 256
 _ENDING = re.compile(
     r"[._ -]+(table[._ ]?\d*|selections?|annot(ations?|ated)?|label(s|l?ed)?|audacity|raven|praat"
     r"|birdnet|results|detections|predictions|segments|syllables|spikes|manual|kaleidoscope"
-    r"|band\.limited\.energy\.detector)$"
+    r"|band\.limited\.energy\.detector|stats)$"
+    r"| (\d{4}-\d\d|[a-z]{3})-\d\d(-\d{4})? +\d\d?_\d\d [ap]m$"  # when DeepSqueak ran
     r"|\.(not|mat|textgrid|txt|csv|tsv|r|wav|flac|aiff?|mp3|ogg|cbin|w64)$",
     re.IGNORECASE,
 )

@@ -1,0 +1,66 @@
+"""The rows of a table of times that are no labels: rejected detections, and DAS's unused names."""
+
+from collections.abc import Sequence
+
+from arfd.errors import shown
+from arfd.offline.labels.formats.column import MISSING, cell, plain
+from arfd.offline.labels.formats.grid import Row
+from arfd.offline.labels.formats.header import Times
+from arfd.offline.labels.model import BadLine
+from arfd.support.notices import Notices
+from arfd.support.text import count, first_few
+
+_VERDICTS = {"accepted": True, "accept": True, "rejected": False, "reject": False}  # if kept
+# A spreadsheet saves TRUE and FALSE in its user's language.
+_TRUE = ("1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
+_FALSE = ("0", "false", "f", "no", "n", "falsch", "faux", "falso", "onwaar")
+_TRUTHS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
+
+
+def is_das(headings: Sequence[str]) -> bool:
+    """Return whether these are the headings of DAS, the Deep Audio Segmenter."""
+    return {"name", "start seconds", "stop seconds"} <= set(map(plain, headings))
+
+
+def verdict_columns(headings: Sequence[str], rows: Sequence[Row]) -> list[int]:
+    """Return the columns that say which rows a person accepted, as DeepSqueak's does."""
+    named = (index for index, heading in enumerate(headings) if plain(heading) in _VERDICTS)
+    return [n for n in named if any(_truth(cell(cells, n)) is not None for _, cells in rows)]
+
+
+def _truth(text: str) -> bool | None:
+    return _TRUTHS.get(text.casefold().removesuffix(".0"))
+
+
+def without_rejected(rows: list[Row], heading: str, index: int, notices: Notices) -> list[Row]:
+    """Return the rows that a column of verdicts does not reject. An empty cell rejects nothing."""
+    kept = []
+    for line, cells in rows:
+        text = cell(cells, index)
+        if (truth := _truth(text)) is None and text not in MISSING:
+            raise BadLine(line, f"{shown(text)} under {shown(heading)} is not TRUE or FALSE.")
+        if truth in (None, _VERDICTS[plain(heading)]):
+            kept.append((line, cells))
+    if rejected := len(rows) - len(kept):
+        notices.add(
+            f"Left out {count(rejected, 'row')} that the column {shown(heading)} rejects. "
+            "Delete that column to keep them."
+        )
+    return kept
+
+
+def without_unused(
+    rows: list[Row], headings: Sequence[str], meaning: Times, notices: Notices
+) -> list[Row]:
+    """Return DAS's rows, less those with no start, by which it lists a type that never occurs."""
+    kept, unused, name = [], [], list(map(plain, headings)).index("name")
+    for line, cells in rows:
+        start = cell(cells, meaning.start.index)
+        stop = cell(cells, meaning.stop.index) if meaning.stop else ""
+        if start in MISSING and (stop in MISSING or not stop.strip("0.,")):
+            unused.append(cell(cells, name))
+        else:
+            kept.append((line, cells))
+    if unused:
+        notices.add(f"Left out the types that have no times: {first_few(sorted(set(unused)))}.")
+    return kept
