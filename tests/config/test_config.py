@@ -58,6 +58,10 @@ def test_a_legacy_code_page_matters_only_outside_comments(tmp_path):
         ),
         ('kind = "edges"', 'kind = "edges"\nlevle = 3', "detectors.ttl.levle is no setting"),
         ("[channels.line]", "[channels.marks]", 'the name "marks" is taken'),
+        *(
+            ("[detectors.ttl]", f"[detectors.{name}]", f'the name "{name}" is taken')
+            for name in ("labels", "marks", "played", "stimuli")
+        ),
         ("[channels.line]", '[channels."a/b"]', "cannot be a name"),
         ("out.arf", "{bird}.arf", "needs a value for {bird}"),
         ("out.arf", "{date.arf", "unmatched brace"),

@@ -15,7 +15,18 @@ from arfd.arf.write.store import ArfFile
 from arfd.detectors import syllable_model
 from arfd.detectors.bands import BANDS
 from tests.support import ephys_files as ephys
-from tests.support.audio_files import chunk, comment, encoded, flac, guano, noise, save, wav
+from tests.support.audio_files import (
+    chunk,
+    comment,
+    encoded,
+    evtaf,
+    flac,
+    guano,
+    noise,
+    opensoundscape,
+    save,
+    wav,
+)
 
 RATE, FRAMES = 8000, 24000
 TEXTGRID = """File type = "ooTextFile"\nObject class = "TextGrid"\n\nxmin = 0\nxmax = 3
@@ -29,6 +40,9 @@ TABLES = {
     "warbler": '"sound.files","channel","start","end","label"\n"one.wav",1,0.5,0.75,"a"\n',
     "raven": "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tBegin Path\tAnnotation\n"
     "1\tSpectrogram 1\t2\t0.5\t0.75\tC:\\d\\one.wav\ta\n",
+    "deepsqueak": "File,Label,Accepted,Begin Time (s),End Time (s)\n"
+    "one 2024-05-03 10_15 AM.mat,USV,TRUE,0.5,0.75\none.mat,USV,0,1,1.5\n",
+    "das": "name,start_seconds,stop_seconds,channel\npulse,0.5,0.5,0.0\nsine,,0.0,-1\n",
     "spikes": "sample;unit;channel\n100;3;1\n2000;4;probe_002\n",
     "export": "file,entry,time,start,stop,name\na.arf,one,2023-11-14T22:13:20.5Z,0.5,0.75,a\n",
 }
@@ -111,6 +125,10 @@ def audio() -> None:
     save("bext/x.wav", wav(samples, chunk(b"bext", bext), chunk(b"wamd", wamd)))
     save("moth/20240503_051500T.wav", wav(samples[:, :1].copy(), moth, stated=0))
     save("flac/x.flac", flac(samples, "GUANO=" + "\n".join(tags), "comment=a"))
+    clip = opensoundscape("Recorded at 05:15:00 03/05/2024 (UTC)", "2024-05-03T05:15:12+00:00")
+    save("clip/20240503_051500_12.0s_12.04s.wav", wav(samples, after=clip))
+    lines = ["1.2E+11.48E+6 msec: catch", "2.5E+1 msec: FB # C:\\wn.wav : Templ = 1"]
+    evtaf("evtaf/b_030524_051509.1.cbin", samples, lines=lines, Catch=0)
 
 
 def electrophysiology() -> None:
@@ -125,6 +143,13 @@ def electrophysiology() -> None:
         save(f"intan/x/{name}.dat", data.tobytes())
     save("intan/x/notes.txt", b"100, 00:00:00, a note\n")
     ephys.spikeglx("glx/x_g0_t0.imec0.ap.bin", ephys.probe_meta([0, 1]), words & 0x7F)
+    catgt = {"catGTCmdline0": "<CatGT -startsecs=1.5>", "catNFiles": 2, "catTVals": "0,1"}
+    catgt |= {"fileCreateTime_original": "2024-05-03T05:15:00", "snsSaveChanSubset_orig": "0:1,3"}
+    for band, rate in {"ap": 30000, "lf": 2500}.items():
+        meta = ephys.probe_meta([0, 1, 2], rate=rate) | catgt | {"nSavedChans": 3}
+        ephys.spikeglx(f"catgt/x/x_g0_tcat.imec0.{band}.bin", meta, words & 0x7F)
+    for label, numbers in {"CH1": [0, 1024, 2048], "CH2": [1024, 3072], "AUX1": [0, 1024]}.items():
+        ephys.continuous("late/x", label, numbers)
     streams = dict.fromkeys("AB", (1000, times, times / 1000, words))
     ephys.open_ephys("binary/x/experiment1/recording1", streams, [(5, 1), (9, -1)])
     header = "header.channel = 'CH1';\nheader.sampleRate = 30000;\nheader.bitVolts = 0.195;\n"

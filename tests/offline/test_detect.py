@@ -84,6 +84,10 @@ def test_the_default_edge_level_suits_the_sample_format(tmp_path, dtype, high):
         (["--kind", "sound", "--set", "band=500,20000"], "half the sampling rate"),
         (["--kind", "sound", "--set", "threshold=high"], "threshold"),
         (["--kind", "sound", "--name", "a/b"], "--name"),
+        *(
+            (["--kind", "sound", "--name", name], f'"{name}" is taken')
+            for name in ("labels", "marks", "played", "stimuli", "arfd_labels")
+        ),
         (["--kind", "sound", "--name", "raw", "--replace"], "holds no events"),
         (["--kind", "edges"], "--replace"),
     ],

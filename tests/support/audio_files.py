@@ -1,6 +1,7 @@
 """Audio files as recorders write them."""
 
 import io
+import json
 import struct
 from pathlib import Path
 
@@ -55,3 +56,23 @@ def save(path, data):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(data)
     return path
+
+
+def evtaf(name, samples, created="Fri, May 03, 2024, 05:15:09.25", lines=(), **fields):
+    """Writes a .cbin at 8 kHz, whose sound began 2 s in, and its .rec."""
+    head = [f"File created: {created}", "", "     begin rec = 0 ms", "     trig time  = 2000 ms"]
+    head += [f"     rec end = {len(samples) // 8} ms", ""]
+    fields = {"ADFREQ": "  8000", "Chans": samples.shape[1], "Samples": len(samples)} | fields
+    head += [f"{key} = {value}" for key, value in fields.items()]
+    text = "\r\n".join([*head, "Feedback information: ", "", *lines, ""])
+    path = save(name, samples.astype(">i2").tobytes())
+    path.with_suffix(".rec").write_bytes(text.encode())
+    return path
+
+
+def opensoundscape(old_comment, start=None):
+    """Returns the comment that OpenSoundscape 0.13 saves."""
+    tags = {"comment": old_comment, "opso_metadata_version": "v0.1"}
+    return comment(
+        "opso_metadata" + json.dumps(tags | ({"recording_start_time": start} if start else {}))
+    )

@@ -133,3 +133,17 @@ def abf1(name, sweeps, starts_ms, offset_mv, tags):
     listed = b"".join(struct.pack("<ii", ms, sweeps[0].size) for ms in starts_ms).ljust(512, b"\0")
     tagged = b"".join(struct.pack("<i56shh", ms, text.encode(), 1, 0) for ms, text in tags)
     save(name, bytes(head) + data + listed + tagged)
+
+
+def continuous(folder, label, numbers, step=0.195):
+    """Writes a legacy Open Ephys channel with records of these numbers, at 1,024 Hz.
+
+    Each sample holds its own number, so a misplaced one shows.
+    """
+    fields = {"channel": f"'{label}'", "sampleRate": 1024, "bitVolts": step}
+    fields["date_created"] = "'3-May-2024 051500'"
+    head = "".join(f"header.{key} = {value};\n" for key, value in fields.items())
+    records = np.zeros(len(numbers), "<i8,<u2,<u2,(1024,)>i2,(10,)u1")
+    records["f0"], records["f1"], records["f4"] = numbers, 1024, [*range(9), 255]
+    records["f3"] = np.array(numbers)[:, None] + np.arange(1024)
+    return save(f"{folder}/100_{label}.continuous", head.encode().ljust(1024) + records.tobytes())

@@ -12,7 +12,17 @@ import pytest
 import soundfile
 
 from arfd.support.streams import ogg_comments
-from tests.support.audio_files import chunk, comment, encoded, flac, guano, noise, save, wav
+from tests.support.audio_files import (
+    chunk,
+    comment,
+    encoded,
+    flac,
+    guano,
+    noise,
+    opensoundscape,
+    save,
+    wav,
+)
 
 SOUND = noise()
 MOTH = "Recorded at 05:15:00 03/05/2024 (UTC{}) by AudioMoth 24F3 at medium gain."
@@ -110,6 +120,35 @@ def test_a_name_that_contradicts_the_tags_is_reported_and_can_be_chosen(imported
     assert start(attrs) == utc("2024-05-03 09:45:00") and "--zone" in said
     attrs, _, said = imported("a.wav", data, "--time", "mtime")
     assert start(attrs) == 10**15 - 500_000 and "Warning" not in said
+
+
+OLD, PARENT = MOTH.format(""), "20240503_051500"
+
+
+@pytest.mark.parametrize(
+    ("name", "tags", "clock", "notice"),
+    [
+        ("a", opensoundscape(OLD, "2024-05-03T06:15:00.5+00:00"), "06:15:00.5", ""),
+        (PARENT, opensoundscape(OLD, "2024-05-03T06:15:00+00:00"), "06:15:00", "its name says"),
+        (f"{PARENT}_1.0s_1.5s", opensoundscape(OLD, "2024-05-03T05:15:01+00:00"), "05:15:01", ""),
+        (f"{PARENT}_0.0s_0.5s", opensoundscape(""), "05:15:00", ""),
+        (f"0.91_1_{PARENT}_12.0s_12.5s", b"", "05:15:12", ""),
+        (f"{PARENT}_12s_12.5s", comment(OLD), "05:15:12", ""),
+        (f"{PARENT}_{PARENT[:-1]}1", b"", "05:15:00", ""),
+        (PARENT, opensoundscape(""), "05:15:00", "no time of its own"),
+        (f"{PARENT}_12.0s_15.0s", b"", "05:15:00", "from 12.0 to 15.0 s"),
+        ("site_12s_12.5s", comment(OLD), "05:15:00", "cut from a longer file"),
+        ("a", guano("Timestamp: 2024-05-03T05:15:00", "Length: 60"), "05:15:00", "lasts 60 s"),
+        ("a", bext(b"2024-05-03", b"05:15:00", 21600 * 8000), "05:15:00", "2024-05-03 06:00:00"),
+        ("a", bext(b"2024-05-03", b"05:15:00"), "05:15:00", ""),
+        (f"{PARENT}_cut_20240503_060000", b"", "05:15:00", "but also 2024-05-03 06:00:00"),
+    ],
+    ids=range(14),
+)
+def test_a_clip_has_its_own_time_or_a_notice_of_the_doubt(imported, name, tags, clock, notice):
+    attrs, _, said = imported(f"{name}.wav", wav(SOUND, after=tags), "--zone", "UTC")
+    assert start(attrs) == utc(f"2024-05-03 {clock}")
+    assert len(said.splitlines()) == 1 + bool(notice) and notice in said
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,6 @@ _CLIP = re.compile(r"_(\d{1,7}(?:\.\d+)?)s_(\d{1,7}(?:\.\d+)?)s$")
 _CLIP_SLACK_S = 0.1
 _OPSO, _OPSO_MARK = "OpenSoundscape", "opso_metadata"
 _OPSO_TIME = re.compile(r'"recording_start_time":\s*"([^"]*)"')
-_MAY_BE_CUT = "If it was cut from a longer file, its time may be that file's."
 
 
 def best_time(
@@ -46,19 +45,26 @@ def best_time(
     """Return the most trusted time of the first sample, after its origin. Tell of its rivals."""
     if tags.rec:
         return _evtaf_time(path, tags.rec, duration_s, notices)
-    found = _tagged_times(tags, notices)
+    found, is_placed = _tagged_times(tags, notices), False
     if named := time_in_name(path):
         found[NAME] = named
-        if lead := timedelta(seconds=name_lead_s(path, tags, duration_s)):
+        if is_placed := (cut_s := _clip_start_s(path, duration_s)) is not None:
             # A tag with the very time of the name was carried over from the longer file too.
-            found = {key: t + lead * (_apart_s(t, named) == 0) for key, t in found.items()}
+            cut = timedelta(seconds=cut_s or 0)
+            found = {key: t + cut * (_apart_s(t, named) == 0) for key, t in found.items()}
     if not found:
         return None
     origin, time = next(iter(found.items()))
     for rival, other in found.items():
         if _apart_s(time, other) >= _AGREE_S:
             notices.add(_rivalry(origin, time, rival, other))
-    notices.add(*_signs_of_cutting(path, tags, origin, time, duration_s))
+    if origin != _OPSO and not is_placed:
+        if sign := _sign_of_cutting(path, tags, origin, duration_s):
+            notices.add(f"{sign} If it was cut from a longer file, its time may be that file's.")
+        end = time + timedelta(seconds=duration_s)
+        for other in _year_first_times(path) if origin == NAME else ():
+            if min(_apart_s(other, time), _apart_s(other, end)) >= _AGREE_S:
+                notices.add(f"its name says {time}, which was used, but also {other}.")
     for other in found.values():  # one that agrees may know the zone
         if not time.tzinfo and abs(_clock_difference_s(time, other)) < _AGREE_S:
             time = time.replace(tzinfo=other.tzinfo)
@@ -70,36 +76,32 @@ def _rivalry(origin: str, time: datetime, rival: str, other: datetime) -> str:
     return f"{origin} says {time}, which was used, but its {rival} says {other}.{advice}"
 
 
-def _signs_of_cutting(
-    path: Path, tags: Tags, origin: str, time: datetime, duration_s: float
-) -> Iterator[str]:
-    """Yield notices of what suggests that `time` is a longer file's, from which this was cut."""
-    if origin == _OPSO:
-        return
-    if origin == NAME and name_lead_s(path, tags, duration_s):
-        return
+def _sign_of_cutting(path: Path, tags: Tags, origin: str, duration_s: float) -> str | None:
+    """Return what suggests that the file is a part of a longer one, whose time it may have."""
     stated_s = guano_number(tags, "length")
     if origin == "GUANO" and stated_s > 1.05 * duration_s + _CLIP_SLACK_S:
-        yield f"GUANO says that it lasts {stated_s:g} s, not {duration_s:,.3f}. {_MAY_BE_CUT}"
-    elif any(text.startswith(_OPSO_MARK) for text in tags.text.values()):
-        yield f"{_OPSO} saved it with no time of its own. {_MAY_BE_CUT}"
-    elif origin == NAME and (clip := _CLIP.search(path.stem)) and float(clip[1]):
-        yield f"it does not last from {clip[1]} to {clip[2]} s, as its name says. {_MAY_BE_CUT}"
-    if origin == NAME:
-        end = time + timedelta(seconds=duration_s)
-        for other in _year_first_times(path):
-            if min(_apart_s(other, time), _apart_s(other, end)) >= _AGREE_S:
-                yield f"its name says {time}, which was used, but also {other}."
+        return f"GUANO says that it lasts {stated_s:g} s, and not {duration_s:,.3f} s."
+    if (clip := _CLIP.search(path.stem)) and float(clip[1]):
+        return f"its name has the span from {clip[1]} to {clip[2]} s."
+    if any(text.startswith(_OPSO_MARK) for text in tags.text.values()):
+        return f"{_OPSO} saved it with no time of its own."
+    return None
 
 
 def name_lead_s(path: Path, tags: Tags, duration_s: float) -> float:
     """Return the seconds from the time in a file's name to its first sample."""
     if tags.rec:  # EvTAF names a file when the sound begins
         return -tags.rec.before_s
+    return _clip_start_s(path, duration_s) or 0
+
+
+def _clip_start_s(path: Path, duration_s: float) -> float | None:
+    """Return where the file was cut from another, if its name has a span of just its length."""
     if found := _CLIP.search(path.stem):
         start_s, stop_s = map(float, found.groups())
-        return start_s if abs(stop_s - start_s - duration_s) <= _CLIP_SLACK_S else 0
-    return 0
+        if abs(stop_s - start_s - duration_s) <= _CLIP_SLACK_S:
+            return start_s
+    return None
 
 
 def time_in_name(path: Path) -> datetime | None:

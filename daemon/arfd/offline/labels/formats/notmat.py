@@ -54,6 +54,11 @@ def _load(loadmat: Callable[..., Any], path: Path) -> tuple[Doubles, Doubles, li
     except MemoryError:
         raise ArfdError(f"{path} is damaged, or far too large for labels.") from None
     except Exception as error:  # scipy's reader raises a dozen kinds on a damaged file
+        if isinstance(error, NotImplementedError) and not path.name.lower().endswith(".not.mat"):
+            raise ArfdError(  # such as DeepSqueak's, which is -v7.3
+                f"{path} is a MATLAB file, of which arfd reads only evsonganaly's .not.mat. "
+                "Export a table from the program that wrote it."
+            ) from None
         reason = (
             getattr(error, "strerror", None) or f"{escaped(str(error))}. Save it in MATLAB with -v7"
         )
