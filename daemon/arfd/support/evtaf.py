@@ -58,11 +58,11 @@ def companion(path: Path, ending: str) -> Path | None:
 def read_rec(path: Path) -> Rec:
     """Raise UsageError unless it gives the rate and the number of channels."""
     text = read_text(path, _MOST_BYTES).replace("\0", "")
-    lines = [line.strip()[:_LONGEST_LINE] for line in text.split("\n")]
-    headings = (n for n, line in enumerate(lines) if _plain(line).startswith(_TABLE_HEADINGS))
+    lines = [" ".join(line[:_LONGEST_LINE].split()) for line in text.split("\n")]
+    headings = (n for n, line in enumerate(lines) if line.lower().startswith(_TABLE_HEADINGS))
     table = next(headings, len(lines))
     pairs = (re.split("[=:]", line, maxsplit=1) for line in lines[:table])
-    fields = {_plain(pair[0]): pair[1].strip() for pair in pairs if len(pair) == 2}
+    fields = {pair[0].strip().lower(): pair[1].strip() for pair in pairs if len(pair) == 2}
     rate, channels, frames = (_number(fields.get(key)) for key in ("adfreq", "chans", "samples"))
     if not rate or not 1 <= rate <= _MOST_RATE:
         raise UsageError(f"{path} gives no sampling rate, as in ADFREQ = 32000.")
@@ -77,10 +77,6 @@ def read_rec(path: Path) -> Rec:
     before_s = min((_number(fields.get("trig time")) or 0) / 1000, _LONGEST_S)
     created = _created(fields.get("file created", ""))
     return Rec(rate, int(channels), frames, created, before_s, triggers, fields, notices)
-
-
-def _plain(text: str) -> str:
-    return " ".join(text.lower().split())
 
 
 def _number(text: str | None) -> float | None:

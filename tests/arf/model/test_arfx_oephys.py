@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import arfd as library
+from arfd.tables.write_csv import unguard
 from tests.support import ephys_files as build
 
 RATE, FIRST, CLICK = 1000, 20123, 500
@@ -41,7 +42,7 @@ def converted(tmp_path_factory):
         "type": "int16",
     }
     path.write_text(json.dumps(structure | {"GUI version": "0.6.7"}))
-    arfx("oephys", "-f", "lab.arf", "s", cwd=folder)
+    arfx("oephys", "-T", "EXTRAC_RAW", "-f", "lab.arf", "s", cwd=folder)
     return folder / "lab.arf"
 
 
@@ -63,27 +64,18 @@ def test_events_and_samples_have_their_true_times_and_units(arfd, table, lab):
         aux = file[0].channels["AUX1"]
         assert (aux.units, aux.read(0.497, 0.507).tolist()) == ("V", [pytest.approx(0.374)])
         assert file[0].duration == 2
-    rows = table(lab, "--events", "Source-100.A_TTL", "--classes", "ttl")
-    assert [(row["start"], row["class"]) for row in rows] == [("0.5", "1"), ("0.509", "-1")]
+    rows = table(lab, "--events", "Source-100.A_TTL")
+    assert [row["start"] for row in rows] == ["0.5", "0.509"]
     assert rows[0]["time"] == "2024-05-03T05:15:00.750000Z"
     assert "arfx-oephys wrote 1" in arfd("check", lab).out
     assert Path(lab).read_bytes() == before
 
 
 def test_each_ttl_edge_is_a_stimulus_of_its_own_name(arfd, table, lab):
-    arfd(
-        "detect",
-        lab,
-        "--kind",
-        "spikes",
-        "--channel",
-        "CH1",
-        "--set",
-        "level=100",
-        "--set=band=50,400",
-    )
-    rows = table(lab, "--per", "stimulus", "--stimuli", "Source-100.A_TTL")
-    assert [row["class"] for row in rows] == ["1", "-1"]
+    Path("s_r.csv").write_text("time,unit\n0.505,7\n")
+    arfd("label", lab, "s_r.csv", "--channel", "CH1")
+    rows = table(lab, "--per", "stimulus", "--stimuli", "Source-100.A_TTL", "--window", "0,0.1")
+    assert [unguard(row["class"]) for row in rows] == ["1", "-1"]
 
 
 def test_what_arfd_adds_lies_on_its_samples_and_so_does_a_copy(arfd, lab):

@@ -63,6 +63,13 @@ def test_both_formats_store_inputs_in_volts_and_not_as_electrodes(take):
     }
 
 
+def test_a_unit_may_hold_any_character(take):
+    build.open_ephys("d", {"A": (1000, FRAMES, FRAMES / 1000, build.words(20000, 1))})
+    path = Path("d/structure.oebin")
+    path.write_text(path.read_text().replace('"units": ""', r'"units": "a\u0000"'))
+    assert take()[1][0].channels[0].calibration == (0.195, r"a\x00")
+
+
 def streams(seconds, zero_s=0.0, **more):
     """The card's samples begin 0.25 s after the probe's, though its count says 10 s."""
     probe = (1000, 5000 + FRAMES, zero_s + FRAMES / 1000, build.words(20000, 1))

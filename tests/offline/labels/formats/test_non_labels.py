@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 
+from arfd.offline.labels.match.entries import stems
 from tests.support.audio_files import noise, save, wav
 
 DAS = "name,start_seconds,stop_seconds"
@@ -85,6 +86,12 @@ def test_any_other_missing_time_is_still_an_error(label, table):
     assert "a time is missing" in label("pup.csv", table, status=1)
 
 
+@pytest.mark.parametrize(("last", "count"), [("Total,0.75,1.5", 2), ("Total,1,1.5", 3)])
+def test_a_row_of_sums_is_no_label(label, stored, last, count):
+    said = label("pup.csv", f"label,onset,offset\na,0.25,0.5\nb,0.5,1\n{last}\n")
+    assert len(stored("a.arf", "pup")) == count and ("a total" in said) == (count == 2)
+
+
 def matlab_73():
     with h5py.File(out := io.BytesIO(), "w", userblock_size=512) as file:
         file["Calls"] = 1
@@ -132,3 +139,8 @@ def test_a_file_of_another_kind_is_called_that(label, name, data, kind, options)
 def test_a_title_in_brackets_makes_no_markup(label, stored, title):
     label("pup.csv", f"{title}\nonset,offset,label\n0.25,0.5,<a>\n")
     assert stored("a.arf", "pup") == [(2000, 4000, "<a>")]
+
+
+def test_a_name_that_no_file_can_have_is_not_searched_for_endings():
+    assert list(stems("pup_Stats.csv"))[-1] == "pup"
+    assert list(stems(name := "pup" + "." * 100000)) == [name]

@@ -105,7 +105,9 @@ def _stream(session: Session, info: dict[str, Any], is_one_of_several: bool) -> 
     rows.check_end(notices, counted)
     stretches = clip(find_stretches(read, min(counted, rows.length), notices), rows.length)
     signals = [
-        signal(each["channel_name"], each["bit_volts"], each.get("units", ""), name, notices)
+        signal(
+            each["channel_name"], each["bit_volts"], escaped(each.get("units", "")), name, notices
+        )
         for each in info["channels"]
     ]
     for notice in notices:

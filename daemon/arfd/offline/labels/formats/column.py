@@ -1,5 +1,6 @@
 """Which column of a table holds the labels. The headings alone cannot tell: the cells do too."""
 
+import math
 import re
 from collections.abc import Collection, Sequence
 
@@ -39,6 +40,14 @@ def plain(heading: str) -> str:
 
 def cell(cells: Sequence[str], index: int | None) -> str:
     return cells[index] if index is not None and index < len(cells) else ""
+
+
+def number_in(text: str) -> float:
+    """Return a cell's number, which may have a decimal comma, or NaN."""
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 def named_column(line: int, headings: Sequence[str], wanted: str) -> int:

@@ -1,10 +1,9 @@
 """The hierarchy decomposition pipeline's table: a row for each example, a column for each class."""
 
-import math
 from pathlib import Path
 
 from arfd.errors import shown
-from arfd.offline.labels.formats.column import cell, plain
+from arfd.offline.labels.formats.column import cell, number_in, plain
 from arfd.offline.labels.formats.grid import Grid, data_rows
 from arfd.offline.labels.formats.header import CONFIDENCES
 from arfd.offline.labels.formats.id_table import checked_id
@@ -19,20 +18,13 @@ def is_confidences(grid: Grid) -> bool:
     return len(grid.headings) > 1 and plain(grid.headings[0]) == CONFIDENCES
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return math.nan
-
-
 def read_confidences(path: Path, grid: Grid) -> LabelFile:
     """Every lowest class that is more likely than not, or else the likeliest one."""
     lowest = set(hierarchy.leaves(grid.headings[1:]))
     columns = {label: i for i, label in enumerate(grid.headings) if i and label in lowest}
     predictions, doubtful = [], 0
     for line, cells in data_rows(grid):
-        sure = {label: _number(cell(cells, index)) for label, index in columns.items()}
+        sure = {label: number_in(cell(cells, index)) for label, index in columns.items()}
         for label, value in sure.items():
             if not 0 <= value <= 1.000001:
                 raise BadLine(line, f"the confidence in {shown(label)} is not from 0 to 1.")

@@ -1,9 +1,10 @@
-"""The rows of a table of times that are no labels: rejected detections, and DAS's unused names."""
+"""The rows of a table of times that are no labels: rejected calls, unused names and totals."""
 
+import math
 from collections.abc import Sequence
 
 from arfd.errors import shown
-from arfd.offline.labels.formats.column import MISSING, cell, plain
+from arfd.offline.labels.formats.column import MISSING, cell, number_in, plain
 from arfd.offline.labels.formats.grid import Row
 from arfd.offline.labels.formats.header import Times
 from arfd.offline.labels.model import BadLine
@@ -47,6 +48,17 @@ def without_rejected(rows: list[Row], heading: str, index: int, notices: Notices
             "Delete that column to keep them."
         )
     return kept
+
+
+def without_total(rows: list[Row], meaning: Times, notices: Notices) -> list[Row]:
+    """Return the rows, less a last one that says "Total" and adds up the others' starts."""
+    if len(rows) < 2 or not {"total", "sum"} & set(map(plain, rows[-1][1])):
+        return rows
+    *starts, total = (number_in(cell(cells, meaning.start.index)) for _, cells in rows)
+    if not math.isclose(total, sum(filter(math.isfinite, starts)), rel_tol=1e-3):
+        return rows
+    notices.add("Left out the last row, which is a total.")
+    return rows[:-1]
 
 
 def without_unused(

@@ -22,6 +22,7 @@ from arfd.offline.labels.formats.non_labels import (
     is_das,
     verdict_columns,
     without_rejected,
+    without_total,
     without_unused,
 )
 from arfd.offline.labels.formats.times import TimeReader
@@ -33,7 +34,7 @@ _AUDIO = re.compile(r".\.(wav|flac|aiff?|mp3|ogg|cbin|w64)$", re.IGNORECASE)
 
 
 def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> LabelFile:
-    rows, notices = list(data_rows(grid)), Notices()
+    rows = without_total(list(data_rows(grid)), meaning, notices := Notices())
     headings = [plain(heading) for heading in grid.headings]
     verdicts = verdict_columns(grid.headings, rows)
     for index in (index for index in verdicts if headings[index] != plain(column or "")):

@@ -17,6 +17,7 @@ from arfd.errors import UsageError
 from arfd.support.progress import Progress
 
 _ENTRIES_KEPT = 256
+_LONGEST_NAME = 255  # of a file. The search for endings is slow on far longer text
 
 # What editors and people add to the audio file's stem.
 _ENDING = re.compile(
@@ -44,6 +45,8 @@ def _fold(name: str) -> str:
 def stems(name: str) -> Iterator[str]:
     """The name, then with one ending after another taken off."""
     yield name
+    if len(name) > _LONGEST_NAME:
+        return
     if not _ENDING.search(name):
         name = re.sub(r"\.[A-Za-z]\w{0,4}$", "", name)
         yield name
