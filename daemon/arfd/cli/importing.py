@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from arfd.cli.options import Meta, metadata
+from arfd.errors import ArfdError
 
 _MOST_NOTICES = 50
 
@@ -86,5 +87,7 @@ def import_(
     for path in sorted({*report.added, *report.present}):
         present = f", {report.present[path]:,} already there" if report.present[path] else ""
         print(f"{path}: added {count(report.added[path], 'entry', 'entries')}{present}")
+    if report.failure:
+        raise ArfdError(report.failure)
     if report.unreadable:
         raise typer.Exit(1)

@@ -16,7 +16,7 @@ class LabelKind(StrEnum):
 
 
 def label(
-    file: Path,
+    file: Annotated[Path, typer.Argument(help="An ARF file, or a folder of day files.")],
     labels: Annotated[
         list[Path],
         typer.Argument(
@@ -44,16 +44,19 @@ def label(
     """Add labels, sorted units, trials or a learner's predictions to an ARF file."""
     from arfd.arf.isolate import isolated
     from arfd.offline.labels.apply import LabelRequest, apply_labels
+    from arfd.offline.labels.match.files import by_arf_file
     from arfd.support.progress import progress_bar
     from arfd.support.text import count
 
     if file.suffix.lower() != ".arf" and labels[-1].suffix.lower() == ".arf":
         raise UsageError(f"The ARF file comes first: arfd label {labels[-1]} {file}")
-    request = LabelRequest(labels, entry, channel, column, replace, kind is LabelKind.TRIALS)
-    work = partial(apply_labels, request)
     with progress_bar() as progress:
-        stored = isolated(work, file, progress, changes=file)
-    entries = count(stored.entries, "entry", "entries")
-    typer.echo(f"{file}: stored {count(stored.labels, kind.removesuffix('s'))} in {entries}")
-    for notice in stored.notices:
-        typer.echo(notice)
+        files = by_arf_file(file, labels, progress) if file.is_dir() else {file: labels}
+    for path, own in files.items():
+        request = LabelRequest(own, entry, channel, column, replace, kind is LabelKind.TRIALS)
+        with progress_bar() as progress:
+            stored = isolated(partial(apply_labels, request), path, progress, changes=path)
+        entries = count(stored.entries, "entry", "entries")
+        typer.echo(f"{path}: stored {count(stored.labels, kind.removesuffix('s'))} in {entries}")
+        for notice in stored.notices:
+            typer.echo(notice)

@@ -136,6 +136,8 @@ class AudioFile:
         self._size = os.fstat(self._fd).st_size
         if not self._size:
             raise EmptyFile(f"{self._path} is empty: it has 0 bytes.")
+        if self._path.name.lower().endswith(".not.mat"):  # libsndfile would take it for audio
+            raise UnreadableAudio(f"{self._path} holds labels, which `arfd label` takes.")
         if self._path.suffix.lower() == ".cbin":
             return self._open_cbin()
         self._container = found = read_container(self._fd)
@@ -168,6 +170,8 @@ class AudioFile:
         )
         frames: int = self._file.frames
         self.notices.add(*rec.notices)
+        if any(each.seconds * rec.rate > frames for each in rec.triggers):
+            self.notices.add(f"{described.name} has feedback after the last sample.")
         if rec.frames not in (None, frames) or self._size % (2 * rec.channels):
             self.notices.add(
                 f"its size is not what {described.name} says. Took the {frames:,} whole samples "

@@ -107,7 +107,9 @@ def _triggers(rows: list[str], fields: dict[str, str]) -> Iterator[Trigger]:
             continue
         details = _DETAILS.search(rest)
         assert details
-        sound = PureWindowsPath((details[1] or fields.get("output sound file", "")).strip()).name
-        is_catch = is_catch_song or rest.lower().startswith("catch")
+        word = rest[: details.start()].strip()  # FB, catch, or in some versions the sound
+        is_catch = is_catch_song or word.lower().startswith("catch")
+        named = "" if word.lower() in ("fb", "catch") else word
+        sound = PureWindowsPath(details[1] or named or fields.get("output sound file", "")).name
         if seconds < _LONGEST_S:
-            yield Trigger(seconds, is_catch, sound, details[2] or "")
+            yield Trigger(seconds, is_catch, sound.strip(), details[2] or "")

@@ -65,7 +65,10 @@ def test_events_and_samples_have_their_true_times_and_units(arfd, table, lab):
         assert (aux.units, aux.read(0.497, 0.507).tolist()) == ("V", [pytest.approx(0.374)])
         assert file[0].duration == 2
     rows = table(lab, "--events", "Source-100.A_TTL")
-    assert [row["start"] for row in rows] == ["0.5", "0.509"]
+    assert [(row["start"], unguard(row["class"])) for row in rows] == [
+        ("0.5", "1"),
+        ("0.509", "-1"),
+    ]
     assert rows[0]["time"] == "2024-05-03T05:15:00.750000Z"
     assert "arfx-oephys wrote 1" in arfd("check", lab).out
     assert Path(lab).read_bytes() == before
@@ -73,7 +76,7 @@ def test_events_and_samples_have_their_true_times_and_units(arfd, table, lab):
 
 def test_each_ttl_edge_is_a_stimulus_of_its_own_name(arfd, table, lab):
     Path("s_r.csv").write_text("time,unit\n0.505,7\n")
-    arfd("label", lab, "s_r.csv", "--channel", "CH1")
+    arfd("label", lab, "s_r.csv", "--channel", "CH")
     rows = table(lab, "--per", "stimulus", "--stimuli", "Source-100.A_TTL", "--window", "0,0.1")
     assert [unguard(row["class"]) for row in rows] == ["1", "-1"]
 
@@ -102,12 +105,17 @@ def test_events_that_a_release_added_with_the_stated_offset_stay_on_their_sample
     assert starts == pytest.approx([0.5, 0.497])
 
 
-def test_a_cut_by_arfx_select_is_placed_or_said_not_to_be(arfd, lab):
+def test_a_cut_by_arfx_select_is_placed_and_its_lost_events_are_reported(arfd, lab):
     span = json.dumps({"entry": "s_r", "begin": 0.25, "end": 30})
     arfx("select", lab, "cut.arf", input=span)
     assert click_at_pulse("cut.arf") == (0.5, [1950])
     arfx("select", "--preserve-marked", lab, "lost.arf", input=span)
-    assert "cannot be placed" in arfd("check", "lost.arf", status=1).out
+    for name in ("cut.arf", "lost.arf"):
+        assert "events are missing or misplaced" in arfd("check", name, status=1).out
+    with h5py.File(lab, "r+") as file:  # as if Record had been pressed at once
+        file["s_r/CH1"].attrs["offset"] = file["s_r/AUX1"].attrs["offset"] = 0.0
+    arfx("select", lab, "sound.arf", input=span)
+    arfd("check", "sound.arf")
 
 
 def test_entries_with_one_timestamp_are_reported(arfd, lab):

@@ -97,6 +97,7 @@ def test_file_created_is_the_end_and_the_name_is_the_sounds_onset(
             ("wn.wav", "template 0", "played"),
         ),
         ("2.500000E+3 msec: FB", {"Catch Song": 1}, ("EvTAF", "template", "catch")),
+        ("2.5E+3 msec: tutor.wav", {}, ("tutor.wav", "template", "played")),
         ("2.5", {"Catch": 0}, ("EvTAF", "template", "played")),
     ],
 )
@@ -116,8 +117,9 @@ def test_a_day_of_feedback_can_be_counted(arfd, take, zone):
 
 
 def test_a_cut_file_keeps_its_whole_frames_and_its_start(take, stored):
-    os.truncate(evtaf(NAME, SOUND), 4002)
-    assert "Took the 1,000 whole samples" in take()
+    os.truncate(evtaf(NAME, SOUND, lines=["3E+3 msec: FB"]), 4002)
+    said = take()
+    assert "Took the 1,000 whole samples" in said and "feedback after the last sample" in said
     with h5py.File("a.arf") as file:
         np.testing.assert_array_equal(file["bk7_030524_051501.12/ch2"], SOUND[:1000, 1])
     assert start_s() == -0.75
@@ -128,6 +130,7 @@ def test_a_cut_file_keeps_its_whole_frames_and_its_start(take, stored):
     [
         ("b.cbin", None, "has no .rec beside it"),
         ("run_g0_t0.imec0.ap.cbin", None, "mtsdecomp"),
+        ("b.cbin.not.mat", None, "holds labels"),
         ("b.cbin", "Chans = 1", "no sampling rate"),
         ("b.cbin", "ADFREQ = 8000\nChans = 0", "no number of channels"),
     ],

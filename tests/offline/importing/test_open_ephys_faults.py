@@ -1,6 +1,7 @@
 """Open Ephys's files, as its versions and its crashes really leave them."""
 
 import json
+import random
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -145,18 +146,41 @@ def test_every_legacy_sample_is_kept_at_its_own_time(take, odd, numbers, widths,
     said, entries = take()
     assert f"{odd}.continuous" in said and notice in said
     assert [len(entry.channels) for entry in entries] == widths
-    first, total = min(numbers[0], RECORDS[0]), 0
+    assert_in_place(entries, numbers, RECORDS, RECORDS)
+
+
+def assert_in_place(entries, *numbers):
+    first, total = min(map(min, numbers)), 0
     with ArfReader(Path("a.arf")) as arf:
         for entry in entries:
-            assert list(entry.datasets) == sorted(entry.datasets)
+            assert [c.name for c in entry.channels] == sorted(c.name for c in entry.channels)
             for channel in entry.channels:
                 samples = arf.read(entry.name, channel.name)
-                seconds = (
-                    entry.timestamp - START + channel.timebase.seconds(np.arange(len(samples)))
-                )
-                np.testing.assert_array_equal(samples, first + np.round(seconds * 1024))
+                own_s = channel.timebase.seconds(np.arange(len(samples)))
+                expected = first + np.round((entry.timestamp - START + own_s) * 1024)
+                np.testing.assert_array_equal(samples, expected)
                 total += len(samples)
-    assert total == 1024 * (2 * len(RECORDS) + len(numbers))
+    assert total == 1024 * sum(map(len, numbers))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_legacy_channels_may_each_lack_any_records(take, seed):
+    rng = random.Random(seed)
+    numbers = [sorted(rng.sample([3072, *RECORDS], rng.choice((5, 5, 6)))) for _ in range(4)]
+    for label, own in enumerate(numbers):
+        build.continuous("d", f"CH{label}", own)
+    assert_in_place(take()[1], *numbers)
+
+
+def test_an_event_is_in_the_entry_of_its_time_whichever_channels_that_has(take):
+    for label, numbers in {"CH1": RECORDS[2:4], "CH2": RECORDS[2:4], "CH3": RECORDS}.items():
+        build.continuous("d", label, numbers)
+    Path("d/messages.events").write_text("4200 early\n6200 late\n")
+    said, entries = take()
+    assert "100_CH1.continuous is cut short" in said
+    with ArfReader(Path("a.arf")) as arf:
+        marks = [arf.read(entry.name, "marks").tolist() for entry in entries]
+    assert marks == [[(104, b"early")], [(56, b"late")]]
 
 
 def test_the_entry_after_a_late_start_can_go_to_a_sorter(arfd, take):
@@ -168,10 +192,10 @@ def test_the_entry_after_a_late_start_can_go_to_a_sorter(arfd, take):
     np.testing.assert_array_equal(samples.T, [np.arange(5120, 10240)] * 2)
 
 
-def test_a_damaged_first_number_or_end_costs_no_other_sample(take):
-    build.continuous("d", "CH1", [0, *RECORDS[1:]])
+def test_damaged_numbers_or_a_damaged_end_cost_no_other_sample(take):
+    build.continuous("d", "CH1", [0, 0, RECORDS[2] + 176, *RECORDS[3:]])
     paths = [build.continuous("d", f"CH{n}", RECORDS) for n in (2, 3, 4)]
     paths[0].write_bytes(paths[0].read_bytes()[:-3000] + bytes(3000))
     said, (entry,) = take()
-    assert "first sample number in 100_CH1" in said and "damaged after 4,096 samples" in said
+    assert "a sample number in 100_CH1" in said and "damaged after 4,096 samples" in said
     assert [c.dataset.length for c in entry.channels] == [6144, 4096, 6144, 6144]

@@ -1,5 +1,6 @@
 """An archive imported into day files, by a recorder's file pattern."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,37 @@ def test_another_zone_stores_nothing_twice_on_the_next_day(take):
     assert stored() == first and first["data/bu38/2024-07-02.arf"] == ["z"]
 
 
+def test_a_recording_whose_time_moves_by_years_is_not_stored_again(arfd):
+    path = save("x/undated.wav", wav(noise(100)))
+    arfd("import", "x", "-o", "{date}.arf")
+    first = stored()
+    os.utime(path, (1e9, 1e9))
+    assert "1 already there" in arfd("import", "x", "-o", "{date}.arf").out
+    assert "would differ" in arfd("import", "x", "-o", "{date}.arf", "--time=2010-01-01").err
+    assert stored() == first
+
+
+def test_a_damaged_file_of_another_day_stops_nothing(take):
+    save("data/bu38/2024-05-02.arf", b"junk")
+    assert "2024-05-02.arf cannot be read" in take().err
+    Path("data/bu38/2024-05-02.arf").unlink()
+    assert stored() == THREE_DAYS
+
+
+def test_the_archives_labels_go_to_their_days(arfd, take):
+    take()
+    labels = [
+        save(f"old/{n}.txt", b"0.1\t0.2\ta\n")
+        for n in ("a_20240504_000001", "b_20240503_070000", "z")
+    ]
+    assert "z.txt is of no file in data" in arfd("label", "data", *labels, status=2).err
+    assert arfd("label", "data", *labels[:2]).out.splitlines() == [
+        f"data/bu38/2024-05-0{day}.arf: stored 1 label in 1 entry" for day in (3, 4)
+    ]
+    take(DAYS, "--meta=animal=twin", "--zone=UTC")
+    assert "is of both" in arfd("label", "data", labels[0], status=2).err
+
+
 def test_time_is_that_of_a_files_first_entry_and_starts_no_file(take):
     for _ in range(2):
         take("[x]/{date}_{time}.arf")
@@ -114,9 +146,11 @@ def test_a_name_that_is_taken_on_a_later_day_stops_it_before_the_first(arfd, tak
 
 
 def test_a_day_that_is_being_recorded_stops_it_and_a_repeat_goes_on(take):
+    os.truncate("old/b_20240503_070000.wav", 1000)
     with ArfFile(Path("data/bu38/2024-05-04.arf"), create=True) as recording:
         recording.commit()
         said = take(status=1).err
     assert "being recorded" in said and "1 file was finished" in said
+    assert "the length in its header is too long" in said
     take()
     assert stored() == THREE_DAYS

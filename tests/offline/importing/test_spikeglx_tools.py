@@ -56,6 +56,7 @@ def write(name="r_g0_tcat.imec0.ap", band="AP", rate=30000, first=900000, **more
     [
         ("-ap -gblcar", 0, False),
         ("-ap -no_tshift -startsecs=120.5", 120.5, True),
+        ("-dir=/d/run-tshift -no_tshift -startsecs=1e2", 100, True),
         ("-aphipass=300 -gbldmx", 0, True),
         ("-aphipass=300 -tshift", 0, False),
     ],
@@ -83,6 +84,11 @@ def test_a_catgt_run_has_the_recordings_time_and_its_remaining_shifts(
 def test_a_time_that_cannot_be_known_is_said_to_be_doubtful(take, more, notice):
     write(**PROCESSED, **more)
     assert notice in take()[0]
+
+
+def test_a_catgt_file_with_only_one_time_is_doubted(take):
+    write(catGTCmdline0="<a>")
+    assert "when it was processed" in take()[0]
 
 
 def test_a_given_time_settles_the_doubt(take):

@@ -9,7 +9,7 @@ It departs from the specification in three ways:
 The file is never changed. Its datasets are described as the specification would have them.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -22,10 +22,16 @@ def is_converted(entry_attrs: Mapping[str, Any]) -> bool:
     return "arfx-oephys" in str(entry_attrs.get("entry_creator"))
 
 
-def has_unplaced_events(entry_attrs: Mapping[str, Any], datasets: Iterable[Dataset]) -> bool:
-    """Return whether `arfx-select --preserve-marked` cut the samples, and did not say where."""
-    uncut = (each for each in datasets if _is_converters(each) and "offset" not in each.attrs)
-    return is_converted(entry_attrs) and "source_entry" in entry_attrs and any(uncut)
+def is_badly_cut(entry_attrs: Mapping[str, Any], datasets: Collection[Dataset]) -> bool:
+    """Return whether `arfx-select` cut the samples of a corrected entry elsewhere than its events.
+
+    It takes both for counting from the entry's start, and with `--preserve-marked` cuts no events.
+    """
+    if not is_converted(entry_attrs) or "source_entry" not in entry_attrs:
+        return False
+    cut_s = min((each.offset / _rate(each) for each in datasets if each.is_sampled), default=0)
+    events = filter(_is_converters, datasets)
+    return any(abs(each.offset - cut_s * _rate(each)) > 1 for each in events)
 
 
 def corrected(entry_attrs: Mapping[str, Any], datasets: dict[str, Dataset]) -> dict[str, Dataset]:

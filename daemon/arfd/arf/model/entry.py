@@ -19,6 +19,7 @@ from arfd.errors import UsageError, escaped, suggest
 
 ENTRY_LABEL = "label"  # the attribute that labels a whole entry
 
+_OPEN_EPHYS_SETS = ("CH", "ADC", "AUX")  # arfx-oephys keeps their names, as in CH1
 _YEAR_2 = -62_104_060_800
 _SPARE_NAMES = {spec.SPARE_LABELS: spec.LABELS, spec.SPARE_TRIALS: spec.TRIALS}
 _NEURAL = (Datatype.EXTRAC_HP, Datatype.EXTRAC_RAW, Datatype.INTRAC_CC, Datatype.INTRAC_VC)
@@ -26,7 +27,8 @@ _NEURAL = (Datatype.EXTRAC_HP, Datatype.EXTRAC_RAW, Datatype.INTRAC_CC, Datatype
 
 def _means(name: str, channel: str) -> bool:
     """`probe` also means probe_001 and so on, as in a configuration."""
-    return bool(re.fullmatch(re.escape(name) + r"(_\d{3,})?", channel))
+    number = r"(_\d{3,}|\d+)?" if name in _OPEN_EPHYS_SETS else r"(_\d{3,})?"
+    return bool(re.fullmatch(re.escape(name) + number, channel))
 
 
 def require_channels(

@@ -23,10 +23,10 @@ def entry_problems(entry: Entry, root: Any) -> list[str]:
     for name, dataset in entry.datasets.items():
         texts = [*_type_problems(group[name], dataset.attrs), *dataset_problems(dataset)]
         found += [f"{entry.name}/{name}: {text}" for text in texts]
-    if arfx_oephys.has_unplaced_events(entry.attrs, entry.datasets.values()):
+    if arfx_oephys.is_badly_cut(entry.attrs, entry.datasets.values()):
         found.append(
-            f"{entry.name}: its events cannot be placed among its samples, since arfx-select "
-            "cut only the samples. Use the file that it was cut from"
+            f"{entry.name}: arfx-select cut its samples and its events at different times, so "
+            "events are missing or misplaced. Use the file that it was cut from"
         )
     return found
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arfd.arf.errors import naming
+from arfd.arf.model import arfx_oephys
 from arfd.arf.model.entry import ENTRY_LABEL, Entry
 from arfd.arf.model.spec import LABELS
 from arfd.arf.read.events import (
@@ -286,7 +287,7 @@ class RowPlanner:
         dataset = events.dataset
         wanted = dict.fromkeys(("name", *self._chosen.classes))
         stored = {name: name for name in wanted if name in dataset.fields}
-        if dataset.is_trials and dataset.name_field:
+        if dataset.name_field and (dataset.is_trials or arfx_oephys.is_converted(entry.attrs)):
             stored["name"] = dataset.name_field
         fields = {name: [shared.get(name) or None] * len(kept) for name in wanted}
         fields["name"] = [dataset.name] * len(kept)

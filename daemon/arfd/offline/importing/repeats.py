@@ -38,17 +38,22 @@ class _Stored(NamedTuple):
 class StoredSources:
     """An entry stands for one file with its source's name and bytes: that at its path, if any."""
 
-    def __init__(self, files: Sequence[Path], request: ImportRequest, progress: Progress) -> None:
+    def __init__(self, request: ImportRequest) -> None:
         self._request = request
         self._names: dict[Path, set[str]] = {}  # of everything in each file's root
         self._audio: dict[str, list[_Stored]] = defaultdict(list)  # by the source's name
         self._segments: dict[tuple[str, str], _Stored] = {}
-        for done, file in enumerate(files):
-            progress("Reading entries", done, len(files))
-            with ArfReader(file) as arf:
+
+    def read(self, file: Path, only: set[str] | None = None) -> None:
+        """Take in a file's entries, or just those with these names, which is far quicker."""
+        with ArfReader(file, lazily=True) as arf:
+            if only is None:
                 self._names[file] = set(arf.root_names())
-                for name in (name for name in arf.entry_names if name.startswith(request.prefix)):
-                    self._add(_Stored(file, name, arf.entry_attrs(name, _KEYS).attrs))
+                names = [name for name in arf.entry_names if name.startswith(self._request.prefix)]
+            else:
+                names = [name for name in arf.root_names() if name in only and arf.has_entry(name)]
+            for name in names:
+                self._add(_Stored(file, name, arf.entry_attrs(name, _KEYS).attrs))
 
     def _add(self, stored: _Stored) -> None:
         attrs = stored.attrs

@@ -38,6 +38,7 @@ class ImportReport:
     notices: list[str] = field(default_factory=list)  # also in their file's log
     left_out: list[str] = field(default_factory=list)
     unreadable: int = 0
+    failure: str = ""  # what stopped it, after some files were finished
 
     def leave_out(self, error: ArfdError) -> None:
         self.left_out.append(f"{error} It was left out.")

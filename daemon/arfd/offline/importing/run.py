@@ -31,7 +31,7 @@ def import_sources(request: ImportRequest, out: Path, progress: Progress) -> Imp
     """Add the recordings to the ARF file `out`, or to the files of that pattern."""
     targets, report = Targets(out, request), ImportReport()
     recordings = _examine_all(request, report, progress)
-    stored = StoredSources(targets.existing(recordings), request, progress)
+    stored = _read_stored(targets, recordings, request, report, progress)
     new = stored.new_among(recordings, report, progress)
     files = targets.sort(new)
     for path, own in files.items():
@@ -49,10 +49,30 @@ def import_sources(request: ImportRequest, out: Path, progress: Progress) -> Imp
             if not report.added:
                 raise
             done = count(len(report.added), "file was", "files were")
-            raise ArfdError(
-                f"{error}\n{done} finished before {path}. The same command adds the rest."
-            ) from None
+            report.failure = f"{error}\n{done} finished before {path}. A repeat adds the rest."
+            break
     return report
+
+
+def _read_stored(
+    targets: Targets,
+    recordings: list[Item],
+    request: ImportRequest,
+    report: ImportReport,
+    progress: Progress,
+) -> StoredSources:
+    """Read other days too, where another --zone or --time would have put these recordings."""
+    stored, (own, others) = StoredSources(request), targets.existing(recordings)
+    names = {recording.source.name for recording in recordings}
+    for done, file in enumerate([*own, *others]):
+        progress("Reading entries", done, len(own) + len(others))
+        try:
+            stored.read(file, None if done < len(own) else names)
+        except ArfdError:
+            if done < len(own):
+                raise
+            report.left_out.append(f"{file} cannot be read, so no repeat was looked for in it.")
+    return stored
 
 
 def _examine_all(request: ImportRequest, report: ImportReport, progress: Progress) -> list[Item]:

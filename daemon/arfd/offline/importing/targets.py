@@ -2,8 +2,8 @@
 
 import glob
 from collections import defaultdict
-from collections.abc import Sequence
-from datetime import datetime, timedelta
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
 
 from arfd.arf.model import spec
@@ -11,8 +11,9 @@ from arfd.config import pattern
 from arfd.config.schema import expand
 from arfd.offline.importing.request import ImportRequest, Item
 
-_ADVICE = "Give it one with --meta, or write {{ and }} for plain braces."
-_ANY_TIME = "*time*"  # as long as a time, and in no real name
+_ADVICE = "Give it one with --meta. Only {date} and {time} are built in, and {{ is a plain brace."
+_ANY_TIME, _ANY_DATE = "<time>", "<any date>"  # as long as the real ones
+_GLOBS = {_ANY_TIME: "[0-9]" * 6, _ANY_DATE: "[0-9]" * 4 + "-[0-9][0-9]" * 2}
 
 
 class Targets:
@@ -24,19 +25,19 @@ class Targets:
         if not out.exists():
             spec.check_file_name(out.name)
 
-    def existing(self, recordings: Sequence[Item]) -> list[Path]:
-        """Return the files that may have these recordings already.
-
-        Those include the days before and after, where another --zone would have put them.
-        """
+    def existing(self, recordings: Sequence[Item]) -> tuple[list[Path], list[Path]]:
+        """Return the existing files of these recordings' days, and then those of all other days."""
         if self._is_plain:
-            found = {self._out}
-        else:
-            found = set()
-            for each in {self._path(r, _ANY_TIME, days) for r in recordings for days in (-1, 0, 1)}:
-                around = str(each.relative_to(each.anchor)).split(_ANY_TIME)
-                found |= set(Path(each.anchor).glob(("[0-9]" * 6).join(map(glob.escape, around))))
-        return sorted(path for path in found if path.is_file() and path.stat().st_size)
+            return _with_data({self._out}), []
+        own, every = (
+            {
+                file
+                for path in {self._path(r, _ANY_TIME, date) for r in recordings}
+                for file in _matching(path)
+            }
+            for date in (None, _ANY_DATE)
+        )
+        return _with_data(own), _with_data(every - own)
 
     def sort(self, recordings: Sequence[Item]) -> dict[Path, list[Item]]:
         """Return the recordings by file. Those of a pattern are in the order of time."""
@@ -51,8 +52,20 @@ class Targets:
     def _local(self, recording: Item) -> datetime:
         return datetime.fromtimestamp(recording.start.time_ns // 10**9, self._request.rule.zone)
 
-    def _path(self, recording: Item, time: str, days_later: int = 0) -> Path:
-        date = self._local(recording).date() + timedelta(days_later)
+    def _path(self, recording: Item, time: str, date: str | None = None) -> Path:
+        date = date or self._local(recording).date().isoformat()
         tagged = {k: v for k, v in recording.attrs.items() if not k.startswith(spec.PREFIX)}
-        values = {**tagged, **self._request.metadata, "date": date.isoformat(), "time": time}
+        values = {**tagged, **self._request.metadata, "date": date, "time": time}
         return pattern.filled(str(self._out), values, _ADVICE)
+
+
+def _matching(path: Path) -> Iterator[Path]:
+    """Yield the files that have any date or time in place of a stand-in."""
+    text = glob.escape(str(path.relative_to(path.anchor)))
+    for stand_in, digits in _GLOBS.items():
+        text = text.replace(stand_in, digits)
+    return Path(path.anchor).glob(text)
+
+
+def _with_data(paths: Iterable[Path]) -> list[Path]:
+    return sorted(path for path in paths if path.is_file() and path.stat().st_size)

@@ -49,6 +49,7 @@ class LabelFile:
     duration: float | None = None  # of the recording, where the file says
     may_run_on: bool = False  # whether the times may count through a sequence of recordings
     of_spikes: bool = False
+    counts_from_zero: bool = False  # its own channel numbers, though `Label.channel` does not
     in_windows: bool = False  # of one length, so that the last may end after the recording
 
 

@@ -59,7 +59,8 @@ def test_deepsqueaks_own_name_for_a_table_finds_the_entry(label, stored):
 
 def test_a_verdict_can_be_the_label_and_an_unclear_one_is_refused(label, stored):
     assert 'line 3: "maybe" under' in label("pup.csv", deepsqueak(1, "maybe"), status=1)
-    label("pup.csv", deepsqueak("TRUE", "FALSE"), "--column", "Accepted")
+    assert "no row was left out" in label("pup.csv", deepsqueak("x", ""))
+    label("pup.csv", deepsqueak("TRUE", "FALSE"), "--column", "Accepted", "--replace")
     assert [row[2] for row in stored("a.arf", "pup")] == ["TRUE", "FALSE"]
 
 
@@ -79,6 +80,13 @@ def test_the_unused_song_types_of_das_are_left_out_and_named(label, stored, tabl
 def test_das_counts_channels_from_zero(label, stored):
     assert "from 0" in label("pup.csv", f"{DAS},channel\na,0.25,0.5,1.0\nb,0.5,1,2.0\n")
     assert [stored("a.arf", "pup", f"ch{n}_labels")[0][2] for n in (2, 3)] == ["a", "b"]
+    assert "the last one here is 2" in label("pup.csv", f"{DAS},channel\na,0,1,3\n", status=1)
+
+
+def test_a_table_that_only_resembles_das_counts_channels_from_one(label):
+    label("pup.csv", "name,start (seconds),stop (seconds),channel\na,0,1,1\nb,0,1,3\n")
+    with h5py.File("a.arf") as file:
+        assert list(file["pup"])[3:] == ["ch1_labels", "ch3_labels"]
 
 
 @pytest.mark.parametrize("table", [f"{DAS}\na,,0.5\n", "label,onset,offset\nb,0,1\na,,\n"])

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 _COMMAND_KEY = re.compile(r"catGTCmdline\d*")
-_START = re.compile(r"-startsecs=(\d+\.?\d*|\.\d+)")
 # Version 2.2 retired these filters, and made the correction of the sample shifts the default.
-_OLD_OPTION = re.compile(r"-(ap|lf)(hi|lo)pass")
+_OLD_OPTIONS = {"-aphipass", "-aplopass", "-lfhipass", "-lflopass"}
+_ORIGINAL_TIME = "fileCreateTime_original"
 
 
 class Processing:
@@ -16,30 +16,31 @@ class Processing:
     def __init__(self, meta: Mapping[str, Any]) -> None:
         self._meta = meta
         self.commands = [meta[key].strip("<>") for key in meta if _COMMAND_KEY.fullmatch(key)]
+        # Each command's values, by their options.
+        self._passes = [dict(word.partition("=")[::2] for word in c.split()) for c in self.commands]
         self._runs = int(meta.get("catNRuns", 0))  # that `-supercat` joined, in a pass of its own
 
     @property
     def time_key(self) -> str:
         """The key of the earliest time. Each pass moves `fileCreateTime` there."""
-        original = "fileCreateTime_original"
-        return original if original in self._meta else "fileCreateTime"
+        return _ORIGINAL_TIME if _ORIGINAL_TIME in self._meta else "fileCreateTime"
 
     @property
     def has_lost_time(self) -> bool:
-        """Whether a second pass has overwritten the time of the recording."""
-        return self._runs > 0 or len(self.commands) > 1
+        """Whether the time of the recording is overwritten, as it is by a second pass."""
+        return self._runs > 0 or len(self._passes) > (_ORIGINAL_TIME in self._meta)
 
     @property
     def skipped_s(self) -> float:
         """The seconds that were cut from the recording's start."""
-        return sum(float(found[1]) for found in map(_START.search, self.commands) if found)
+        return sum(float(options.get("-startsecs", 0)) for options in self._passes)
 
     @property
     def has_aligned_channels(self) -> bool:
         """Whether the channels were resampled to one instant, and so have no sample shifts left."""
         return any(
-            "-tshift" in command or not ("-no_tshift" in command or _OLD_OPTION.search(command))
-            for command in self.commands
+            "-tshift" in options or not options.keys() & {"-no_tshift", *_OLD_OPTIONS}
+            for options in self._passes
         )
 
     def notices(self) -> Iterator[str]:
@@ -51,7 +52,7 @@ class Processing:
                 "first run is wrong. Import the runs themselves to have true times."
             )
         elif int(self._meta.get("catNFiles", 0)) > 1 or any(len(set(r)) > 1 for r in ranges):
-            is_shortened = any("-zerofillmax" in command for command in self.commands)
+            is_shortened = any("-zerofillmax" in options for options in self._passes)
             yield (
                 "CatGT joined several files, and filled any gaps between them with made-up samples."
                 + " It shortened long gaps, so times after those are too early." * is_shortened

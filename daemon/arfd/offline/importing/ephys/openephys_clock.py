@@ -29,7 +29,8 @@ def synchronized(streams: Sequence[tuple[Path, Stream]], notices: Notices) -> li
         fits = {n: s for n, s in fits.items() if abs(_began_s(s) - _began_s(main)) < _MOST_APART_S}
     if main is None or len(fits) < 2:
         notices.add(
-            "its streams were not synchronized, so each is timed by its own sample numbers."
+            "its streams were not synchronized, or their timestamps make no sense. So each is "
+            "timed by its own sample numbers."
         )
         return [stream for _, stream in streams]
     if others := [stream.device for n, (_, stream) in enumerate(streams) if n not in fits]:

@@ -1,10 +1,12 @@
 """Open Ephys's first format: a folder with a `.continuous` file for each channel."""
 
+import hashlib
 import re
 from collections.abc import Sequence
-from itertools import groupby
+from dataclasses import replace
+from itertools import accumulate, groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from neo.rawio.openephysrawio import continuous_dtype, events_dtype, read_file_header
@@ -33,6 +35,15 @@ _MESSAGE = re.compile(r"^(\d{1,18}),? (.*)", re.MULTILINE)
 _BOOKKEEPING = re.compile(r"Software [Tt]ime|Start Time for |Processor: .* start time")
 
 
+class _Numbering(NamedTuple):
+    """The same for files whose records have the same sample numbers."""
+
+    records: int
+    first: int
+    last: int
+    digest: bytes = b""  # of all the numbers, if there is a gap
+
+
 class _ChannelFile:
     def __init__(self, path: Path) -> None:
         header = read_file_header(path)
@@ -51,9 +62,16 @@ class _ChannelFile:
         if self.length == records.length:
             self.frames += min(self._rest.length, _RECORD_FRAMES)
         self.read = unpacked(self._samples, _RECORD_FRAMES)
-        ends = (0, self.length - 1) if self.length else ()
-        # Files that agree in this have the same gaps, which spares reading them all.
-        self.extent = (self.length, *(int(self.numbers(at, at + 1)[0]) for at in ends))
+        self.numbering = self._numbering()
+
+    def _numbering(self) -> _Numbering:
+        if not self.length:
+            return _Numbering(0, 0, 0)
+        first, last = (int(self.numbers(at, at + 1)[0]) for at in (0, self.length - 1))
+        if last - first == (self.length - 1) * _RECORD_FRAMES:  # which spares reading the file
+            return _Numbering(self.length, first, last)
+        digest = hashlib.sha256(self.numbers(0, self.length).tobytes()).digest()
+        return _Numbering(self.length, first, last, digest)
 
     def _count_records(self) -> int:
         """Return the number of records, less a damaged end such as a power cut leaves."""
@@ -104,8 +122,9 @@ def _session(files: list[_ChannelFile]) -> Session:
     by_stream, counting = grouped(files, lambda file: (file.stream, file.rate)), {}
     for (name, _), own in by_stream.items():
         device = escaped(name) if len(by_stream) > 1 else ""
-        streams, counting[name] = _streams(own, device, session.notices)
-        session.streams += streams
+        streams = _streams(own, device, session.notices)
+        counting[name] = _event_stream(streams)
+        session.streams += [*streams, counting[name]]
     first = next(iter(counting.values()))
     for name, stream in [*counting.items(), ("all_channels", first)]:
         if (path := folder / f"{name}{suffix}.events").exists():
@@ -117,40 +136,36 @@ def _session(files: list[_ChannelFile]) -> Session:
     return session
 
 
-def _streams(
-    files: list[_ChannelFile], device: str, notices: Notices
-) -> tuple[list[Stream], Stream]:
-    """Return one source's channels in order, each timed by its own records' numbers.
-
-    The second result is the stream that the source's events go with.
-    """
-    alike = grouped(files, lambda file: file.extent)
+def _streams(files: list[_ChannelFile], device: str, notices: Notices) -> list[Stream]:
+    """Return one source's channels in order, each timed by its own records' numbers."""
+    alike = grouped(files, lambda file: file.numbering)
     usual = max(alike.values(), key=lambda own: (own[0].length > 0, len(own), own[0].length))[0]
-    longest = max(file.frames for file in alike[usual.extent])
-    stretches = {usual.extent: find_stretches(usual.numbers, usual.length, notices, _RECORD_FRAMES)}
-    for extent, own in alike.items():
-        if extent not in stretches:
-            stretches[extent] = _odd_stretches(own, usual, stretches[usual.extent], notices)
+    usual_stretches = find_stretches(usual.numbers, usual.length, notices, _RECORD_FRAMES)
+    stretches = cut_alike(
+        {
+            key: usual_stretches
+            if usual in own
+            else _odd_stretches(own, usual, usual_stretches, notices)
+            for key, own in alike.items()
+        }
+    )
+    latest = max(alike, key=lambda numbering: numbering.last)
     for file in files:
         name, kept = file.records.path.name, count(file.frames, "sample")
+        ends_early = file.numbering.last < latest.last and file.length < latest.records
         if file.length < file.records.length:
             notices.add(f"{name} is damaged after {kept}. Those are stored.")
-        elif file.records.spare_bytes or _ends_early(file, usual):
+        elif file.records.spare_bytes or ends_early:
             notices.add(f"{name} is cut short, after {kept}.")
-    streams, counting, aligned = [], [], cut_alike(stretches)
-    for (extent, frames), run in groupby(files, lambda file: (file.extent, file.frames)):
+    streams = []
+    for (key, frames), run in groupby(files, lambda file: (file.numbering, file.frames)):
         own = list(run)
         signals = [signal(file.label, file.scale, "", file.stream, notices) for file in own]
         read = side_by_side([file.read for file in own])
-        timed = clip(aligned[extent], frames)
-        streams.append(Stream(usual.rate, timed, read, signals, device=device))
-        if (extent, frames) == (usual.extent, longest):
-            counting.append(streams[-1])
-    return streams, counting[0]
-
-
-def _ends_early(file: _ChannelFile, usual: _ChannelFile) -> bool:
-    return file.length < usual.length and file.extent[2:] < usual.extent[2:]
+        streams.append(
+            Stream(usual.rate, clip(stretches[key], frames), read, signals, device=device)
+        )
+    return streams
 
 
 def _odd_stretches(
@@ -164,17 +179,35 @@ def _odd_stretches(
     if not file.length:
         return usual_stretches
     names = first_few([each.records.path.name for each in files])
-    (length, first, last), (usual_length, usual_first, usual_last) = file.extent, usual.extent
-    if (length, last) == (usual_length, usual_last):
-        notices.add(f"the first sample number in {names} is damaged, so the others' is used.")
-        return usual_stretches
-    if late := first - usual_first:
+    if file.length == usual.length:
+        own, others = (each.numbers(0, each.length) for each in (file, usual))
+        # Lost records would shift the numbers by whole records.
+        is_damaged = (own == 0) | ((own - others) % _RECORD_FRAMES != 0)
+        if (own == others).any() and (is_damaged | (own == others)).all():
+            notices.add(f"a sample number in {names} is damaged, so the other channels' are used.")
+            return usual_stretches
+    if late := file.numbering.first - usual.numbering.first:
         apart = f"{count(abs(late), 'sample')} {'after' if late > 0 else 'before'}"
         notices.add(f"{names} starts {apart} the other channels. A new entry starts there.")
-    stretches = find_stretches(file.numbers, length, found, _RECORD_FRAMES)
+    stretches = find_stretches(file.numbers, file.length, found, _RECORD_FRAMES)
     if {each.number for each in stretches[1:]} - {each.number for each in usual_stretches}:
         notices.add(*(f"{names}: {notice}" for notice in found))
     return stretches
+
+
+def _event_stream(streams: list[Stream]) -> Stream:
+    """Return a stream with no signals, that is in every entry in which one of these streams is."""
+    frames: dict[float, int] = {}
+    for each in (each for stream in streams for each in stream.stretches):
+        frames[each.number] = max(each.frames, frames.get(each.number, 0))
+    numbers = sorted(frames)
+    indices = accumulate((frames[number] for number in numbers), initial=0)
+    stretches = [GaplessStretch(at, frames[n], n) for at, n in zip(indices, numbers, strict=False)]
+    return replace(streams[0], stretches=stretches, read=_no_samples, signals=())
+
+
+def _no_samples(start: int, stop: int) -> NDArray[Any]:
+    return np.zeros((stop - start, 0), "<i2")
 
 
 def _add_pulses(session: Session, path: Path, stream: Stream) -> None:

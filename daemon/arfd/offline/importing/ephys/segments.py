@@ -125,6 +125,8 @@ def _read(source: Source) -> list[Session]:
     try:
         with np.errstate(all="ignore"):  # what comes of that is refused below
             sessions: list[Session] = reader.read(source.files)
+        if not all(abs(session.lead_s) < _LONGEST_S for session in sessions):
+            raise ValueError("it starts over a century after its stated time")
         for stream in (stream for session in sessions for stream in session.streams):
             if not 0 < stream.rate < 1e9:
                 raise ValueError(f"its sampling rate is {stream.rate}")

@@ -103,7 +103,7 @@ def _date(session: Session, metas: list[dict[str, Any]]) -> None:
         )
     if used.passes.has_lost_time:
         session.doubts.add(
-            f"CatGT's second pass overwrote the time of the recording, so {used.created} is when "
+            f"CatGT overwrote the time of the recording, so {used.created} is when "
             "it was processed. --time gives the true one."
         )
     if ".exported." in session.files[0].name:

@@ -23,7 +23,7 @@ _BINARY = {
 _TEXT = {
     r"<(!doctype html|html)\b.*>": "a web page",
     r"<(\?xml\b.*|[!\w].*(</[\w:.-]+|/)>)": "XML",
-    r"(\{\s*\"|\[\s*[\[{\"]).*[\]}]": "JSON",
+    r"(\{\s*\"|\[\s*[\[{\"]).*[\]}]|\[[-+\d.e,\s]+\]": "JSON",
 }
 _YAML_ENDINGS = (".yaml", ".yml")
 
@@ -40,6 +40,6 @@ def refuse_other_text(path: Path, text: str) -> None:
     if "\0" in text[:1000]:
         raise ArfdError(f"{path} is not a text file. {_SAVE}")
     ends = text[:HEAD_BYTES].lstrip() + text[HEAD_BYTES:][-HEAD_BYTES:]
-    kinds = [k for form, k in _TEXT.items() if re.fullmatch(rf"(?is){form}\s*", ends)]
+    kinds = [k for form, k in _TEXT.items() if re.fullmatch(rf"(?is)(?:{form})\s*", ends)]
     if kinds or path.suffix.lower() in _YAML_ENDINGS:
         raise ArfdError(f"{path} is {[*kinds, 'YAML'][0]}, which arfd does not read. {_EXPORT}")

@@ -20,13 +20,12 @@ _TRUTHS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
 
 def is_das(headings: Sequence[str]) -> bool:
     """Return whether these are the headings of DAS, the Deep Audio Segmenter."""
-    return {"name", "start seconds", "stop seconds"} <= set(map(plain, headings))
+    return {"name", "start_seconds", "stop_seconds"} <= set(map(str.lower, headings))
 
 
-def verdict_columns(headings: Sequence[str], rows: Sequence[Row]) -> list[int]:
+def verdict_columns(headings: Sequence[str]) -> list[int]:
     """Return the columns that say which rows a person accepted, as DeepSqueak's does."""
-    named = (index for index, heading in enumerate(headings) if plain(heading) in _VERDICTS)
-    return [n for n in named if any(_truth(cell(cells, n)) is not None for _, cells in rows)]
+    return [index for index, heading in enumerate(headings) if plain(heading) in _VERDICTS]
 
 
 def _truth(text: str) -> bool | None:
@@ -35,6 +34,10 @@ def _truth(text: str) -> bool | None:
 
 def without_rejected(rows: list[Row], heading: str, index: int, notices: Notices) -> list[Row]:
     """Return the rows that a column of verdicts does not reject. An empty cell rejects nothing."""
+    said = {cell(cells, index) for _, cells in rows} - set(MISSING)
+    if said and all(_truth(text) is None for text in said):
+        notices.add(f"The column {shown(heading)} is not TRUE or FALSE, so no row was left out.")
+        return rows
     kept = []
     for line, cells in rows:
         text = cell(cells, index)
@@ -65,7 +68,7 @@ def without_unused(
     rows: list[Row], headings: Sequence[str], meaning: Times, notices: Notices
 ) -> list[Row]:
     """Return DAS's rows, less those with no start, by which it lists a type that never occurs."""
-    kept, unused, name = [], [], list(map(plain, headings)).index("name")
+    kept, unused, name = [], [], list(map(str.lower, headings)).index("name")
     for line, cells in rows:
         start = cell(cells, meaning.start.index)
         stop = cell(cells, meaning.stop.index) if meaning.stop else ""

@@ -36,7 +36,7 @@ _AUDIO = re.compile(r".\.(wav|flac|aiff?|mp3|ogg|cbin|w64)$", re.IGNORECASE)
 def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> LabelFile:
     rows = without_total(list(data_rows(grid)), meaning, notices := Notices())
     headings = [plain(heading) for heading in grid.headings]
-    verdicts = verdict_columns(grid.headings, rows)
+    verdicts = verdict_columns(grid.headings)
     for index in (index for index in verdicts if headings[index] != plain(column or "")):
         rows = without_rejected(rows, grid.headings[index], index, notices)
     if is_das(grid.headings):
@@ -68,6 +68,7 @@ def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> La
         notices=tuple(notices),
         may_run_on=meaning.selection is not None and meaning.file_offset is None,
         of_spikes=of_spikes,
+        counts_from_zero=meaning.counts_from_zero,
         in_windows=is_birdnet or ".birdnet." in path.name.lower(),
     )
 

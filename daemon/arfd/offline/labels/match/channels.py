@@ -68,6 +68,9 @@ class ChannelFinder:
             self._notices.add(
                 f'Took the channel {shown(label.channel)} for "{found.name}". Numbers count from 1.'
             )
+        if found is None and file.counts_from_zero and label.channel.isdecimal():
+            fault = f"DAS counts channels from 0, so the last one here is {len(pool) - 1}."
+            raise BadLine(label.line, fault).at(file.path)
         if found is None:
             raise BadLine(
                 label.line,

@@ -54,6 +54,12 @@ def stems(name: str) -> Iterator[str]:
         yield name
 
 
+def keys_in(name: str) -> list[str]:
+    """Return what in a file's name may be one of `EntryFinder.keys`, the most telling first."""
+    tag = parse_tag(name)
+    return [*map(_fold, stems(name)), *([tag.entry] if tag else [])]
+
+
 class EntryFinder:
     def __init__(self, arf: ArfReader, progress: Progress) -> None:
         self.arf, self._progress = arf, progress
@@ -83,6 +89,11 @@ class EntryFinder:
             for key in {_fold(name), _fold(source), _fold(Path(source).stem)} - {""}:
                 found.setdefault(key, []).append(name)
         return found
+
+    @property
+    def keys(self) -> set[str]:
+        """The stems and tags by which a file's name can mean one of these entries."""
+        return {*self._by_stem, *self._by_id}
 
     def with_id(self, uuid: str) -> Entry | None:
         return self.entry(self._by_id[uuid]) if uuid in self._by_id else None
