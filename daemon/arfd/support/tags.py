@@ -49,6 +49,10 @@ class Tags:
     text: dict[str, str] = field(default_factory=dict)
     rec: Rec | None = None  # EvTAF's, which is a file of its own
 
+    def guano_field(self, key: str) -> str | None:
+        """Return a GUANO field, whatever the letter case of its key. Give that in lower case."""
+        return next((text for name, text in self.guano.items() if name.lower() == key), None)
+
 
 def read_tags(fd: int, container: Container | None, text: dict[str, str], rate: int) -> Tags:
     """`text` is what libsndfile found."""

@@ -21,20 +21,24 @@ _BLOCK_BYTES = 1 << 24
 
 def check_file(path: Path, progress: Progress = unshown) -> tuple[list[str], str]:
     """The problems, and a summary."""
+    converted: list[float | None] = []
+
+    def note(entry: Entry) -> None:
+        if arfx_oephys.is_converted(entry.attrs):
+            converted.append(entry.timestamp)
+
     with ArfReader(path) as arf:
-        found, closed = list(problems(arf, progress)), len(arf.entry_names)
+        found, closed = list(problems(arf, progress, note)), len(arf.entry_names)
         if not arf.unfinished:
-            return found, count(closed, "entry", "entries") + _about_converter(arf)
+            return found, count(closed, "entry", "entries") + _about_converter(converted)
         number = len(arf.open_entries)
         left = count(number, "unfinished entry was", "unfinished entries were")
         but = f"{left} NOT checked" if number else "the file is unfinished"
         return found, f"{count(closed, 'closed entry', 'closed entries')}, but {but}. {CLOSE_IT}"
 
 
-def _about_converter(arf: ArfReader) -> str:
-    """Return what the user should know of entries from arfx-oephys, to follow the summary."""
-    entries = (arf.entry_attrs(name, ("entry_creator", "timestamp")) for name in arf.entry_names)
-    times = [each.timestamp for each in entries if arfx_oephys.is_converted(each.attrs)]
+def _about_converter(times: list[float | None]) -> str:
+    """Return what to add to the summary, given the timestamps of the entries from arfx-oephys."""
     if not times:
         return ""
     text = (
@@ -46,7 +50,9 @@ def _about_converter(arf: ArfReader) -> str:
     return text
 
 
-def problems(arf: ArfReader, progress: Progress = unshown) -> Iterator[str]:
+def problems(
+    arf: ArfReader, progress: Progress = unshown, on_entry: Callable[[Entry], None] = lambda _: None
+) -> Iterator[str]:
     """Every departure from the specification, and every dataset that cannot be read whole."""
 
     def show(entries: float, weight: float, share: float) -> None:
@@ -63,7 +69,7 @@ def problems(arf: ArfReader, progress: Progress = unshown) -> Iterator[str]:
     for done, name in enumerate(arf.entry_names):
         show(done, 0, 0)
         try:
-            entry = arf.entry(name)
+            on_entry(entry := arf.entry(name))
             found = arf.visit(partial(entry_problems, entry))
             found += arf.visit(partial(_link_problems, name))
             addresses = arf.visit(partial(_addresses, entry))

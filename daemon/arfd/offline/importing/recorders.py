@@ -80,8 +80,8 @@ def true_rate(rate: int, frames: int, tags: Tags, notices: Notices) -> float:
 
 
 def guano_number(tags: Tags, key: str) -> float:
-    """Return a GUANO field, by its key in lower case, or 0 if it is missing or no number."""
-    return _number({name.lower(): value for name, value in tags.guano.items()}.get(key))
+    """Return a GUANO field, or 0 if it is missing or no number."""
+    return _number(tags.guano_field(key))
 
 
 def _number(text: str | None) -> float:

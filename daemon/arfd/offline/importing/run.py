@@ -64,13 +64,15 @@ def _read_stored(
     """Read other days too, where another --zone or --time would have put these recordings."""
     stored, (own, others) = StoredSources(request), targets.existing(recordings)
     names = {recording.source.name for recording in recordings}
-    for done, file in enumerate([*own, *others]):
-        progress("Reading entries", done, len(own) + len(others))
+    total = len(own) + len(others)
+    for done, file in enumerate(own):
+        progress("Reading entries", done, total)
+        stored.read(file)
+    for done, file in enumerate(others, len(own)):
+        progress("Reading entries", done, total)
         try:
-            stored.read(file, None if done < len(own) else names)
+            stored.read(file, only=names)
         except ArfdError:
-            if done < len(own):
-                raise
             report.left_out.append(f"{file} cannot be read, so no repeat was looked for in it.")
     return stored
 

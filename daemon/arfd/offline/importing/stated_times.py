@@ -159,7 +159,7 @@ def _tagged_times(tags: Tags, notices: Notices) -> dict[str, datetime]:
     moth = None if opso else _AUDIOMOTH.search(comments)
     texts = {
         _OPSO: opso and opso[1],
-        "GUANO": next((v for key, v in tags.guano.items() if key.lower() == "timestamp"), ""),
+        "GUANO": tags.guano_field("timestamp"),
         "wamd": tags.wamd.get("timestamp"),
         "BWF": f"{tags.bwf.get('date', '')} {tags.bwf.get('time', '')}".strip(),
         "AudioMoth comment": moth and f"{moth[4]}-{moth[3]}-{moth[2]} {moth[1]}{moth[5]}",

@@ -2,7 +2,7 @@
 
 import glob
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
 
@@ -29,14 +29,8 @@ class Targets:
         """Return the existing files of these recordings' days, and then those of all other days."""
         if self._is_plain:
             return _with_data({self._out}), []
-        own, every = (
-            {
-                file
-                for path in {self._path(r, _ANY_TIME, date) for r in recordings}
-                for file in _matching(path)
-            }
-            for date in (None, _ANY_DATE)
-        )
+        own = _matching({self._path(each, _ANY_TIME) for each in recordings})
+        every = _matching({self._path(each, _ANY_TIME, _ANY_DATE) for each in recordings})
         return _with_data(own), _with_data(every - own)
 
     def sort(self, recordings: Sequence[Item]) -> dict[Path, list[Item]]:
@@ -59,12 +53,15 @@ class Targets:
         return pattern.filled(str(self._out), values, _ADVICE)
 
 
-def _matching(path: Path) -> Iterator[Path]:
-    """Yield the files that have any date or time in place of a stand-in."""
-    text = glob.escape(str(path.relative_to(path.anchor)))
-    for stand_in, digits in _GLOBS.items():
-        text = text.replace(stand_in, digits)
-    return Path(path.anchor).glob(text)
+def _matching(paths: Iterable[Path]) -> set[Path]:
+    """Return the files that have any date or time in place of a stand-in."""
+    found: set[Path] = set()
+    for path in paths:
+        text = glob.escape(str(path.relative_to(path.anchor)))
+        for stand_in, digits in _GLOBS.items():
+            text = text.replace(stand_in, digits)
+        found.update(Path(path.anchor).glob(text))
+    return found
 
 
 def _with_data(paths: Iterable[Path]) -> list[Path]:

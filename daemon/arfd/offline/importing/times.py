@@ -48,7 +48,7 @@ class TimeRule:
     """--time, --time-format and --zone."""
 
     def __init__(self, when: str | None, pattern: str | None, zone: str | None) -> None:
-        self._zone = None if zone is None else _zone(zone)
+        self.zone = None if zone is None else _zone(zone)  # None is this computer's
         self._pattern = pattern
         self._when = when if when in (None, NAME, MTIME) else GIVEN
         if pattern is not None:
@@ -62,11 +62,6 @@ class TimeRule:
                 raise UsageError(
                     f'--time takes name, mtime or a time such as 2024-05-03T05:15:00, not "{when}".'
                 ) from None
-
-    @property
-    def zone(self) -> tzinfo | None:
-        """The one that --zone names, or None for this computer's."""
-        return self._zone
 
     def start(self, path: Path, tags: Tags, duration_s: float) -> StartTime:
         """Return the start of an audio file."""
@@ -122,18 +117,18 @@ class TimeRule:
         raise UsageError(f'The name of {path} does not fit --time-format "{self._pattern}".')
 
     def _place(self, path: Path, time: datetime, origin: str) -> StartTime:
-        assumes_zone = not time.tzinfo and not self._zone
+        assumes_zone = not time.tzinfo and not self.zone
         if not 1900 <= time.year < 3000:
             raise UsageError(f"{path}: {time} is no time of a recording. Check {origin}.")
         if not time.tzinfo:
-            time = time.replace(tzinfo=self._zone)
+            time = time.replace(tzinfo=self.zone)
             first, second = (time.replace(fold=fold).timestamp() for fold in (0, 1))
             if first != second:
                 wall = time.replace(tzinfo=None)
                 zones = (_offset(wall, first), _offset(wall, second))
                 raise UsageError(
                     f"{path}: {wall} {'came twice' if first < second else 'never came'} in "
-                    f"{self._zone or 'the local zone'}, as the clocks changed. Give the recorder's "
+                    f"{self.zone or 'the local zone'}, as the clocks changed. Give the recorder's "
                     f"offset: --zone {zones[0]} or --zone {zones[1]}."
                 )
         microseconds = (time.astimezone(UTC) - _EPOCH) // timedelta(microseconds=1)

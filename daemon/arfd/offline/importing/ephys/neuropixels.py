@@ -49,7 +49,7 @@ def with_spikeglx_geometry(
     return signals
 
 
-def without_sample_shifts(signals: list[Signal]) -> list[Signal]:
+def without_sample_shifts(signals: Sequence[Signal]) -> list[Signal]:
     """Return the signals with shifts of zero, so that correcting them again changes nothing."""
     return [
         replace(each, contact=msgspec.structs.replace(each.contact, sample_shift=0.0))

@@ -26,7 +26,7 @@ def synchronized(streams: Sequence[tuple[Path, Stream]], notices: Notices) -> li
     # The GUI's main stream has just its nominal rate.
     main = min(fits.values(), key=lambda s: abs((s.measured_rate or 0) / s.rate - 1), default=None)
     if main:
-        fits = {n: s for n, s in fits.items() if abs(_began_s(s) - _began_s(main)) < _MOST_APART_S}
+        fits = {n: s for n, s in fits.items() if abs(s.began_s - main.began_s) < _MOST_APART_S}
     if main is None or len(fits) < 2:
         notices.add(
             "its streams were not synchronized, or their timestamps make no sense. So each is "
@@ -36,13 +36,9 @@ def synchronized(streams: Sequence[tuple[Path, Stream]], notices: Notices) -> li
     if others := [stream.device for n, (_, stream) in enumerate(streams) if n not in fits]:
         notices.add(f"only sample numbers time the unsynchronized {first_few(others)}.")
     # The timestamps' zero can move between recordings, while the main stream goes on counting.
-    late_s = _began_s(main) - main.stretches[0].number / main.rate
+    late_s = main.began_s - main.stretches[0].number / main.rate
     moved = {n: replace(fit, zero_s=fit.zero_s - late_s) for n, fit in fits.items()}
     return [moved.get(n, stream) for n, (_, stream) in enumerate(streams)]
-
-
-def _began_s(stream: Stream) -> float:
-    return stream.seconds(stream.stretches[0].number)
 
 
 def _fitted(folder: Path, stream: Stream, notices: Notices) -> Stream | None:

@@ -68,6 +68,11 @@ class Stream:
     def seconds(self, number: float) -> float:
         return self.zero_s + number / (self.measured_rate or self.rate)
 
+    @property
+    def began_s(self) -> float:
+        """When its first sample came, on the session's clock."""
+        return self.seconds(self.stretches[0].number)
+
 
 @dataclass(frozen=True)
 class Pulses:

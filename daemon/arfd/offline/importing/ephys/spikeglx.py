@@ -42,21 +42,29 @@ class _StatedTime(NamedTuple):
 
 
 def read(paths: Sequence[Path]) -> list[Session]:
-    session, metas = Session("SpikeGLX", [], sync_line=_SYNC), []
+    session, notes, times = Session("SpikeGLX", [], sync_line=_SYNC), "", []
+    commands: list[str] = []
     for path in sorted(paths):
         if not (meta_path := path.with_suffix(".meta")).exists():
             raise ValueError(f"{meta_path.name} is missing, which says what {path.name} holds")
-        metas.append(meta := _parse(meta_path))
+        meta = _parse(meta_path)
+        passes = Processing(meta)
         session.files += [path, meta_path]
         stream = _stream(path, meta, session.notices)
+        if passes.has_aligned_channels:
+            stream = replace(stream, signals=without_sample_shifts(stream.signals))
         if stream.device.endswith(".lf") and _is_from_ap(meta):
             stream = _timed_by_ap(stream, meta, session.streams)
         session.streams.append(stream)
-        session.notices.add(*Processing(meta).notices())
-    notes = next(filter(None, (meta.get("userNotes") for meta in metas)), "")
-    commands = dict.fromkeys(each for meta in metas for each in Processing(meta).commands)
-    session.notes = "\n".join(filter(None, [notes, *commands]))
-    _date(session, metas)
+        session.notices.add(*passes.notices())
+        notes = notes or meta.get("userNotes", "")
+        commands += passes.commands
+        with suppress(KeyError, ValueError):
+            created = datetime.fromisoformat(meta[passes.time_key]).replace(tzinfo=None)
+            times.append(_StatedTime(stream.began_s, created, stream.device, passes))
+    session.notes = "\n".join(filter(None, [notes, *dict.fromkeys(commands)]))
+    if times:
+        _date(session, times)
     folder, trigger = spikeglx_folder(paths[0]), re.split(r"\.(?:imec|nidq|obx)", paths[0].name)[0]
     for path in [*folder.glob("*.meta"), *folder.glob("*_imec*/*.meta")]:
         if path.name.startswith(f"{trigger}.") and not path.with_suffix(".bin").exists():
@@ -80,16 +88,8 @@ def _parse(path: Path) -> dict[str, Any]:
     return meta
 
 
-def _date(session: Session, metas: list[dict[str, Any]]) -> None:
+def _date(session: Session, times: list[_StatedTime]) -> None:
     """Date the session by its first stream, unless another states a far earlier time."""
-    times = []
-    for stream, meta in zip(session.streams, metas, strict=True):
-        with suppress(KeyError, ValueError):
-            passes, began_s = Processing(meta), stream.seconds(stream.stretches[0].number)
-            created = datetime.fromisoformat(meta[passes.time_key]).replace(tzinfo=None)
-            times.append(_StatedTime(began_s, created, stream.device, passes))
-    if not times:
-        return
     used, earliest, latest = (
         min(times, key=lambda each: (each.began_s, each.created)),
         min(times, key=lambda each: each.created),
@@ -151,8 +151,6 @@ def _stream(path: Path, meta: dict[str, Any], notices: Notices) -> Stream:
         probe, _, band = device.partition(".")
         signals = _probe(path, meta, labels, band)
         signals = with_spikeglx_geometry(path.with_suffix(".meta"), meta, probe, signals, notices)
-        if Processing(meta).has_aligned_channels:
-            signals = without_sample_shifts(signals)
     else:
         signals = _inputs(path, meta, labels)
     rate = next(

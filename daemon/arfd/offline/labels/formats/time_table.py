@@ -34,11 +34,13 @@ _AUDIO = re.compile(r".\.(wav|flac|aiff?|mp3|ogg|cbin|w64)$", re.IGNORECASE)
 
 
 def read_times(path: Path, grid: Grid, meaning: Times, column: str | None) -> LabelFile:
-    rows = without_total(list(data_rows(grid)), meaning, notices := Notices())
+    notices = Notices()
+    rows = without_total(list(data_rows(grid)), meaning, notices)
     headings = [plain(heading) for heading in grid.headings]
     verdicts = verdict_columns(grid.headings)
-    for index in (index for index in verdicts if headings[index] != plain(column or "")):
-        rows = without_rejected(rows, grid.headings[index], index, notices)
+    for index in verdicts:
+        if headings[index] != plain(column or ""):
+            rows = without_rejected(rows, grid.headings[index], index, notices)
     if is_das(grid.headings):
         rows = without_unused(rows, grid.headings, meaning, notices)
         meaning = replace(meaning, counts_from_zero=True)
@@ -140,10 +142,8 @@ def _labels(grid: Grid, meaning: Times, rows: list[Row], named: int | None) -> I
 
 
 def _channel(line: int, cells: list[str], meaning: Times) -> str | None:
-    said = {re.sub(r"^(-?\d+)[.,]0*$", r"\1", cell(cells, i)) for i in meaning.channels} - {
-        "",
-        "NA",
-    }
+    said = {re.sub(r"^(-?\d+)[.,]0*$", r"\1", cell(cells, i)) for i in meaning.channels}
+    said -= {"", "NA"}
     if len(said) > 1:
         both = " and ".join(map(shown, sorted(said)))
         raise BadLine(line, f"the channel is both {both}. Delete one of those columns.")
