@@ -16,6 +16,9 @@ __all__ = ["open"]
 
 def open(path: str | os.PathLike[str]) -> FileView:
     """Open anybody's ARF file to read it, also while it is recorded or after a crash."""
+    from arfd.support.system import require_unix
+
+    require_unix()
     from arfd.offline.reading import FileView
 
     return FileView(path)

@@ -43,6 +43,12 @@ class UsageError(ArfdError):
     exit_status = 2
 
 
+def from_os_error(error: OSError) -> ArfdError:
+    """Return the system's error as a message, with the file that it concerns."""
+    where = f"{error.filename}: " if error.filename else ""
+    return ArfdError(f"{where}{error.strerror or error}.")
+
+
 def _nearest(word: str, choices: list[str]) -> list[str]:
     """Letter case does not count. A poor best match comes with those that are nearly as good."""
     matcher, scores = difflib.SequenceMatcher(b=word.casefold()), {}

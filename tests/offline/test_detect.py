@@ -11,8 +11,7 @@ from typer.testing import CliRunner
 
 from arfd.arf.model.layouts import event_layout
 from arfd.arf.model.spec import MARKS
-from arfd.arf.read.reader import ArfReader
-from arfd.arf.verify.check import problems
+from arfd.arf.verify.check import check_file
 from arfd.arf.write.store import ArfFile
 from arfd.cli.app import app
 from arfd.errors import ArfdError, UsageError
@@ -54,8 +53,7 @@ def test_detect_stores_what_the_detector_finds_and_alters_no_sample(tmp_path):
     assert (attrs["arfd_channel"], attrs["offset"], attrs["arfd_band"][0]) == ("mic", 7, 900)
     assert len(stored(path, "idle_sound")[0]) == len(stored(path, "none_sound")[0]) == 0
     np.testing.assert_array_equal(stored(path, "mic")[0], SONG)
-    with ArfReader(path) as arf:
-        assert not list(problems(arf))
+    assert not check_file(path)[0]
     arfd("detect", path, "--kind", "sound", "--set", "min_duration=0.15", "--replace")
     assert len(stored(path, "mic_sound")[0]) == 1
 

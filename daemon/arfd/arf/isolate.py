@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import faulthandler
+import gc
 import os
 import pickle
 import resource
@@ -13,7 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, Generic, TypeVar
 
 from arfd.arf.durable.journal import journal_path
 from arfd.arf.durable.transaction import JournalledFile
@@ -25,6 +26,7 @@ T = TypeVar("T")
 _STUCK_CPU_S = 10.0  # in one call into C
 _HEAD_BYTES = 4096  # holds HDF5's superblock, which says where the file ends
 _PR_SET_PDEATHSIG = 1
+_SIZE_BYTES = 8  # before each message
 _CRASHES = (
     signal.SIGSEGV,
     signal.SIGBUS,
@@ -48,40 +50,92 @@ def isolated(
 
     Raises what `work` raises, or Crashed. The file that it `changes` then keeps only its commits.
     """
-    roll_back = _prepare_roll_back(changes) if changes else None
-    reading, writing = os.pipe()
-    parent = os.getpid()
-    if (pid := os.fork()) == 0:
-        try:
-            os.close(reading)
-            _detach(parent, writing)
-            _serve(work, path, len(listeners))
-        finally:
-            os._exit(0)
-    os.close(writing)
+    process = IsolatedWork(work, path, listeners, changes)
     try:
-        with os.fdopen(reading, "rb") as pipe:
-            kind, value, path = _listen(pipe, path, listeners)
+        while process.listen():
+            pass
     except BaseException:
-        os.kill(pid, signal.SIGTERM)
+        process.end()
         raise
-    finally:
-        status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-    if kind == "result":
-        result: T = value
-        return result
-    if roll_back:
-        with suppress(OSError, ArfdError):
-            roll_back()
-    if kind == "refusal":  # without __init__, whose arguments need not be the message
-        error = value[0].__new__(value[0], *value[1])
-        vars(error).update(value[2])
-        raise error
-    if kind == "error":
-        raise value
-    if -status in _CRASHES:
-        raise Crashed(path)
-    raise ArfdError(f"The process that worked on {path} was killed. Did memory run out?")
+    return process.result()
+
+
+class IsolatedWork(Generic[T]):
+    """A forked process that does what `isolated` was given, and its messages to this one."""
+
+    def __init__(
+        self,
+        work: Callable[..., T],
+        path: Path,
+        listeners: Sequence[Callable[..., object]],
+        changes: Path | None,
+    ) -> None:
+        self._path, self._listeners = path, listeners
+        self._roll_back = _prepare_roll_back(changes) if changes else None
+        self._last: tuple[str, Any] | None = None
+        self.pipe, writing = os.pipe()
+        parent = os.getpid()
+        if (pid := os.fork()) == 0:
+            try:
+                os.close(self.pipe)
+                _detach(parent, writing)
+                _serve(work, path, len(listeners))
+            finally:
+                os._exit(0)
+        self._pid = pid
+        os.close(writing)
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether its last message has come."""
+        return self._last is not None
+
+    def listen(self) -> bool:
+        """Wait for one message, and act on it. Return whether more will come."""
+        try:
+            size = int.from_bytes(_read(self.pipe, _SIZE_BYTES))
+            kind, value = pickle.loads(_read(self.pipe, size))
+        except EOFError:
+            kind, value = "died", None
+        if kind == "blame":
+            self._path = value
+        elif isinstance(kind, int):
+            self._listeners[kind](*value)
+        else:
+            self._last = kind, value
+        return self._last is None
+
+    def end(self) -> int:
+        """Stop the process unless it is done, wait for it, and return its exit status."""
+        if self._last is None:
+            os.kill(self._pid, signal.SIGTERM)
+        os.close(self.pipe)
+        return os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
+
+    def result(self) -> T:
+        """Once it has ended, return what the work returned, or raise what it raised."""
+        assert self._last
+        status, (kind, value) = self.end(), self._last
+        if kind == "result":
+            result: T = value
+            return result
+        if self._roll_back:
+            with suppress(OSError, ArfdError):
+                self._roll_back()
+        if kind == "refusal":  # without __init__, whose arguments need not be the message
+            error = value[0].__new__(value[0], *value[1])
+            vars(error).update(value[2])
+            raise error
+        if kind == "error":
+            raise value
+        if -status in _CRASHES:
+            raise Crashed(self._path)
+        raise ArfdError(f"The process that worked on {self._path} was killed. Did memory run out?")
+
+
+def is_isolated() -> bool:
+    """Return whether this process is one that `isolated` forked."""
+    return _parent is not None
 
 
 def blame(path: Path) -> None:
@@ -92,10 +146,15 @@ def blame(path: Path) -> None:
         _send("blame", path)
 
 
-def die_if_stuck() -> None:
-    """A CPU timer kills. Another keeps putting it off, but only while Python gets to run."""
+def die_if_stuck(parent: int | None = None) -> None:
+    """End this process if one call into C spins, or if that parent has gone.
+
+    A CPU timer kills. Another keeps putting it off, but only while Python gets to run.
+    """
 
     def put_off(*_: object) -> None:
+        if parent not in (None, os.getppid()):
+            os._exit(0)
         signal.setitimer(signal.ITIMER_VIRTUAL, _STUCK_CPU_S)
 
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -107,32 +166,26 @@ def die_if_stuck() -> None:
 
 def limit_memory(more_bytes: int) -> None:
     """For the rest of an isolated process, which gets a MemoryError beyond that."""
-    mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    with suppress(ValueError):  # the user's own limit is lower
+    with suppress(OSError, ValueError):  # this is not Linux, or the user's own limit is lower
+        mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (mapped + more_bytes,) * 2)
 
 
-def _listen(
-    pipe: IO[bytes], path: Path, listeners: Sequence[Callable[..., object]]
-) -> tuple[str, Any, Path]:
-    while True:
-        try:
-            kind, value = pickle.load(pipe)
-        except (EOFError, pickle.UnpicklingError):
-            return "died", None, path
-        if kind == "blame":
-            path = value
-        elif isinstance(kind, int):
-            listeners[kind](*value)
-        else:
-            return kind, value, path
+def _read(pipe: int, count: int) -> bytearray:
+    """Read with no buffer, which would hide a waiting message from `select`."""
+    data = bytearray()
+    while len(data) < count:
+        if not (piece := os.read(pipe, min(count - len(data), 1 << 16))):
+            raise EOFError
+        data += piece
+    return data
 
 
 def _detach(parent: int, pipe: int) -> None:
     global _parent, _blamed
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != parent:
-        os._exit(0)
+    gc.freeze()  # collecting an h5py object of the parent's could write to the parent's file
+    with suppress(AttributeError):  # Linux alone has it; elsewhere `die_if_stuck` looks each second
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     _parent, _blamed = os.fdopen(pipe, "wb"), None
     signal.set_wakeup_fd(-1)
     # Ctrl-C comes once, through the parent, so that nothing interrupts the tidying up.
@@ -143,7 +196,7 @@ def _detach(parent: int, pipe: int) -> None:
     sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     sys.excepthook, sys.unraisablehook = lambda *_: None, _unraisable
-    die_if_stuck()
+    die_if_stuck(parent)
 
 
 def _unraisable(failure: Any) -> None:
@@ -168,7 +221,8 @@ def _serve(work: Callable[..., object], path: Path, listeners: int) -> None:
 
 def _send(kind: str | int, value: object) -> None:
     assert _parent
-    _parent.write(pickle.dumps((kind, value)))
+    message = pickle.dumps((kind, value))
+    _parent.writelines((len(message).to_bytes(_SIZE_BYTES), message))
     _parent.flush()
 
 

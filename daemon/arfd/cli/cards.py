@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from arfd.cli.daemon import Seconds
-from arfd.cli.options import Json, Meta, metadata
+from arfd.cli.options import Json, Meta, local, metadata
 from arfd.errors import ArfdError, UsageError
+from arfd.support.system import require_linux
 
 if TYPE_CHECKING:
     from arfd.live.capture.naming import Input
@@ -20,6 +21,7 @@ _NONE_FOUND = "No sound inputs were found. Is the card plugged in, and are you i
 
 def devices(as_json: Json = False) -> None:
     """List sound devices, with the names that a configuration can use."""
+    require_linux("`arfd devices`")
     from arfd.live.capture.naming import config_name, offered
     from arfd.live.capture.probe import probe
 
@@ -55,6 +57,7 @@ def devices(as_json: Json = False) -> None:
 
 def init(config: Annotated[Path, typer.Argument()] = Path("rig.toml")) -> None:
     """Write a commented configuration for the devices found."""
+    require_linux("`arfd init`")
     from arfd.live.capture.probe import probe
     from arfd.live.capture.template import template
 
@@ -72,7 +75,7 @@ def init(config: Annotated[Path, typer.Argument()] = Path("rig.toml")) -> None:
 
 
 def record(
-    out: Annotated[Path, typer.Argument(metavar="OUT.arf")],
+    out: Annotated[Path, typer.Argument(metavar="OUT.arf", callback=local)],
     device: Annotated[str | None, typer.Option(help="A name from `arfd devices`.")] = None,
     channels: Annotated[int | None, typer.Option(min=1, max=4096, help="Default: all.")] = None,
     rate: Annotated[float | None, typer.Option(help="In Hz. Default: the card's.")] = None,
@@ -84,6 +87,7 @@ def record(
     meta: Meta = None,
 ) -> None:
     """Record from a sound device until Ctrl-C. An existing ARF file is added to."""
+    require_linux("`arfd record`")
     from arfd.cli.meters import meters
     from arfd.config import pattern
     from arfd.config.load import resolve

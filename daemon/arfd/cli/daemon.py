@@ -6,8 +6,10 @@ from typing import Annotated
 
 import typer
 
+from arfd.cli.options import local
 from arfd.cli.serving import run_rig
 from arfd.errors import ArfdError, UsageError
+from arfd.support.system import require_linux
 
 
 def _positive(seconds: float | None) -> float | None:
@@ -27,6 +29,7 @@ def run(
     check: Annotated[bool, typer.Option("--check", help="Only validate.")] = False,
 ) -> None:
     """Run the daemon for a rig, in the foreground."""
+    require_linux("Recording")
     from arfd.live.capture.kinds import load_rig
     from arfd.live.control.requests import saved
     from arfd.live.control.startup import disks, preflight, sounds
@@ -59,7 +62,11 @@ def recover(
     targets: Annotated[list[Path], typer.Argument(metavar="FILE.arf|CONFIG...")],
     to: Annotated[
         Path | None,
-        typer.Option(metavar="FOLDER", help="For the samples whose own disk is gone for good."),
+        typer.Option(
+            metavar="FOLDER",
+            callback=local,
+            help="For the samples whose own disk is gone for good.",
+        ),
     ] = None,
     discard: Annotated[bool, typer.Option("--discard", help="Give those samples up.")] = False,
 ) -> None:
@@ -85,6 +92,8 @@ def _recover(target: Path, to: Path | None, discard: bool) -> None:
 
     if not target.exists() and not target.with_name(f"{target.name}.journal").exists():
         raise ArfdError(f"{target} does not exist.")
+    if not _is_recording(target):
+        require_linux("Recovering a rig")
     found = recover_arf(target) if _is_recording(target) else recover_rig(target, to, discard)
     done = "nothing waits in memory any more" if discard else "recovered"
     print(f"{target}: {done if found else 'nothing to recover'}")

@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 from arfd.cli.daemon import Seconds
+from arfd.cli.options import local
 from arfd.errors import ArfdError
+from arfd.support.system import require_linux
 
 _CONFIG = """\
 # The demo's rig: a simulated bird, recorded whenever it sings, and an electrode beside it.
@@ -53,12 +55,13 @@ metadata = { animal = "simulated" }
 
 
 def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where it all goes.")] = Path(
-        "arfd-demo"
-    ),
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", callback=local, help="Where it all goes.")
+    ] = Path("arfd-demo"),
     seconds: Seconds = 12.0,
 ) -> None:
     """Record a simulated bird, export its syllables and draw its song. Needs no sound card."""
+    require_linux("`arfd demo`")
     from arfd.arf.verify.summary import lines, summarise
     from arfd.cli.meters import meters
     from arfd.live.capture.kinds import load_rig

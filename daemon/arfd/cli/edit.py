@@ -6,9 +6,11 @@ from typing import Annotated
 
 import typer
 
+from arfd.cli.options import Files
+
 
 def edit(
-    files: Annotated[list[Path], typer.Argument(help="ARF files, or folders of them.")],
+    files: Files,
     probe: Annotated[Path, typer.Option(metavar="FILE", help="A probe in probeinterface's JSON.")],
     channel: Annotated[
         str, typer.Option(metavar="NAME", help="The group of channels that it was wired to.")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli.options import Meta, metadata
+from arfd.cli.options import Files, Meta, metadata
 from arfd.cli.responses import (
     BinWidth,
     Stimuli,
@@ -20,7 +20,7 @@ from arfd.offline.export.per import Per
 
 def export(
     command: typer.Context,
-    files: Annotated[list[Path], typer.Argument(help="ARF files, or folders of them.")],
+    files: Files,
     out: Annotated[
         Path, typer.Option("-o", "--out", help="Ends in .arff, .harff, .harff.zip, .csv or .nwb.")
     ],

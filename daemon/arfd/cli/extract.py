@@ -5,13 +5,16 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli.options import Channels
+from arfd.cli.options import Channels, local
 from arfd.errors import UsageError
 
 
 def extract(
     files: list[Path],
-    out: Annotated[Path, typer.Option("-o", "--out", metavar="FOLDER", help="Where it all goes.")],
+    out: Annotated[
+        Path,
+        typer.Option("-o", "--out", metavar="FOLDER", callback=local, help="Where it all goes."),
+    ],
     entry: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Repeatable. Default: all.")
     ] = None,

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli.options import Meta, metadata
+from arfd.cli.options import Meta, local, metadata
 from arfd.errors import ArfdError
 
 _MOST_NOTICES = 50
@@ -19,6 +19,7 @@ def import_(
         typer.Option(
             "-o",
             "--out",
+            callback=local,
             help="The ARF file to make or add to, or a pattern such as 'data/{animal}/{date}.arf'.",
         ),
     ],

@@ -8,10 +8,12 @@ import sys
 from pathlib import Path
 
 from arfd.cli.serving import run_rig
-from arfd.errors import ArfdError
+from arfd.errors import ArfdError, from_os_error
+from arfd.support.system import require_unix
 
 
 def _run_command() -> None:
+    require_unix()
     match sys.argv[1:]:
         case ["run", config] if not config.startswith("-"):
             run_rig(Path(config), None)  # for months, so without the argument parser's 12 MB
@@ -34,6 +36,5 @@ def main() -> None:
         print(error, file=sys.stderr)
         sys.exit(error.exit_status)
     except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        print(f"{where}{error.strerror or error}.", file=sys.stderr)
+        print(from_os_error(error), file=sys.stderr)
         sys.exit(1)

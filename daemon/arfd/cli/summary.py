@@ -1,16 +1,16 @@
 """`arfd summary`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from arfd.cli.options import Files
 from arfd.errors import ArfdError, UsageError, suggest
 
 
 def summary(
-    paths: Annotated[list[Path], typer.Argument(help="ARF files, or folders of them.")],
+    paths: Files,
     per: Annotated[str, typer.Option(metavar="day|hour", help="In local time.")] = "day",
     events: Annotated[
         str | None, typer.Option(metavar="NAME", help="Count only these, such as song.")
@@ -20,30 +20,22 @@ def summary(
     ] = None,
 ) -> None:
     """For each animal and day or hour: how long was recorded, what was found, and what was lost."""
-    from arfd.arf.isolate import isolated
     from arfd.arf.model.clock_tally import ClockTally
     from arfd.arf.read.find import arf_files
     from arfd.offline.summary import output
-    from arfd.offline.summary.tally import PERIOD_FORMATS, FileTally, add_up, tally_file
+    from arfd.offline.summary.run import tally_files
+    from arfd.offline.summary.totals import PERIOD_FORMATS, FileTally, add_up
     from arfd.support.progress import progress_bar
 
     if (per := per.lower()) not in PERIOD_FORMATS:
         raise UsageError(f'--per is "{per}", but must be day or hour.')
     if out and out.suffix.lower() not in (".csv", ".png"):
         raise UsageError(f"{out} must end in .csv or .png.")
-    files = arf_files(paths)
-    tallies: list[FileTally] = []
-    failures: list[str] = []
+    failures: list[ArfdError] = []
     with progress_bar() as progress:
-
-        def show(stage: str, done: float, total: float) -> None:
-            progress(stage, len(tallies) + len(failures) + done / total, len(files))
-
-        for file in files:
-            try:
-                tallies.append(isolated(partial(tally_file, per, events), file, show))
-            except ArfdError as error:
-                failures.append(f"Left out: {error}")
+        outcomes = tally_files(arf_files(paths, failures.append), per, events, progress)
+    tallies = [each for each in outcomes if isinstance(each, FileTally)]
+    failures += [each for each in outcomes if isinstance(each, ArfdError)]
     families = sorted({name for tally in tallies for name in tally.families})
     if events and tallies and events not in families:
         raise UsageError(f'There are no events "{events}". {suggest(events, families)}')
@@ -65,4 +57,4 @@ def summary(
     for notice in clocks.notices():
         typer.echo(notice, err=True)
     if failures:
-        raise ArfdError("\n".join(failures))
+        raise ArfdError("\n".join(f"Left out: {error}" for error in failures))

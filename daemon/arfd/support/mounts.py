@@ -9,6 +9,8 @@ from pathlib import Path
 
 FSTAB = Path("/etc/fstab")
 MOUNTED = Path("/proc/self/mountinfo")
+# As in server:/srv, me@server:song, smb://server and \\server. A time such as 10:30 is none.
+_REMOTE = re.compile(r"([^/@]+@[^/:]+:|([\w.-]+|\[[\w:.]+\]):(?!\d)|\\\\)")
 
 
 class NotMounted(OSError):
@@ -56,6 +58,25 @@ def listed_but_absent() -> list[str]:
     rows = (row for row in _rows(MOUNTED) if row[3] == "/" or not row[4].endswith(row[3]))
     return sorted(
         each for each in set(listed) - {row[4] for row in rows} if not os.path.ismount(each)
+    )
+
+
+def is_in_memory(path: Path) -> bool:
+    """Return whether a file lies on a file system that a restart empties."""
+    with path.open("rb") as file:
+        return kind_of(file.fileno()) in ("tmpfs", "ramfs")
+
+
+def remote_fault(path: Path) -> str:
+    """Return advice if the path is another computer's, as rsync or Windows write it, or else ""."""
+    text = str(path)
+    is_share = text.startswith("//") and not Path(*path.parts[:2]).is_dir()
+    if not (is_share or _REMOTE.match(text)):
+        return ""
+    return (
+        f"{text} names another computer, and arfd writes only to this one's folders. Mount the "
+        "server's folder, with NFS, SMB or sshfs, and give the path at which it is mounted. For a "
+        "local name with a colon, give its whole path."
     )
 
 

@@ -1,8 +1,26 @@
-"""Real-time priority, where the user may have it."""
+"""Who gets the processor: real-time priority for a rig, and a low one for work on stored files."""
 
 import os
 import resource
 from contextlib import suppress
+
+# Such a process gets a tenth of a core that another wants. With less, an hourly backup could
+# starve behind an analysis.
+_NICENESS = 10
+_MOST_CORES = 8  # more processes would only take memory, and wait for the disk
+
+
+def give_way() -> None:
+    """Lower this process's priority for good, so that it leaves a running rig the time it needs."""
+    with suppress(OSError):
+        if os.getpriority(os.PRIO_PROCESS, 0) < _NICENESS:
+            os.setpriority(os.PRIO_PROCESS, 0, _NICENESS)
+
+
+def usable_cores() -> int:
+    """Return how many processes a command runs at once. `taskset` can lower that."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _MOST_CORES)
 
 
 def ask_for_real_time(priority: int) -> None:

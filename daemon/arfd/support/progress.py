@@ -16,6 +16,19 @@ def unshown(stage: str, done: float, total: float) -> None:
     pass
 
 
+def throttled(progress: Progress) -> Progress:
+    """Return `progress`, called ten times a second at most. Each call wakes another process."""
+    due = 0.0
+
+    def show(stage: str, done: float, total: float) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            due = now + 0.1
+            progress(stage, done, total)
+
+    return show
+
+
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
     """At a terminal only, and only once the work has taken a moment. It leaves no trace."""
@@ -26,7 +39,9 @@ def progress_bar() -> Iterator[Progress]:
         from rich.console import Console
         from rich.progress import Progress as Bar
 
-        bar = stack.enter_context(Bar(console=Console(stderr=True), transient=True))
+        # rich shows printed lines above the bar, so it would take them from a file or a pipe.
+        bar = Bar(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty())
+        stack.enter_context(bar)
         return bar, bar.add_task("")
 
     def show(stage: str, done: float, total: float) -> None:

@@ -9,7 +9,7 @@ import pytest
 
 from arfd.arf.durable.overlay import Overlay
 from arfd.arf.read.reader import ArfReader
-from arfd.arf.verify.check import problems
+from arfd.arf.verify.check import check_file
 from arfd.arf.write.store import ArfFile
 
 
@@ -26,7 +26,7 @@ def test_a_uuid_may_be_a_128_bit_integer(tmp_path):
         attr.write(np.array(value.int.to_bytes(16, "little"), "V16"), mtype=wide)
     with ArfReader(tmp_path / "f.arf") as arf:
         assert arf.entry("e").uuid == str(value)
-        assert list(problems(arf)) == []
+    assert check_file(tmp_path / "f.arf")[0] == []
 
 
 def test_a_reader_stays_right_while_commits_go_on(tmp_path):

@@ -17,6 +17,7 @@ from arfd.arf.model import spec
 from arfd.arf.model.layouts import event_layout
 from arfd.arf.model.spec import MARKS
 from arfd.arf.verify import copy
+from arfd.arf.verify.fingerprint import OWN_ATTRS
 from arfd.arf.write.store import ArfFile
 
 SOURCE, COPY = Path("a.arf"), Path("backup/a.arf")
@@ -41,7 +42,7 @@ def contents(path):
     found = {}
 
     def add(name, node):
-        keys = set(node.attrs) - {"arfd_copied", "arfd_commit"}
+        keys = set(node.attrs) - set(OWN_ATTRS)
         attrs = {k: (repr(node.attrs[k]), node.attrs.get_id(k).dtype) for k in keys}
         found[name] = attrs, isinstance(node, h5py.Dataset) and repr(node[()].tolist())
 
@@ -245,10 +246,10 @@ def test_commits_during_a_repeat_are_not_taken_for_changes(arfd, monkeypatch):
             arf.create_entry(f"e{next(numbers)}", 0, {})
         arf.commit()
 
-    def disturbed(root, path, read_samples):
+    def disturbed(root, path, *how):
         if path.endswith("7"):
             add(3)
-        return real(root, path, read_samples)
+        return real(root, path, *how)
 
     numbers, real = itertools.count(), copy.outline
     with ArfFile(SOURCE, create=True) as arf:

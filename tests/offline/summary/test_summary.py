@@ -10,7 +10,7 @@ import pytest
 from arfd.arf.model.layouts import GAP_ROW
 from arfd.arf.read.reader import ArfReader
 from arfd.offline.summary.output import draw
-from arfd.offline.summary.tally import Totals, periods
+from arfd.offline.summary.totals import Totals, periods
 
 BERLIN, KOLKATA = "CET-1CEST,M3.5.0,M10.5.0/3", "IST-5:30"  # as rules, which need no zone files
 

@@ -20,7 +20,7 @@ _REFUSALS = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EFAULT)
 
 def aligned_buffer(size: int) -> memoryview:
     memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-    with suppress(OSError):  # a kernel without them
+    with suppress(OSError, AttributeError):  # a kernel without them, or another system
         memory.madvise(mmap.MADV_HUGEPAGE)  # fewer pages to pin for each write
     return memoryview(memory)
 

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from arfd.support import mounts
@@ -18,6 +19,20 @@ def _sync(call: Callable[[int], None], fd: int) -> None:
             raise
 
 
+def _sync_on_a_mac(fd: int) -> None:
+    """There fsync() leaves the data in the drive's cache, but a share may offer nothing more."""
+    os.fsync(fd)
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        with suppress(OSError):
+            fcntl.fcntl(fd, full_sync)
+
+
+def drop_cached(fd: int) -> None:
+    """Have the next read of a synced file reach its disk. macOS has no call for that."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 class Disk:
     def open(self, path: Path, flags: int, mode: int = 0o666) -> int:
         return os.open(path, flags, mode)
@@ -29,7 +44,8 @@ class Disk:
 
     def suits_direct_writes(self, fd: int) -> bool:
         """A server or a FUSE program may not keep direct and cached writes in order."""
-        return not mounts.kind_of(fd).startswith(("nfs", "cifs", "smb", "fuse", "9p", "ceph"))
+        unsuited = ("nfs", "cifs", "smb", "fuse", "9p", "ceph")
+        return hasattr(os, "O_DIRECT") and not mounts.kind_of(fd).startswith(unsuited)
 
     def write_direct(self, fd: int, pages: memoryview, offset: int) -> None:
         """Whole pages, from aligned memory. They too are durable only after a sync."""
@@ -44,7 +60,7 @@ class Disk:
         os.ftruncate(fd, size)
 
     def sync(self, fd: int) -> None:
-        _sync(os.fdatasync, fd)
+        _sync(getattr(os, "fdatasync", _sync_on_a_mac), fd)
 
     def rename(self, source: Path, target: Path) -> None:
         source.rename(target)

@@ -11,8 +11,6 @@ import zlib
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from arfd.errors import ArfdError
 
 _MAGIC = b"arfdjnl1"
@@ -80,5 +78,5 @@ def pending(journal: bytes, fd: int) -> list[Patch]:
 def _fits(patch: Patch, found: bytes) -> bool:
     if found in (patch.old, patch.new):
         return True
-    now, old, new = (np.frombuffer(data, np.uint8) for data in (found, patch.old, patch.new))
-    return len(now) == len(new) and bool(((now == old) | (now == new)).all())
+    each = zip(found, patch.old, patch.new, strict=False)
+    return len(found) == len(patch.new) and all(now in (old, new) for now, old, new in each)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from arfd.errors import ArfdError
 from arfd.support import mounts
+from arfd.support.system import is_linux
 
 _TRIES = 5
 _HELD = (errno.EAGAIN, errno.EACCES, errno.EADDRINUSE)
@@ -51,6 +52,8 @@ def _try(fd: int, path: Path) -> socket.socket | None:
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise
+    if not is_linux():  # which alone has sockets with no file
+        raise ArfdError(f"{path} lies where files cannot be locked. Change it on a local disk.")
     holder = socket.socket(socket.AF_UNIX)
     try:
         holder.bind(f"\0arfd-{hashlib.sha256(os.fsencode(path.resolve())).hexdigest()}")

@@ -55,21 +55,38 @@ class Overlay:
         return self._position
 
     def readinto(self, buffer: memoryview) -> int:
-        view = memoryview(buffer).cast("B")
-        start, stop = self._position, self._position + len(view)
+        start, count = self._position, len(buffer)
+        self._position = stop = start + count
         try:
-            got = os.preadv(self.fd, [view], start)
+            got = os.preadv(self.fd, [buffer], start)
         except OSError as error:
             self.error, got = self.error or error, 0
-        view[got:] = bytes(len(view) - got)
+        if got == count and not self._starts:
+            return count
+        view = memoryview(buffer).cast("B")
+        view[got:] = bytes(count - got)
         for index in range(*self._touching(start, stop)):
             offset, data = self._starts[index], self._held[index]
             low, high = max(start, offset), min(stop, offset + len(data))
             view[low - start : high - start] = data[low - offset : high - offset]
-        self._position = stop
-        return len(view)
+        return count
 
     def read(self, count: int) -> bytes:
         buffer = memoryview(bytearray(count))
         self.readinto(buffer)
         return bytes(buffer)
+
+    def read_at(self, offset: int, count: int) -> bytes:
+        """Return bytes from any place, at less cost than `seek` and `read`."""
+        if self._starts or offset + count > self._on_disk():
+            self.seek(offset)
+            return self.read(count)
+        try:
+            return os.pread(self.fd, count, offset)
+        except OSError as error:
+            self.error = self.error or error
+            return b""
+
+    def _on_disk(self) -> int:
+        """Return how much of the file has been handed to the system."""
+        return self.size

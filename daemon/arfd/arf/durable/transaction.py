@@ -15,7 +15,7 @@ from pathlib import Path
 
 from arfd.arf.durable import journal
 from arfd.arf.durable.direct import PendingWrite
-from arfd.arf.durable.disk import DISK, Disk
+from arfd.arf.durable.disk import DISK, Disk, drop_cached
 from arfd.arf.durable.lock import FileBusy, lock
 from arfd.arf.durable.overlay import Overlay
 
@@ -37,8 +37,12 @@ def _leads_to(path: Path, fd: int) -> bool:
         return False
 
 
-def _present_path(fd: int) -> Path:
-    return Path(f"/proc/self/fd/{fd}").readlink()
+def _present_path(fd: int, opened_as: Path) -> Path:
+    """Return where an open file is now. Only Linux is asked, where a recording can be moved."""
+    try:
+        return Path(f"/proc/self/fd/{fd}").readlink()
+    except FileNotFoundError:
+        return opened_as
 
 
 def _has_data(path: Path) -> bool:
@@ -67,7 +71,8 @@ class JournalledFile(Overlay):
         self._witness = (0, b"")  # bytes that the last commit changed, and where
         try:
             self._lock = lock(fd, path)
-            if self.is_new and _has_data(self._path):
+            # Another program may have made it, or deleted it, while we waited for the lock.
+            if _has_data(self._path) if self.is_new else not _leads_to(self._path, fd):
                 raise FileBusy(path)
         except BaseException:
             self.fd = fd
@@ -121,7 +126,7 @@ class JournalledFile(Overlay):
             if not _leads_to(self._journal_path, self._journal_fd):
                 raise FileReplaced
             return None
-        present = _present_path(self.fd)
+        present = _present_path(self.fd, self._path)
         if not os.fstat(self.fd).st_nlink or present.name.startswith(_DELETED_BUT_OPEN):
             raise FileReplaced
         return present
@@ -165,6 +170,9 @@ class JournalledFile(Overlay):
         if self._position + len(buffer) > self._written:
             self._write_gathered()
         return super().readinto(buffer)
+
+    def _on_disk(self) -> int:
+        return self._written
 
     def write(self, buffer: memoryview) -> int:
         data, offset = memoryview(buffer), self._position
@@ -222,7 +230,7 @@ class JournalledFile(Overlay):
         if self.error:
             raise self.error
         self._disk.sync(self.fd)
-        os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        drop_cached(self.fd)
 
     def truncate(self, size: int) -> int:
         self.size = size
@@ -304,7 +312,7 @@ class JournalledFile(Overlay):
     def _settle(self) -> None:
         self._trim()
         self._disk.sync(self.fd)
-        for path in (self._journal_path, _present_path(self._journal_fd)):  # it may have moved
+        for path in (self._journal_path, _present_path(self._journal_fd, self._journal_path)):
             if _leads_to(path, self._journal_fd):
                 self._disk.remove(path)
                 self._disk.sync_folder(path.parent)

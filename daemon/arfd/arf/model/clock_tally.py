@@ -1,9 +1,15 @@
 """Counting the entries in which a command related two devices by the computer's clock alone."""
 
-from arfd.arf.model.dataset import Dataset
-from arfd.arf.model.entry import Entry
-from arfd.arf.model.times import AlignedBy
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from arfd.support.text import count
+
+if TYPE_CHECKING:  # a summary from the cache would spend most of its time importing numpy
+    from arfd.arf.model.dataset import Dataset
+    from arfd.arf.model.entry import Entry
+    from arfd.arf.model.times import AlignedBy
 
 _ERROR = "Times between devices can be 0.1 s off there."
 _UNPAIRED = (
@@ -29,7 +35,7 @@ class ClockTally:
             self._could_pair |= found == "clocks" and entry.clock.primary is not None
         return found
 
-    def merge(self, other: "ClockTally") -> None:
+    def merge(self, other: ClockTally) -> None:
         self._by_clocks |= other._by_clocks
         self._could_pair |= other._could_pair
 

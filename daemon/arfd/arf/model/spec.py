@@ -22,6 +22,10 @@ FILE_FORMAT = "arfd_format"  # the FORMAT of the arfd that wrote it
 COMMIT = "arfd_commit"  # lets a new writer tell whether the last commit happened
 NEWEST = "arfd_newest"  # the last entry recorded, so that finding it takes no search
 COPIED = "arfd_copied"  # of a copy: its source's mtime in ns, and its size if it was copied whole
+# While it is recorded: a random number for this opening of the file, and how many entries before
+# the newest the recorder has gone back at most, to add a late mark or the like.
+REACH = "arfd_reach"
+COPIED_OPENING = "arfd_copied_opening"  # of a copy: that random number, if it missed nothing
 
 # Attributes of a recorded entry
 OPEN = "arfd_open"  # while it is being recorded

@@ -13,6 +13,8 @@ from arfd.arf.model.layouts import TEXT
 _TEXT_BYTES = 16  # of the reference by which a file holds text of any length
 _SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
 
+StoredValue = bytes | tuple[bytes, ...]  # an attribute's bytes, or each of its texts
+
 
 @cache
 def _types(dtype: np.dtype[Any]) -> tuple[Any, Any]:
@@ -93,7 +95,7 @@ def dtype_of(encoded_type: bytes) -> np.dtype[Any]:
 
 
 @lru_cache(256)
-def _readable_as(encoded_type: bytes) -> tuple[np.dtype[Any], Any, int | None]:
+def readable_as(encoded_type: bytes) -> tuple[np.dtype[Any], Any, int | None]:
     """The type in numpy and in memory, and the bytes that one number or text takes in the file."""
     dtype, size = dtype_of(encoded_type), None
     if dtype.kind in "iufS":
@@ -114,7 +116,7 @@ def _read_attr(node: Any, name: bytes, unwrap: bool) -> Any:
     attr = h5py.h5a.open(node, name)
     stored = attr.get_type()
     try:
-        dtype, memory, size = _readable_as(stored.encode())
+        dtype, memory, size = readable_as(stored.encode())
         # h5py does not check that the array is large enough.
         if (shape := () if unwrap and _stored_bytes(attr) == size else attr.shape) is None:
             return None
@@ -132,16 +134,33 @@ def _read_attr(node: Any, name: bytes, unwrap: bool) -> Any:
 
 def read_exactly(node: Any, name: str) -> tuple[Any, Any]:
     """An attribute's value, unconverted where HDF5 allows, and the type that it is held in."""
-    attr = node.attrs.get_id(name)
-    dtype, memory = np.dtype(f"V{attr.get_type().get_size()}"), attr.get_type()
+    return _exact(node.attrs.get_id(name))
+
+
+def _exact(attr: Any) -> tuple[Any, Any]:
+    memory = attr.get_type()
+    dtype = np.dtype(f"V{memory.get_size()}")
     with suppress(TypeError, ValueError):  # a type that numpy lacks
-        if attr.dtype.hasobject:
-            dtype, memory = attr.dtype, h5py.h5t.py_create(attr.dtype)
-    if attr.shape is None:
+        if (readable := readable_as(memory.encode()))[0].hasobject:
+            dtype, memory, _ = readable
+    if (shape := attr.shape) is None:
         return None, memory
-    value = np.zeros(attr.shape, dtype)
+    value = np.zeros(shape, dtype)
     attr.read(value, mtype=memory)
     return value, memory
+
+
+def stored_attrs(node: Any) -> dict[str, StoredValue]:
+    """Return an h5py object's attributes in a form that shows any difference between values."""
+
+    def stored(value: Any) -> StoredValue:
+        if value is None or not value.dtype.hasobject:
+            return () if value is None else value.tobytes()
+        return tuple(v if isinstance(v, bytes) else repr(plain(v)).encode() for v in value.flat)
+
+    target = node["/"].id if isinstance(node, h5py.File) else node.id
+    names = _names(target, h5py.h5.INDEX_NAME)
+    return {key: stored(_exact(h5py.h5a.open(target, name))[0]) for key, name in names}
 
 
 def copy_attr(source: Any, target: Any, name: str) -> None:

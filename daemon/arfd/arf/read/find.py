@@ -1,40 +1,57 @@
 """The ARF files that a command was given, by name or by folder."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from arfd.errors import UsageError
+from arfd.errors import ArfdError, UsageError, from_os_error
 from arfd.support.text import natural_order
 
+Skip = Callable[[ArfdError], object]  # is told of a folder that is left out
 
-def arf_files(paths: Iterable[Path], missing_ok: bool = False) -> list[Path]:
-    """Each once. A folder gives those in it and below it, in the order of their names."""
+
+def arf_files(
+    paths: Iterable[Path], skip: Skip | None = None, missing_ok: bool = False
+) -> list[Path]:
+    """Return each file once. A folder gives those in it and below it, in the order of their names.
+
+    A folder that cannot be read, or has no ARF file, is an error. With `skip`, it is only left out,
+    as long as some file is found.
+    """
     found: dict[Path, Path] = {}
+    problems: list[ArfdError] = []
     for path in paths:
-        if path.suffix == ".journal" and not path.is_dir():  # a shell's pattern brings these along
+        if path.suffix == ".journal" and not _is_folder(path):  # a shell's pattern brings these
             continue
         if not (missing_ok or path.exists()):
             raise UsageError(f"There is no file or folder {path}.")
-        files = _below(path) if path.is_dir() else [path]
-        if not files:
-            raise UsageError(f"There are no .arf files in {path}.")
-        for file in files:
+        for file in _below(path, problems) if _is_folder(path) else [path]:
             found.setdefault(file.resolve(), file)
+    if problems and not (skip and found):
+        raise problems[0]
     if not found:
         raise UsageError("A journal is no recording. Name the ARF file beside it.")
+    for problem in problems:
+        assert skip
+        skip(problem)
     return list(found.values())
 
 
-def _below(folder: Path) -> list[Path]:
-    def refuse(error: OSError) -> None:
-        if Path(error.filename).name != "lost+found":
-            raise error
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path)  # noqa: PTH112 (pathlib's raises where it may not look)
 
-    found, seen = [], set()
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+
+def _below(folder: Path, problems: list[ArfdError]) -> list[Path]:
+    def note(error: OSError) -> None:
+        if Path(error.filename).name != "lost+found":
+            problems.append(ArfdError(f"Cannot read the folder {from_os_error(error)}"))
+
+    found, seen, earlier = [], set(), len(problems)
+    for parent, folders, names in os.walk(folder, onerror=note, followlinks=True):
         seen.add(Path(parent).resolve())
         folders[:] = [n for n in folders if n[0] != "." and Path(parent, n).resolve() not in seen]
         found += [Path(parent, n) for n in names if n[0] != "." and n.lower().endswith(".arf")]
+    if not found and len(problems) == earlier:
+        problems.append(UsageError(f"There are no .arf files in {folder}."))
     # By stem, so that a day's file comes before its `-2`.
     return sorted(found, key=lambda path: (path.parent, natural_order(path.stem)))

@@ -3,15 +3,19 @@
 All of it works on HDF5's identifiers, since h5py's objects cost several times the reading.
 """
 
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
 from arfd.arf.model import arfx_oephys, spec, sync
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
-from arfd.arf.read.attrs import dtype_of, read_attrs, read_simple_attrs
+from arfd.arf.read.attrs import dtype_of, read_attrs, read_simple_attrs, readable_as
+from arfd.arf.read.headers import Headers
 
 # Of a dataset, enough to tell its kind, its times and whose events it holds.
 _BRIEF = {"sampling_rate", "datatype", "units", "offset", spec.MEASURED_RATE, spec.DEVICE}
@@ -51,17 +55,48 @@ def _names(group: Any, index: int, most: int | None = None) -> list[str]:
 
 def describe(name: str, group: Any, brief: bool = False) -> Entry:
     """A `brief` one is for a listing. It lacks calibration, detectors' settings and origins."""
-    datasets, pairs = {}, {}
-    for key in stored_names(group):
-        if isinstance(node := _member(group, key.encode()), h5py.h5d.DatasetID):
-            dtype = dtype_of(node.get_type().encode())
-            attrs = read_simple_attrs(node, _BRIEF) if brief else read_attrs(node)
-            if sync.is_sync(dataset := Dataset(key, node.shape or (), dtype, attrs)):
-                rows = h5py.Dataset(node)[:]
-                pairs[key.removeprefix(spec.SYNC_PREFIX)] = sync.sync_pairs(dataset, rows)
-            else:
-                datasets[key] = dataset
+    datasets = (_dataset(group, key, brief) for key in stored_names(group))
     attrs = read_attrs(group, _is_listed) if brief else read_attrs(group)
+    return _entry(name, attrs, datasets, lambda: group)
+
+
+def describe_stored(name: str, root: Any, headers: Headers, brief: bool = False) -> Entry:
+    """Return what `describe` does or more, by the shortcut through the headers where it can."""
+    path = name.encode()
+
+    def group() -> Any:
+        return h5py.h5g.open(root.id, path)
+
+    def dataset(key: str, address: int | None) -> Dataset | None:
+        if (found := headers.read(b"%s/%s" % (path, key.encode()), address)) is None:
+            return _dataset(group(), key, brief)
+        if found.dtype is None:
+            return None
+        return Dataset(key, found.shape or (), found.dtype, found.attrs())
+
+    if (header := headers.read(path)) is None:
+        return describe(name, group(), brief)
+    links = dict.fromkeys(stored_names(group())) if header.links is None else header.links
+    return _entry(name, header.attrs(), (dataset(*link) for link in links.items()), group)
+
+
+def _dataset(group: Any, name: str, brief: bool) -> Dataset | None:
+    if not isinstance(node := _member(group, name.encode()), h5py.h5d.DatasetID):
+        return None
+    attrs = read_simple_attrs(node, _BRIEF) if brief else read_attrs(node)
+    return Dataset(name, node.shape or (), dtype_of(node.get_type().encode()), attrs)
+
+
+def _entry(
+    name: str, attrs: dict[str, Any], members: Iterable[Dataset | None], group: Callable[[], Any]
+) -> Entry:
+    datasets, pairs = {}, {}
+    for dataset in filter(None, members):
+        if sync.is_sync(dataset):
+            rows = read_slice(h5py.h5d.open(group(), dataset.name.encode()))
+            pairs[dataset.name.removeprefix(spec.SYNC_PREFIX)] = sync.sync_pairs(dataset, rows)
+        else:
+            datasets[dataset.name] = dataset
     if arfx_oephys.is_converted(attrs):
         datasets = arfx_oephys.corrected(attrs, datasets)
     return Entry(name, attrs, datasets, pairs)
@@ -76,6 +111,23 @@ def _member(group: Any, name: bytes) -> Any:
         return h5py.h5d.open(group, name)  # quicker, and nearly always right
     except (KeyError, ValueError):
         return h5py.h5o.open(group, name)
+
+
+def read_slice(dataset: Any, start: int = 0, stop: int | None = None) -> NDArray[Any]:
+    """Return rows of a dataset as h5py's `[start:stop]` does."""
+    space = dataset.get_space()
+    if not (shape := space.shape):
+        raise ValueError("a dataset that should have rows is no array")
+    dtype, memory, _ = readable_as(dataset.get_type().encode())
+    start, stop, _ = slice(start, stop).indices(shape[0])
+    wanted = (max(stop - start, 0), *shape[1:])
+    rows = np.zeros(wanted, dtype)
+    if rows.size and wanted == shape:
+        dataset.read(space, space, rows, memory)
+    elif rows.size:
+        space.select_hyperslab((start, *[0] * len(shape[1:])), wanted)
+        dataset.read(h5py.h5s.create_simple(wanted), space, rows, memory)
+    return rows
 
 
 def lacking_filters(dataset: Any) -> list[int]:

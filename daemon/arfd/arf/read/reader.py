@@ -10,6 +10,7 @@ repeated if a commit came during it.
 
 import errno
 import os
+import re
 import time
 from collections.abc import Callable, Collection
 from enum import Enum, auto
@@ -28,17 +29,26 @@ from arfd.arf.isolate import blame
 from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.attrs import plain, read_attrs
+from arfd.arf.read.headers import Headers
 from arfd.arf.read.identify import is_entry, why_not_arf
-from arfd.arf.read.members import describe, first_names, lacking_filters, stored_names
+from arfd.arf.read.members import (
+    describe_stored,
+    first_names,
+    lacking_filters,
+    read_slice,
+    stored_names,
+)
 from arfd.errors import ArfdError, UsageError, escaped, suggest
 
 T = TypeVar("T")
 
 HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, MemoryError)
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_RECORDED = re.compile(r".*_[0-9]{6,}")
 _TRIES = 100
 _INDEX_STEP = 32  # names
 _GROWING_ROWS = 1 << 20
+_CACHE_BYTES = 1 << 19
 
 
 def explain(path: Path, head: bytes, error: BaseException) -> ArfdError:
@@ -52,6 +62,17 @@ def explain(path: Path, head: bytes, error: BaseException) -> ArfdError:
 def require_arf(path: Path, root: Any) -> None:
     if cause := why_not_arf(root):
         raise NotArf(f"{path} is HDF5 but not ARF: {cause}. Choose another file.")
+
+
+def limit_cache(file: Any, size: int) -> None:
+    """Fix the size of HDF5's metadata cache, which takes some twenty times that much memory.
+
+    Left alone it fills up with entries that are done with, which also slows every flush.
+    """
+    cache = file.id.get_mdc_config()
+    cache.min_size = cache.max_size = cache.initial_size = size
+    cache.set_initial_size = True
+    file.id.set_mdc_config(cache)
 
 
 def sniff(path: Path) -> None:
@@ -76,7 +97,7 @@ def _refused(path: Path, error: OSError) -> Unreadable:
     return Unreadable(f"Cannot read {path}: {error.strerror}.{hint * locked}")
 
 
-class _RootKind(Enum):
+class RootKind(Enum):
     ENTRY = auto()
     OPEN_ENTRY = auto()
     DATASET = auto()
@@ -120,57 +141,58 @@ class ArfReader:
         """Of entries and all else, which is much quicker than telling them apart."""
         return self.visit(lambda root: stored_names(_group(root, "/")), within_commit=True)
 
-    def _list(self) -> dict[str, _RootKind]:
+    def _list(self) -> dict[str, RootKind]:
         names = self.root_names()
-        found: dict[str, _RootKind] = {}
+        found: dict[str, RootKind] = {}
         for first in range(0, len(names), _INDEX_STEP):
             step = partial(self._sort, names[first : first + _INDEX_STEP])
             found |= self.visit(step, within_commit=True)
         return found
 
-    def _sort(self, names: list[str], root: Any) -> dict[str, _RootKind]:
+    def _sort(self, names: list[str], root: Any) -> dict[str, RootKind]:
         found, top = {}, root.id
         for name in names:
             if self.unfinished and not top.links.exists(name.encode()):
                 continue  # it was open, and has ended empty
             node = h5py.h5o.open(top, name.encode())
             if not isinstance(node, h5py.h5g.GroupID):
-                found[name] = _RootKind.DATASET
+                found[name] = RootKind.DATASET
             elif self.unfinished and h5py.h5a.exists(node, spec.OPEN.encode()):
-                found[name] = _RootKind.OPEN_ENTRY
+                found[name] = RootKind.OPEN_ENTRY
             else:
-                found[name] = _RootKind.ENTRY if is_entry(node) else _RootKind.GROUP
+                found[name] = RootKind.ENTRY if is_entry(node) else RootKind.GROUP
         return found
 
-    def _named(self, kind: _RootKind) -> list[str]:
+    def _named(self, kind: RootKind) -> list[str]:
         if self._listed is None:
             self._listed = self._list()
         return [name for name, each in self._listed.items() if each is kind]
 
     @cached_property
     def entry_names(self) -> list[str]:
-        return self._named(_RootKind.ENTRY)
+        return self._named(RootKind.ENTRY)
 
     @cached_property
     def open_entries(self) -> list[str]:
-        return self._named(_RootKind.OPEN_ENTRY)
+        return self._named(RootKind.OPEN_ENTRY) if self._listed or self.unfinished else []
 
     @cached_property
     def root_datasets(self) -> list[str]:
-        return self._named(_RootKind.DATASET)
+        return self._named(RootKind.DATASET)
 
     @cached_property
     def other_groups(self) -> list[str]:
         """A program's own additions, which ARF allows."""
-        return self._named(_RootKind.GROUP)
+        return self._named(RootKind.GROUP)
 
-    def _kind(self, name: str) -> _RootKind | None:
+    def kind(self, name: str) -> RootKind | None:
+        """Return what the root has under that name, or None if it is nothing or only a link."""
         if self._listed is not None:
             return self._listed.get(name)
         if name in ("", ".") or "/" in name or not name.isprintable():
             return self._list().get(name)  # HDF5 would take it for a path
 
-        def look(root: Any) -> _RootKind | None:
+        def look(root: Any) -> RootKind | None:
             links, key = root.id.links, name.encode()
             is_own = links.exists(key) and links.get_info(key).type == h5py.h5l.TYPE_HARD
             return self._sort([name], root).get(name) if is_own else None
@@ -206,6 +228,8 @@ class ArfReader:
         except OSError as error:
             raise _refused(self.path, error) from None
         self._file = h5py.File(self._view, "r")
+        limit_cache(self._file, _CACHE_BYTES)
+        self.headers = Headers(self._file, self._view)  # for use within `visit`
 
     def _shut(self) -> None:
         self._dataset = ("", None)
@@ -243,10 +267,19 @@ class ArfReader:
 
     def has_entry(self, name: str) -> bool:
         """A closed one."""
-        return self._kind(name) is _RootKind.ENTRY
+        return self.kind(name) is RootKind.ENTRY
 
     def has_open_entry(self, name: str) -> bool:
-        return self._kind(name) is _RootKind.OPEN_ENTRY
+        return self.kind(name) is RootKind.OPEN_ENTRY
+
+    def likely_entries(self) -> list[str]:
+        """Return `entry_names` without opening thousands of them.
+
+        A name such as arfd gives is taken for an entry's, even if that entry is open.
+        """
+        return [
+            name for name in self.root_names() if _RECORDED.fullmatch(name) or self.has_entry(name)
+        ]
 
     def first_entry(self) -> str | None:
         """The first of `entry_names`, mostly without listing them."""
@@ -258,20 +291,24 @@ class ArfReader:
         return next(early, None) or next(filter(self.has_entry, self.root_names()), None)
 
     def entry(self, name: str, allow_open: bool = False, brief: bool = False) -> Entry:
-        kind = self._kind(name)
-        is_open = allow_open and kind is _RootKind.OPEN_ENTRY
+        kind = self.kind(name)
+        is_open = allow_open and kind is RootKind.OPEN_ENTRY
         if is_open:
             self._growing.add(name)
-        elif kind is not _RootKind.ENTRY:
+        elif kind is not RootKind.ENTRY:
             hint = suggest(name, self.entry_names)
             raise UsageError(f'{self.path} has no closed entry "{escaped(name)}". {hint}')
-        return self.visit(lambda root: describe(name, _group(root, name), brief), is_open)
+        return self.visit(lambda root: describe_stored(name, root, self.headers, brief), is_open)
 
     def entry_attrs(self, name: str, keys: Collection[str]) -> Entry:
         """With those attributes and no dataset, which is far quicker to read."""
-        return Entry(
-            name, self.visit(lambda root: read_attrs(_group(root, name), keys.__contains__)), {}
-        )
+
+        def read(root: Any) -> dict[str, Any]:
+            if header := self.headers.read(name.encode()):
+                return {key: value for key, value in header.attrs().items() if key in keys}
+            return read_attrs(_group(root, name), keys.__contains__)
+
+        return Entry(name, self.visit(read), {})
 
     def require_finished(self) -> None:
         """Before a command changes the file."""
@@ -292,14 +329,14 @@ class ArfReader:
 
         def node(root: Any) -> Any:
             if self._dataset[0] != path:
-                self._dataset = (path, self._own(root[path]))
+                self._dataset = (path, self._own(path, h5py.h5d.open(root.id, path.encode())))
             return self._dataset[1]
 
         def rows(start: int, stop: int | None, root: Any) -> NDArray[Any]:
             try:
-                found: NDArray[Any] = node(root)[start:stop]
+                found = read_slice(node(root), start, stop)
             except OSError:
-                if not (lacking := lacking_filters(node(root).id)):
+                if not (lacking := lacking_filters(node(root))):
                     raise
                 raise Damaged(
                     f'{self.path}: "{path}" is compressed with HDF5 filter {lacking[0]}, which is '
@@ -310,30 +347,32 @@ class ArfReader:
         if entry not in self._growing:
             return self.visit(partial(rows, start, stop))
         # A commit moves an open entry's chunks in their index, where a missing one reads as zeros.
-        length = self.visit(lambda root: len(node(root)), within_commit=True)
+        length = self.visit(lambda root: node(root).shape[0], within_commit=True)
         start, stop, _ = slice(start, stop).indices(length)
         firsts = range(start, max(stop, start + 1), _GROWING_ROWS)
         steps = (partial(rows, at, min(at + _GROWING_ROWS, stop)) for at in firsts)
         return np.concatenate([self.visit(step, within_commit=True) for step in steps])
 
-    def _own(self, dataset: Any) -> Any:
+    def _own(self, path: str, dataset: Any) -> Any:
         """Through a file object, HDF5 reads a virtual dataset's other files as zeros."""
-        if dataset.is_virtual and any(each.file_name != "." for each in dataset.virtual_sources()):
+        plist = dataset.get_create_plist()
+        sources = plist.get_virtual_count() if plist.get_layout() == h5py.h5d.VIRTUAL else 0
+        if any(plist.get_virtual_filename(index) != "." for index in range(sources)):
             raise Damaged(
-                f'{self.path}: "{dataset.name}" is a virtual dataset, with its values in other '
+                f'{self.path}: "/{path}" is a virtual dataset, with its values in other '
                 "files. Store them in this one."
             )
         return dataset
 
     def table(self, name: str) -> list[dict[str, Any]]:
         """The rows of a root table such as `arfd_gaps`; none if the file lacks it."""
-        if self._kind(name) is not _RootKind.DATASET:
+        if self.kind(name) is not RootKind.DATASET:
             return []
         return table_rows(self.read("", name))
 
     def table_array(self, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
         """The same as stored, which is quicker. `dtype` serves if the file lacks it."""
-        return self.read("", name) if self._kind(name) is _RootKind.DATASET else np.zeros(0, dtype)
+        return self.read("", name) if self.kind(name) is RootKind.DATASET else np.zeros(0, dtype)
 
     def close(self) -> None:
         self._shut()

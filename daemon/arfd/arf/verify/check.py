@@ -1,6 +1,7 @@
 """Holding a file against the ARF 2.1 specification, and against its own checksums."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,25 +11,43 @@ import h5py
 from arfd.arf.errors import CLOSE_IT, Damaged
 from arfd.arf.model import arfx_oephys, spec
 from arfd.arf.model.entry import Entry
+from arfd.arf.parallel import each_part
 from arfd.arf.read.identify import is_entry
+from arfd.arf.read.members import describe
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.verify.rules import entry_problems
 from arfd.support.progress import Progress, unshown
 from arfd.support.text import count
 
 _BLOCK_BYTES = 1 << 24
+_BATCH_ENTRIES = 200
 
 
-def check_file(path: Path, progress: Progress = unshown) -> tuple[list[str], str]:
-    """The problems, and a summary."""
-    converted: list[float | None] = []
+@dataclass
+class _Findings:
+    """Of one entry."""
 
-    def note(entry: Entry) -> None:
-        if arfx_oephys.is_converted(entry.attrs):
-            converted.append(entry.timestamp)
+    name: str
+    problems: list[str] = field(default_factory=list)
+    uuid: str | None = None
+    addresses: dict[str, int] = field(default_factory=dict)  # of what several links lead to
+    converted: list[float | None] = field(default_factory=list)  # its time, if from arfx-oephys
 
+
+def check_file(
+    path: Path, progress: Progress = unshown, processes: int = 1
+) -> tuple[list[str], str]:
+    """Return the file's problems, and a summary.
+
+    A problem is a departure from the specification, or a dataset that cannot be read whole.
+    """
     with ArfReader(path) as arf:
-        found, closed = list(problems(arf, progress, note)), len(arf.entry_names)
+        found, converted, closed = list(_root_problems(arf)), [], len(arf.entry_names)
+        owners: dict[int, str] = {}
+        uuids: dict[str, str] = {}
+        for entry in _examine_all(arf, progress, processes):
+            found += [*entry.problems, *_repeats(entry, owners, uuids)]
+            converted += entry.converted
         if not arf.unfinished:
             return found, count(closed, "entry", "entries") + _about_converter(converted)
         number = len(arf.open_entries)
@@ -50,44 +69,60 @@ def _about_converter(times: list[float | None]) -> str:
     return text
 
 
-def problems(
-    arf: ArfReader, progress: Progress = unshown, on_entry: Callable[[Entry], None] = lambda _: None
-) -> Iterator[str]:
-    """Every departure from the specification, and every dataset that cannot be read whole."""
-
-    def show(entries: float, weight: float, share: float) -> None:
-        progress(f"Checking {arf.path.name}", entries + weight * share, len(arf.entry_names))
-
+def _root_problems(arf: ArfReader) -> Iterator[str]:
     version = arf.attrs.get("arf_version")
     if version is not None and str(version).partition(".")[0] != "2":
         yield f"/: arf_version is {version}, not 2.x"
     yield from arf.visit(partial(_link_problems, ""), within_commit=True)
     for name in arf.root_datasets:
-        yield from _unreadable(arf, "", name, partial(show, 0, 0))
-    owners: dict[int, str] = {}
-    uuids: dict[str, str] = {}
-    for done, name in enumerate(arf.entry_names):
-        show(done, 0, 0)
-        try:
-            on_entry(entry := arf.entry(name))
-            found = arf.visit(partial(entry_problems, entry))
-            found += arf.visit(partial(_link_problems, name))
-            addresses = arf.visit(partial(_addresses, entry))
-        except Damaged as error:
-            yield f"{name}: {error}"
-            continue
+        yield from _unreadable(arf, "", name, lambda _: None)
+
+
+def _examine_all(arf: ArfReader, progress: Progress, processes: int) -> Iterator[_Findings]:
+    names, stage = arf.entry_names, f"Checking {arf.path.name}"
+    size = max(min(len(names) // (4 * processes), _BATCH_ENTRIES), 1)
+    batches = [names[first : first + size] for first in range(0, len(names), size)]
+
+    def examine(batch: list[str], _: Path, tell: Progress) -> list[_Findings]:
+        def show(done: int, share: float) -> None:
+            tell(stage, done + share, len(batch))
+
+        return [_examine(arf, name, partial(show, done)) for done, name in enumerate(batch)]
+
+    for found in each_part(examine, batches, arf.path, progress, processes):
         yield from found
-        for path, address in addresses.items():
-            owner = owners.setdefault(address, path)
-            if owner.split("/")[0] != name:
-                yield f"{path}: is also linked as {owner}"
-        if entry.uuid and name not in addresses:
-            first = uuids.setdefault(entry.uuid.lower(), name)
-            if first != name:
-                yield f"{name}: has the same uuid as {first}"
-        for index, dataset in enumerate(entry.datasets):
-            weight = 1 / len(entry.datasets)
-            yield from _unreadable(arf, name, dataset, partial(show, done + index * weight, weight))
+
+
+def _examine(arf: ArfReader, name: str, show: Callable[[float], None]) -> _Findings:
+    """Read all of an entry through HDF5, with no shortcut, as another program would."""
+    try:
+        entry = arf.visit(lambda root: describe(name, root[name].id))
+        found = _Findings(name, arf.visit(partial(entry_problems, entry)), entry.uuid)
+        found.problems += arf.visit(partial(_link_problems, name))
+        found.addresses = arf.visit(partial(_addresses, entry))
+    except Damaged as error:
+        return _Findings(name, [f"{name}: {error}"])
+    if arfx_oephys.is_converted(entry.attrs):
+        found.converted.append(entry.timestamp)
+
+    def show_dataset(done: int, share: float) -> None:
+        show((done + share) / len(entry.datasets))
+
+    for done, dataset in enumerate(entry.datasets):
+        found.problems += _unreadable(arf, name, dataset, partial(show_dataset, done))
+    return found
+
+
+def _repeats(entry: _Findings, owners: dict[int, str], uuids: dict[str, str]) -> Iterator[str]:
+    """Yield what the entry shares with an earlier one, and add its own to those of the earlier."""
+    for path, address in entry.addresses.items():
+        owner = owners.setdefault(address, path)
+        if owner.split("/")[0] != entry.name:
+            yield f"{path}: is also linked as {owner}"
+    if entry.uuid and entry.name not in entry.addresses:
+        first = uuids.setdefault(entry.uuid.lower(), entry.name)
+        if first != entry.name:
+            yield f"{entry.name}: has the same uuid as {first}"
 
 
 def _addresses(entry: Entry, root: Any) -> dict[str, int]:

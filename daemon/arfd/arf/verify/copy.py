@@ -20,18 +20,27 @@ from arfd.arf.durable.transaction import JournalledFile
 from arfd.arf.errors import Damaged, NotArf
 from arfd.arf.isolate import blame
 from arfd.arf.model import spec
-from arfd.arf.read.attrs import copy_attr
+from arfd.arf.read.attrs import copy_attr, plain, stored_attrs
+from arfd.arf.read.headers import Headers
 from arfd.arf.read.members import describe
-from arfd.arf.read.reader import HDF5_ERRORS, ArfReader
-from arfd.arf.verify.fingerprint import Item, Outline, attr_digests, link_at, outline
+from arfd.arf.read.reader import HDF5_ERRORS, ArfReader, RootKind, limit_cache
+from arfd.arf.verify.fingerprint import (
+    GROUP,
+    Item,
+    Outline,
+    link_at,
+    outline,
+    root_attrs,
+    root_links,
+)
 from arfd.arf.verify.rules import dataset_problems
+from arfd.arf.write.growing import UTF8_NAMES
 from arfd.errors import ArfdError
 
-_NOT_COPIED = (spec.COPIED, spec.COMMIT)
 _ONLY_GROW = {spec.GAPS, spec.LOG, spec.LISTENED}
 _ONLY_GROW |= {name for name, kind in spec.EVENT_KINDS.items() if kind.only_grows}
 _IDENTITY = ("uuid", "timestamp")
-_BLOCK_BYTES = 1 << 24
+_BLOCK_BYTES, _CACHE_BYTES = 1 << 22, 1 << 19
 _ROUNDS = 5  # a live file can change between the copying and the reading back
 
 
@@ -52,12 +61,12 @@ def copy_file(source: Path, target: Path) -> Copied:
 
 
 def _copy(source: Path, before: os.stat_result, target: Path) -> Copied:
-    with ArfReader(source) as arf:
+    with ArfReader(source, lazily=True) as arf:
         since_ns = 0
         if target.exists() and target.stat().st_size:
             since_ns, is_current = _inspect(arf, before, target)
             if is_current:
-                return Copied(unchanged=len(arf.entry_names))
+                return Copied(unchanged=len(arf.likely_entries()))
         elif not arf.unfinished:
             with suppress(Damaged):  # then what can be saved is copied by objects
                 return _clone(arf, before, target)
@@ -66,13 +75,15 @@ def _copy(source: Path, before: os.stat_result, target: Path) -> Copied:
             copied = update.run()
             with _opened(raw) as root:
                 _mark(root, before, is_whole=not (arf.unfinished or copied.failures))
+                if not copied.failures and (opening := _reach(arf)[0]):
+                    root.attrs.modify(spec.COPIED_OPENING, opening)
         return copied
 
 
 def _inspect(arf: ArfReader, source: os.stat_result, target: Path) -> tuple[int, bool]:
     """When the copy's source was last changed, and whether nothing has happened since."""
     try:
-        with ArfReader(target) as old:
+        with ArfReader(target, lazily=True) as old:
             match old.attrs.get(spec.COPIED):
                 case [int() as since_ns, int() as size] if not old.open_entries:
                     pass
@@ -88,9 +99,8 @@ def _inspect(arf: ArfReader, source: os.stat_result, target: Path) -> tuple[int,
             is_current = (
                 (since_ns, size) == (source.st_mtime_ns, source.st_size)
                 and not (arf.unfinished or old.unfinished)
-                and arf.entry_names == old.entry_names
-                and all(arf.entry(n).uuid == old.entry(n).uuid for n in arf.entry_names[:1])
-                and all(arf.entry(n).uuid for n in arf.entry_names[:1])
+                and arf.visit(root_links) == old.visit(root_links)
+                and _begin_alike(arf, old)
             )
     except NotArf:
         raise _refusal(arf, target, "is not an ARF file") from None
@@ -100,6 +110,22 @@ def _inspect(arf: ArfReader, source: os.stat_result, target: Path) -> tuple[int,
         with _transaction(target, source) as raw, _opened(raw):
             pass
     return since_ns, is_current
+
+
+def _begin_alike(arf: ArfReader, old: ArfReader) -> bool:
+    """Return whether the first entry, if there is one, has a UUID and the same one in both."""
+    if (first := arf.first_entry()) is None:
+        return True
+    uuid = arf.entry(first).uuid
+    return bool(uuid) and old.has_entry(first) and uuid == old.entry(first).uuid
+
+
+def _reach(arf: ArfReader) -> tuple[int, int]:
+    """Return the two numbers of spec.REACH, or zeros unless a recorder has the file open."""
+    match arf.attrs.get(spec.REACH):
+        case [int() as opening, int() as reach] if arf.unfinished:
+            return opening, reach
+    return 0, 0
 
 
 def _refusal(arf: ArfReader, target: Path, fault: str) -> ArfdError:
@@ -130,14 +156,20 @@ def _transaction(target: Path, source: os.stat_result) -> Iterator[JournalledFil
 def _opened(raw: JournalledFile) -> Any:
     libver = ("v108", "latest")
     if raw.size:
-        return h5py.File(raw, "r+", libver=libver)
-    return h5py.File(raw, "w", libver=libver, track_order=True)
+        root = h5py.File(raw, "r+", libver=libver)
+    else:
+        root = h5py.File(raw, "w", libver=libver, track_order=True)
+    limit_cache(root, _CACHE_BYTES)
+    return root
 
 
 def _mark(root: Any, source: os.stat_result, is_whole: bool) -> None:
     root.attrs.modify(
         spec.COPIED, np.array([source.st_mtime_ns, source.st_size if is_whole else -1])
     )
+    for key, nothing in ((spec.REACH, [0, 0]), (spec.COPIED_OPENING, 0)):
+        if key in root.attrs:
+            root.attrs.modify(key, nothing)
     if spec.COMMIT in root.attrs:  # so that no recorder takes the copy for the file that it wrote
         root.attrs.modify(spec.COMMIT, 0)
 
@@ -151,8 +183,8 @@ def _blocks(path: Path) -> Iterator[bytes]:
 
 
 def _clone(arf: ArfReader, before: os.stat_result, target: Path) -> Copied:
-    for name in (*arf.root_datasets, *arf.other_groups, *arf.entry_names):
-        arf.visit(partial(outline, path=name, read_samples=True))
+    for name in arf.root_names():
+        _outline_of(arf, name, read_samples=True)
     with _transaction(target, before) as raw:
         if not raw.is_new:
             raise _refusal(arf, target, "has just been made by another program")
@@ -167,26 +199,36 @@ def _clone(arf: ArfReader, before: os.stat_result, target: Path) -> Copied:
             raise Damaged(f"{arf.path} changed meanwhile.")
         with _opened(raw) as root:
             _mark(root, before, is_whole=True)
-    return Copied(new=len(arf.entry_names))
+    return Copied(new=len(arf.likely_entries()))
+
+
+def _outline_of(arf: ArfReader, path: str, read_samples: bool) -> Outline:
+    def read(root: Any) -> Outline:
+        # A live file's headers can be ahead of HDF5's view of it, and that view is what is copied.
+        headers = None if read_samples and arf.unfinished else arf.headers
+        return outline(root, path, read_samples, headers)
+
+    return arf.visit(read)
 
 
 class _Update:
     def __init__(self, arf: ArfReader, raw: JournalledFile, target: Path, is_older: bool) -> None:
         self._arf, self._raw, self._target, self._is_older = arf, raw, target, is_older
-        self._entries = set(arf.entry_names)
-        self._copied = Copied(open_entries=arf.open_entries)
+        self._entries: set[str] = set()
+        self._known: dict[str, int] = {}  # by path, what should read back from the copy
+        self._copied = Copied()
 
     def run(self) -> Copied:
         arf, copied = self._arf, self._copied
-        links = arf.visit(_links, within_commit=True)
-        names = [*arf.root_datasets, *arf.other_groups, *arf.entry_names, *links]
         with _opened(self._raw) as root:
             blame(self._target)
-            had = set(root)
-            if missing := sorted(had - set(names)):
+            had, headers = set(map(plain, root_links(root))), Headers(root, self._raw)
+            settled = self._settled(root, had)
+            names = self._names(settled)
+            if missing := sorted(had - settled - set(names)):
                 raise self._refuse(f'has "{missing[0]}", which its source lacks')
             # Whatever can refuse the source comes before the long work.
-            todo = {name: self._changes(root, name) if name in had else [name] for name in names}
+            todo = {n: self._changes(root, headers, n) if n in had else [n] for n in names}
             arf.visit(partial(_copy_root_attrs, root))
         pending = [path for paths in todo.values() for path in paths or ()]
         for _ in range(_ROUNDS):
@@ -198,7 +240,29 @@ class _Update:
         copied.new = sum(name not in had for name in done)
         copied.unchanged = sum(not todo[name] for name in done)
         copied.updated = len(done) - copied.new - copied.unchanged
+        copied.unchanged += len(settled)
         return copied
+
+    def _settled(self, root: Any, had: set[str]) -> set[str]:
+        """Return the entries of a live file that cannot have changed since the last copy."""
+        opening, reach = _reach(self._arf)
+        if not opening or opening != root.attrs.get(spec.COPIED_OPENING) or self._is_older:
+            return set()
+        copied = [name for name in self._arf.likely_entries() if name in had]
+        return set(copied[: max(len(copied) - reach - 1, 0)])
+
+    def _names(self, settled: set[str]) -> list[str]:
+        """Return the other names at the source's root, less its open entries, which are noted."""
+        arf, names = self._arf, []
+        for name in (name for name in arf.root_names() if name not in settled):
+            if (kind := arf.kind(name)) is RootKind.OPEN_ENTRY:
+                self._copied.open_entries.append(name)
+            elif kind:  # else it was open, and has ended empty
+                names.append(name)
+                if kind is RootKind.ENTRY:
+                    self._entries.add(name)
+        links = arf.visit(root_links, within_commit=True)
+        return [*names, *(name.decode() for name, is_hard in links.items() if not is_hard)]
 
     def _refuse(self, fault: str) -> ArfdError:
         return _refusal(self._arf, self._target, f"{fault}: it is newer, or a different recording")
@@ -211,17 +275,21 @@ class _Update:
 
     def _source(self, path: str, read_samples: bool) -> Outline | None:
         try:
-            return self._arf.visit(partial(outline, path=path, read_samples=read_samples))
+            return _outline_of(self._arf, path, read_samples)
         except Damaged as error:
             self._copied.failures.append(f'Left out "{path}": {error}')
             return None
 
-    def _changes(self, root: Any, name: str) -> list[str] | None:
-        """The paths to copy again, with a final slash for a group's attributes alone."""
+    def _read_summary(self, path: str) -> int | None:
+        found = self._source(path, read_samples=True)
+        return _summary(found) if found else None
+
+    def _changes(self, root: Any, headers: Headers, name: str) -> list[str] | None:
+        """The paths to copy again, with a final slash for the attributes alone."""
         blame(self._target)
-        old = outline(root, name, read_samples=False)
+        old = outline(root, name, False, headers)
         if read_samples := "uuid" not in old[name].attrs:  # only they can tell recordings apart
-            old = outline(root, name, read_samples)
+            old = outline(root, name, True, headers)
         if (new := self._source(name, read_samples)) is None:
             return None
         for path, item in old.items():
@@ -229,11 +297,17 @@ class _Update:
                 raise self._refuse(f'has "{path}", which its source lacks in whole or part')
             if self._is_older and item != new[path]:
                 raise self._refuse(f'has a later "{path}"')
-        if old != new and (fault := self._new_fault(root, name)):
+        is_altered = any(item != new[path] for path, item in old.items() if path != name)
+        if is_altered and (fault := self._new_fault(root, name)):
             self._copied.failures.append(f'Left out "{name}": {self._arf.path}: {fault}.')
             return None
+        if not self._arf.unfinished:  # these need not be read again, since nothing changes them
+            added = (
+                p for p, item in new.items() if p not in old and item.length and not item.is_samples
+            )
+            self._known |= {path: _summary({path: new[path]}) for path in added}
         return [
-            path + "/" * (path in old and item.content == "group")
+            path + "/" * (path in old and _keeps_content(old[path], item))
             for path, item in new.items()
             if item != old.get(path) and (path == name or path.rpartition("/")[0] in old)
         ]
@@ -255,25 +329,28 @@ class _Update:
         with _opened(self._raw) as root:
             for path in paths:
                 if path.endswith("/"):
-                    self._arf.visit(partial(_copy_attrs, root, path))
-                elif found := self._source(path, read_samples=True):
+                    self._arf.visit(partial(_copy_attrs, root, path[:-1]))
+                elif summary := self._known.pop(path, None) or self._read_summary(path):
                     self._arf.visit(partial(_copy_object, root, path))
-                    expected[path] = _summary(found)
+                    expected[path] = summary
                 else:
                     todo[path.partition("/")[0]] = None
                 if self._raw.error:
                     raise self._raw.error
         self._raw.drop_cache()
         with _opened(self._raw) as root:
-            return [path for path in paths if not self._reads_back(root, path, expected)]
+            headers = Headers(root, self._raw)
+            return [path for path in paths if not self._reads_back(root, headers, path, expected)]
 
-    def _reads_back(self, root: Any, path: str, expected: dict[str, int]) -> bool:
+    def _reads_back(self, root: Any, headers: Headers, path: str, expected: dict[str, int]) -> bool:
         if path.endswith("/"):
-            source = self._arf.visit(lambda source: attr_digests(source[path]))
-            return attr_digests(root[path]) == source
+            source = self._arf.visit(lambda source: stored_attrs(source[path[:-1]]))
+            return stored_attrs(root[path[:-1]]) == source
         blame(self._target)
         try:
-            return path not in expected or _summary(outline(root, path, True)) == expected[path]
+            return path not in expected or expected[path] == _summary(
+                outline(root, path, True, headers)
+            )
         except HDF5_ERRORS:  # which no change in the source explains
             raise self._misread(path) from None
 
@@ -284,8 +361,17 @@ def _summary(found: Outline) -> int:
     return hash(frozenset(items))
 
 
+def _keeps_content(old: Item, new: Item) -> bool:
+    """Return whether only attributes need copying.
+
+    Old samples are not compared. So they are copied again with any change but a probe's geometry.
+    """
+    changed = {key for key, _ in old.attrs.items() ^ new.attrs.items()}
+    return old.content == new.content and (not new.is_samples or changed <= {spec.CONTACT})
+
+
 def _would_lose(path: str, old: Item, new: Item) -> bool:
-    if "group" in (old.content, new.content):
+    if GROUP in (old.content, new.content):
         may_change = ["timestamp"] * (spec.CLOCK in old.attrs)  # once the rig's clock is set
         same = all(old.attrs.get(k) == new.attrs.get(k) for k in _IDENTITY if k not in may_change)
         kept = old.attrs.keys() - {spec.OPEN} <= new.attrs.keys()
@@ -295,22 +381,10 @@ def _would_lose(path: str, old: Item, new: Item) -> bool:
     return path.rpartition("/")[2] in _ONLY_GROW and new.length < old.length
 
 
-def _links(root: Any) -> list[str]:
-    """The root's soft and external links."""
-    names: list[str] = []
-
-    def add(name: bytes, link: Any) -> None:
-        if link.type != h5py.h5l.TYPE_HARD:
-            names.append(name.decode())
-
-    root.id.links.iterate(add, info=True, order=h5py.h5.ITER_NATIVE)
-    return names
-
-
 def _copy_root_attrs(root: Any, source: Any) -> None:
-    old = attr_digests(root)
-    for name, digest in attr_digests(source).items():
-        if name not in _NOT_COPIED and old.get(name) != digest:
+    old = root_attrs(root)
+    for name, value in root_attrs(source).items():
+        if old.get(name) != value:
             copy_attr(source, root, name)
 
 
@@ -322,9 +396,9 @@ def _copy_attrs(root: Any, path: str, source: Any) -> None:
 
 
 def _copy_object(root: Any, path: str, source: Any) -> None:
-    if root.get(path, getlink=True) is not None:
-        del root[path]
-    if isinstance(link := link_at(source, path), h5py.HardLink):
-        source.copy(path, root, path)
+    if root.id.links.exists(key := path.encode()):
+        root.id.unlink(key)
+    if source.id.links.get_info(key).type == h5py.h5l.TYPE_HARD:
+        h5py.h5o.copy(source.id, key, root.id, key, lcpl=UTF8_NAMES)
     else:
-        root[path] = link
+        root[path] = link_at(source, path)

@@ -1,6 +1,7 @@
 """Fingerprints of whatever an HDF5 file holds, by which a copy is held against its source."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,18 +10,22 @@ import h5py
 import numpy as np
 
 from arfd.arf.model import spec
-from arfd.arf.read.attrs import plain, read_exactly
-from arfd.arf.read.members import lacking_filters
+from arfd.arf.read.attrs import StoredValue, plain, stored_attrs
+from arfd.arf.read.headers import Headers
+from arfd.arf.read.members import lacking_filters, read_slice
 
 _BLOCK_BYTES = 1 << 24
+GROUP = "group"
+# Root attributes in which a copy and its source differ by design.
+OWN_ATTRS = (spec.COPIED, spec.COPIED_OPENING, spec.COMMIT, spec.REACH)
 
 
 @dataclass(frozen=True)
 class Item:
     """A group, a dataset or a link."""
 
-    attrs: dict[str, bytes]
-    content: bytes | str
+    attrs: dict[str, StoredValue]
+    content: object  # GROUP, or whatever tells a dataset or a link from another
     length: int = 0
     is_samples: bool = False
 
@@ -28,59 +33,105 @@ class Item:
 Outline = dict[str, Item]  # by path; a group comes before what is in it
 
 
-def outline(root: Any, path: str, read_samples: bool) -> Outline:
-    """Of `path` and all below it. Reading makes HDF5 verify the checksums."""
-    return dict(_walk(root, path, read_samples, ()))
+def outline(root: Any, path: str, read_samples: bool, headers: Headers | None = None) -> Outline:
+    """Return the items at `path` and below it. Reading makes HDF5 verify the checksums.
+
+    The file's `headers` make this several times quicker, and do not change the result.
+    """
+
+    def walk(path: str, parents: tuple[int, ...]) -> Iterator[tuple[str, Item]]:
+        # In a live file a commit can hide a name. This raises then, so the reader tries again.
+        link = root.id.links.get_info(key := path.encode())
+        if link.type != h5py.h5l.TYPE_HARD:
+            yield path, Item({}, repr(link_at(root, path)))
+            return
+        header = headers.read(key, link.u) if headers else None
+        if header and header.dtype is not None:
+            form = header.shape, header.dtype
+            yield path, _dataset(root, key, header.stored_attrs(), *form, read_samples)
+        elif header or isinstance(node := root[path], h5py.Group):
+            yield path, Item(header.stored_attrs() if header else stored_attrs(node), GROUP)
+            names = header.links if header and header.links is not None else root[path]
+            for name in () if link.u in parents else names:
+                yield from walk(f"{path}/{name}", (*parents, link.u))
+        elif isinstance(node, h5py.Dataset):
+            yield (
+                path,
+                _dataset(root, key, stored_attrs(node), node.shape, node.dtype, read_samples),
+            )
+        else:
+            yield path, Item(stored_attrs(node), "type")
+
+    return dict(walk(path, ()))
 
 
 def link_at(root: Any, path: str) -> Any:
-    """In a live file a commit can hide a name, and only an error makes the reader try again."""
+    """Return h5py's link. It raises for a name that is missing, so a reader tries again."""
     if (link := root.get(path, getlink=True)) is None:
         raise KeyError(f'"{path}" cannot be found')
     return link
 
 
-def attr_digests(node: Any) -> dict[str, bytes]:
-    return {name: _digest([read_exactly(node, name)[0]]) for name in node.attrs}
+def root_attrs(root: Any) -> dict[str, StoredValue]:
+    """Return those of the root's attributes that a copy shares with its source."""
+    return {key: value for key, value in stored_attrs(root).items() if key not in OWN_ATTRS}
 
 
-def _walk(
-    root: Any, path: str, read_samples: bool, parents: tuple[Any, ...]
-) -> Iterator[tuple[str, Item]]:
-    if not isinstance(link := link_at(root, path), h5py.HardLink):
-        yield path, Item({}, repr(link))
-    elif isinstance(node := root[path], h5py.Group):
-        yield path, Item(attr_digests(node), "group")
-        for name in () if node in parents else node:
-            yield from _walk(root, f"{path}/{name}", read_samples, (*parents, node))
-    elif isinstance(node, h5py.Dataset):
-        attrs = attr_digests(node)
-        is_samples = node.dtype.kind in "iuf" and "sampling_rate" in attrs
-        if is_samples and "units" in attrs:
-            is_samples = plain(node.attrs["units"]) not in spec.EVENT_UNITS
-        content = _digest(_content(node, read_samples or not is_samples))
-        yield path, Item(attrs, content, (node.shape or (0,))[0], is_samples)
-    else:
-        yield path, Item(attr_digests(node), "type")
+def root_links(root: Any) -> dict[bytes, bool]:
+    """Return every name at the root, and whether it is a hard link."""
+    links: dict[bytes, bool] = {}
+
+    def add(name: bytes, link: Any) -> None:
+        links[name] = link.type == h5py.h5l.TYPE_HARD
+
+    root.id.links.iterate(add, info=True, order=h5py.h5.ITER_NATIVE)
+    return links
 
 
-def _content(node: Any, read: bool) -> Iterator[Any]:
-    yield f"{node.shape} {node.dtype}"
-    if not read or not node.size:
-        return
-    if lacking_filters(node.id):
+def _dataset(
+    root: Any,
+    path: bytes,
+    attrs: dict[str, StoredValue],
+    shape: tuple[int, ...] | None,
+    dtype: np.dtype[Any],
+    read_samples: bool,
+) -> Item:
+    units = attrs.get("units", b"")
+    texts = [units.split(b"\0")[0].strip()] if isinstance(units, bytes) else units
+    is_events = len(texts) == 1 and plain(texts[0]) in spec.EVENT_UNITS
+    is_samples = dtype.kind in "iuf" and "sampling_rate" in attrs and not is_events
+    is_read = (read_samples or not is_samples) and 0 not in (shape or ())
+    digest = _stored_digest(root, path, shape, dtype) if is_read and shape is not None else b""
+    return Item(attrs, (shape, dtype, digest), shape[0] if shape else 0, is_samples)
+
+
+def _stored_digest(root: Any, path: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
+    dataset, could_lack_chunks = h5py.h5d.open(root.id, path), False
+
+    def blocks() -> Iterator[Any]:
+        nonlocal could_lack_chunks
+        step = max(_BLOCK_BYTES // (dtype.itemsize * math.prod(shape[1:])), 1)
+        for first in range(0, shape[0], step):
+            yield (rows := read_slice(dataset, first, first + step))
+            could_lack_chunks = could_lack_chunks or bytes(dtype.itemsize) in rows.tobytes()
+
+    try:
+        digest = _digest(blocks() if shape else [h5py.Dataset(dataset)[()]])
+    except OSError:
+        if not lacking_filters(dataset):
+            raise
         chunks: list[Any] = []
-        node.id.chunk_iter(chunks.append)
-        yield from (node.id.read_direct_chunk(chunk.chunk_offset)[1] for chunk in chunks)
-    elif not node.shape:
-        yield node[()]
-    else:
-        # A chunk that the index has lost reads as zeros, with no error.
-        is_ours = node.fletcher32 and node.ndim == 1 and spec.FILE_FORMAT in node.file.attrs
-        if is_ours and node.id.get_num_chunks() * node.chunks[0] < len(node):
-            raise ValueError(f"{node.name} lacks some of its chunks")
-        rows = max(_BLOCK_BYTES * len(node) // node.nbytes, 1)
-        yield from (node[first : first + rows] for first in range(0, len(node), rows))
+        dataset.chunk_iter(chunks.append)
+        return _digest(dataset.read_direct_chunk(chunk.chunk_offset)[1] for chunk in chunks)
+    # A chunk that the index has lost reads as zeros, with no error. Counting chunks is slow.
+    if could_lack_chunks and len(shape) == 1:
+        plist = dataset.get_create_plist()
+        is_short = plist.get_filter_by_id(h5py.h5z.FILTER_FLETCHER32) and (
+            dataset.get_num_chunks() * plist.get_chunk()[0] < shape[0]
+        )
+        if is_short and spec.FILE_FORMAT in root.attrs:  # another program may leave holes
+            raise ValueError(f"/{plain(path)} lacks some of its chunks")
+    return digest
 
 
 def _digest(values: Any) -> bytes:

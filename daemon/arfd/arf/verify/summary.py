@@ -24,8 +24,7 @@ def summarise(path: Path, progress: Progress = unshown) -> dict[str, Any]:
     with ArfReader(path) as arf:
         entries = []
         for done, name in enumerate(arf.entry_names):
-            if done % 100 == 0:  # each call wakes another process
-                progress(f"Reading {path.name}", done, len(arf.entry_names))
+            progress(f"Reading {path.name}", done, len(arf.entry_names))
             entries.append(_entry(arf.entry(name, brief=True)))
         return {
             "file": str(path),

@@ -21,7 +21,7 @@ from arfd.arf.model.entry import Entry
 from arfd.arf.model.layouts import GAP_ROW, LISTENED_ROW, LOG_ROW, DatasetForm, EventLayout
 from arfd.arf.read.attrs import plain, set_attr, set_text, write_attrs
 from arfd.arf.read.members import describe
-from arfd.arf.read.reader import HDF5_ERRORS, explain, require_arf, table_rows
+from arfd.arf.read.reader import HDF5_ERRORS, explain, limit_cache, require_arf, table_rows
 from arfd.arf.write.chunks import row_chunks
 from arfd.arf.write.growing import (
     COMPACT_ATTRS,
@@ -149,6 +149,8 @@ class ArfFile:
         self._file: Any = None
         self._is_interrupted = False
         self._tables: dict[str, GrowingDataset] = {}
+        self._revisited: set[str] = set()  # entries, since the last commit
+        self._reach: list[int] | None = None  # as in spec.REACH
         self._raw = JournalledFile(path, disk)
         try:
             self._open()
@@ -180,15 +182,8 @@ class ArfFile:
         self.expect_datasets(0)
 
     def expect_datasets(self, count: int) -> None:
-        """Size HDF5's metadata cache for so many growing datasets, and no larger.
-
-        Left alone it fills up with closed entries, which costs memory and slows every flush.
-        """
-        cache = self._file.id.get_mdc_config()
-        size = min(_CACHE_BYTES + count * _DATASET_CACHE_BYTES, 100 << 20)
-        cache.min_size = cache.max_size = cache.initial_size = size
-        cache.set_initial_size = True
-        self._file.id.set_mdc_config(cache)
+        """Size HDF5's metadata cache for so many growing datasets, and no larger."""
+        limit_cache(self._file, min(_CACHE_BYTES + count * _DATASET_CACHE_BYTES, 100 << 20))
 
     @property
     def has_write_flag(self) -> bool:
@@ -254,6 +249,8 @@ class ArfFile:
         return self._table(spec.GAPS, GAP_ROW).read()
 
     def entry(self, name: str) -> EntryGroup:
+        """Return an existing entry, in order to change it."""
+        self._revisited.add(name)
         return EntryGroup(h5py.h5g.open(self._root, name.encode()))
 
     def create_entry(
@@ -385,11 +382,25 @@ class ArfFile:
             if not h5py.h5a.exists(self._root, spec.FILE_FORMAT.encode()):
                 write_attrs(self._root, {spec.FILE_FORMAT: spec.FORMAT})
             set_attr(self._root, spec.COMMIT, token)
+        if token is not None or self._reach:
+            self._store_reach()
         self._file.flush()
         self._raw.commit()
 
+    def _store_reach(self) -> None:
+        """Tell an hourly copy how many of the old entries it need not compare."""
+        opening, reach = self._reach or (int.from_bytes(os.urandom(7)) + 1, 0)
+        for found in map(_NUMBERED.fullmatch, self._revisited):
+            reach = max(reach, self.last_number(found[1]) - int(found[2]) if found else 1 << 62)
+        self._revisited.clear()
+        if self._reach != [opening, reach]:
+            self._reach = [opening, reach]
+            self._file.attrs.modify(spec.REACH, self._reach)
+
     def close(self) -> None:
         try:
+            if h5py.h5a.exists(self._root, spec.REACH.encode()):
+                self._file.attrs.modify(spec.REACH, [0, 0])
             self._file.close()
         except BaseException:
             self.abort(keep_journal=True)

@@ -9,13 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from arfd.errors import ArfdError
-from arfd.offline.summary.tally import PERIOD_FORMATS, UNDATED, Totals
+from arfd.offline.summary.totals import PERIOD_FORMATS, UNDATED, Rows, Totals
 from arfd.support.figures import COLOURS, date_axis, png_figure, printable
 from arfd.support.files import replacing
 from arfd.support.text import aligned
 from arfd.tables.write_csv import guard
-
-Rows = dict[tuple[str, str], Totals]
 
 _MOST_ANIMALS = 64
 _LISTENED_COLOUR = "0.85"

@@ -1,7 +1,6 @@
 """The list of entries. Names come at once, and the rest only for the rows that the page shows."""
 
 import math
-import re
 from functools import lru_cache, partial
 from typing import Any
 
@@ -15,13 +14,11 @@ from arfd.offline.view.requests import FileRequest, RowsRequest
 
 # Healthy devices go on in a new entry just where another's gap begins. It ended the one before.
 _SAME_TIME_S = 0.002
-_RECORDED = re.compile(r".*_[0-9]{6,}")
 
 
 def list_names(arf: ArfReader, _: FileRequest) -> dict[str, Any]:
-    """A name such as arfd gives is taken for an entry's, which spares opening thousands."""
     return {
-        "names": [n for n in arf.root_names() if _RECORDED.fullmatch(n) or arf.has_entry(n)],
+        "names": arf.likely_entries(),
         "unfinished": arf.unfinished,
         "gaps": len(_gaps(arf)),
     }

@@ -106,6 +106,8 @@ def _look(
 ) -> Iterator[_Finding]:
     path = first_path(rig, recorder, metadata)
     found = _Finding(mounts.mount_point(path))
+    if fault := mounts.remote_fault(Path(recorder.file)):  # a released rig must still start
+        found.warning = f"it records to {path.parent}. {fault}"
     if missing := mounts.unmounted(path, expected):
         if not (Path(missing).is_dir() and any(Path(missing).iterdir())):
             yield _Finding(

@@ -1,0 +1,274 @@
+"""Reading an HDF5 object's attributes, shape and links straight from its header.
+
+An entry has some 25 attributes. Through h5py each takes several calls, and together they cost more
+than reading the entry's samples. Their bytes lie side by side in the object's header, so one read
+gives them all, ten times as fast. The layout is that of HDF5's File Format Specification, IV.A.
+
+This is only a shortcut. It knows the usual forms, and HDF5 still decodes each type and computes
+each checksum. For anything else, damage included, it gives no answer, and the caller asks h5py.
+"""
+
+import ctypes
+import math
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from operator import itemgetter
+from typing import Any
+
+import h5py
+import numpy as np
+
+from arfd.arf.durable.overlay import Overlay
+from arfd.arf.read.attrs import StoredValue, dtype_of, plain
+
+# The kinds of message in a header.
+_SHAPE, _LINK_INFO, _TYPE, _LINK, _LAYOUT = 1, 2, 3, 6, 8
+_ATTRIBUTE, _CONTINUATION, _SYMBOL_TABLE, _ATTRIBUTE_INFO = 12, 16, 17, 21
+_NEEDED = {_SHAPE, _LINK_INFO, _TYPE, _LINK, _LAYOUT, _ATTRIBUTE, _SYMBOL_TABLE, _ATTRIBUTE_INFO}
+
+_IS_SHARED, _VIRTUAL_LAYOUT = 2, 3
+_NOWHERE = b"\xff" * 8
+_ENCODED_TYPE = b"\x03\x00"  # before a type's message, this makes what H5Tdecode takes
+_FIRST_BYTES, _MOST_BYTES, _MOST_CHUNKS = 1024, 1 << 20, 100
+_OLD_MESSAGE, _NEW_MESSAGE = struct.Struct("<HHB3x"), struct.Struct("<BHB")
+_PAIR, _ATTRIBUTE_SIZES = struct.Struct("<QQ"), struct.Struct("<BBHHH")
+_TEXT_REFERENCE, _HEAP_OBJECT = struct.Struct("<IQI"), struct.Struct("<H6xQ")
+
+
+class _Unusual(Exception):
+    """The header is left to HDF5."""
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise _Unusual
+
+
+@cache
+def _checksum_function() -> Callable[[bytes, int, int], int] | None:
+    """Return HDF5's own checksum function. It is not documented, so it is tried first."""
+    try:
+        function = ctypes.PyDLL(h5py.h5.__file__).H5_checksum_lookup3
+    except (AttributeError, OSError):
+        return None
+    function.argtypes = ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint32
+    function.restype = ctypes.c_uint32
+    return function if function(b"Four score and seven years ago", 30, 0) == 0x17770551 else None
+
+
+def _checked(chunk: bytes) -> bytes:
+    """Return a chunk of a header without its checksum, which must hold."""
+    checksum, body = _checksum_function(), chunk[:-4]
+    _require(checksum and checksum(body, len(body), 0) == int.from_bytes(chunk[-4:], "little"))
+    return body
+
+
+@lru_cache(256)
+def _shape(message: bytes) -> tuple[int, ...]:
+    version, rank, _, kind = message[:4]
+    _require(version == 1 or (version == 2 and kind < 2))  # the third kind has no values
+    return struct.unpack_from(f"<{rank}Q", message, 8 if version == 1 else 4)
+
+
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """All of an attribute but its value."""
+
+    name: str
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    size: int  # of the value, in bytes
+    is_text: bool  # of any length, which the file keeps in a heap
+
+    def value(self, stored: StoredValue) -> Any:
+        if isinstance(stored, bytes):
+            return plain(np.frombuffer(stored, self.dtype).reshape(self.shape))
+        texts = [each.decode(errors="replace") for each in stored]
+        return texts if self.shape else texts[0]
+
+
+_scalar = lru_cache(1024)(_Form.value)  # a list cannot be shared, since its reader may change it
+
+
+@dataclass
+class Header:
+    """A dataset has a shape and a type. A group has neither."""
+
+    shape: tuple[int, ...] | None = None
+    dtype: np.dtype[Any] | None = None
+    # A small group's hard links, by creation or else by name, with their addresses.
+    links: dict[str, int] | None = None
+    _attributes: list[tuple[_Form, StoredValue]] = field(default_factory=list)
+
+    def attrs(self) -> dict[str, Any]:
+        """Return the attributes as `read_attrs` does."""
+        return {
+            form.name: form.value(stored) if form.shape else _scalar(form, stored)
+            for form, stored in self._attributes
+        }
+
+    def stored_attrs(self) -> dict[str, StoredValue]:
+        """Return the attributes as `stored_attrs` does."""
+        return {form.name: stored for form, stored in self._attributes}
+
+
+class Headers:
+    """The headers of one open file. h5py must have no unwritten changes to it."""
+
+    def __init__(self, file: Any, view: Overlay) -> None:
+        self._root, self._read = file.id, view.read_at
+        plist = file.id.get_create_plist()
+        self._is_usual = plist.get_sizes() == (8, 8) and not plist.get_userblock()
+        self._forms: dict[bytes, _Form] = {}
+        self._types: dict[bytes, np.dtype[Any]] = {}
+        self._heaps: dict[int, dict[int, bytes]] = {}
+
+    def read(self, path: bytes, address: int | None = None) -> Header | None:
+        """Return the header of a group or dataset, or None if h5py must read it.
+
+        `address` saves looking the path up, if its group's `links` have given that.
+        """
+        if address is None:
+            link = self._root.links.get_info(path)
+            address = link.u if link.type == h5py.h5l.TYPE_HARD else None
+        try:
+            return self._decode(path, address) if self._is_usual and address else None
+        except (_Unusual, struct.error, LookupError, OverflowError, TypeError, ValueError):
+            return None
+
+    def _decode(self, path: bytes, address: int) -> Header:
+        header, is_group = Header(), False
+        attributes, links = [], []
+        for kind, order, message in self._messages(address):
+            if kind == _ATTRIBUTE:
+                form, stored = self._attribute(path, message)
+                attributes.append((order, form.name, (form, stored)))
+            elif kind == _LINK:
+                links.append(_link(message))
+            elif kind == _SHAPE:
+                header.shape = _shape(message)
+            elif kind == _TYPE:
+                header.dtype = self._dtype(path, message)
+            elif kind == _LAYOUT:
+                _require(message[0] >= 3 and message[1] != _VIRTUAL_LAYOUT)
+            elif kind == _ATTRIBUTE_INFO:  # very many attributes move to a heap
+                _require(message.startswith(_NOWHERE, 2 + 2 * (message[1] & 1)))
+            else:
+                is_group = True
+                if kind == _LINK_INFO and message.startswith(_NOWHERE, 2 + 8 * (message[1] & 1)):
+                    header.links = {}
+        _require(is_group != (header.shape is not None) and is_group == (header.dtype is None))
+        if header.links is not None and all(each[2] for each in links):
+            header.links = {name.decode(): target for _, name, target in sorted(links)}
+        else:
+            header.links = None
+        header._attributes = [each[2] for each in sorted(attributes, key=itemgetter(0, 1))]
+        return header
+
+    def _messages(self, address: int) -> Iterator[tuple[int, int, bytes]]:
+        """Yield the kind, the creation order and the bytes of each message that is needed."""
+        start = self._read(address, _FIRST_BYTES)
+        if is_new := start.startswith(b"OHDR\x02"):
+            flags, layout = start[5], _NEW_MESSAGE
+            at = 6 + 16 * bool(flags & 32) + 4 * bool(flags & 16)
+            first, is_ordered = at + (1 << (flags & 3)), bool(flags & 4)
+            size = first + int.from_bytes(start[at:first], "little") + 4
+        else:
+            _require(start.startswith(b"\x01\x00"))
+            first, is_ordered, layout = 16, False, _OLD_MESSAGE
+            size = first + int.from_bytes(start[8:12], "little")
+        chunks, prefix = [(address, size)], layout.size + 2 * is_ordered
+        for number, (address, size) in enumerate(chunks):
+            _require(size <= _MOST_BYTES and number < _MOST_CHUNKS)
+            chunk = self._read(address, size) if number or size > len(start) else start[:size]
+            chunk, at = _checked(chunk) if is_new else chunk, 4 * is_new if number else first
+            end = len(chunk)
+            while at + prefix <= end:
+                kind, size, flags = layout.unpack_from(chunk, at)
+                at += prefix
+                if kind in _NEEDED and not flags & _IS_SHARED:
+                    order = chunk[at - 2] + 256 * chunk[at - 1] if is_ordered else 0
+                    yield kind, order, chunk[at : at + size]
+                elif kind == _CONTINUATION:
+                    chunks.append(_PAIR.unpack_from(chunk, at))
+                elif kind in _NEEDED:
+                    raise _Unusual
+                at += size
+            _require(at <= end)
+
+    def _attribute(self, path: bytes, message: bytes) -> tuple[_Form, StoredValue]:
+        version, flags, name_size, type_size, shape_size = _ATTRIBUTE_SIZES.unpack_from(message)
+        if version == 1:  # which pads each part to 8 bytes
+            name_size, type_size, shape_size = (
+                n + -n % 8 for n in (name_size, type_size, shape_size)
+            )
+        elif flags or version > 3:
+            raise _Unusual
+        at = 8 + (version == 3) + name_size + type_size + shape_size
+        if (form := self._forms.get(message[:at])) is None:
+            name, rest = message[8 + (version == 3) : at].split(b"\0")[0], message[:at]
+            type_, shape = rest[at - shape_size - type_size : at - shape_size], rest[-shape_size:]
+            form = self._forms[rest] = self._form(path, name, type_, _shape(shape))
+        if len(data := message[at : at + form.size]) < form.size:
+            raise _Unusual
+        if not form.is_text:
+            return form, data
+        return form, tuple([self._text(*each) for each in _TEXT_REFERENCE.iter_unpack(data)])
+
+    def _form(self, path: bytes, name: bytes, type_: bytes, shape: tuple[int, ...]) -> _Form:
+        dtype, count = self._dtype(path, type_), math.prod(shape)
+        if is_text := dtype.hasobject:
+            _require(h5py.check_string_dtype(dtype) and len(shape) < 2)
+        else:  # the bytes must mean to numpy what they mean to HDF5
+            stored = h5py.h5t.decode(_ENCODED_TYPE + type_)
+            _require(dtype.kind in "biufS" and stored == h5py.h5t.py_create(dtype))
+        size = count * (_TEXT_REFERENCE.size if is_text else dtype.itemsize)
+        return _Form(name.decode(), dtype, shape, size, is_text)
+
+    def _dtype(self, path: bytes, message: bytes) -> np.dtype[Any]:
+        if message not in self._types:
+            # H5Tdecode trusts its bytes, and an old header has no checksum. So HDF5 looks first.
+            h5py.h5a.iterate(h5py.h5o.open(self._root, path), lambda _: None)
+            self._types[message] = dtype_of(_ENCODED_TYPE + message)
+        return self._types[message]
+
+    def _text(self, length: int, address: int, index: int) -> bytes:
+        if not length:
+            return b""
+        if index not in self._heaps.get(address, ()):  # a writer may have added it
+            if len(self._heaps) > 16:
+                self._heaps.clear()
+            self._heaps[address] = self._heap(address)
+        if len(text := self._heaps[address][index]) != length or b"\0" in text:
+            raise _Unusual
+        return text
+
+    def _heap(self, address: int) -> dict[int, bytes]:
+        """Return the objects in one collection of the global heap."""
+        start = self._read(address, 16)
+        size = int.from_bytes(start[8:], "little")
+        _require(start.startswith(b"GCOL\x01") and size <= _MOST_BYTES)
+        data, found, at = self._read(address, size), {}, 16
+        while at + 16 <= size:
+            index, length = _HEAP_OBJECT.unpack_from(data, at)
+            if not index:  # the free space, which comes last
+                _require(at + length == size)
+                break
+            found[index] = data[at + 16 : at + 16 + length]
+            at += 16 + length + -length % 8
+        _require(at <= size)
+        return found
+
+
+def _link(message: bytes) -> tuple[int, bytes, int]:
+    """Return a link's creation order, name and address. The address is 0 unless it is hard."""
+    flags, order = message[1], 0
+    is_hard, at = not flags & 8 or message[2] == 0, 3 if flags & 8 else 2
+    if flags & 4:
+        order, at = int.from_bytes(message[at : at + 8], "little"), at + 8
+    at += bool(flags & 16)
+    first = at + (1 << (flags & 3))
+    last = first + int.from_bytes(message[at:first], "little")
+    return order, message[first:last], is_hard and int.from_bytes(message[last:][:8], "little")

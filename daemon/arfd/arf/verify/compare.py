@@ -1,0 +1,100 @@
+"""Reading a file and its copy whole, from their disks, to see that they hold the same."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from arfd.arf.durable.disk import DISK, drop_cached
+from arfd.arf.errors import Damaged
+from arfd.arf.model import spec
+from arfd.arf.read.attrs import plain
+from arfd.arf.read.reader import ArfReader
+from arfd.arf.verify.fingerprint import Outline, outline, root_attrs, root_links
+from arfd.errors import ArfdError
+from arfd.support.progress import Progress, unshown
+from arfd.support.text import count
+
+_MOST_NAMED = 5
+_BAD_COPY = "Keep the source. Move the copy away, and run the command again."
+
+
+@dataclass(frozen=True)
+class Verified:
+    """Two files as they were before they were read, and found to hold the same."""
+
+    source: os.stat_result
+    copy: os.stat_result
+    is_final: bool  # whether the source was closed, and the copy had all of it
+
+
+def verify_copy(source: Path, target: Path, progress: Progress = unshown) -> Verified:
+    """Raise unless both files read whole, and the copy has what the source had when it was made.
+
+    A source that is being recorded may have gained entries, events and log lines since.
+    """
+    states = _from_disk(source, is_copy=False), _from_disk(target, is_copy=True)
+    with ArfReader(source, lazily=True) as arf, ArfReader(target, lazily=True) as copy:
+        is_current = copy.attrs.get(spec.COPIED) == [states[0].st_mtime_ns, states[0].st_size]
+        is_current &= not (arf.unfinished or copy.unfinished)
+        names, copied = (arf.visit(root_links, within_commit=True) for arf in (arf, copy))
+        faults, has_open_entry = [], False
+        if is_current:
+            faults += [f'{target} lacks "{plain(name)}".' for name in names.keys() - copied.keys()]
+            if arf.visit(root_attrs) != copy.visit(root_attrs):
+                faults.append(f"{target} has other attributes at its root than {source}.")
+        for done, name in enumerate(map(plain, copied)):
+            progress(f"Verifying {source.name}", done, len(copied))
+            try:
+                old, new = _outline(copy, name, is_copy=True), _outline(arf, name, is_copy=False)
+            except Damaged as error:
+                faults.append(str(error))
+                continue
+            has_open_entry |= spec.OPEN in new[name].attrs
+            for path in _differences(old, new, is_current):
+                faults.append(f'"{path}" in {target} differs from that in {source}.')
+    if faults:
+        raise ArfdError(_report(source, target, faults))
+    return Verified(*states, is_final=is_current and not has_open_entry)
+
+
+def _from_disk(path: Path, is_copy: bool) -> os.stat_result:
+    """Drop the file from the system's cache, and return its status."""
+    with path.open("rb") as file:
+        if is_copy:  # a source may be live, and is not held up
+            DISK.sync(file.fileno())
+        drop_cached(file.fileno())
+        return os.fstat(file.fileno())
+
+
+def _outline(arf: ArfReader, name: str, is_copy: bool) -> Outline:
+    """Read all under that name. A copy is read with no shortcut, as another program would."""
+    try:
+        return arf.visit(lambda root: outline(root, name, True, None if is_copy else arf.headers))
+    except Damaged:
+        raise Damaged(f'{arf.path} is damaged: "{name}" cannot be read whole.') from None
+
+
+def _differences(old: Outline, new: Outline, is_current: bool) -> Iterator[str]:
+    """Yield the paths that differ. In a source that has moved on, only samples must not."""
+    for path, item in (new | old).items():
+        if is_current:
+            if old.get(path) != new.get(path):
+                yield path
+        elif (
+            item.is_samples
+            and path in old
+            and (path not in new or new[path].content != item.content)
+        ):
+            yield path
+
+
+def _report(source: Path, target: Path, faults: list[str]) -> str:
+    lines = faults[:_MOST_NAMED]
+    if more := len(faults) - len(lines):
+        lines.append(f"There {'is' if more == 1 else 'are'} {count(more, 'more fault')}.")
+    is_source_bad = any(each.startswith(f"{source} is damaged") for each in faults)
+    advice = "Keep both files: the copy may hold what the source has lost."
+    return "\n".join(
+        [*lines, f"{target} is NOT verified. {advice if is_source_bad else _BAD_COPY}"]
+    )

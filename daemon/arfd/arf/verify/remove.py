@@ -1,0 +1,65 @@
+"""Deleting a recording whose copy is safe. This is the only place where arfd deletes one."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from arfd.arf.durable.disk import DISK, Disk
+from arfd.arf.durable.journal import journal_path
+from arfd.arf.durable.lock import lock
+from arfd.arf.errors import CLOSE_IT
+from arfd.arf.verify.compare import Verified
+from arfd.errors import ArfdError
+
+
+def is_due(source: Path, days: float) -> bool:
+    """Return whether the file was last changed more than so many days ago."""
+    return time.time() - source.stat().st_mtime >= days * 86400
+
+
+def require_removable(source: Path, target: Path) -> None:
+    """Raise for a source that no verifying could make safe to delete."""
+    if journal_path(source).exists():
+        raise ArfdError(f"it is being recorded, or was interrupted. {CLOSE_IT}")
+    if source.is_symlink():
+        raise ArfdError("it is only a link. Name the file itself.")
+    if source.stat().st_dev == target.stat().st_dev:
+        raise ArfdError(
+            f"its copy in {target.parent} is on the same file system. "
+            "Is the backup disk mounted? If so, choose a folder on it."
+        )
+
+
+def remove_source(source: Path, target: Path, verified: Verified, disk: Disk = DISK) -> None:
+    """Delete the source, unless either file has been touched since before it was verified.
+
+    Both are locked meanwhile, so no writer can open the source, and nothing can delete the copy as
+    the source of a command in the other direction.
+    """
+    if not verified.is_final:
+        raise ArfdError("it has an open entry, or has just changed. Try `arfd recover` on it.")
+    with _locked(source), _locked(target):
+        require_removable(source, target)
+        now = _state(source.stat()), _state(target.stat())
+        if now != (_state(verified.source), _state(verified.copy)):
+            raise ArfdError("it or its copy changed while they were verified. Try again.")
+        disk.sync_folder(target.resolve().parent)
+        disk.remove(source)
+        disk.sync_folder(source.parent)
+
+
+def _state(found: os.stat_result) -> tuple[int, ...]:
+    return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    with path.open("r+b") as file:  # NFS locks only a file that is open for writing
+        holder = lock(file.fileno(), path)
+        try:
+            yield
+        finally:
+            if holder:
+                holder.close()
