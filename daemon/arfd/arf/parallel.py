@@ -38,7 +38,9 @@ def cores_for_each(files: int) -> int:
     return max(usable_cores() // files, 1)
 
 
-def in_parallel(tasks: Iterable[FileTask[T]], processes: int = 0) -> Iterator[T | ArfdError]:
+def in_parallel(
+    tasks: Iterable[FileTask[T]], processes: int | None = None
+) -> Iterator[T | ArfdError]:
     """Yield each task's result, or why it failed, in the order of the tasks.
 
     Each task is isolated, and has a low priority. So many run at once, by default one for each

@@ -2,18 +2,17 @@
 
 import dataclasses
 from contextlib import suppress
-from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from arfd.cli.options import key_values
-from arfd.errors import UsageError, suggest
+from arfd.cli.failures import Failures
+from arfd.cli.options import Files, key_values
+from arfd.errors import ArfdError, UsageError, suggest
 
 
 def detect(
-    files: list[Path],
+    files: Files,
     kind: Annotated[str, typer.Option(help="sound, song, ultrasound, syllables, spikes or edges.")],
     name: Annotated[
         str | None, typer.Option(help="Events are stored as CHANNEL_NAME. Default: the kind.")
@@ -33,10 +32,10 @@ def detect(
     ] = False,
 ) -> None:
     """Find sounds, spikes or pulses in ARF files, and store them beside the samples."""
-    from arfd.arf.isolate import isolated
+    from arfd.arf.read.find import arf_files
     from arfd.detectors.kinds import KINDS
-    from arfd.offline.detect.fit import fit as fit_settings
-    from arfd.offline.detect.run import DetectRequest, detect_file, plan
+    from arfd.offline.detect.plan import DetectRequest, plan
+    from arfd.offline.detect.run import detect_files
     from arfd.support.progress import progress_bar
     from arfd.support.text import count
 
@@ -46,19 +45,22 @@ def detect(
     sync = _asks_for_sync(kind, values.pop("sync", "false"))
     name = kind if name is None else name
     request = DetectRequest(kind, values, name, channel or (), replace, sync)
-    planned = isolated(lambda _: plan(files, request), files[0])
-    if fit:
-        with progress_bar() as progress:
-            fitted = fit_settings(list(planned), request, progress)
-        print(*fitted.report, sep="\n")
-        request = dataclasses.replace(request, values=values | fitted.values)
-        planned = isolated(lambda _: plan(files, request), files[0])
-    for path, jobs in planned.items():
-        with progress_bar() as progress:
-            work = partial(detect_file, jobs, request)
-            found, notices = isolated(work, path, progress, changes=path)
-        entries = count(len({job.entry for job in jobs}), "entry", "entries")
-        print(f"{path}: {count(found, 'event', 'events')} in {entries}", *notices, sep="\n")
+    paths = arf_files(files, missing_ok=True)
+    with Failures() as failures, progress_bar() as progress:
+        planned = plan(paths, request, progress)
+        if fit:
+            from arfd.offline.detect.fit import fit as fit_settings
+
+            fitted = fit_settings(paths, request, progress)
+            print(*fitted.report, sep="\n")
+            request = dataclasses.replace(request, values=values | fitted.values)
+            planned = plan(paths, request, progress)
+        for path, outcome in zip(paths, detect_files(planned, request, progress), strict=True):
+            if isinstance(outcome, ArfdError):
+                failures.add(outcome)
+                continue
+            found, entries = count(outcome[0], "event"), planned[path].entries
+            print(f"{path}: {found} in {count(entries, 'entry', 'entries')}", *outcome[1], sep="\n")
 
 
 def _asks_for_sync(kind: str, value: object) -> bool:

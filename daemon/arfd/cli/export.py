@@ -14,7 +14,7 @@ from arfd.cli.responses import (
     parse_classes,
     parse_window,
 )
-from arfd.errors import UsageError
+from arfd.errors import ArfdError, UsageError
 from arfd.offline.export.per import Per
 
 
@@ -53,7 +53,10 @@ def export(
         Path | None,
         typer.Option(metavar="BASELINE", help="Write an unlabelled set with this table's header."),
     ] = None,
-    jobs: Annotated[int, typer.Option(metavar="N", help="Measure in N processes.")] = 1,
+    jobs: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Measure in N processes. Default: one for each core."),
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Measure on this Dask cluster.")
     ] = None,
@@ -72,8 +75,9 @@ def export(
 
     if per is not Per.STIMULUS:
         need_per_stimulus({"--window": window, "--bin": bin_s, "--stimuli": stimuli})
+    skipped: list[ArfdError] = []
     request = ExportRequest(
-        [file for path in files for file in (arf_files([path]) if path.is_dir() else [path])],
+        arf_files(files, skipped.append, missing_ok=True),
         out,
         events=events,
         channel=channel,
@@ -90,7 +94,7 @@ def export(
         scheduler=scheduler,
     )
     with progress_bar() as progress:
-        report = run.export(request, progress)
+        report = run.export(request, progress, skipped)
     typer.echo(f"{out}: {count(report.rows, 'row')}, {count(report.columns, 'column')}")
     for line in (*report.omissions(), *report.notices):
         typer.echo(line)

@@ -5,6 +5,7 @@ notes `sound` cannot part, is split at its regular dips.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -68,19 +69,28 @@ def _find_dips(power: NDArray[np.float64]) -> NDArray[np.int64]:
     return dips[:count]
 
 
+@kernel
+def _lead(power: NDArray[np.float64]) -> int:
+    """Return how many hops at a syllable's start are too faint to belong to it."""
+    least = power.max() * _LEAD_SHARE
+    for hop in range(len(power)):
+        if power[hop] >= least:
+            return hop
+    return 0
+
+
 def _split(power: NDArray[np.float64]) -> list[tuple[int, int]]:
     """The hops of each syllable in a sound."""
-    dips = _find_dips(power)
-    periods, in_trill = np.diff(dips.mean(axis=1)).tolist(), np.zeros(len(dips), bool)
+    dips = _find_dips(power).tolist()
+    periods = [(sum(later) - sum(dip)) / 2 for dip, later in pairwise(dips)]
+    in_trill: set[int] = set()
     for first in range(len(periods) - _TRILL_PERIODS + 1):
         row = periods[first : first + _TRILL_PERIODS]
         if _TRILL_HOPS[0] <= min(row) and max(row) <= min(1.25 * min(row), _TRILL_HOPS[1]):
-            in_trill[first : first + _TRILL_PERIODS + 1] = True
-    edges = [0, *dips[in_trill].ravel().tolist(), len(power)]
-    return [
-        (start + int(np.argmax(power[start:stop] >= power[start:stop].max() * _LEAD_SHARE)), stop)
-        for start, stop in zip(edges[::2], edges[1::2], strict=True)
-    ]
+            in_trill.update(range(first, first + _TRILL_PERIODS + 1))
+    edges = [0, *(edge for index in sorted(in_trill) for edge in dips[index]), len(power)]
+    spans = zip(edges[::2], edges[1::2], strict=True)
+    return [(start + _lead(power[start:stop]), stop) for start, stop in spans]
 
 
 class SongDetector:
@@ -96,7 +106,7 @@ class SongDetector:
         self._origin: int | None = None
         self._end = self.settled = 0
         self.tune(settings)
-        _find_dips(np.ones(1))
+        _split(self._sounds.envelope(0, 0, 1))  # which compiles them
 
     def tune(self, settings: SongSettings) -> None:
         self._sounds.tune(settings)
@@ -154,7 +164,10 @@ class SongDetector:
 
     def _take(self, channel: int, start: int, stop: int, is_piece: bool) -> None:
         hop, history = self._sounds.hop, self._history[channel]
-        voicing = self._meter.measure(history.take(np.arange(start, stop) % len(history)))
+        samples = history[(at := start % len(history)) : at + stop - start]
+        if wrapped := stop - start - len(samples):
+            samples = np.concatenate([samples, history[:wrapped]])
+        voicing = self._meter.measure(samples)
         if (is_brief := stop - start < self._brief) and not voicing.is_whistle:
             return
         hops = _split(self._sounds.envelope(channel, start, stop))

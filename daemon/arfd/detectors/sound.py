@@ -329,6 +329,28 @@ def _advance(block: Block, frame: int, last: bool, state: Found, plans: Found, o
     return count
 
 
+@kernel
+def _onsets(state: Found, plans: Found) -> NDArray[np.int64]:
+    starts = np.full(len(state), -1)
+    for channel in range(len(state)):
+        if state[channel]["confirmed"]:
+            starts[channel] = plans[0]["origin"] + state[channel]["start"] * plans[0]["hop"]
+    return starts
+
+
+@kernel
+def _envelope(
+    state: Found, plans: Found, channel: int, start: int, stop: int
+) -> NDArray[np.float64]:
+    origin, hop, half = plans[0]["origin"], plans[0]["hop"], plans[0]["half"]
+    first, last = (start - origin) // hop, -((origin - stop) // hop)
+    power, share, envelope = state[channel]["power"], 1 / (2 * half + 1), np.zeros(last - first)
+    for t in range(first, last):
+        for h in range(t - half, t + half + 1):
+            envelope[t - first] += power[h & (_RING - 1)] * share
+    return envelope
+
+
 class SoundDetector(KernelDetector):
     def __init__(self, settings: SoundSettings, source: DetectorInput) -> None:
         super().__init__(source, settings.found_dtype(source.rate))
@@ -340,13 +362,14 @@ class SoundDetector(KernelDetector):
         self._plan["hop"] = self.hop
         self._plan["least"] = source.step**2 / 12  # the noise of rounding
         self._plan["most"] = source.full_scale**2
-        self._settled, self._confirmed = self._plan["settled"], self._state["confirmed"]
+        self._settled = self._plan["settled"]
         self._nothing = source.blank(0)
         self._nothing.setflags(write=False)
         self._band = None
         self.tune(settings)
         self.restart()
         self.finish()
+        self.onsets()
 
     @property
     def settled(self) -> int:
@@ -402,14 +425,10 @@ class SoundDetector(KernelDetector):
 
     def envelope(self, channel: int, start: int, stop: int) -> NDArray[np.float64]:
         """The smoothed power of each hop between two recent frames that have been judged."""
-        origin, half = int(self._plan["origin"][0]), int(self._plan["half"][0])
-        first, last = (start - origin) // self.hop, -((origin - stop) // self.hop)
-        power = self._state["power"][channel][np.arange(first - half, last + half) & (_RING - 1)]
-        return np.convolve(power, np.full(2 * half + 1, 1 / (2 * half + 1)), "valid")
+        return _envelope(self._state, self._plan, channel, start, stop)
 
     def onsets(self) -> NDArray[np.int64]:
-        starts = self._plan["origin"] + self._state["start"] * self.hop
-        return np.where(self._confirmed, starts, -1)
+        return _onsets(self._state, self._plan)
 
     def levels(self) -> NDArray[np.float64]:
         state = self._state

@@ -4,7 +4,7 @@ Each frame is transformed under two Slepian tapers. Their powers add to a steady
 their cross-spectrum holds that spectrum's derivatives in time (real part) and frequency (imaginary
 part). All sizes are fixed in seconds and Hz, so the features do not follow the sampling rate.
 
-This is plain numpy on cache-sized blocks: loading a compiler would cost more than a small export.
+This is plain numpy on blocks of frames: loading a compiler would cost more than a small export.
 """
 
 import math
@@ -39,7 +39,7 @@ _HIGHEST_STACK_HZ = 1830.0
 _FLOOR = np.float32(1e-10)  # of a frame's power; keeps logarithms finite at any gain
 _NEAR_BEST = 0.95  # a shorter period wins when it repeats this nearly as well as the best
 _LAGS_PER_PERIOD = 4.4
-_BLOCK_SAMPLES = 1 << 15  # larger blocks make the allocator give back and fault in its pages
+_BLOCK_SAMPLES = 1 << 18
 
 
 def slepian_pair(width: int) -> NDArray[np.float64]:
@@ -84,6 +84,7 @@ class Analyser:
         # Turns the cross-spectrum's real part, over the power, into the slope of the level.
         seconds = (np.arange(self.width) - (self.width - 1) / 2) / rate
         self._db_per_s = 20 / np.log(10) / float(np.sum(tapers[0] * tapers[1] * seconds))
+        self._pitch_band = slice(int(0.7 * _LOWEST_PITCH_HZ / self._bin_hz) + 1, self._band.stop)
 
     def measure(self, samples: Floats, starts: NDArray[np.intp]) -> tuple[Floats, Floats]:
         """FRAME_FEATURES and band powers, a row a frame. Silent frames have NaN features."""
@@ -105,7 +106,7 @@ class Analyser:
         power = even_power[:, self._band] + np.square(np.abs(odd))
         total = power.sum(axis=1)
         floor = (total * _FLOOR)[:, None]
-        cross = even * odd.conj()
+        cross = np.multiply(even, odd.conj())  # `*` would round otherwise in a large block
         by_time, by_frequency = np.abs(cross.real), np.abs(cross.imag)
 
         features[:, 0] = 10 * np.log10(total / self._size)
@@ -119,16 +120,14 @@ class Analyser:
         bands[:] = np.add.reduceat(power, self._band_edges, axis=1)
 
     def _goodness(self, log_power: Floats) -> Floats:
-        cepstrum = fft.irfft(log_power, self._size)
+        cepstrum = _inverse(log_power, slice(None), self._size)
         peak: Floats = cepstrum[:, int(self.rate / _HIGHEST_STACK_HZ) : self.width // 2].max(axis=1)
         return peak * np.float32(0.5)  # of the magnitude, not the power
 
     def _pitch(self, power: Floats) -> Floats:
         """The shortest lag at which the band-limited frame repeats about as well as at any."""
-        power = power.copy()
-        power[:, : int(0.7 * _LOWEST_PITCH_HZ / self._bin_hz) + 1] = 0
-        power[:, self._band.stop :] = 0
-        correlation = fft.irfft(power, self._lag_size)[:, : self._lags] / self._taper_correlation
+        correlation = _inverse(power, self._pitch_band, self._lag_size)[:, : self._lags]
+        correlation = correlation / self._taper_correlation
         before, at, after = correlation[:, :-2], correlation[:, 1:-1], correlation[:, 2:]
         # A short period falls between lags, so compare the tops of parabolas, not the samples.
         height = at + np.square(after - before) / (8 * (2 * at - before - after))
@@ -142,6 +141,17 @@ class Analyser:
         shift = np.arctan((after - before) / (2 * at * np.sin(turn))) / turn
         pitch: Floats = np.where(best[:, 0] > 0, self._lag_rate / (lag + 1 + shift), np.nan)
         return pitch
+
+
+def _inverse(spectra: Floats, bins: slice, size: int) -> Floats:
+    """Return the inverse transform of real spectra that are zero outside those bins.
+
+    scipy would copy them twice, to make them complex and to pad them.
+    """
+    padded = np.zeros((len(spectra), size // 2 + 1), np.complex64)
+    padded.real[:, bins] = spectra[:, bins]
+    signals: Floats = fft.irfft(padded, size)
+    return signals
 
 
 def _fast_size(least: float) -> int:

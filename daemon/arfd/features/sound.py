@@ -93,7 +93,7 @@ def _frames(read: Read, start: int, stop: int, analyser: Analyser) -> tuple[Doub
         samples = read(start, stop)
     with np.errstate(all="ignore"):
         samples = samples - samples[0]  # exact for a constant, which is silence
-        samples -= samples.mean()
+        samples -= samples.sum() / len(samples)
     if room < 0:
         samples = np.pad(samples, (-room // 2, -room + room // 2 + room % 2))
     return samples, starts

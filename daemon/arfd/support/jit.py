@@ -10,8 +10,8 @@ A numba whose internals have changed must cost only a compile, so those are trie
 import os
 import sys
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -84,6 +84,17 @@ def hide_linalg() -> None:
 def allow_linalg() -> None:
     if sys.modules.get("scipy.linalg", True) is None:
         del sys.modules["scipy.linalg"]
+
+
+@contextmanager
+def without_linalg() -> Iterator[None]:
+    """Hide scipy.linalg meanwhile, unless it is loaded. numba then starts sooner."""
+    if "scipy.linalg" not in sys.modules:
+        hide_linalg()
+    try:
+        yield
+    finally:
+        allow_linalg()
 
 
 def kernel(function: F) -> F:

@@ -248,10 +248,10 @@ class ArfFile:
     def gaps(self) -> NDArray[Any]:
         return self._table(spec.GAPS, GAP_ROW).read()
 
-    def entry(self, name: str) -> EntryGroup:
+    def entry(self, name: str, templates: DatasetTemplates | None = None) -> EntryGroup:
         """Return an existing entry, in order to change it."""
         self._revisited.add(name)
-        return EntryGroup(h5py.h5g.open(self._root, name.encode()))
+        return EntryGroup(h5py.h5g.open(self._root, name.encode()), templates)
 
     def create_entry(
         self,

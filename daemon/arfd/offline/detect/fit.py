@@ -16,7 +16,8 @@ from arfd.arf.read.samples import ChannelReader
 from arfd.detectors.events import Block
 from arfd.detectors.kinds import build_detector, parse_settings
 from arfd.errors import ArfdError, UsageError
-from arfd.offline.detect.run import DetectRequest, working_type
+from arfd.offline.detect.plan import DetectRequest
+from arfd.offline.detect.search import working_type
 from arfd.responses.sounds import OwnSounds, read_own_sounds, sound_datasets
 from arfd.support.progress import Progress
 from arfd.support.text import count

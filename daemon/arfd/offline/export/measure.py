@@ -16,9 +16,10 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.read.samples import ChannelReader, Doubles
 from arfd.errors import ArfdError
 from arfd.features.level import levels
-from arfd.features.sound import SOUND_FEATURES, sound_features
+from arfd.features.sound import SOUND_FEATURES, Read, sound_features
 from arfd.features.spikes import SPIKE_FEATURES, noise_level, spike_features
 from arfd.offline.export.choose import ChosenEvents
+from arfd.support.allocator import keep_freed_memory
 
 _MOST_NOISE_SAMPLES = 1 << 18
 _NOISE_STRETCHES, _NOISE_STRETCH_S = 16, 0.125
@@ -39,11 +40,25 @@ class SoundJob:
             return np.full((len(self.starts), len(SOUND_FEATURES)), np.nan)
         samples = ChannelReader(arf, self.entry, self.channel)
         spans = samples.index(np.column_stack([self.starts, self.stops])).clip(0, samples.length)
-        rows = sound_features(samples.read, spans.tolist(), self.channel.rate)
+        rows = sound_features(_reading_ahead(samples, spans), spans.tolist(), self.channel.rate)
         gain_db = 20 * np.log10(abs(self.channel.decibel_reference[0]))
         for name in ("amplitude_mean", "amplitude_median"):
             rows[:, SOUND_FEATURES.index(name)] += gain_db
         return rows
+
+
+def _reading_ahead(samples: ChannelReader, spans: NDArray[np.int64]) -> Read:
+    """Return a `read` that fetches the next few spans too, since each call to HDF5 is costly."""
+    first, held = 0, np.empty(0)
+
+    def read(start: int, stop: int) -> Doubles:
+        nonlocal first, held
+        if not first <= start <= stop <= first + len(held):
+            near = spans[(spans[:, 0] >= start) & (spans[:, 1] <= start + samples.block), 1]
+            first, held = start, samples.stored(start, int(near.max(initial=stop)))
+        return held[start - first : stop - first].astype(float)
+
+    return read
 
 
 @dataclass(frozen=True)
@@ -151,6 +166,7 @@ _readers: dict[tuple[str, int], ArfReader] = {}
 
 def work(task: Task) -> list[Doubles | str | None]:
     """Each job's features, or why it failed."""
+    keep_freed_memory()
     return [None if job is None else _attempt(task, job) for job in task.jobs]
 
 

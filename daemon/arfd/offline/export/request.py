@@ -27,7 +27,7 @@ class ExportRequest:
     context: bool = False
     sparse: bool = False
     like: Path | None = None
-    jobs: int = 1
+    jobs: int | None = None  # by default one for each core
     scheduler: str | None = None
     window: Window | None = None
     bin_s: float | None = None
@@ -62,9 +62,9 @@ class ExportRequest:
             raise UsageError(f"{self.out} is also an input. Choose another name for the output.")
         if self.sparse and self.form != "arff":
             raise UsageError("Only ARFF has a sparse form. Leave out --sparse, or write .arff.")
-        if not 1 <= self.jobs <= MAX_JOBS:
+        if self.jobs is not None and not 1 <= self.jobs <= MAX_JOBS:
             raise UsageError(f"--jobs must be from 1 to {MAX_JOBS}.")
-        if self.jobs > 1 and self.scheduler is not None:
+        if (self.jobs or 1) > 1 and self.scheduler is not None:
             raise UsageError("Give --jobs or --scheduler, not both.")
         if self.like and (self.form == "csv" or form_of(self.like) != self.form):
             raise UsageError(

@@ -9,6 +9,7 @@ import json
 import os
 import pickle
 import tempfile
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -32,20 +33,26 @@ from arfd.offline.export.plan import DURING_STIMULUS, RowBatch, RowPlanner, Step
 from arfd.offline.export.request import ExportReport, ExportRequest
 from arfd.offline.export.responses import ResponseRows
 from arfd.offline.export.workers import workers
-from arfd.support.progress import Progress, unshown
+from arfd.support.priority import give_way
+from arfd.support.progress import Progress, throttled, unshown
 from arfd.support.text import count
 from arfd.tables.table import Block, Table
 
-_TASK_COST = 20.0  # about a tenth of a CPU second
-_TASK_STEPS = 200
+_TASK_COST = 200.0  # most of a CPU second, beside which a new process costs little
+_TASK_STEPS = 500
 _ENTRY_COLUMNS = ("_count", "_rate", "_level")  # which of these exist depends on the files
 
 
-def export(request: ExportRequest, progress: Progress = unshown) -> ExportReport:
-    """Write the table. What could not be read is left out, and named in the report's failures."""
+def export(
+    request: ExportRequest, progress: Progress = unshown, skipped: Iterable[ArfdError] = ()
+) -> ExportReport:
+    """Write the table. What could not be read is left out, and named in the report's failures.
+
+    So are the folders that were `skipped`.
+    """
     request.validate()
     files = list({os.path.realpath(path): path for path in request.files}.values())
-    report = ExportReport()
+    report = ExportReport(failures=list(map(str, skipped)))
     while files:
         attempt = partial(_export, dataclasses.replace(request, files=files), report)
         try:
@@ -59,6 +66,8 @@ def export(request: ExportRequest, progress: Progress = unshown) -> ExportReport
 def _export(
     request: ExportRequest, report: ExportReport, _: Path, progress: Progress
 ) -> ExportReport:
+    give_way()
+    progress = throttled(progress)
     baseline = read_baseline(request.like) if request.like else None
     seen = SeenValues()
     chosen: Selection | ResponseRows
@@ -128,13 +137,17 @@ def _measure(
 ) -> Iterator[RowBatch]:
     run = uuid4().hex
     total = sum(map(len, found.entries.values()))
-    tasks = (
-        (steps, Task(run, steps[0].path.absolute(), [step.job for step in steps]))
-        for steps in _gather(planner.steps())
-    )
+    begun: deque[list[Step]] = deque()
+
+    def tasks() -> Iterator[Task]:
+        for steps in _gather(planner.steps()):
+            begun.append(steps)
+            yield Task(run, steps[0].path.absolute(), [step.job for step in steps])
+
     progress("Measuring", 0, total)
-    with workers(run, request.jobs, request.scheduler) as pool:
-        for steps, results in pool.map(tasks):
+    with workers(run, request.jobs, request.scheduler) as measure:
+        for results in measure(tasks()):
+            steps = begun.popleft()
             for step, result in zip(steps, results, strict=True):
                 if isinstance(result, str):
                     rows, entry = count(len(step.batch.ids), "row"), step.batch.place["entry"]

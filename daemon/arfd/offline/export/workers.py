@@ -1,83 +1,53 @@
-"""Running tasks here, in local processes or on a Dask cluster, with results in their order."""
+"""Running tasks in local processes or on a Dask cluster, with results in their order."""
 
-import multiprocessing
-import os
-import signal
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from arfd.arf.isolate import die_if_stuck
+from arfd.arf.parallel import FileTask, in_parallel, results
 from arfd.arf.read.samples import Doubles
 from arfd.errors import ArfdError, UsageError, missing_extra
 from arfd.offline.export.measure import Task, release, work
 
-T = TypeVar("T")
 Results = list[Doubles | str | None]
+Workers = Callable[[Iterable[Task]], Iterator[Results]]  # takes a task only when there is room
 
 _CONNECT_S = 10
 
 
-@dataclass(frozen=True)
-class Workers:
-    start: Callable[[Task], Callable[[], Results]]  # gives what waits for the results
-    ahead: int  # how many tasks may be under way, which bounds the memory
-
-    def map(self, tasks: Iterable[tuple[T, Task]]) -> Iterator[tuple[T, Results]]:
-        waiting: deque[tuple[T, Callable[[], Results]]] = deque()
-        for tag, task in tasks:
-            waiting.append((tag, self.start(task)))
-            while len(waiting) > self.ahead:
-                tag, wait = waiting.popleft()
-                yield tag, wait()
-        for tag, wait in waiting:
-            yield tag, wait()
-
-
 @contextmanager
-def workers(run: str, jobs: int, scheduler: str | None) -> Iterator[Workers]:
+def workers(run: str, jobs: int | None, scheduler: str | None) -> Iterator[Workers]:
+    """Give what runs an export's tasks: the cluster, or so many processes, or one for each core."""
     if scheduler is not None:
         with _cluster(run, scheduler) as remote:
             yield remote
-    elif jobs > 1:
-        with _pool(jobs) as local:
-            yield local
-    else:
-        try:
-            yield Workers(lambda task: lambda: work(task), 0)
-        finally:
-            release(run)
+        return
 
+    def measure(task: Task, _: Path) -> Results:
+        return work(task)
 
-@contextmanager
-def _pool(jobs: int) -> Iterator[Workers]:
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
+    def locally(tasks: Iterable[Task]) -> Iterator[Results]:
+        return results(in_parallel((FileTask(partial(measure, t), t.path) for t in tasks), jobs))
+
     try:
-        yield Workers(lambda task: pool.submit(work, task).result, 3 * jobs)
-    except BrokenExecutor:
-        raise ArfdError(
-            "A worker process died, so nothing was written. If memory ran out, use fewer --jobs. "
-            "Without --jobs, a file that crashes HDF5 is named and left out."
-        ) from None
+        yield locally
     finally:
-        pool.shutdown(cancel_futures=True)
+        release(run)
 
 
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
-
-    def exit_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    die_if_stuck()
-    threading.Thread(target=exit_with_parent, daemon=True).start()
+def _ahead(
+    start: Callable[[Task], Callable[[], Results]], most: int, tasks: Iterable[Task]
+) -> Iterator[Results]:
+    """Yield the tasks' results, with so many under way at most, which bounds the memory."""
+    waiting: deque[Callable[[], Results]] = deque()
+    for task in tasks:
+        waiting.append(start(task))
+        if len(waiting) > most:
+            yield waiting.popleft()()
+    yield from (wait() for wait in waiting)
 
 
 @contextmanager
@@ -103,13 +73,13 @@ def _cluster(run: str, address: str) -> Iterator[Workers]:
 
         def wait() -> Results:
             try:
-                results: Results = future.result()
+                found: Results = future.result()
             except Exception as error:  # whatever a foreign machine raises
                 raise ArfdError(
                     f"The cluster failed, so nothing was written: {error!r:.300}. "
                     "Its workers need this version of arfd, and the files at the same paths."
                 ) from None
-            return results
+            return found
 
         return wait
 
@@ -120,7 +90,7 @@ def _cluster(run: str, address: str) -> Iterator[Workers]:
             raise ArfdError(f"The scheduler at {address} has no workers. Start some.") from None
         threads = sum(client.nthreads().values())
         try:
-            yield Workers(start, 3 * threads)
+            yield partial(_ahead, start, 3 * threads)
         finally:
             with suppress(Exception):  # the cluster may be what failed
                 client.run(release, run, on_error="ignore")
