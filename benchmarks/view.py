@@ -93,6 +93,10 @@ def main(folder: Path) -> None:
             search = "$('#search').value = 'b1'; $('#search').dispatchEvent(new Event('input'))"
             searched = "!$('#total').innerText.includes('%')"
             measure("the first search of all metadata", search, searched, walk_s)
+        with Viewer(folder / "many.arf") as viewer:
+            load(viewer)
+            measure("the page again, in a new viewer", "began = 0", "listed() && drawn()", walk_s)
+            measure("the same search there", search, searched, walk_s)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ _COMMANDS: dict[str, dict[str, tuple[Callable[..., None], str]]] = {
     "Keep data safe": {
         "copy": (copy.copy, "Back up files, also while they are recorded."),
         "check": (files.check, "Check ARF files, and ARFF or HARFF tables."),
-        "edit": (edit.edit, "Add a probe's geometry to stored files."),
+        "edit": (edit.edit, "Correct stored metadata, or add a probe's geometry."),
         "recover": (daemon.recover, "Finish what a crash interrupted."),
     },
 }

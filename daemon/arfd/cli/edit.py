@@ -6,28 +6,35 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli.options import Files
+from arfd.cli.options import Files, Meta, metadata
+from arfd.errors import UsageError
 
 
 def edit(
     files: Files,
-    probe: Annotated[Path, typer.Option(metavar="FILE", help="A probe in probeinterface's JSON.")],
-    channel: Annotated[
-        str, typer.Option(metavar="NAME", help="The group of channels that it was wired to.")
-    ],
     entry: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Repeatable. Default: all.")
     ] = None,
+    meta: Meta = None,
+    probe: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A probe in probeinterface's JSON.")
+    ] = None,
+    channel: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The group of channels that it was wired to.")
+    ] = None,
 ) -> None:
-    """Add a probe's geometry to stored channels, and log any that it replaces."""
+    """Correct stored metadata, or add a probe's geometry. The file's log keeps what was there."""
     from arfd.arf.isolate import isolated
     from arfd.arf.read.find import arf_files
-    from arfd.offline.edit import ProbeEdit, plan, store_geometry
+    from arfd.offline.edit.geometry import ProbeEdit
+    from arfd.offline.edit.run import EditRequest, edit_file, plan
 
-    paths, request = arf_files(files), ProbeEdit(probe, channel, entry or ())
-    changed, contacts = isolated(lambda _: plan(paths, request), paths[0])
+    if (probe is None) != (channel is None):
+        raise UsageError("--probe and --channel go together. Give both, or neither.")
+    if not (meta or probe):
+        raise UsageError("Say what to change: --meta KEY=VALUE, or --probe with --channel.")
+    placing = ProbeEdit(probe, channel, entry or ()) if probe and channel is not None else None
+    paths, request = arf_files(files), EditRequest(entry or (), metadata(meta), placing)
+    planned = isolated(lambda _: plan(paths, request), paths[0])
     for path in paths:
-        if path in changed:
-            print(isolated(partial(store_geometry, request, contacts), path, changes=path))
-        else:
-            print(f'{path}: left as it is, since no chosen entry has "{channel}".')
+        print(*isolated(partial(edit_file, request, planned), path, changes=path), sep="\n")

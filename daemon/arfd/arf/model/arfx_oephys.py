@@ -17,6 +17,8 @@ from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset, number
 from arfd.arf.model.open_ephys import step_units
 
+KEYS = {"entry_creator", "source_entry"}  # the entry's attributes that say what to correct
+
 
 def is_converted(entry_attrs: Mapping[str, Any]) -> bool:
     return "arfx-oephys" in str(entry_attrs.get("entry_creator"))

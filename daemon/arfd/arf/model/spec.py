@@ -84,6 +84,7 @@ SYNC_PREFIX = "arfd_sync_"  # and the other device's name
 INTERRUPTED = "interrupted"  # the cause of a gap at the end of a recovered entry
 NO_ENTRY = "with no entry open."  # ends the log's line for a mark or stimulus that is there instead
 SILENT_OUTCOMES = {"catch": "Catch trial", "missed": "Missed stimulus"}  # as such a line names them
+EDIT_LINE = "Edit: "  # begins the log's lines for what `arfd edit` did
 RENDITION_LINE = "Rendition "  # begins the log's line for a row of `feedback` that no entry holds
 
 ANIMAL_KEYS = ("animal", "bird", "subject")  # the metadata that names an animal, in any letter case

@@ -11,11 +11,11 @@ each checksum. For anything else, damage included, it gives no answer, and the c
 import ctypes
 import math
 import struct
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, lru_cache
-from operator import itemgetter
-from typing import Any
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -32,6 +32,7 @@ _IS_SHARED, _VIRTUAL_LAYOUT = 2, 3
 _NOWHERE = b"\xff" * 8
 _ENCODED_TYPE = b"\x03\x00"  # before a type's message, this makes what H5Tdecode takes
 _FIRST_BYTES, _MOST_BYTES, _MOST_CHUNKS = 1024, 1 << 20, 100
+_MOST_KEPT = 1000
 _OLD_MESSAGE, _NEW_MESSAGE = struct.Struct("<HHB3x"), struct.Struct("<BHB")
 _PAIR, _ATTRIBUTE_SIZES = struct.Struct("<QQ"), struct.Struct("<BBHHH")
 _TEXT_REFERENCE, _HEAP_OBJECT = struct.Struct("<IQI"), struct.Struct("<H6xQ")
@@ -72,8 +73,7 @@ def _shape(message: bytes) -> tuple[int, ...]:
     return struct.unpack_from(f"<{rank}Q", message, 8 if version == 1 else 4)
 
 
-@dataclass(frozen=True, eq=False)
-class _Form:
+class _Form(NamedTuple):
     """All of an attribute but its value."""
 
     name: str
@@ -82,36 +82,20 @@ class _Form:
     size: int  # of the value, in bytes
     is_text: bool  # of any length, which the file keeps in a heap
 
-    def value(self, stored: StoredValue) -> Any:
-        if isinstance(stored, bytes):
-            return plain(np.frombuffer(stored, self.dtype).reshape(self.shape))
-        texts = [each.decode(errors="replace") for each in stored]
-        return texts if self.shape else texts[0]
+
+_Attribute = tuple[str, Any, StoredValue]  # its name, and its value both plain and as stored
 
 
-_scalar = lru_cache(1024)(_Form.value)  # a list cannot be shared, since its reader may change it
-
-
-@dataclass
+@dataclass(slots=True)
 class Header:
     """A dataset has a shape and a type. A group has neither."""
 
-    shape: tuple[int, ...] | None = None
-    dtype: np.dtype[Any] | None = None
-    # A small group's hard links, by creation or else by name, with their addresses.
-    links: dict[str, int] | None = None
-    _attributes: list[tuple[_Form, StoredValue]] = field(default_factory=list)
-
-    def attrs(self) -> dict[str, Any]:
-        """Return the attributes as `read_attrs` does."""
-        return {
-            form.name: form.value(stored) if form.shape else _scalar(form, stored)
-            for form, stored in self._attributes
-        }
-
-    def stored_attrs(self) -> dict[str, StoredValue]:
-        """Return the attributes as `stored_attrs` does."""
-        return {form.name: stored for form, stored in self._attributes}
+    attrs: dict[str, Any]  # as `read_attrs` gives them
+    stored_attrs: dict[str, StoredValue]  # as the function of that name gives them
+    shape: tuple[int, ...] | None
+    dtype: np.dtype[Any] | None
+    # A small group's links, if all are hard, by creation or else by name, with their addresses.
+    links: dict[str, int] | None
 
 
 class Headers:
@@ -122,6 +106,7 @@ class Headers:
         plist = file.id.get_create_plist()
         self._is_usual = plist.get_sizes() == (8, 8) and not plist.get_userblock()
         self._forms: dict[bytes, _Form] = {}
+        self._same: dict[bytes, _Attribute] = {}  # most numbers are those of the entry before
         self._types: dict[bytes, np.dtype[Any]] = {}
         self._heaps: dict[int, dict[int, bytes]] = {}
 
@@ -139,36 +124,37 @@ class Headers:
             return None
 
     def _decode(self, path: bytes, address: int) -> Header:
-        header, is_group = Header(), False
-        attributes, links = [], []
+        shape = dtype = None
+        attributes, links, is_group, has_links_here = [], [], False, False
         for kind, order, message in self._messages(address):
             if kind == _ATTRIBUTE:
-                form, stored = self._attribute(path, message)
-                attributes.append((order, form.name, (form, stored)))
+                attributes.append(
+                    (order, self._same.get(message) or self._attribute(path, message))
+                )
             elif kind == _LINK:
                 links.append(_link(message))
             elif kind == _SHAPE:
-                header.shape = _shape(message)
+                shape = _shape(message)
             elif kind == _TYPE:
-                header.dtype = self._dtype(path, message)
+                dtype = self._dtype(path, message)
             elif kind == _LAYOUT:
                 _require(message[0] >= 3 and message[1] != _VIRTUAL_LAYOUT)
             elif kind == _ATTRIBUTE_INFO:  # very many attributes move to a heap
                 _require(message.startswith(_NOWHERE, 2 + 2 * (message[1] & 1)))
-            else:
-                is_group = True
-                if kind == _LINK_INFO and message.startswith(_NOWHERE, 2 + 8 * (message[1] & 1)):
-                    header.links = {}
-        _require(is_group != (header.shape is not None) and is_group == (header.dtype is None))
-        if header.links is not None and all(each[2] for each in links):
+            else:  # and so do many links
+                is_group, at = True, 2 + 8 * (message[1] & 1)
+                has_links_here = kind == _LINK_INFO and message.startswith(_NOWHERE, at)
+        _require(is_group == (shape is None) == (dtype is None))
+        attributes.sort()  # by creation, or else by name
+        header = Header({}, {}, shape, dtype, None)
+        for _, (name, value, stored) in attributes:
+            header.attrs[name], header.stored_attrs[name] = value, stored
+        if has_links_here and all(link[2] for link in links):
             header.links = {name.decode(): target for _, name, target in sorted(links)}
-        else:
-            header.links = None
-        header._attributes = [each[2] for each in sorted(attributes, key=itemgetter(0, 1))]
         return header
 
-    def _messages(self, address: int) -> Iterator[tuple[int, int, bytes]]:
-        """Yield the kind, the creation order and the bytes of each message that is needed."""
+    def _messages(self, address: int) -> list[tuple[int, int, bytes]]:
+        """Return the kind, the creation order and the bytes of each message that is needed."""
         start = self._read(address, _FIRST_BYTES)
         if is_new := start.startswith(b"OHDR\x02"):
             flags, layout = start[5], _NEW_MESSAGE
@@ -179,26 +165,28 @@ class Headers:
             _require(start.startswith(b"\x01\x00"))
             first, is_ordered, layout = 16, False, _OLD_MESSAGE
             size = first + int.from_bytes(start[8:12], "little")
-        chunks, prefix = [(address, size)], layout.size + 2 * is_ordered
-        for number, (address, size) in enumerate(chunks):
+        chunks, found = [(address, size)], []
+        unpack, prefix = layout.unpack_from, layout.size + 2 * is_ordered
+        for number, (place, size) in enumerate(chunks):
             _require(size <= _MOST_BYTES and number < _MOST_CHUNKS)
-            chunk = self._read(address, size) if number or size > len(start) else start[:size]
+            chunk = self._read(place, size) if number or size > len(start) else start[:size]
             chunk, at = _checked(chunk) if is_new else chunk, 4 * is_new if number else first
-            end = len(chunk)
-            while at + prefix <= end:
-                kind, size, flags = layout.unpack_from(chunk, at)
+            last = len(chunk) - prefix
+            while at <= last:
+                kind, size, flags = unpack(chunk, at)
                 at += prefix
-                if kind in _NEEDED and not flags & _IS_SHARED:
-                    order = chunk[at - 2] + 256 * chunk[at - 1] if is_ordered else 0
-                    yield kind, order, chunk[at : at + size]
+                if kind in _NEEDED:
+                    if flags & _IS_SHARED:
+                        raise _Unusual
+                    order = is_ordered and chunk[at - 2] + 256 * chunk[at - 1]
+                    found.append((kind, order, chunk[at : at + size]))
                 elif kind == _CONTINUATION:
                     chunks.append(_PAIR.unpack_from(chunk, at))
-                elif kind in _NEEDED:
-                    raise _Unusual
                 at += size
-            _require(at <= end)
+            _require(at <= len(chunk))
+        return found
 
-    def _attribute(self, path: bytes, message: bytes) -> tuple[_Form, StoredValue]:
+    def _attribute(self, path: bytes, message: bytes) -> _Attribute:
         version, flags, name_size, type_size, shape_size = _ATTRIBUTE_SIZES.unpack_from(message)
         if version == 1:  # which pads each part to 8 bytes
             name_size, type_size, shape_size = (
@@ -209,13 +197,22 @@ class Headers:
         at = 8 + (version == 3) + name_size + type_size + shape_size
         if (form := self._forms.get(message[:at])) is None:
             name, rest = message[8 + (version == 3) : at].split(b"\0")[0], message[:at]
-            type_, shape = rest[at - shape_size - type_size : at - shape_size], rest[-shape_size:]
-            form = self._forms[rest] = self._form(path, name, type_, _shape(shape))
-        if len(data := message[at : at + form.size]) < form.size:
+            type_, space = rest[at - shape_size - type_size : at - shape_size], rest[-shape_size:]
+            form = self._forms[rest] = self._form(path, name, type_, _shape(space))
+        key, dtype, shape, size, is_text = form
+        if len(data := message[at : at + size]) < size:
             raise _Unusual
-        if not form.is_text:
-            return form, data
-        return form, tuple([self._text(*each) for each in _TEXT_REFERENCE.iter_unpack(data)])
+        if is_text:
+            stored = tuple(starmap(self._text, _TEXT_REFERENCE.iter_unpack(data)))
+            texts = [each.decode(errors="replace") for each in stored]
+            return key, texts if shape else texts[0], stored
+        value = np.ndarray(shape, dtype, data).tolist()
+        found = key, value if dtype.kind in "biu" else plain(value), data
+        if not shape:  # a list cannot be shared, since its reader may change it
+            if len(self._same) > _MOST_KEPT:
+                self._same.clear()
+            self._same[message] = found
+        return found
 
     def _form(self, path: bytes, name: bytes, type_: bytes, shape: tuple[int, ...]) -> _Form:
         dtype, count = self._dtype(path, type_), math.prod(shape)

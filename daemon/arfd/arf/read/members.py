@@ -15,7 +15,7 @@ from arfd.arf.model import arfx_oephys, spec, sync
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.attrs import dtype_of, read_attrs, read_simple_attrs, readable_as
-from arfd.arf.read.headers import Headers
+from arfd.arf.read.headers import Header, Headers
 
 # Of a dataset, enough to tell its kind, its times and whose events it holds.
 _BRIEF = {"sampling_rate", "datatype", "units", "offset", spec.MEASURED_RATE, spec.DEVICE}
@@ -62,6 +62,23 @@ def describe(name: str, group: Any, brief: bool = False) -> Entry:
 
 def describe_stored(name: str, root: Any, headers: Headers, brief: bool = False) -> Entry:
     """Return what `describe` does or more, by the shortcut through the headers where it can."""
+    if (header := headers.read(name.encode())) is None:
+        return describe(name, h5py.h5g.open(root.id, name.encode()), brief)
+    return _describe_from(header, name, root, headers, brief)
+
+
+def describe_if_entry(name: str, root: Any, headers: Headers, brief: bool) -> Entry | None:
+    """Return `describe_stored` if the header alone shows an entry of that name, and else None."""
+    try:
+        header = headers.read(name.encode())
+    except (KeyError, RuntimeError):  # there is no such name, or HDF5 is to say what is wrong
+        return None
+    if not header or header.dtype is not None or "timestamp" not in header.attrs:
+        return None
+    return _describe_from(header, name, root, headers, brief)
+
+
+def _describe_from(header: Header, name: str, root: Any, headers: Headers, brief: bool) -> Entry:
     path = name.encode()
 
     def group() -> Any:
@@ -72,12 +89,10 @@ def describe_stored(name: str, root: Any, headers: Headers, brief: bool = False)
             return _dataset(group(), key, brief)
         if found.dtype is None:
             return None
-        return Dataset(key, found.shape or (), found.dtype, found.attrs())
+        return Dataset(key, found.shape or (), found.dtype, found.attrs)
 
-    if (header := headers.read(path)) is None:
-        return describe(name, group(), brief)
     links = dict.fromkeys(stored_names(group())) if header.links is None else header.links
-    return _entry(name, header.attrs(), (dataset(*link) for link in links.items()), group)
+    return _entry(name, header.attrs, (dataset(*link) for link in links.items()), group)
 
 
 def _dataset(group: Any, name: str, brief: bool) -> Dataset | None:

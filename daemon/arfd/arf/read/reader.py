@@ -32,6 +32,7 @@ from arfd.arf.read.attrs import plain, read_attrs
 from arfd.arf.read.headers import Headers
 from arfd.arf.read.identify import is_entry, why_not_arf
 from arfd.arf.read.members import (
+    describe_if_entry,
     describe_stored,
     first_names,
     lacking_filters,
@@ -189,8 +190,8 @@ class ArfReader:
         """Return what the root has under that name, or None if it is nothing or only a link."""
         if self._listed is not None:
             return self._listed.get(name)
-        if name in ("", ".") or "/" in name or not name.isprintable():
-            return self._list().get(name)  # HDF5 would take it for a path
+        if not _is_plain(name):
+            return self._list().get(name)
 
         def look(root: Any) -> RootKind | None:
             links, key = root.id.links, name.encode()
@@ -291,6 +292,11 @@ class ArfReader:
         return next(early, None) or next(filter(self.has_entry, self.root_names()), None)
 
     def entry(self, name: str, allow_open: bool = False, brief: bool = False) -> Entry:
+        """Return an entry's description. A `brief` one may lack what a listing does not need."""
+        if not self.unfinished and self._listed is None and _is_plain(name):
+            found = self.visit(lambda root: describe_if_entry(name, root, self.headers, brief))
+            if found and spec.OPEN not in found.attrs:  # which spares asking for its kind
+                return found
         kind = self.kind(name)
         is_open = allow_open and kind is RootKind.OPEN_ENTRY
         if is_open:
@@ -300,13 +306,16 @@ class ArfReader:
             raise UsageError(f'{self.path} has no closed entry "{escaped(name)}". {hint}')
         return self.visit(lambda root: describe_stored(name, root, self.headers, brief), is_open)
 
-    def entry_attrs(self, name: str, keys: Collection[str]) -> Entry:
-        """With those attributes and no dataset, which is far quicker to read."""
+    def entry_attrs(self, name: str, keys: Collection[str] | None = None) -> Entry:
+        """Return an entry with those attributes, or all, but no dataset. That is quicker."""
+
+        def is_wanted(key: str) -> bool:
+            return keys is None or key in keys
 
         def read(root: Any) -> dict[str, Any]:
             if header := self.headers.read(name.encode()):
-                return {key: value for key, value in header.attrs().items() if key in keys}
-            return read_attrs(_group(root, name), keys.__contains__)
+                return {key: value for key, value in header.attrs.items() if is_wanted(key)}
+            return read_attrs(_group(root, name), is_wanted)
 
         return Entry(name, self.visit(read), {})
 
@@ -315,7 +324,7 @@ class ArfReader:
         if self.unfinished:
             raise ArfdError(
                 f"{self.path} is being recorded, or was interrupted. "
-                "Wait until it is closed, or run `arfd recover` on it."
+                "`arfctl split --new-file` closes it; after a crash, run `arfd recover` on it."
             )
 
     def read(
@@ -398,6 +407,11 @@ def table_rows(rows: NDArray[Any]) -> list[dict[str, Any]]:
 def text(value: Any) -> str:
     """A field of an event, whichever kind of string or number holds it."""
     return str(plain(value))
+
+
+def _is_plain(name: str) -> bool:
+    """Return whether HDF5 takes it for a name, and not for a path."""
+    return name not in ("", ".") and "/" not in name and name.isprintable()
 
 
 def _group(root: Any, name: str) -> Any:

@@ -48,9 +48,9 @@ def outline(root: Any, path: str, read_samples: bool, headers: Headers | None = 
         header = headers.read(key, link.u) if headers else None
         if header and header.dtype is not None:
             form = header.shape, header.dtype
-            yield path, _dataset(root, key, header.stored_attrs(), *form, read_samples)
+            yield path, _dataset(root, key, header.stored_attrs, *form, read_samples)
         elif header or isinstance(node := root[path], h5py.Group):
-            yield path, Item(header.stored_attrs() if header else stored_attrs(node), GROUP)
+            yield path, Item(header.stored_attrs if header else stored_attrs(node), GROUP)
             names = header.links if header and header.links is not None else root[path]
             for name in () if link.u in parents else names:
                 yield from walk(f"{path}/{name}", (*parents, link.u))

@@ -17,7 +17,8 @@ from arfd.support.progress import Progress, unshown
 from arfd.support.text import count
 
 UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"
-_BEAR_ON_SAMPLES = ('Device "', "The clock is ")  # how such lines of the log begin
+# How those lines of the log begin that bear on the samples, their times or their metadata.
+_SHOWN_LINES = ('Device "', "The clock is ", f"{spec.EDIT_LINE}changed ")
 
 
 def summarise(path: Path, progress: Progress = unshown) -> dict[str, Any]:
@@ -110,7 +111,7 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
                 yield f"    {_names(part)}: {total} ({kind})"
         yield from map(_sync_text, entry["sync"])
     for row in summary["log"]:
-        if row["message"].endswith(spec.NO_ENTRY) or row["message"].startswith(_BEAR_ON_SAMPLES):
+        if row["message"].endswith(spec.NO_ENTRY) or row["message"].startswith(_SHOWN_LINES):
             yield f"log  {_local(row['sec'] + row['usec'] / 1e6)}  {row['message']}"
     for gap in gaps:
         size = f"{'' if gap['exact'] else 'about '}{count(gap['lost_frames'], 'frame')}"

@@ -337,6 +337,11 @@ class ArfFile:
                 return table.put(table.length - 1, np.array([(stop,)], [("stop", "<f8")]))
         table.append(np.array([(*whose, start, stop)], LISTENED_ROW))
 
+    def replace_listened(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Store these spans in place of the present ones. They must be at least as many."""
+        values = [tuple(row[field] for field in LISTENED_ROW.names or ()) for row in rows]
+        self._table(spec.LISTENED, LISTENED_ROW).put(0, np.array(values, LISTENED_ROW))
+
     def redate(self, run: str, entries: Sequence[str], before_ns: int, step_ns: int) -> None:
         """Move those entries by a step of the clock, and the run's earlier rows with them."""
         for name in entries:

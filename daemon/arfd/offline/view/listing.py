@@ -1,15 +1,20 @@
 """The list of entries. Names come at once, and the rest only for the rows that the page shows."""
 
 import math
-from functools import lru_cache, partial
+from bisect import bisect_left
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
-from numpy.typing import NDArray
+import msgspec
 
+from arfd.arf.cache import CachedResult, prune
 from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.model.layouts import GAP_ROW
 from arfd.arf.read.reader import ArfReader, table_rows
+from arfd.errors import UsageError
 from arfd.offline.view.requests import FileRequest, RowsRequest
 
 # Healthy devices go on in a new entry just where another's gap begins. It ended the one before.
@@ -18,31 +23,69 @@ _SAME_TIME_S = 0.002
 
 def list_names(arf: ArfReader, _: FileRequest) -> dict[str, Any]:
     return {
-        "names": arf.likely_entries(),
+        "names": _listing(arf).names,
         "unfinished": arf.unfinished,
-        "gaps": len(_gaps(arf)),
+        "gaps": len(_listing(arf).gaps),
     }
 
 
 @lru_cache(1)  # a file that changes gets a new reader
-def _gaps(arf: ArfReader) -> NDArray[Any]:
-    return arf.table_array(spec.GAPS, GAP_ROW)
+def _listing(arf: ArfReader) -> "_Listing":
+    return _Listing(arf)
 
 
-def list_rows(arf: ArfReader, request: RowsRequest) -> list[dict[str, Any]]:
-    """A gap goes with the last entry that began before it, or else with the file's first."""
-    read = partial(arf.entry, allow_open=True, brief=True)
-    entries = list(map(read, request.names))
-    later = [*entries[1:], read(request.after) if request.after else None]
-    gaps = _gaps(arf)
-    times = gaps["sec"] + gaps["usec"] / 1e6 - _SAME_TIME_S
-    rows: list[dict[str, Any]] = []
-    for entry, following in zip(entries, later, strict=False):
-        since = (entry.timestamp or math.inf) if rows or request.before else -math.inf
-        until = (following and following.timestamp) or math.inf
-        own = [_gap(entry, row) for row in table_rows(gaps[(since <= times) & (times < until)])]
-        rows.append(entry_row(entry) | {"gaps": own})
-    return rows
+def list_rows(arf: ArfReader, request: RowsRequest) -> list[msgspec.Raw]:
+    """Return the row of each of those entries, as JSON."""
+    return list(map(msgspec.Raw, _listing(arf).rows(request)))
+
+
+class _Listing:
+    """One file's rows. Once all are read, they go to the user's cache for the next search."""
+
+    def __init__(self, arf: ArfReader) -> None:
+        self._arf, self._cached = arf, CachedResult[dict[str, bytes]](arf.path, "viewer")
+        gaps = arf.table_array(spec.GAPS, GAP_ROW)
+        times = gaps["sec"] + gaps["usec"] / 1e6 - _SAME_TIME_S
+        order = times.argsort(kind="stable")
+        self.gaps, self._gap_times = gaps[order], times[order].tolist()
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self._arf.likely_entries()
+
+    @cached_property
+    def _rows(self) -> dict[str, bytes]:
+        return self._cached.load() or {}
+
+    def rows(self, request: RowsRequest) -> list[bytes]:
+        if all(name in self._rows for name in request.names):
+            return [self._rows[name] for name in request.names]
+        found = list(map(msgspec.json.encode, self._read(request)))
+        if self._has_true_neighbours(request):
+            self._rows.update(zip(request.names, found, strict=True))
+            if len(self._rows) == len(self.names):
+                self._cached.save(self._rows)
+                prune()
+        return found
+
+    def _has_true_neighbours(self, request: RowsRequest) -> bool:
+        """Return whether it fits the file as it is now. A page may know an earlier state."""
+        asked, names = [request.before, *request.names, request.after], [None, *self.names, None]
+        first = names.index(asked[0]) if asked[0] in names else len(names)
+        return names[first : first + len(asked)] == asked
+
+    def _read(self, request: RowsRequest) -> Iterator[dict[str, Any]]:
+        """Yield rows. A gap goes with the last entry that began before it, or else the first."""
+        names = [*request.names, request.after]
+        entries = (self._arf.entry(name, True, brief=True) if name else None for name in names)
+        for number, (entry, following) in enumerate(pairwise(entries)):
+            if entry is None:
+                raise UsageError("An entry's name cannot be empty.")
+            since = (entry.timestamp or math.inf) if number or request.before else -math.inf
+            until = (following and following.timestamp) or math.inf
+            first, last = (bisect_left(self._gap_times, time) for time in (since, until))
+            gaps = table_rows(self.gaps[first:last]) if first < last else ()
+            yield entry_row(entry) | {"gaps": [_gap(entry, row) for row in gaps]}
 
 
 def entry_row(entry: Entry) -> dict[str, Any]:

@@ -18,7 +18,7 @@ class FileRequest(Struct):
 
 
 class RowsRequest(FileRequest):
-    names: Annotated[list[str], Meta(max_length=200)]
+    names: Annotated[list[str], Meta(max_length=2000)]
     before: str | None  # the entries on either side of those, which tell whose a gap is
     after: str | None
 

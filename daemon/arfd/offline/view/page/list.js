@@ -6,7 +6,7 @@ import { $, make, write } from "./shared/dom.js";
 
 const ROW_PX = 62; // as in view.css
 const TALLEST_PX = 15e6; // browsers cut an element off not far above this
-const [BATCH, SEARCH_BATCH] = [25, 150];
+const [BATCH, SEARCH_BATCH] = [25, 2000];
 
 function line(...parts) {
   const element = make("p", "");
@@ -149,7 +149,8 @@ export class EntryList {
     const first = this.#isReading ? null : this.#nextToRead();
     if (!first) return;
     this.#isReading = true;
-    const { file, index } = first, { stamp } = file, size = first.isAlone ? 1 : this.#words.length && !first.stamp ? SEARCH_BATCH : BATCH;
+    const { file, index } = first, { stamp } = file, usual = this.#words.length && !first.stamp ? SEARCH_BATCH : BATCH;
+    const size = Math.min(first.batch ?? usual, usual);
     const entries = file.entries.slice(index, index + size);
     const [before, after] = [index - 1, index + size].map((at) => file.entries[at]?.name ?? null);
     try {
@@ -157,8 +158,8 @@ export class EntryList {
       entries.forEach((entry, n) => Object.assign(entry, { stamp, row: rows[n], text: searchText(entry.name, file, rows[n]) }));
     } catch (error) {
       // One damaged entry must not hide those around it.
-      if (first.isAlone) Object.assign(first, { stamp, row: null, problem: error.message });
-      for (const entry of entries) entry.isAlone = true;
+      if (size === 1) Object.assign(first, { stamp, row: null, problem: error.message });
+      for (const entry of entries) entry.batch = Math.ceil(size / 25);
     }
     this.#isReading = false;
     if (this.#words.length) this.#filter();

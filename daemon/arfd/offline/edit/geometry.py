@@ -1,4 +1,4 @@
-"""Giving stored channels a probe's geometry, through the journal."""
+"""Giving stored channels a probe's geometry."""
 
 import time
 from collections.abc import Sequence
@@ -9,7 +9,6 @@ from arfd.arf.model import spec
 from arfd.arf.model.entry import StoredChannel, channel_names, require_channels
 from arfd.arf.model.geometry import Contact
 from arfd.arf.read.reader import ArfReader
-from arfd.arf.write.labels import adding
 from arfd.arf.write.store import ArfFile
 from arfd.errors import UsageError
 from arfd.probes import read_probe_file
@@ -25,19 +24,17 @@ class ProbeEdit:
     entries: Sequence[str]  # none: all
 
 
-def plan(paths: Sequence[Path], edit: ProbeEdit) -> tuple[list[Path], list[Contact | None]]:
+def plan_geometry(
+    paths: Sequence[Path], edit: ProbeEdit
+) -> tuple[list[Path], list[Contact | None]]:
     """Check the request against every file. Return those that it changes, and the contacts."""
     chosen: dict[Path, Chosen] = {}
-    known, entries = set[str](), set[str]()
+    known: set[str] = set()
     for path in paths:
         with ArfReader(path) as arf:
-            arf.require_finished()
             chosen[path] = _choose(arf, edit)
-            entries.update(arf.entry_names)
             if not chosen[path]:
                 known.update(channel_names(map(arf.entry, arf.entry_names)))
-    for name in sorted(set(edit.entries) - entries):
-        raise UsageError(f'There is no entry "{name}". `arfd info` lists them.')
     if not (widths := {len(own) for each in chosen.values() for own in each.values()}):
         require_channels([edit.channel], sorted(known))
         raise UsageError(f'Those entries have no channel "{edit.channel}".')
@@ -60,26 +57,28 @@ def _choose(arf: ArfReader, edit: ProbeEdit) -> Chosen:
     return chosen
 
 
-def store_geometry(edit: ProbeEdit, contacts: list[Contact | None], path: Path) -> str:
+def store_geometry(
+    arf: ArfReader, store: ArfFile, edit: ProbeEdit, contacts: list[Contact | None]
+) -> str:
     """Store the contacts, log any that they replace, and return a line that says what was done."""
     replaced: dict[str, list[str]] = {}  # the entries that had each earlier geometry
-    with ArfFile(path) as store, ArfReader(path) as arf, adding(store, "the geometry"):
-        chosen = _choose(arf, edit)
-        for entry, channels in chosen.items():
-            before = [channel.contact for channel in channels]
-            if before == contacts:
-                continue
-            _store(store, entry, channels, contacts)
-            if any(before):
-                old = (f'"{c.name}": {c.contact.encoded()}' for c in channels if c.contact)
-                replaced.setdefault(f"{{{', '.join(old)}}}", []).append(entry)
-        wired = count(sum(map(bool, contacts)), "channel")
-        done = f'{wired} of "{edit.channel}" in {count(len(chosen), "entry", "entries")}'
-        store.log(time.time_ns(), f"Edit: placed {done} by {edit.probe.absolute()}.")
-        for old_text, entries in replaced.items():
-            store.log(time.time_ns(), f"Edit: the geometry of {', '.join(entries)} was {old_text}")
+    chosen = _choose(arf, edit)
+    for entry, channels in chosen.items():
+        before = [channel.contact for channel in channels]
+        if before == contacts:
+            continue
+        _store(store, entry, channels, contacts)
+        if any(before):
+            old = (f'"{c.name}": {c.contact.encoded()}' for c in channels if c.contact)
+            replaced.setdefault(f"{{{', '.join(old)}}}", []).append(entry)
+    wired = count(sum(map(bool, contacts)), "channel")
+    done = f'{wired} of "{edit.channel}" in {count(len(chosen), "entry", "entries")}'
+    store.log(time.time_ns(), f"{spec.EDIT_LINE}placed {done} by {edit.probe.absolute()}.")
+    for old_text, entries in replaced.items():
+        was = f"the geometry of {', '.join(entries)} was {old_text}"
+        store.log(time.time_ns(), spec.EDIT_LINE + was)
     kept = " The geometry that this replaced is in the file's log." if replaced else ""
-    return f"{path}: placed {done}.{kept}"
+    return f"placed {done}.{kept}"
 
 
 def _store(

@@ -1,0 +1,1 @@
+"""`arfd edit`: correcting what stored files say of their recordings."""
