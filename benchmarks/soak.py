@@ -13,7 +13,7 @@ from collections import Counter
 import h5py
 import numpy as np
 
-from benchmarks.usage import cpu_s, memory_mb, pids
+from benchmarks.usage import cpu_s, memory_mb, pids, written_bytes
 from tests.support import rigs
 from tests.support.harness import gaps, scratch_lab
 from tests.support.jack_card import WRAP, JackCard, counts
@@ -56,21 +56,23 @@ def week(lab, days=7):
         config += f'[recorders.box{box}]\nchannels = ["mic_00{box}"]\nfile = "{file}"\n'
         config += 'mode = "triggered"\ntrigger = "song"\npre = 0.5\npost = 0.5\n'
     rig = lab.rig(config).start("--seconds", days * 86400 + 600)
-    processes, before = pids(rig), (0, 0.0)
+    processes, before = pids(rig), np.zeros(4)
     for day in range(1, days + 1):
         while (status := rig.status())["devices"]["card"]["frame"] < (day * 86400 - 3000) * RATE:
             time.sleep(0.2)
-        made, used_s = (
-            status["devices"]["card"]["frame"] / RATE / LOOP_S * 15,
-            cpu_s(processes["writer"]),
-        )
+        made = status["devices"]["card"]["frame"] / RATE / LOOP_S * 15
+        writer = processes["writer"]
+        now = np.array([made, cpu_s(writer), cpu_s(processes["detect"]), written_bytes(writer)])
+        (entries, writer_s, detector_s, written), before = now - before, now
         memory = sum(map(memory_mb, processes.values()))
         files = sum(len(os.listdir(f"/proc/{pid}/fd")) for pid in processes.values())  # noqa: PTH208
-        cost_ms = (used_s - before[1]) / (made - before[0]) * 1000
+        # The detector does the same work each day, so it shows the machine's own drift.
         print(
-            f"day {day}: {memory:.0f} MB, {files} open files, {cost_ms:.2f} ms an entry", flush=True
+            f"day {day}: {memory:.0f} MB, {files} open files; an entry takes "
+            f"{writer_s / entries * 1000:.2f} ms, {writer_s / detector_s:.2f} x the detector's, "
+            f"and writes {written / entries / 1000:.0f} kB",
+            flush=True,
         )
-        before = (made, used_s)
     rig.finish()
     with h5py.File(lab.folder / "box1.arf") as file:
         groups = [name for name in file if name.startswith("box1_")]

@@ -10,6 +10,11 @@ def cpu_s(pid):
     return time.clock_gettime((~pid << 3) | 2)
 
 
+def written_bytes(pid):
+    """All that it has handed to the system's write calls."""
+    return int(re.search(r"wchar: (\d+)", Path(f"/proc/{pid}/io").read_text())[1])
+
+
 def memory_mb(pid, key="VmRSS"):
     """Resident memory less the rings. A library that several processes map counts in each."""
     fields = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())

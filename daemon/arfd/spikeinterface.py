@@ -15,6 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+# ruff: noqa: E402
+from arfd.support.system import require_unix
+
+require_unix()  # before the imports that would fail there
+
 from arfd.arf.model.entry import Entry, StoredChannel
 from arfd.arf.model.geometry import Contact
 from arfd.arf.read.events import entry_id

@@ -107,20 +107,25 @@ def test_damage_found_half_way_leaves_the_file_as_it_was(tmp_path):
     damaged = bytearray(path.read_bytes())
     damaged[at] ^= 1
     path.write_bytes(damaged)
-    with pytest.raises(ArfdError, match="damaged"):
-        arfd("detect", path, "--kind", "sound")
+    done = CliRunner().invoke(app, ["detect", str(path), "--kind", "sound"])
+    assert done.exit_code == 1 and "damaged" in done.output
     assert path.read_bytes() == damaged
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_memory_does_not_grow_with_the_recording(tmp_path):
+def test_memory_does_not_grow_with_the_recording(tmp_path, monkeypatch):
+    def here(tasks, processes=None):  # where tracemalloc sees it
+        return (task.work(task.path, *task.listeners) for task in tasks)
+
+    for module in ("arfd.arf.parallel", "arfd.offline.detect.run"):
+        monkeypatch.setattr(f"{module}.in_parallel", here)
     short = write(tmp_path / "short.arf", {"mic": SONG})
     long = write(tmp_path / "long.arf", {"mic": np.tile(SONG, 250)})
     arfd("detect", short, "--kind", "sound")
     tracemalloc.start()
     try:
         assert "500 events" in arfd("detect", long, "--kind", "sound")
-        assert tracemalloc.get_traced_memory()[1] < 250 * SONG.nbytes * 0.6
+        assert 1 << 22 < tracemalloc.get_traced_memory()[1] < 250 * SONG.nbytes * 0.6
     finally:
         tracemalloc.stop()
 

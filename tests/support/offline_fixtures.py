@@ -41,6 +41,16 @@ def arfd(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
+def own_cache(tmp_path_factory, monkeypatch):
+    """An empty folder for this process's cached results, which takes even a brand-new file's."""
+    folder = tmp_path_factory.mktemp("cache") / "index"
+    monkeypatch.setattr("arfd.arf.cache._folder", lambda: folder)
+    monkeypatch.setattr("arfd.arf.cache._STEP_NS", 0)
+    monkeypatch.setattr("arfd.arf.cache._COARSE_STEP_NS", 0)
+    return folder
+
+
+@pytest.fixture
 def zone(monkeypatch):
     """Sets this process's time zone, for the rest of the test."""
 

@@ -29,6 +29,16 @@ class Unreadable(ArfdError):
     """The system does not hand over the bytes, which says nothing about the file itself."""
 
 
+class Unfinished(ArfdError):
+    """A file that cannot be changed yet."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(
+            f"{path} is being recorded, or was interrupted. "
+            "`arfctl split --new-file` closes it; after a crash, run `arfd recover` on it."
+        )
+
+
 def naming(path: Path, error: ArfdError) -> str:
     """The error's text, with the file's name in front unless it is there already."""
     return str(error) if str(path) in str(error) else f"{path}: {error}"

@@ -32,7 +32,6 @@ def detect(
     ] = False,
 ) -> None:
     """Find sounds, spikes or pulses in ARF files, and store them beside the samples."""
-    from arfd.arf.read.find import arf_files
     from arfd.detectors.kinds import KINDS
     from arfd.offline.detect.plan import DetectRequest, plan
     from arfd.offline.detect.run import detect_files
@@ -45,17 +44,16 @@ def detect(
     sync = _asks_for_sync(kind, values.pop("sync", "false"))
     name = kind if name is None else name
     request = DetectRequest(kind, values, name, channel or (), replace, sync)
-    paths = arf_files(files, missing_ok=True)
     with Failures() as failures, progress_bar() as progress:
-        planned = plan(paths, request, progress)
+        planned = plan(files, request, failures.add, progress)
         if fit:
             from arfd.offline.detect.fit import fit as fit_settings
 
-            fitted = fit_settings(paths, request, progress)
+            fitted = fit_settings(list(planned), request, progress)
             print(*fitted.report, sep="\n")
             request = dataclasses.replace(request, values=values | fitted.values)
-            planned = plan(paths, request, progress)
-        for path, outcome in zip(paths, detect_files(planned, request, progress), strict=True):
+            planned = plan(list(planned), request, failures.add, progress)
+        for path, outcome in zip(planned, detect_files(planned, request, progress), strict=True):
             if isinstance(outcome, ArfdError):
                 failures.add(outcome)
                 continue

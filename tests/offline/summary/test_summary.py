@@ -71,6 +71,47 @@ def test_no_sample_is_read_and_a_damaged_file_is_named(arfd, night, monkeypatch)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+def test_a_repeat_reads_only_changed_files_and_follows_the_zone(arfd, night, zone, own_cache):
+    def again(*flags):
+        """Return the rows, which must be those of an empty cache, and how many files were read."""
+        before = {path: path.read_bytes() for path in own_cache.glob("*")}
+        found = rows(arfd, "data", *flags)
+        read = sum(before.get(path) != path.read_bytes() for path in own_cache.iterdir())
+        own_cache.rename("kept")
+        assert rows(arfd, "data", *flags) == found
+        shutil.rmtree(own_cache)
+        Path("kept").rename(own_cache)
+        return found, read
+
+    first, read = again()
+    assert read == 2 and again() == (first, 0)
+    arfd("edit", "data/b.arf", "--meta", "bird=x")
+    assert again() == ([*first[1:], ("x", *first[0][1:])], 1)
+    assert again("--per", "hour")[1] == again("--events", "song")[1] == 2
+    zone(KOLKATA)
+    assert [row[:3] for row in again()[0]] == [
+        ("bu38", "2026-05-02", 1800),
+        ("x", "2023-11-15", 1800),
+    ]
+
+
+def test_a_summary_from_the_cache_opens_no_file(arfd, night, own_cache, monkeypatch):
+    first = rows(arfd, "data")
+    monkeypatch.delattr(ArfReader, "visit")
+    assert rows(arfd, "data") == first
+
+
+def test_copies_that_each_lack_some_entries_count_every_entry_once(arfd, song):
+    for name in "abcd":
+        song("all.arf", name, "ab", animal="x")
+    Path("data").mkdir()
+    for kept in ("ab", "cd", "bc"):  # only the last shows that the first two belong together
+        with h5py.File(shutil.copy("all.arf", f"data/{kept[::-1]}.arf"), "a") as root:
+            for name in set("abcd") - set(kept):
+                del root[name]
+    assert rows(arfd, "data/ba.arf", "data/dc.arf", "data/cb.arf") == rows(arfd, "all.arf")
+
+
 def test_a_picture_shows_an_hour_among_months(tmp_path):
     from matplotlib.image import imread
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from arfd.errors import ArfdError, UsageError, from_os_error
 from arfd.support.text import natural_order
 
-Skip = Callable[[ArfdError], object]  # is told of a folder that is left out
+Skip = Callable[[ArfdError], object]  # is told of each folder or file that is left out
 
 
 def arf_files(

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from arfd.arf.durable import journal
 from arfd.arf.durable.overlay import Overlay
-from arfd.arf.errors import Damaged, NotArf, Unreadable
+from arfd.arf.errors import Damaged, NotArf, Unfinished, Unreadable
 from arfd.arf.isolate import blame
 from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry
@@ -322,10 +322,7 @@ class ArfReader:
     def require_finished(self) -> None:
         """Before a command changes the file."""
         if self.unfinished:
-            raise ArfdError(
-                f"{self.path} is being recorded, or was interrupted. "
-                "`arfctl split --new-file` closes it; after a crash, run `arfd recover` on it."
-            )
+            raise Unfinished(self.path)
 
     def read(
         self, entry: str, dataset: str, start: int = 0, stop: int | None = None

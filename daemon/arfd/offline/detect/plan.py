@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from arfd.arf.errors import Damaged, NotArf, Unfinished, Unreadable
 from arfd.arf.model import spec
 from arfd.arf.model.entry import Entry, StoredChannel, channel_names, require_channels
-from arfd.arf.parallel import each_file, results
+from arfd.arf.parallel import each_file
+from arfd.arf.read.find import Skip, arf_files
 from arfd.arf.read.reader import ArfReader
 from arfd.detectors.kinds import parse_settings, read_file
 from arfd.detectors.settings import Settings
@@ -57,23 +59,36 @@ class FilePlan:
     has_sync_line: bool = False
 
 
-def plan(paths: Sequence[Path], request: DetectRequest, progress: Progress) -> dict[Path, FilePlan]:
-    """Check the request against every file, which is only read, and return each file's plan."""
+def plan(
+    given: Sequence[Path], request: DetectRequest, skip: Skip, progress: Progress
+) -> dict[Path, FilePlan]:
+    """Check the request against every file, which is only read, and return each file's plan.
+
+    A file in a folder is skipped if it is live or damaged. One that was named is an error then.
+    """
     name = request.name
     if not name.strip() or len(name) > 100 or "/" in name or not name.isprintable():
         raise UsageError("--name must be 1 to 100 printable characters, with no slash.")
     spec.check_unreserved("--name", name)
-    plans = list(results(each_file(partial(_plan_file, request), paths, progress)))
-    known = {name for each in plans for name in each.channels}
+    paths, plans = arf_files(given, skip, missing_ok=True), {}
+    outcomes = each_file(partial(_plan_file, request), paths, progress)
+    for path, outcome in zip(paths, outcomes, strict=True):
+        if isinstance(outcome, FilePlan):
+            plans[path] = outcome
+        elif isinstance(outcome, Unfinished | Damaged | NotArf | Unreadable) and path not in given:
+            skip(outcome)
+        else:
+            raise outcome
+    known = {name for each in plans.values() for name in each.channels}
     require_channels(request.channels, sorted(known))
     if not known:
         raise ArfdError("There is no sampled channel to search. `arfd info` lists a file's data.")
-    if request.sync and not any(each.has_sync_line for each in plans):
+    if request.sync and not any(each.has_sync_line for each in plans.values()):
         raise UsageError(
             "sync needs a stored channel on each of two or more devices, which the same pulses "
             "reach. Name them with --channel."
         )
-    return dict(zip(paths, plans, strict=True))
+    return plans
 
 
 def _plan_file(request: DetectRequest, path: Path, progress: Progress) -> FilePlan:
