@@ -18,7 +18,7 @@ _HEADER = struct.Struct("<8s8sQI")  # magic, a random stamp, the body's length, 
 _FILE = struct.Struct("<QII")  # the file's size, then the length and CRC-32 of its new tail
 _PATCH = struct.Struct("<QQ")  # offset, length; then the old bytes and the new
 HEADER_BYTES = _HEADER.size
-TAIL_BYTES = 4096
+TAIL_BYTES = _PAGE_BYTES = 4096
 
 
 class Patch(NamedTuple):
@@ -30,6 +30,16 @@ class Patch(NamedTuple):
 def journal_path(path: Path) -> Path:
     real = path.resolve()
     return real.with_name(real.name + ".journal")
+
+
+def changes(offset: int, old: bytes, new: bytes) -> list[Patch]:
+    """Return patches for those pages of a write that differ from what is there.
+
+    For each new entry, HDF5 writes a whole block of the root's names again. That block grows to
+    64 kB as the file fills, and only a few of its bytes change.
+    """
+    pages = (slice(at, at + _PAGE_BYTES) for at in range(0, len(new), _PAGE_BYTES))
+    return [Patch(offset + p.start, old[p], new[p]) for p in pages if old[p] != new[p]]
 
 
 def encode(size: int, tail: bytes, patches: list[Patch]) -> tuple[bytes, bytes]:

@@ -247,8 +247,7 @@ class JournalledFile(Overlay):
         patches = []
         for offset, held in self.release():
             new = held[: max(self.size - offset, 0)]
-            if (old := os.pread(self.fd, len(new), offset)) != new:
-                patches.append(journal.Patch(offset, old, new))
+            patches += journal.changes(offset, os.pread(self.fd, len(new), offset), new)
         if not patches and self.size == self._committed:
             return
         self._fill(self.size)

@@ -151,6 +151,8 @@ class ArfFile:
         self._tables: dict[str, GrowingDataset] = {}
         self._revisited: set[str] = set()  # entries, since the last commit
         self._reach: list[int] | None = None  # as in spec.REACH
+        # Whose the last span is, and its stop. Reading them back is a tenth of a recorder's work.
+        self._last_listened: tuple[tuple[str, str, str], float] | None = None
         self._raw = JournalledFile(path, disk)
         try:
             self._open()
@@ -330,17 +332,20 @@ class ArfFile:
         """Store a span of Unix seconds. One that goes on from the last row lengthens that row."""
         table = self._table(spec.LISTENED, LISTENED_ROW)
         whose = (run, recorder, json.dumps(metadata, ensure_ascii=False, sort_keys=True))
-        for last in table_rows(table.read(table.length - 1)) if table.length else ():
-            is_same = (last["run"], last["recorder"], last["metadata"]) == whose
-            if is_same and abs(start - last["stop"]) < _TOUCHING_S:
-                # Only that field, since text that is written again takes new space.
-                return table.put(table.length - 1, np.array([(stop,)], [("stop", "<f8")]))
+        if self._last_listened is None and table.length:
+            [row] = table_rows(table.read(table.length - 1))
+            self._last_listened = (row["run"], row["recorder"], row["metadata"]), row["stop"]
+        last, self._last_listened = self._last_listened, (whose, stop)
+        if last and last[0] == whose and abs(start - last[1]) < _TOUCHING_S:
+            # Only that field, since text that is written again takes new space.
+            return table.put(table.length - 1, np.array([(stop,)], [("stop", "<f8")]))
         table.append(np.array([(*whose, start, stop)], LISTENED_ROW))
 
     def replace_listened(self, rows: Sequence[Mapping[str, Any]]) -> None:
         """Store these spans in place of the present ones. They must be at least as many."""
         values = [tuple(row[field] for field in LISTENED_ROW.names or ()) for row in rows]
         self._table(spec.LISTENED, LISTENED_ROW).put(0, np.array(values, LISTENED_ROW))
+        self._last_listened = None
 
     def redate(self, run: str, entries: Sequence[str], before_ns: int, step_ns: int) -> None:
         """Move those entries by a step of the clock, and the run's earlier rows with them."""
@@ -354,6 +359,7 @@ class ArfFile:
             if row["run"] == run and (at_ns := row["sec"] * 10**9 + row["usec"] * 1000) < before_ns:
                 moved = timestamp(at_ns + step_ns)
                 gaps.put(index, np.array([moved], [("sec", "<i8"), ("usec", "<i8")]))
+        self._last_listened = None
         for index, row in enumerate(table_rows(listened.read())):
             if row["run"] == run and row["start"] < before_ns / 1e9:
                 span = (row["start"] + step_ns / 1e9, row["stop"] + step_ns / 1e9)
