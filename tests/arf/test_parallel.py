@@ -10,6 +10,7 @@ import pytest
 
 from arfd.arf.errors import Crashed
 from arfd.arf.parallel import FileTask, each_file, in_parallel
+from arfd.arf.write.store import ArfFile
 from arfd.errors import UsageError
 from tests.support.harness import is_alive, wait_for
 
@@ -61,10 +62,13 @@ def test_a_slow_task_holds_back_only_so_many_results(tmp_path):
     assert len(taken) == 8
 
 
-def test_an_interruption_ends_every_process():
-    pids = []
+def test_an_interruption_ends_every_process_and_leaves_no_journal(tmp_path):
+    pids, paths = [], [tmp_path / f"{n}.arf" for n in range(5)]
+    for path in paths:
+        ArfFile(path, create=True).close()
 
-    def work(_, tell):
+    def work(path, tell):
+        ArfFile(path)  # as if the interruption came just before its `with`
         tell(os.getpid())
         time.sleep(300)
 
@@ -74,5 +78,6 @@ def test_an_interruption_ends_every_process():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        list(in_parallel([FileTask(work, Path("a"), [listen])] * 5, 3))
+        list(in_parallel((FileTask(work, path, [listen], path) for path in paths), 3))
     assert len(pids) == 3 and not any(map(is_alive, pids))
+    assert sorted(tmp_path.iterdir()) == paths

@@ -15,7 +15,7 @@ import pytest
 from arfd.arf.durable import transaction
 from arfd.arf.durable.lock import FileBusy
 from arfd.arf.model import spec
-from arfd.arf.verify import copy
+from arfd.arf.verify import copy, update
 from arfd.arf.write.store import ArfFile
 from arfd.offline import backup
 from arfd.support.progress import unshown
@@ -72,7 +72,8 @@ def test_a_damaged_copy_is_found_and_its_source_is_kept(arfd, far, damage):
     quietly(damage, far / SOURCE)
     for flags in (["--verify"], ["--remove-after", "1"]):
         done = arfd("copy", SOURCE, "-o", far, *flags, status=1)
-        assert "is NOT verified. Keep the source" in done.err and not done.out
+        advice = "Keep the source" if damage is DAMAGE[0] else "Keep both"  # text has no checksum
+        assert f"is NOT verified. {advice}" in done.err and not done.out
     assert SOURCE.exists()
 
 
@@ -88,6 +89,8 @@ def test_a_damaged_source_is_named_and_both_are_kept(arfd, far):
 def test_only_closed_files_that_are_old_enough_are_removed(arfd, far):
     for name, days in (("young", 6.9), ("live", 10), ("orphan", 10), ("linked", 10)):
         make(Path(f"{name}.arf"), days)
+    make(Path("guarded.arf"))
+    Path("guarded.arf").chmod(0o444)
     Path("linked.arf").rename("hidden")
     Path("linked.arf").symlink_to("hidden")
     with ArfFile(Path("orphan.arf")) as arf:  # as if its journal were lost
@@ -97,11 +100,39 @@ def test_only_closed_files_that_are_old_enough_are_removed(arfd, far):
     with ArfFile(Path("live.arf")):
         done = arfd("copy", ".", "-o", far, "--remove-after", "7", status=1)
     assert [line for line in done.out.splitlines() if "Removed" in line] == ["Removed a.arf."]
-    for reason in ("linked.arf: it is only a link", "live.arf: it is being", "orphan.arf: it has"):
+    for reason in ("linked.arf: it is only a link", "live.arf: live.arf is", "orphan.arf: it has"):
         assert f"Kept {reason}" in done.err
+    assert "Kept guarded.arf: it is read-only" in done.err
     assert "young" not in done.err and ("is in memory" in done.err) == far.is_relative_to("/dev")
-    assert len(list(Path().glob("*.arf"))) == 4 and not SOURCE.exists()
-    assert contents(far / SOURCE) == whole and len(list(far.iterdir())) == 5
+    assert len(list(Path().glob("*.arf"))) == 5 and not SOURCE.exists()
+    assert contents(far / SOURCE) == whole and len(list(far.iterdir())) == 6
+
+
+@pytest.mark.parametrize("holder", ["one", "/"])
+def test_a_reference_that_would_not_lead_to_its_object_keeps_the_source(arfd, far, holder):
+    def refer(name):
+        with h5py.File(SOURCE, "a") as root:
+            root[holder].attrs["stimulus"] = root[name].ref
+
+    refer("two")
+    arfd("copy", SOURCE, "-o", far, "--verify")
+    with ArfFile(SOURCE) as arf:
+        record(arf, "three")
+    refer("three/mic")
+    assert not arfd("copy", SOURCE, "-o", far, "--remove-after", "0", status=1).out
+    assert "Removed" in arfd("copy", SOURCE, "-o", far / "anew", "--remove-after", "0").out
+
+
+def test_a_removal_is_reported_even_if_ctrl_c_follows_it(arfd, far, monkeypatch):
+    def interrupted(*arguments):
+        real(*arguments)
+        raise KeyboardInterrupt
+
+    make(Path("b.arf"))
+    real = backup.remove_source
+    monkeypatch.setattr(backup, "remove_source", interrupted)
+    assert "Removed a.arf" in arfd("copy", ".", "-o", far, "--remove-after", "1", status=130).out
+    assert list(Path().iterdir()) == [Path("b.arf")] and not list(far.glob("*.journal"))
 
 
 def test_nothing_is_removed_for_a_copy_on_the_same_file_system(arfd, far):
@@ -123,13 +154,12 @@ def add_a_label(_):
 
 @pytest.mark.parametrize("meddle", [add_a_label, Path.unlink, lambda _: h5py.File(SOURCE)])
 def test_a_change_or_a_reader_after_the_verifying_keeps_the_source(arfd, far, monkeypatch, meddle):
-    def verify(source, target, progress):
-        verified = real(source, target, progress)
+    def remove(source, target, verified):
         held.append(meddle(target))
-        return verified
+        real(source, target, verified)
 
-    real, held = backup.verify_copy, []
-    monkeypatch.setattr(backup, "verify_copy", verify)
+    real, held = backup.remove_source, []
+    monkeypatch.setattr(backup, "remove_source", remove)
     assert "Kept a.arf" in arfd("copy", SOURCE, "-o", far, "--remove-after", "1", status=1).err
     assert SOURCE.exists()
 
@@ -155,6 +185,9 @@ def test_a_kill_at_any_step_loses_nothing_and_the_next_run_finishes(arfd, far, i
         "unlink",
     }
 
+    def run():
+        backup.remove(SOURCE, target, backup.back_up(request, SOURCE, unshown).removable, print)
+
     def run_until(step):
         def count(_, event, function):
             if (
@@ -168,7 +201,7 @@ def test_a_kill_at_any_step_loses_nothing_and_the_next_run_finishes(arfd, far, i
             try:
                 steps = itertools.count()
                 sys.setprofile(count)
-                backup.back_up(request, SOURCE, unshown)
+                run()
             finally:
                 os._exit(0)
         return os.waitpid(pid, 0)[1]
@@ -191,7 +224,7 @@ def test_a_kill_at_any_step_loses_nothing_and_the_next_run_finishes(arfd, far, i
         kept.append(SOURCE.exists())
         if SOURCE.exists():
             assert status == signal.SIGKILL and SOURCE.read_bytes() == content
-            assert not backup.back_up(request, SOURCE, unshown).failures
+            run()
         assert contents(target) == whole and list(target.parent.iterdir()) == [target]
         assert not list(Path().iterdir())
         shutil.rmtree(target.parent)
@@ -224,8 +257,8 @@ def test_a_repeat_on_a_live_file_compares_only_what_the_recorder_could_change(fa
             arf.set_newest(f"box_{number:06}")
         arf.commit(5)
 
-    compared, real = set(), copy.outline
-    monkeypatch.setattr(copy, "outline", lambda *a: compared.add(a[1]) or real(*a))
+    compared, real = set(), update.outline
+    monkeypatch.setattr(update, "outline", lambda *a: compared.add(a[1]) or real(*a))
     with ArfFile(SOURCE) as arf:
         add(*range(1, 21))
         assert len(repeat()) == 20

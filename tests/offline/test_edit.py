@@ -1,7 +1,9 @@
 """`arfd edit --meta`."""
 
 import csv
+import os
 import resource
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -65,6 +67,31 @@ def test_chosen_entries_take_the_listening_that_follows_them(arfd, day, numbers,
     assert summary(arfd) == {"x": (moved, listened_s), "bu38": (4 - moved, 1000 - listened_s)}
     arfd("edit", DAY, "--meta", "animal=bu38", *(f"--entry=box_{n:06}" for n in numbers))
     assert summary(arfd) == {"bu38": (4, 1000)}
+
+
+def test_the_wait_for_a_mistyped_animals_first_bout_is_corrected_too(arfd, day):
+    with ArfFile(DAY) as store:
+        about = {"animal": "bu93", "arfd_run": "r"}
+        store.create_entry("box_000005", (BEGAN + 1400) * 10**9, about)
+        store.add_listened("r", "box", {"animal": "bu93"}, BEGAN + 1000, BEGAN + 1500)
+    arfd("edit", DAY, "--meta", "animal=bu39", "--entry", "box_000005")
+    assert summary(arfd) == {"bu38": (4, 1000), "bu39": (1, 500)}
+
+
+def test_a_summary_with_an_older_backup_takes_the_correction_and_says_so(arfd, day):
+    arfd("copy", DAY, "-o", "backup")
+    os.utime("backup/day.arf", (BEGAN, BEGAN))
+    arfd("edit", DAY, "--meta", "animal=x")
+    first, second = arfd("summary", DAY, "backup"), arfd("summary", "backup", DAY)
+    assert first == second and "different animals" in first.err
+    assert summary(arfd, ".")["x"] == (4, 1000)
+
+
+def test_a_file_that_is_in_use_is_named_and_the_others_are_corrected(arfd, day):
+    shutil.copy(DAY, "bu38/a.arf")
+    with h5py.File("bu38/a.arf"):
+        done = arfd("edit", "bu38", "--meta", "animal=x", status=1)
+    assert "a.arf was NOT changed" in done.err and summary(arfd) == {"x": (4, 1000)}
 
 
 def test_a_day_with_no_song_is_corrected_too(arfd, zone):

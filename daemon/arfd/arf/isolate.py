@@ -106,11 +106,18 @@ class IsolatedWork(Generic[T]):
         return self._last is None
 
     def end(self) -> int:
-        """Stop the process unless it is done, wait for it, and return its exit status."""
+        """Stop the process unless it is done, and return its exit status.
+
+        Unless the work succeeded, the file that it changes keeps only its commits.
+        """
         if self._last is None:
             os.kill(self._pid, signal.SIGTERM)
         os.close(self.pipe)
-        return os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
+        status = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
+        if self._roll_back and not (self._last and self._last[0] == "result"):
+            with suppress(OSError, ArfdError):
+                self._roll_back()
+        return status
 
     def result(self) -> T:
         """Once it has ended, return what the work returned, or raise what it raised."""
@@ -119,9 +126,6 @@ class IsolatedWork(Generic[T]):
         if kind == "result":
             result: T = value
             return result
-        if self._roll_back:
-            with suppress(OSError, ArfdError):
-                self._roll_back()
         if kind == "refusal":  # without __init__, whose arguments need not be the message
             error = value[0].__new__(value[0], *value[1])
             vars(error).update(value[2])
@@ -201,6 +205,8 @@ def _detach(parent: int, pipe: int) -> None:
 
 def _unraisable(failure: Any) -> None:
     """h5py only prints that an object could not be closed, and what follows must not be stored."""
+    if failure.exc_type is KeyboardInterrupt:  # it came during a destructor, and would be lost
+        os._exit(1)
     if "h5py" in f"{failure.object} {failure.err_msg}":
         os.abort()
     sys.__unraisablehook__(failure)

@@ -31,7 +31,7 @@ def copy(
 ) -> None:
     """Back up ARF files, also while they are recorded. A repeat copies only what is new."""
     from arfd.arf.parallel import each_file
-    from arfd.offline.backup import BackupRequest, back_up, targets_of
+    from arfd.offline.backup import BackupRequest, back_up, remove, targets_of
     from arfd.support.progress import progress_bar
 
     if remove_after is not None and not remove_after >= 0:
@@ -39,13 +39,14 @@ def copy(
     with Failures() as failures, progress_bar() as progress:
         targets = targets_of(files, out, failures.add)
         work = partial(back_up, BackupRequest(targets, verify, remove_after))
-        for report in each_file(work, list(targets), progress, changes=targets.get):
+        reports = each_file(work, list(targets), progress, changes=targets.get)
+        for (source, target), report in zip(targets.items(), reports, strict=True):
             if isinstance(report, ArfdError):
                 failures.add(report)
                 continue
             for line in report.lines:
                 print(line, flush=True)
-            for line in report.warnings:
-                typer.echo(line, err=True)
             for line in report.failures:
                 failures.add(line)
+            if report.removable:
+                remove(source, target, report.removable, failures.add)

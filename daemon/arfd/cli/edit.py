@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
+from arfd.cli.failures import Failures
 from arfd.cli.options import Files, Meta, metadata
-from arfd.errors import UsageError
+from arfd.errors import ArfdError, UsageError
 
 
 def edit(
@@ -36,5 +37,9 @@ def edit(
     placing = ProbeEdit(probe, channel, entry or ()) if probe and channel is not None else None
     paths, request = arf_files(files), EditRequest(entry or (), metadata(meta), placing)
     planned = isolated(lambda _: plan(paths, request), paths[0])
-    for path in paths:
-        print(*isolated(partial(edit_file, request, planned), path, changes=path), sep="\n")
+    with Failures() as failures:
+        for path in paths:
+            try:
+                print(*isolated(partial(edit_file, request, planned), path, changes=path), sep="\n")
+            except (ArfdError, OSError) as error:
+                failures.add(f"{path} was NOT changed: {error}")

@@ -39,7 +39,8 @@ def summary(
     families = sorted({name for tally in tallies for name in tally.families})
     if events and tallies and events not in families:
         raise UsageError(f'There are no events "{events}". {suggest(events, families)}')
-    rows = add_up(tallies, per)
+    notices: list[str] = []
+    rows = add_up(tallies, per, notices)
     if out is None:
         typer.echo("\n".join(output.lines(rows, per)))
     elif tallies and out.suffix.lower() == ".csv":
@@ -54,7 +55,7 @@ def summary(
     clocks = ClockTally()
     for tally in tallies:
         clocks.merge(tally.clocks)
-    for notice in clocks.notices():
+    for notice in notices + clocks.notices():
         typer.echo(notice, err=True)
     if failures:
         raise ArfdError("\n".join(f"Left out: {error}" for error in failures))

@@ -1,6 +1,7 @@
 """`arfd copy` for each file: where its copy goes, then copying, verifying and removing it."""
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,8 +27,8 @@ class BackupRequest:
 @dataclass
 class BackupReport:
     lines: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
+    removable: Verified | None = None  # if the source is due, and its copy is verified
 
 
 def targets_of(paths: Sequence[Path], folder: Path, skip: Skip) -> dict[Path, Path]:
@@ -53,51 +54,51 @@ def targets_of(paths: Sequence[Path], folder: Path, skip: Skip) -> dict[Path, Pa
 
 
 def back_up(request: BackupRequest, source: Path, progress: Progress) -> BackupReport:
-    """Bring one file's copy up to date. Then verify it and remove the source, as far as asked."""
-    target, days, report = request.targets[source], request.remove_after_days, BackupReport()
+    """Bring one file's copy up to date. Verify it if asked, or if the source is to be removed."""
+    target, days = request.targets[source], request.remove_after_days
     progress(f"Copying {source.name}", 0, 1)
     copied = copy_file(source, target)
-    report.failures += copied.failures
+    report, is_removable = BackupReport(failures=list(copied.failures)), False
+    if days is not None and is_due(source, days):
+        with _keeping(source, report.failures.append):
+            if copied.failures:
+                raise ArfdError("some of it could not be copied.")
+            require_removable(source, target)
+            is_removable = True
     try:
-        verified = verify_copy(source, target, progress) if request.verify else None
-        if days is not None and is_due(source, days):
-            verified = _remove(source, target, verified, report, progress)
+        verified = verify_copy(source, target, progress) if request.verify or is_removable else None
     except ArfdError as error:
         report.failures.append(str(error))
         return report
     new = count(copied.new, "new entry", "new entries")
     counts = f"{new}, {copied.updated:,} updated, {copied.unchanged:,} unchanged"
-    report.lines[:0] = [
+    report.lines = [
         f"{target}: {counts}{', verified' * bool(verified and not copied.failures)}",
         *(f'Left out the open entry "{name}". {CLOSE_IT}' for name in copied.open_entries),
     ]
+    report.removable = verified if is_removable else None
     return report
 
 
-def _remove(
-    source: Path, target: Path, verified: Verified | None, report: BackupReport, progress: Progress
-) -> Verified | None:
-    """Remove the source, or report why it is kept. Verifies the copy if that was not done."""
-    if report.failures:
-        report.failures.append(f"Kept {source}: some of it could not be copied.")
-        return verified
-    with _keeping(source, report):
-        require_removable(source, target)
-    if not report.failures:
-        verified = verified or verify_copy(source, target, progress)
-        with _keeping(source, report):
+def remove(source: Path, target: Path, verified: Verified, fail: Callable[[str], object]) -> None:
+    """Remove a source whose copy is verified, and say so, or tell `fail` why it is kept.
+
+    The command's own process does this, so that no interruption can keep the line from the user.
+    """
+    try:
+        with _keeping(source, fail):
             remove_source(source, target, verified)
-            report.lines.append(f"Removed {source}.")
-            if mounts.is_in_memory(target):
-                report.warnings.append(f"Warning: {target} is in memory. A restart would erase it.")
-    return verified
+    finally:
+        if not source.exists():
+            print(f"Removed {source}.", flush=True)
+    if not source.exists() and mounts.is_in_memory(target):
+        print(f"Warning: {target} is in memory. A restart would erase it.", file=sys.stderr)
 
 
 @contextmanager
-def _keeping(source: Path, report: BackupReport) -> Iterator[None]:
-    """Report an error as the reason for which the source is still there."""
+def _keeping(source: Path, fail: Callable[[str], object]) -> Iterator[None]:
+    """Give an error as the reason for which the source is still there."""
     try:
         yield
     except (ArfdError, OSError) as error:
-        reason = from_os_error(error) if isinstance(error, OSError) else error
-        report.failures.append(f"Kept {source}: {reason}")
+        fail(f"Kept {source}: {from_os_error(error) if isinstance(error, OSError) else error}")

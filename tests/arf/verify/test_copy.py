@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from arfd.arf.model import spec
-from arfd.arf.verify import copy
+from arfd.arf.verify import copy, update
 from arfd.arf.write.store import ArfFile
 from tests.support.copying import contents, flip, mark, record
 
@@ -212,9 +212,9 @@ def test_commits_during_a_repeat_are_not_taken_for_changes(arfd, monkeypatch):
             add(3)
         return real(root, path, *how)
 
-    numbers, real = itertools.count(), copy.outline
+    numbers, real = itertools.count(), update.outline
     with ArfFile(SOURCE, create=True) as arf:
         add(600)
         copy.copy_file(SOURCE, COPY)
-        monkeypatch.setattr(copy, "outline", disturbed)
+        monkeypatch.setattr(update, "outline", disturbed)
         assert copy.copy_file(SOURCE, COPY) == copy.Copied(unchanged=600)

@@ -150,13 +150,37 @@ def _exact(attr: Any) -> tuple[Any, Any]:
     return value, memory
 
 
+def spelt_out(value: Any, location: Any) -> bytes:
+    """Return bytes that tell one value of any type from another.
+
+    A reference is an address, which means nothing in another file. So it gives its target's path.
+    """
+    if isinstance(value, bytes):
+        return value
+    if isinstance(value, h5py.Reference):
+        with suppress(KeyError, OSError, RuntimeError, ValueError):
+            if value and (path := h5py.h5r.get_name(value, location)):
+                return b"to " + bytes(path)
+        return b"to nothing"
+    if not isinstance(value, np.ndarray | np.generic):
+        return repr(value).encode()
+    array: Any = value
+    if array.dtype.names:  # by field, since the padding between them holds anything
+        parts = [spelt_out(array[name], location) for name in array.dtype.names]
+    elif array.dtype.hasobject:
+        parts = [spelt_out(each, location) for each in array.flat]
+    else:
+        return bytes(array.tobytes())
+    return b"".join(len(part).to_bytes(8) + part for part in parts)
+
+
 def stored_attrs(node: Any) -> dict[str, StoredValue]:
     """Return an h5py object's attributes in a form that shows any difference between values."""
 
     def stored(value: Any) -> StoredValue:
         if value is None or not value.dtype.hasobject:
             return () if value is None else value.tobytes()
-        return tuple(v if isinstance(v, bytes) else repr(plain(v)).encode() for v in value.flat)
+        return tuple(spelt_out(each, target) for each in value.flat)
 
     target = node["/"].id if isinstance(node, h5py.File) else node.id
     names = _names(target, h5py.h5.INDEX_NAME)

@@ -13,10 +13,10 @@ from arfd.arf.read.reader import ArfReader
 from arfd.arf.verify.fingerprint import Outline, outline, root_attrs, root_links
 from arfd.errors import ArfdError
 from arfd.support.progress import Progress, unshown
-from arfd.support.text import count
 
 _MOST_NAMED = 5
-_BAD_COPY = "Keep the source. Move the copy away, and run the command again."
+_COPY_AGAIN = "Keep the source. Move the copy away, and run the command again."
+_KEEP_BOTH = "Keep both files: either one may hold what the other has lost."
 
 
 @dataclass(frozen=True)
@@ -38,23 +38,27 @@ def verify_copy(source: Path, target: Path, progress: Progress = unshown) -> Ver
         is_current = copy.attrs.get(spec.COPIED) == [states[0].st_mtime_ns, states[0].st_size]
         is_current &= not (arf.unfinished or copy.unfinished)
         names, copied = (arf.visit(root_links, within_commit=True) for arf in (arf, copy))
-        faults, has_open_entry = [], False
+        unreadable: list[str] = []  # of the copy
+        doubtful: list[str] = []  # faults that may be the source's
+        has_open_entry = False
         if is_current:
-            faults += [f'{target} lacks "{plain(name)}".' for name in names.keys() - copied.keys()]
-            if arf.visit(root_attrs) != copy.visit(root_attrs):
-                faults.append(f"{target} has other attributes at its root than {source}.")
+            doubtful += [
+                f'{target} lacks "{plain(name)}".' for name in names.keys() - copied.keys()
+            ]
+            if arf.visit(root_attrs).items() - copy.visit(root_attrs).items():
+                doubtful.append(f"{target} has other attributes at its root than {source}.")
         for done, name in enumerate(map(plain, copied)):
             progress(f"Verifying {source.name}", done, len(copied))
-            try:
-                old, new = _outline(copy, name, is_copy=True), _outline(arf, name, is_copy=False)
-            except Damaged as error:
-                faults.append(str(error))
-                continue
-            has_open_entry |= spec.OPEN in new[name].attrs
-            for path in _differences(old, new, is_current):
-                faults.append(f'"{path}" in {target} differs from that in {source}.')
-    if faults:
-        raise ArfdError(_report(source, target, faults))
+            old = _outline(copy, name, unreadable, is_copy=True)
+            new = _outline(arf, name, doubtful, is_copy=False)
+            if old and new:
+                has_open_entry |= spec.OPEN in new[name].attrs
+                for path in _differences(old, new, is_current):
+                    doubtful.append(f'"{path}" in {target} differs from that in {source}.')
+    if faults := doubtful + unreadable:
+        more = [f"... and {len(faults) - _MOST_NAMED:,} more."] * (len(faults) > _MOST_NAMED)
+        verdict = f"{target} is NOT verified. {_KEEP_BOTH if doubtful else _COPY_AGAIN}"
+        raise ArfdError("\n".join([*faults[:_MOST_NAMED], *more, verdict]))
     return Verified(*states, is_final=is_current and not has_open_entry)
 
 
@@ -67,12 +71,13 @@ def _from_disk(path: Path, is_copy: bool) -> os.stat_result:
         return os.fstat(file.fileno())
 
 
-def _outline(arf: ArfReader, name: str, is_copy: bool) -> Outline:
+def _outline(arf: ArfReader, name: str, faults: list[str], is_copy: bool) -> Outline | None:
     """Read all under that name. A copy is read with no shortcut, as another program would."""
     try:
         return arf.visit(lambda root: outline(root, name, True, None if is_copy else arf.headers))
     except Damaged:
-        raise Damaged(f'{arf.path} is damaged: "{name}" cannot be read whole.') from None
+        faults.append(f'{arf.path} is damaged: "{name}" cannot be read whole.')
+        return None
 
 
 def _differences(old: Outline, new: Outline, is_current: bool) -> Iterator[str]:
@@ -87,14 +92,3 @@ def _differences(old: Outline, new: Outline, is_current: bool) -> Iterator[str]:
             and (path not in new or new[path].content != item.content)
         ):
             yield path
-
-
-def _report(source: Path, target: Path, faults: list[str]) -> str:
-    lines = faults[:_MOST_NAMED]
-    if more := len(faults) - len(lines):
-        lines.append(f"There {'is' if more == 1 else 'are'} {count(more, 'more fault')}.")
-    is_source_bad = any(each.startswith(f"{source} is damaged") for each in faults)
-    advice = "Keep both files: the copy may hold what the source has lost."
-    return "\n".join(
-        [*lines, f"{target} is NOT verified. {advice if is_source_bad else _BAD_COPY}"]
-    )

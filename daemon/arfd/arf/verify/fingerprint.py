@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from arfd.arf.model import spec
-from arfd.arf.read.attrs import StoredValue, plain, stored_attrs
+from arfd.arf.read.attrs import StoredValue, plain, spelt_out, stored_attrs
 from arfd.arf.read.headers import Headers
 from arfd.arf.read.members import lacking_filters, read_slice
 
@@ -116,13 +116,13 @@ def _stored_digest(root: Any, path: bytes, shape: tuple[int, ...], dtype: np.dty
             could_lack_chunks = could_lack_chunks or bytes(dtype.itemsize) in rows.tobytes()
 
     try:
-        digest = _digest(blocks() if shape else [h5py.Dataset(dataset)[()]])
+        digest = _digest(blocks() if shape else [h5py.Dataset(dataset)[()]], dataset)
     except OSError:
         if not lacking_filters(dataset):
             raise
         chunks: list[Any] = []
         dataset.chunk_iter(chunks.append)
-        return _digest(dataset.read_direct_chunk(chunk.chunk_offset)[1] for chunk in chunks)
+        return _digest((dataset.read_direct_chunk(c.chunk_offset)[1] for c in chunks), dataset)
     # A chunk that the index has lost reads as zeros, with no error. Counting chunks is slow.
     if could_lack_chunks and len(shape) == 1:
         plist = dataset.get_create_plist()
@@ -134,16 +134,8 @@ def _stored_digest(root: Any, path: bytes, shape: tuple[int, ...], dtype: np.dty
     return digest
 
 
-def _digest(values: Any) -> bytes:
+def _digest(values: Iterable[Any], location: Any) -> bytes:
     digest = hashlib.sha1(usedforsecurity=False)
     for value in values:
-        if not isinstance(value, np.ndarray | np.generic):
-            digest.update(repr(value).encode())
-        elif value.dtype.names:
-            fields: Any = value
-            digest.update(_digest(fields[name] for name in value.dtype.names))
-        elif value.dtype.hasobject:
-            digest.update(_digest(value.flat))
-        else:
-            digest.update(value.tobytes())
+        digest.update(spelt_out(value, location))
     return digest.digest()

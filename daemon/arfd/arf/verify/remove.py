@@ -9,7 +9,7 @@ from pathlib import Path
 from arfd.arf.durable.disk import DISK, Disk
 from arfd.arf.durable.journal import journal_path
 from arfd.arf.durable.lock import lock
-from arfd.arf.errors import CLOSE_IT
+from arfd.arf.errors import Unfinished
 from arfd.arf.verify.compare import Verified
 from arfd.errors import ArfdError
 
@@ -22,9 +22,11 @@ def is_due(source: Path, days: float) -> bool:
 def require_removable(source: Path, target: Path) -> None:
     """Raise for a source that no verifying could make safe to delete."""
     if journal_path(source).exists():
-        raise ArfdError(f"it is being recorded, or was interrupted. {CLOSE_IT}")
+        raise Unfinished(source)
     if source.is_symlink():
         raise ArfdError("it is only a link. Name the file itself.")
+    if not source.stat().st_mode & 0o222:  # which would not stop root
+        raise ArfdError("it is read-only.")
     if source.stat().st_dev == target.stat().st_dev:
         raise ArfdError(
             f"its copy in {target.parent} is on the same file system. "

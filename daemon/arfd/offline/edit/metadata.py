@@ -2,6 +2,7 @@
 
 import json
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
@@ -18,6 +19,7 @@ from arfd.support.text import count
 Row = dict[str, Any]  # of the time listened
 
 _UNSET = "not set"
+_SLACK_S = 0.05  # by which an entry can be dated before the span that it begins
 
 
 @dataclass
@@ -98,15 +100,17 @@ def _correct_listening(
     changes: MetadataChanges,
 ) -> None:
     """Correct the time listened too, or a summary would still count it for the wrong animal."""
-    dated = sorted((e for e in entries if e.timestamp is not None), key=_start)
+    by_animal = defaultdict(list)
+    for entry in sorted((e for e in entries if e.timestamp is not None), key=_start):
+        by_animal[spec.animal_in(entry.text_metadata)].append(entry)
     rows, earlier = [], dict[str, None]()
     for whole in arf.table(spec.LISTENED):
         try:
             old = dict(json.loads(whole["metadata"]))
         except (KeyError, TypeError, ValueError):
             raise Damaged(f"{arf.path} is damaged: {spec.LISTENED} cannot be read.") from None
-        new = _changed(old, values)
-        for row, is_chosen in _parts(whole, old, dated, chosen) if new else [(whole, False)]:
+        new, own = _changed(old, values), by_animal[spec.animal_in(old)]
+        for row, is_chosen in _parts(whole, own, chosen) if new else [(whole, False)]:
             if is_chosen:
                 row["metadata"] = json.dumps(old | new, ensure_ascii=False, sort_keys=True)
                 earlier |= {f"{k} from {_shown(old, k)} to {_quoted(new[k])}": None for k in new}
@@ -120,25 +124,19 @@ def _start(entry: Entry) -> float:
     return entry.timestamp or 0.0
 
 
-def _parts(
-    row: Row, metadata: Mapping[str, str], entries: list[Entry], chosen: set[str] | None
-) -> Iterator[tuple[Row, bool]]:
+def _parts(row: Row, entries: list[Entry], chosen: set[str] | None) -> Iterator[tuple[Row, bool]]:
     """Yield the parts of a span of listening, and whether each goes with a chosen entry.
 
-    Time goes with the last entry that began before it, or else with the file's first. It never
-    goes with another animal's entry.
+    The entries are its animal's. Time goes with the last of them that began before it within the
+    span, or else with the span's first. A span with none goes with the one before it, or the next.
     """
     if chosen is None or not entries:
         yield row, chosen is None
         return
-    first, last = (bisect_right(entries, row[end], key=_start) for end in ("start", "stop"))
-    own = entries[max(first - 1, 0) : max(last, 1)]
-    animal = spec.animal_in(metadata)
-
-    def is_chosen(entry: Entry) -> bool:
-        return entry.name in chosen and spec.animal_in(entry.text_metadata) == animal
-
-    runs = [(_start(next(run)), key) for key, run in groupby(own, is_chosen)]
+    ends = row["start"] - _SLACK_S, row["stop"] - _SLACK_S
+    first, last = (bisect_right(entries, end, key=_start) for end in ends)
+    own = entries[first:last] or [entries[max(first - 1, 0)]]
+    runs = [(_start(next(run)), key) for key, run in groupby(own, lambda e: e.name in chosen)]
     edges = [row["start"], *(start for start, _ in runs[1:]), row["stop"]]
     for (start, stop), (_, key) in zip(pairwise(edges), runs, strict=True):
         yield row | {"start": start, "stop": stop}, key

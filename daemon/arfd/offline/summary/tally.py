@@ -33,8 +33,8 @@ _ASIDE = {spec.SKIPPED} | {name for name, k in spec.EVENT_KINDS.items() if not k
 
 def tally_file(per: str, events: str | None, path: Path, progress: Progress) -> FileTally:
     """Count a file by day or hour. Open entries count too, as far as they are stored."""
-    tally, entries, place = FileTally(path), [], path.resolve()
     with ArfReader(path) as arf:
+        tally, entries, place = FileTally(path, path.stat().st_mtime_ns), [], path.resolve()
         names = [*arf.entry_names, *arf.open_entries]
         for done, name in enumerate(names):
             progress(path.name, done, len(names))

@@ -71,6 +71,7 @@ class FileTally:
     """What a summary needs of one file. Its entries come added up, so that a month is quick."""
 
     path: Path
+    changed_ns: int  # of two files with one entry, the later counts
     gaps: list[dict[str, Any]] = field(default_factory=list)
     listened: list[Span] = field(default_factory=list)
     listening_runs: set[str] = field(default_factory=set)  # an older arfd's runs stored no spans
@@ -135,10 +136,10 @@ def periods(start: float, stop: float, per: str) -> Iterator[tuple[str, float, f
             return
 
 
-def add_up(files: list[FileTally], per: str) -> Rows:
+def add_up(files: list[FileTally], per: str, notices: list[str]) -> Rows:
     """Return the totals by animal and period. What is also in a copy counts once."""
     totals: Rows = defaultdict(Totals)
-    for part in _distinct_totals(files):
+    for part in _distinct_totals(files, notices):
         for row, each in part.items():
             totals[row].entries += each.entries
             totals[row].recorded_s += each.recorded_s
@@ -168,14 +169,22 @@ def _entry_totals(entries: Iterable[EntryTally]) -> Rows:
     return dict(totals)
 
 
-def _distinct_totals(files: list[FileTally]) -> Iterator[Rows]:
-    """Yield totals that count each entry once, at its longest."""
+def _distinct_totals(files: list[FileTally], notices: list[str]) -> Iterator[Rows]:
+    """Yield totals that count each entry once: at its longest, and then in its latest file."""
     for group in _sharing_entries(files):
         if len(group) == 1:
             yield group[0].totals
-        else:
-            entries = sorted((e for file in group for e in file.entries), key=lambda e: e.seconds)
-            yield _entry_totals({entry.identity: entry for entry in entries}.values())
+            continue
+        group.sort(key=lambda file: file.changed_ns)
+        entries = sorted((e for file in group for e in file.entries), key=lambda e: e.seconds)
+        counted = {entry.identity: entry for entry in entries}
+        if any(entry.animal != counted[entry.identity].animal for entry in entries):
+            notices.append(
+                f"{' and '.join(str(file.path) for file in group)} give some entries different "
+                "animals. The later file's counts, but the time listened counts for both. "
+                "`arfd copy` brings a backup up to date."
+            )
+        yield _entry_totals(counted.values())
 
 
 def _sharing_entries(files: list[FileTally]) -> list[list[FileTally]]:
