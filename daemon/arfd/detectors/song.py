@@ -137,11 +137,12 @@ class SongDetector:
         return self._sounds.levels()
 
     def _remember(self, block: Block, frame: int) -> None:
-        samples, at = block.T[self._source.columns], frame % self._history.shape[1]
+        at = frame % self._history.shape[1]
         room = self._history.shape[1] - at
-        self._history[:, at : at + len(block)] = samples[:, :room]
-        if len(block) > room:
-            self._history[:, : len(block) - room] = samples[:, room:]
+        for channel, column in enumerate(self._source.columns.tolist()):
+            self._history[channel, at : at + len(block)] = block[:room, column]
+            if len(block) > room:
+                self._history[channel, : len(block) - room] = block[room:, column]
 
     def _judge(self, found: Found, known: int) -> list[tuple[int, int, int, bool]]:
         for channel, start, stop, _ in found.tolist():

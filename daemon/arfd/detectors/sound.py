@@ -16,6 +16,7 @@ from the smallest change between two samples, since the stored type does not tel
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -127,12 +128,14 @@ class SoundSettings(Settings):
         return SoundDetector(self, source)
 
 
+@lru_cache(16)
 def butterworth_poles(frequency: float, rate: float) -> tuple[NDArray[np.float64], float, float]:
     """Order 4: each section's (a1, a2), then the gain of the high-pass and of the low-pass."""
     k = math.tan(math.pi * frequency / rate)
     damping = 2 * k * np.cos(np.pi * np.array([1, 3]) / 8)
     a0 = 1 + damping + k * k
     poles = np.column_stack([2 * (k * k - 1) / a0, (1 - damping + k * k) / a0])
+    poles.setflags(write=False)  # its callers share it
     return poles, float(1 / a0.prod()), float(k**4 / a0.prod())
 
 

@@ -49,7 +49,7 @@ _RECORDED = re.compile(r".*_[0-9]{6,}")
 _TRIES = 100
 _INDEX_STEP = 32  # names
 _GROWING_ROWS = 1 << 20
-_CACHE_BYTES = 1 << 19
+_CACHE_BYTES, _NAME_CACHE_BYTES, _MOST_CACHE_BYTES = 1 << 19, 64, 32 << 20
 
 
 def explain(path: Path, head: bytes, error: BaseException) -> ArfdError:
@@ -74,6 +74,11 @@ def limit_cache(file: Any, size: int) -> None:
     cache.min_size = cache.max_size = cache.initial_size = size
     cache.set_initial_size = True
     file.id.set_mdc_config(cache)
+
+
+def fit_cache(file: Any) -> None:
+    """Size that cache for going through all of a file. The root's names must stay in it."""
+    limit_cache(file, min(_CACHE_BYTES + _NAME_CACHE_BYTES * len(file), _MOST_CACHE_BYTES))
 
 
 def sniff(path: Path) -> None:
@@ -229,7 +234,7 @@ class ArfReader:
         except OSError as error:
             raise _refused(self.path, error) from None
         self._file = h5py.File(self._view, "r")
-        limit_cache(self._file, _CACHE_BYTES)
+        fit_cache(self._file)
         self.headers = Headers(self._file, self._view)  # for use within `visit`
 
     def _shut(self) -> None:

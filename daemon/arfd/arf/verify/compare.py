@@ -47,7 +47,8 @@ def verify_copy(source: Path, target: Path, progress: Progress = unshown) -> Ver
             ]
             if arf.visit(root_attrs).items() - copy.visit(root_attrs).items():
                 doubtful.append(f"{target} has other attributes at its root than {source}.")
-        for done, name in enumerate(map(plain, copied)):
+        in_order = dict.fromkeys([*copy.root_names(), *map(plain, copied)])  # as they lie on disk
+        for done, name in enumerate(in_order):
             progress(f"Verifying {source.name}", done, len(copied))
             old = _outline(copy, name, unreadable, is_copy=True)
             new = _outline(arf, name, doubtful, is_copy=False)

@@ -39,30 +39,32 @@ def outline(root: Any, path: str, read_samples: bool, headers: Headers | None = 
     The file's `headers` make this several times quicker, and do not change the result.
     """
 
-    def walk(path: str, parents: tuple[int, ...]) -> Iterator[tuple[str, Item]]:
-        # In a live file a commit can hide a name. This raises then, so the reader tries again.
-        link = root.id.links.get_info(key := path.encode())
-        if link.type != h5py.h5l.TYPE_HARD:
-            yield path, Item({}, repr(link_at(root, path)))
-            return
-        header = headers.read(key, link.u) if headers else None
+    def walk(
+        path: str, address: int | None, parents: tuple[int, ...]
+    ) -> Iterator[tuple[str, Item]]:
+        key = path.encode()
+        if address is None:
+            # In a live file a commit can hide a name. This raises then, so the reader tries again.
+            if (link := root.id.links.get_info(key)).type != h5py.h5l.TYPE_HARD:
+                yield path, Item({}, repr(link_at(root, path)))
+                return
+            address = int(link.u)
+        header = headers.read(key, address) if headers else None
         if header and header.dtype is not None:
             form = header.shape, header.dtype
             yield path, _dataset(root, key, header.stored_attrs, *form, read_samples)
         elif header or isinstance(node := root[path], h5py.Group):
             yield path, Item(header.stored_attrs if header else stored_attrs(node), GROUP)
-            names = header.links if header and header.links is not None else root[path]
-            for name in () if link.u in parents else names:
-                yield from walk(f"{path}/{name}", (*parents, link.u))
+            links = (header and header.links) or dict.fromkeys(root[path])
+            for name, target in () if address in parents else links.items():
+                yield from walk(f"{path}/{name}", target, (*parents, address))
         elif isinstance(node, h5py.Dataset):
-            yield (
-                path,
-                _dataset(root, key, stored_attrs(node), node.shape, node.dtype, read_samples),
-            )
+            form = node.shape, node.dtype
+            yield path, _dataset(root, key, stored_attrs(node), *form, read_samples)
         else:
             yield path, Item(stored_attrs(node), "type")
 
-    return dict(walk(path, ()))
+    return dict(walk(path, None, ()))
 
 
 def link_at(root: Any, path: str) -> Any:

@@ -14,7 +14,7 @@ from arfd.arf.model import spec
 from arfd.arf.read.attrs import copy_attr, plain, stored_attrs
 from arfd.arf.read.headers import Headers
 from arfd.arf.read.members import describe
-from arfd.arf.read.reader import HDF5_ERRORS, ArfReader, RootKind, limit_cache
+from arfd.arf.read.reader import HDF5_ERRORS, ArfReader, RootKind, fit_cache
 from arfd.arf.verify.fingerprint import (
     GROUP,
     Item,
@@ -31,7 +31,6 @@ from arfd.errors import ArfdError
 _ONLY_GROW = {spec.GAPS, spec.LOG, spec.LISTENED}
 _ONLY_GROW |= {name for name, kind in spec.EVENT_KINDS.items() if kind.only_grows}
 _IDENTITY = ("uuid", "timestamp")
-_CACHE_BYTES = 1 << 19
 _ROUNDS = 5  # a live file can change between the copying and the reading back
 
 
@@ -67,7 +66,7 @@ def opened(raw: JournalledFile) -> Any:
         root = h5py.File(raw, "r+", libver=libver)
     else:
         root = h5py.File(raw, "w", libver=libver, track_order=True)
-    limit_cache(root, _CACHE_BYTES)
+    fit_cache(root)
     return root
 
 
@@ -127,8 +126,10 @@ class Update:
     def _names(self, settled: set[str]) -> list[str]:
         """Return the other names at the source's root, less its open entries, which are noted."""
         arf, names = self._arf, []
+        closed = set(() if arf.unfinished else arf.likely_entries())
         for name in (name for name in arf.root_names() if name not in settled):
-            if (kind := arf.kind(name)) is RootKind.OPEN_ENTRY:
+            kind = RootKind.ENTRY if name in closed else arf.kind(name)
+            if kind is RootKind.OPEN_ENTRY:
                 self._copied.open_entries.append(name)
             elif kind:  # else it was open, and has ended empty
                 names.append(name)

@@ -49,7 +49,8 @@ def _blocks(arf: ArfReader, job: DetectJob) -> Iterator[Block]:
     for at in range(0, job.channels[0].dataset.length, frames):
         parts = {name: arf.read(job.entry, name, at, at + frames) for name in datasets}
         flat = {name: part.reshape(len(part), -1) for name, part in parts.items()}
-        block = np.column_stack([flat[c.dataset.name][:, c.column] for c in job.channels])
+        columns = [flat[c.dataset.name][:, c.column : c.column + 1] for c in job.channels]
+        block = np.hstack(columns) if len(columns) > 1 else columns[0]
         yield np.ascontiguousarray(block, working_type(block.dtype))
 
 
