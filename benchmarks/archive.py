@@ -1,12 +1,14 @@
 """What the work after recording costs: `ARFD_TEST_DATA=... python -m benchmarks.archive [PART]...`
 
-The parts are `day`, `growth` and `month`. Each figure is of whole commands with their start-up, as
-the CPU time of all their processes, on files that are in the system's cache.
+The parts are `day`, `growth`, `month` and `beside`. Each figure is of whole commands with their
+start-up, as the CPU time of all their processes, on files that are in the system's cache.
 """
 
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +19,9 @@ from arfd.arf.write.store import ArfFile, entry_name
 from arfd.detectors.kinds import parse_settings
 from arfd.support.folders import cache_folder
 from benchmarks import bird_day
-from tests.support.harness import BIN, scratch_lab
+from tests.support import rigs
+from tests.support.harness import BIN, gaps, scratch_lab
+from tests.support.jack_card import JackCard
 
 DAY, HOUR = 1500, 100  # entries
 BIRDS, DAYS = 8, 30
@@ -34,6 +38,21 @@ began = time.monotonic()
 subprocess.run(sys.argv[1:], check=True, capture_output=True)
 use = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(use.ru_utime + use.ru_stime, time.monotonic() - began, use.ru_maxrss / 1024)"""
+PROBE = """
+[devices.amp]
+kind = "simulated"
+rate = 30000
+channels = 384
+[channels.probe]
+device = "amp"
+input = "1-384"
+[detectors.units]
+kind = "spikes"
+channels = ["probe"]
+[recorders.probe]
+channels = ["probe"]
+file = "probe.arf"
+"""
 # Each work's baseline.
 TABLE = {
     "summary": "h5py's walk",
@@ -147,8 +166,29 @@ def month(lab):
     print(f"  its cache takes {size / 1e6:.0f} MB")
 
 
+def beside(lab):
+    """Run four commands at once while a rig records from a JACK card and a wide probe."""
+    recording = bird_day.record(lab, f"{DAY}.arf", DAY)
+    shutil.copyfile(recording, lab.folder / "day.arf")
+    commands = ["detect day.arf --kind song", f"check {recording}"]
+    commands += [f"export {recording} -o day.csv", f"copy {recording} -o beside --verify"]
+    with JackCard(lab.env, 8, lossy=True, name="arfd-bench") as card:
+        card.start()
+        rig = lab.rig(rigs.card("feeder", 8) + PROBE).start()
+        rig.record_for(5, "amp")
+        began = time.monotonic()
+        with ThreadPoolExecutor(len(commands)) as pool:
+            list(pool.map(lambda command: lab.arfd(*command.split()), commands))
+        took_s = time.monotonic() - began
+        rig.stop()
+    found = gaps(lab.folder / "out.arf", lab.folder / "probe.arf")
+    print(
+        f"export, detect, check and copy took {took_s:.0f} s beside a rig, with {len(found)} gaps"
+    )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (day, growth, month)}
+    parts = {part.__name__: part for part in (day, growth, month, beside)}
     with scratch_lab() as lab:
         lab.env["NUMBA_CACHE_DIR"] = str(cache_folder())
         lab.env["XDG_CACHE_HOME"] = str(lab.folder / "cache")

@@ -14,12 +14,7 @@ from arfd.arf.read.members import describe, read_slice, stored_names
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.verify.fingerprint import outline
 from tests.fuzz.samples import recording
-
-TEXT = h5py.string_dtype()
-USUAL = [3, -2.5, np.nan, "é", "", ["a", "", "bc"], [[1, 2]], np.bytes_("ab"), np.float32(0.1)]
-USUAL += [np.array(7, ">i2"), np.zeros(0), True, "x" * 5000, np.array([b"a", b"bc"]), np.uint8(9)]
-UNUSUAL = [h5py.Empty("f8"), np.array((1, 2.5), "i2,f8"), np.array([["a"]], TEXT), 1j]
-TYPES = ["i2", ">f4", "S3", TEXT, [("start", "i8"), ("name", TEXT), ("wave", "f4", (3,))]]
+from tests.support.random_hdf5 import TEXT, UNUSUAL, USUAL, random_file
 
 
 def agreement(path):
@@ -44,30 +39,6 @@ def agreement(path):
             assert repr((quick.attrs, quick.datasets)) == repr((slow.attrs, slow.datasets))
             assert outline(root, name, True, arf.headers) == outline(root, name, True)
     return answered / max(len(paths), 1)
-
-
-def random_file(path, rng, values, most_attrs, **options):
-    def decorate(node):
-        for number in rng.sample(range(100), rng.randrange(most_attrs)):
-            node.attrs[rng.choice(["k", "ü", "long" * 9]) + str(number)] = rng.choice(values)
-        if node.attrs and rng.random() < 0.3:
-            del node.attrs[rng.choice(list(node.attrs))]
-
-    with h5py.File(path, "w", **options) as root:
-        root.attrs["arf_version"] = "2.1"
-        for entry in range(6):
-            ordered = {"track_order": rng.random() < 0.5}
-            group = root.create_group(f"e{entry}", **ordered)
-            group.attrs["timestamp"] = [entry, 0]
-            for name in rng.sample("abcdéfghijkl", rng.randrange(12)):
-                shape = rng.choice([(), (0,), (5,), (4, 2)])
-                timed = {"track_times": rng.random() < 0.5}
-                decorate(group.create_dataset(name, shape, rng.choice(TYPES), **ordered, **timed))
-            if entry == 3:
-                group["soft"], group["type"] = h5py.SoftLink("/e0"), np.dtype("i2")
-                group.create_dataset("shared", (2,), group["type"])
-                group.create_group("inner")
-            decorate(group)
 
 
 @pytest.mark.parametrize("libver", ["earliest", "v108", "latest"])
@@ -120,3 +91,18 @@ def test_a_slice_is_that_of_h5py(tmp_path, span):
         root.create_dataset("arrays", (6,), np.dtype(("f4", (3,))))[:] = np.ones((6, 3))
         for node in root.values():
             assert repr(read_slice(node.id, *span)) == repr(node[slice(*span)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_table_with_text_and_padding_reads_as_through_h5py(tmp_path, seed):
+    rng, kinds = random.Random(seed), ["u1", "i4", "f8", "S3", TEXT, TEXT, ("i2", (3,))]
+    with h5py.File(tmp_path / "a.h5", "w") as root:
+        for number in range(40):
+            fields = [(f"f{n}", rng.choice(kinds)) for n in range(rng.randrange(1, 6))]
+            rows = np.ones(2, np.dtype(fields, align=rng.random() < 0.7))
+            for name in (name for name, kind in fields if kind is TEXT):
+                rows[name] = [name, "é"]
+            node = root.create_dataset(str(number), data=rows)
+            ours = read_slice(node.id)
+            assert ours.dtype.names == rows.dtype.names
+            assert all(np.array_equal(ours[name], node[name]) for name in rows.dtype.names)

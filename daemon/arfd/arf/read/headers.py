@@ -126,7 +126,7 @@ class Headers:
     def _decode(self, path: bytes, address: int) -> Header:
         shape = dtype = None
         attributes, links, is_group, has_links_here = [], [], False, False
-        for kind, order, message in self._messages(address):
+        for kind, order, message in self._messages(path, address):
             if kind == _ATTRIBUTE:
                 attributes.append(
                     (order, self._same.get(message) or self._attribute(path, message))
@@ -153,7 +153,7 @@ class Headers:
             header.links = {name.decode(): target for _, name, target in sorted(links)}
         return header
 
-    def _messages(self, address: int) -> list[tuple[int, int, bytes]]:
+    def _messages(self, path: bytes, address: int) -> list[tuple[int, int, bytes]]:
         """Return the kind, the creation order and the bytes of each message that is needed."""
         start = self._read(address, _FIRST_BYTES)
         if is_new := start.startswith(b"OHDR\x02"):
@@ -163,6 +163,8 @@ class Headers:
             size = first + int.from_bytes(start[at:first], "little") + 4
         else:
             _require(start.startswith(b"\x01\x00"))
+            # An old header has no checksum, so HDF5 checks the object and each attribute's form.
+            h5py.h5a.exists(h5py.h5o.open(self._root, path), b"?")
             first, is_ordered, layout = 16, False, _OLD_MESSAGE
             size = first + int.from_bytes(start[8:12], "little")
         chunks, found = [(address, size)], []
@@ -187,42 +189,41 @@ class Headers:
         return found
 
     def _attribute(self, path: bytes, message: bytes) -> _Attribute:
-        version, flags, name_size, type_size, shape_size = _ATTRIBUTE_SIZES.unpack_from(message)
-        if version == 1:  # which pads each part to 8 bytes
-            name_size, type_size, shape_size = (
-                n + -n % 8 for n in (name_size, type_size, shape_size)
-            )
-        elif flags or version > 3:
+        version, flags, *sizes = _ATTRIBUTE_SIZES.unpack_from(message)
+        if flags or not 1 <= version <= 3:
             raise _Unusual
-        at = 8 + (version == 3) + name_size + type_size + shape_size
+        # The name, the type and the shape come first. Version 1 pads each to 8 bytes.
+        first, rooms = 8 + (version == 3), [n + -n % 8 for n in sizes] if version == 1 else sizes
+        at = first + sum(rooms)
         if (form := self._forms.get(message[:at])) is None:
-            name, rest = message[8 + (version == 3) : at].split(b"\0")[0], message[:at]
-            type_, space = rest[at - shape_size - type_size : at - shape_size], rest[-shape_size:]
-            form = self._forms[rest] = self._form(path, name, type_, _shape(space))
-        key, dtype, shape, size, is_text = form
+            starts = first, first + rooms[0], at - rooms[2]
+            parts = (message[start : start + n] for start, n in zip(starts, sizes, strict=True))
+            form = self._forms[message[:at]] = self._form(path, *parts)
+        name, dtype, shape, size, is_text = form
         if len(data := message[at : at + size]) < size:
             raise _Unusual
         if is_text:
             stored = tuple(starmap(self._text, _TEXT_REFERENCE.iter_unpack(data)))
             texts = [each.decode(errors="replace") for each in stored]
-            return key, texts if shape else texts[0], stored
+            return name, texts if shape else texts[0], stored
         value = np.ndarray(shape, dtype, data).tolist()
-        found = key, value if dtype.kind in "biu" else plain(value), data
+        found = name, value if dtype.kind in "biu" else plain(value), data
         if not shape:  # a list cannot be shared, since its reader may change it
             if len(self._same) > _MOST_KEPT:
                 self._same.clear()
             self._same[message] = found
         return found
 
-    def _form(self, path: bytes, name: bytes, type_: bytes, shape: tuple[int, ...]) -> _Form:
-        dtype, count = self._dtype(path, type_), math.prod(shape)
+    def _form(self, path: bytes, name: bytes, type_: bytes, space: bytes) -> _Form:
+        _require(name.find(0) == len(name) - 1)
+        dtype, shape = self._dtype(path, type_), _shape(space)
         if is_text := dtype.hasobject:
             _require(h5py.check_string_dtype(dtype) and len(shape) < 2)
         else:  # the bytes must mean to numpy what they mean to HDF5
             stored = h5py.h5t.decode(_ENCODED_TYPE + type_)
             _require(dtype.kind in "biufS" and stored == h5py.h5t.py_create(dtype))
-        size = count * (_TEXT_REFERENCE.size if is_text else dtype.itemsize)
-        return _Form(name.decode(), dtype, shape, size, is_text)
+        size = math.prod(shape) * (_TEXT_REFERENCE.size if is_text else dtype.itemsize)
+        return _Form(name[:-1].decode(), dtype, shape, size, is_text)
 
     def _dtype(self, path: bytes, message: bytes) -> np.dtype[Any]:
         if message not in self._types:
@@ -232,7 +233,7 @@ class Headers:
         return self._types[message]
 
     def _text(self, length: int, address: int, index: int) -> bytes:
-        if not length:
+        if not (length or address):
             return b""
         if index not in self._heaps.get(address, ()):  # a writer may have added it
             if len(self._heaps) > 16:
