@@ -17,13 +17,16 @@ def unshown(stage: str, done: float, total: float) -> None:
 
 
 def throttled(progress: Progress) -> Progress:
-    """Return `progress`, called ten times a second at most. Each call wakes another process."""
-    due = 0.0
+    """Return `progress`, called at each new stage, and then ten times a second at most.
+
+    Each call wakes another process.
+    """
+    due, shown = 0.0, ""
 
     def show(stage: str, done: float, total: float) -> None:
-        nonlocal due
-        if (now := time.monotonic()) >= due:
-            due = now + 0.1
+        nonlocal due, shown
+        if (now := time.monotonic()) >= due or stage != shown:
+            due, shown = now + 0.1, stage
             progress(stage, done, total)
 
     return show

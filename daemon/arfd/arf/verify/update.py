@@ -212,21 +212,25 @@ class Update:
                 if self._raw.error:
                     raise self._raw.error
         self._raw.drop_cache()
-        with opened(self._raw) as root:
-            headers = Headers(root, self._raw)
-            return [path for path in paths if not self._reads_back(root, headers, path, expected)]
+        blame(self._target)
+        different, path = [], "/"
+        try:
+            with opened(self._raw) as root:
+                headers = Headers(root, self._raw)
+                for path in paths:
+                    different += [] if self._reads_back(root, headers, path, expected) else [path]
+        except HDF5_ERRORS:  # which no change in the source explains
+            raise self._misread(path) from None
+        return different
 
     def _reads_back(self, root: Any, headers: Headers, path: str, expected: dict[str, int]) -> bool:
         if path.endswith("/"):
             source = self._arf.visit(lambda source: stored_attrs(source[path[:-1]]))
+            blame(self._target)
             return stored_attrs(root[path[:-1]]) == source
-        blame(self._target)
-        try:
-            return path not in expected or expected[path] == _summary(
-                outline(root, path, True, headers)
-            )
-        except HDF5_ERRORS:  # which no change in the source explains
-            raise self._misread(path) from None
+        return path not in expected or expected[path] == _summary(
+            outline(root, path, True, headers)
+        )
 
 
 def _summary(found: Outline) -> int:
