@@ -45,7 +45,7 @@ def test_a_failure_of_any_kind_costs_only_its_own_file():
     )
     assert isinstance(crash, Crashed) and isinstance(refusal, UsageError)
     assert (str(missing), large) == ("/no/such: No such file or directory.", bytes(10**6))
-    assert shown == [("3", 1, 4)]
+    assert shown == [("", 1, 4)]
 
 
 def test_a_slow_task_holds_back_only_so_many_results(tmp_path):

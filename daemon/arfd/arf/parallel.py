@@ -116,16 +116,18 @@ def results(outcomes: Iterable[T | ArfdError]) -> Iterator[T]:
 class _SharedBar:
     def __init__(self, progress: Progress, tasks: int) -> None:
         self._progress, self._shares, self._done = progress, [0.0] * tasks, 0.0
+        self._stage = ""
 
     def show(self, task: int, stage: str, done: float, total: float) -> None:
         share = done / total if total else 1.0
         self._done, self._shares[task] = self._done + share - self._shares[task], share
-        self._progress(stage, self._done, len(self._shares))
+        self._stage = stage or self._stage
+        self._progress(self._stage, self._done, len(self._shares))
 
 
 def _reporting(work: Callable[[Path, Progress], T], path: Path, progress: Progress) -> T:
     result = work(path, throttled(progress))
-    progress(path.name, 1, 1)
+    progress("", 1, 1)
     return result
 
 
