@@ -35,7 +35,7 @@ def test_processes_and_a_cluster_write_the_same_bytes_and_name_the_bad_files(
 ):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("arfd.offline.export.run._TASK_COST", 20)  # two tasks for each file
+    monkeypatch.setattr("arfd.offline.export.run._TASK_STEPS", 1)
     alone = arfd("export", *files, "-o", "alone.harff", "--jobs", "1", status=1)
     assert "756 rows" in alone.out
     assert ["bad.arf" in alone.err, "gone.arf" in alone.err, alone.err.count("\n")] == [1, 1, 2]

@@ -153,11 +153,10 @@ Job = SoundJob | SpikeJob | LevelJob
 
 @dataclass(frozen=True)
 class Task:
-    """Jobs on one file. `run` names the export, since a cluster's workers outlive it."""
+    """Jobs with their files. `run` names the export, since a cluster's workers outlive it."""
 
     run: str
-    path: Path
-    jobs: Sequence[Job | None]
+    jobs: Sequence[tuple[Path, Job | None]]
 
 
 # Kept from task to task, with what HDF5 has cached of the file.
@@ -167,16 +166,16 @@ _readers: dict[tuple[str, int], ArfReader] = {}
 def work(task: Task) -> list[Doubles | str | None]:
     """Each job's features, or why it failed."""
     keep_freed_memory()
-    return [None if job is None else _attempt(task, job) for job in task.jobs]
+    return [None if job is None else _attempt(task.run, path, job) for path, job in task.jobs]
 
 
-def _attempt(task: Task, job: Job) -> Doubles | str:
-    key = (task.run, threading.get_ident())
+def _attempt(run: str, path: Path, job: Job) -> Doubles | str:
+    key = (run, threading.get_ident())
     try:
-        if key in _readers and _readers[key].path != task.path:
+        if key in _readers and _readers[key].path != path:
             _readers.pop(key).close()
         if key not in _readers:
-            _readers[key] = ArfReader(task.path, lazily=True)
+            _readers[key] = ArfReader(path, lazily=True)
         return job.run(_readers[key])
     except ArfdError as error:
         return str(error)

@@ -142,7 +142,7 @@ def _measure(
     def tasks() -> Iterator[Task]:
         for steps in _gather(planner.steps()):
             begun.append(steps)
-            yield Task(run, steps[0].path.absolute(), [step.job for step in steps])
+            yield Task(run, [(step.path.absolute(), step.job) for step in steps])
 
     progress("Measuring", 0, total)
     with workers(run, request.jobs, request.scheduler) as measure:
@@ -160,13 +160,11 @@ def _measure(
 
 
 def _gather(steps: Iterable[Step]) -> Iterator[list[Step]]:
-    """Runs of steps on one file that are worth sending to another process."""
+    """Yield runs of steps that are worth sending to another process."""
     group: list[Step] = []
     cost = 0.0
     for step in steps:
-        if group and (
-            step.path != group[0].path or cost >= _TASK_COST or len(group) >= _TASK_STEPS
-        ):
+        if cost >= _TASK_COST or len(group) >= _TASK_STEPS:
             yield group
             group, cost = [], 0.0
         group.append(step)

@@ -30,7 +30,8 @@ def workers(run: str, jobs: int | None, scheduler: str | None) -> Iterator[Worke
         return work(task)
 
     def locally(tasks: Iterable[Task]) -> Iterator[Results]:
-        return results(in_parallel((FileTask(partial(measure, t), t.path) for t in tasks), jobs))
+        isolated = (FileTask(partial(measure, task), task.jobs[0][0]) for task in tasks)
+        return results(in_parallel(isolated, jobs))
 
     try:
         yield locally
