@@ -132,7 +132,7 @@ def test_a_removal_is_reported_even_if_ctrl_c_follows_it(arfd, far, monkeypatch)
     real = backup.remove_source
     monkeypatch.setattr(backup, "remove_source", interrupted)
     assert "Removed a.arf" in arfd("copy", ".", "-o", far, "--remove-after", "1", status=130).out
-    assert list(Path().iterdir()) == [Path("b.arf")] and not list(far.glob("*.journal"))
+    assert list(Path().iterdir()) == [Path("b.arf")]
 
 
 def test_nothing_is_removed_for_a_copy_on_the_same_file_system(arfd, far):

@@ -1,6 +1,7 @@
 """The viewer's list comes from the cache the second time, and is never stale."""
 
 import json
+import time
 
 import pytest
 
@@ -32,6 +33,7 @@ def test_a_second_search_reads_no_entry_until_the_file_changes(path, monkeypatch
     with monkeypatch.context() as patch:
         patch.delattr(ArfReader, "entry")
         assert rows(path, (NAMES, None, None)) == first
+    time.sleep(0.02)  # one step of the file's times, which `own_cache` does not wait for
     with ArfFile(path) as store:
         store.entry(NAMES[0]).set_text("bird", "b2")
     assert rows(path, (NAMES, None, None))[0]["metadata"] == [["bird", "b2"]]
