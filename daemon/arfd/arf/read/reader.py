@@ -107,7 +107,7 @@ class RootKind(Enum):
     ENTRY = auto()
     OPEN_ENTRY = auto()
     DATASET = auto()
-    GROUP = auto()
+    GROUP = auto()  # a program's own addition, which ARF allows
 
 
 class ArfReader:
@@ -185,11 +185,6 @@ class ArfReader:
     @cached_property
     def root_datasets(self) -> list[str]:
         return self._named(RootKind.DATASET)
-
-    @cached_property
-    def other_groups(self) -> list[str]:
-        """A program's own additions, which ARF allows."""
-        return self._named(RootKind.GROUP)
 
     def kind(self, name: str) -> RootKind | None:
         """Return what the root has under that name, or None if it is nothing or only a link."""

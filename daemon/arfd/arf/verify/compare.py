@@ -37,7 +37,7 @@ def verify_copy(source: Path, target: Path, progress: Progress = unshown) -> Ver
     with ArfReader(source, lazily=True) as arf, ArfReader(target, lazily=True) as copy:
         is_current = copy.attrs.get(spec.COPIED) == [states[0].st_mtime_ns, states[0].st_size]
         is_current &= not (arf.unfinished or copy.unfinished)
-        names, copied = (arf.visit(root_links, within_commit=True) for arf in (arf, copy))
+        names, copied = (each.visit(root_links, within_commit=True) for each in (arf, copy))
         unreadable: list[str] = []  # of the copy
         doubtful: list[str] = []  # faults that may be the source's
         has_open_entry = False

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from arfd.arf.durable.disk import DISK, Disk
+from arfd.arf.durable.disk import DISK
 from arfd.arf.durable.journal import journal_path
 from arfd.arf.durable.lock import lock
 from arfd.arf.errors import Unfinished
@@ -34,7 +34,7 @@ def require_removable(source: Path, target: Path) -> None:
         )
 
 
-def remove_source(source: Path, target: Path, verified: Verified, disk: Disk = DISK) -> None:
+def remove_source(source: Path, target: Path, verified: Verified) -> None:
     """Delete the source, unless either file has been touched since before it was verified.
 
     Both are locked meanwhile, so no writer can open the source, and nothing can delete the copy as
@@ -47,9 +47,9 @@ def remove_source(source: Path, target: Path, verified: Verified, disk: Disk = D
         now = _state(source.stat()), _state(target.stat())
         if now != (_state(verified.source), _state(verified.copy)):
             raise ArfdError("it or its copy changed while they were verified. Try again.")
-        disk.sync_folder(target.resolve().parent)
-        disk.remove(source)
-        disk.sync_folder(source.parent)
+        DISK.sync_folder(target.resolve().parent)
+        DISK.remove(source)
+        DISK.sync_folder(source.parent)
 
 
 def _state(found: os.stat_result) -> tuple[int, ...]:

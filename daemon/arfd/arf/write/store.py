@@ -57,6 +57,11 @@ def timestamp(time_ns: int) -> tuple[int, int]:
     return divmod((time_ns + 500) // 1000, 1_000_000)
 
 
+def listened_metadata(metadata: Mapping[str, str]) -> str:
+    """Return metadata as a span of listening stores it. Equal metadata gives equal text."""
+    return json.dumps(metadata, ensure_ascii=False, sort_keys=True)
+
+
 def _chunk_rows(dtype: np.dtype[Any]) -> int:
     return 32 if dtype.itemsize < 64 else 16
 
@@ -331,7 +336,7 @@ class ArfFile:
     ) -> None:
         """Store a span of Unix seconds. One that goes on from the last row lengthens that row."""
         table = self._table(spec.LISTENED, LISTENED_ROW)
-        whose = (run, recorder, json.dumps(metadata, ensure_ascii=False, sort_keys=True))
+        whose = (run, recorder, listened_metadata(metadata))
         if self._last_listened is None and table.length:
             [row] = table_rows(table.read(table.length - 1))
             self._last_listened = (row["run"], row["recorder"], row["metadata"]), row["stop"]

@@ -12,7 +12,7 @@ from arfd.arf.errors import Damaged
 from arfd.arf.model import arfx_oephys, spec
 from arfd.arf.model.entry import Entry
 from arfd.arf.read.reader import ArfReader
-from arfd.arf.write.store import ArfFile
+from arfd.arf.write.store import ArfFile, listened_metadata
 from arfd.errors import UsageError
 from arfd.support.text import count
 
@@ -112,7 +112,7 @@ def _correct_listening(
         new, own = _changed(old, values), by_animal[spec.animal_in(old)]
         for row, is_chosen in _parts(whole, own, chosen) if new else [(whole, False)]:
             if is_chosen:
-                row["metadata"] = json.dumps(old | new, ensure_ascii=False, sort_keys=True)
+                row["metadata"] = listened_metadata(old | new)
                 earlier |= {f"{k} from {_shown(old, k)} to {_quoted(new[k])}": None for k in new}
             rows.append(row)
     if earlier:
