@@ -89,11 +89,15 @@ class Client:
                 raise Error(f'Rig "{status.rig}" is still unhealthy. {problems}', "unhealthy")
             sleep(_POLL_S)
 
-    def _frame(self, op: str, **fields: Any) -> int:
+    def _order(self, op: str, **fields: Any) -> dict[str, Any]:
+        """Make a request, and log the warnings in its reply."""
         reply = self.request(op, **fields)
         for warning in reply.get("warnings", ()):
             _log.warning("%s", warning)
-        return int(reply["frame"])
+        return reply
+
+    def _frame(self, op: str, **fields: Any) -> int:
+        return int(self._order(op, **fields)["frame"])
 
     def start(self, metadata: Metadata | None = None, *, recorder: Recorders = None) -> int:
         """Start or resume recording. The metadata lasts until `stop`. Returns the frame."""
@@ -130,7 +134,7 @@ class Client:
 
         With `channel`, only that one changes, and None restores the detector's own setting.
         """
-        reply = self.request("tune", detector=detector, channel=channel, settings=settings)
+        reply = self._order("tune", detector=detector, channel=channel, settings=settings)
         return dict(reply["settings"])
 
     def reload(self, timeout: float = 300.0) -> dict[str, Any]:

@@ -139,6 +139,23 @@ class DetectorInfo(msgspec.Struct, frozen=True):
     settings: dict[str, Any]
     lag: float
     channel_settings: dict[str, dict[str, Any]] = {}
+    channel_in_force: dict[str, dict[str, Any]] = {}  # all the settings of those same channels
+
+
+class SongToday(msgspec.Struct, frozen=True):
+    """The sounds that one detector has found in a recorder's entries."""
+
+    detector: str
+    by_hour: list[int]  # 24 counts, from local midnight
+    during_stimuli: int  # more that began during a stimulus, and so may be the speaker's
+    last: float | None  # in Unix seconds. It can be of an earlier day
+
+
+class RuleToday(msgspec.Struct, frozen=True):
+    """The renditions that one feedback rule has judged."""
+
+    outcomes: dict[str, int]
+    pitches: list[float]  # the latest, in Hz, the oldest first
 
 
 class Today(msgspec.Struct, frozen=True):
@@ -149,6 +166,9 @@ class Today(msgspec.Struct, frozen=True):
     listened_s: float = 0.0
     lost_s: float = 0.0
     last_entry: float | None = None  # when it began, in Unix seconds
+    animal: str = ""  # `song` and `feedback` count only what was recorded under this name
+    song: SongToday | None = None
+    feedback: dict[str, RuleToday] = {}
 
 
 class Recorder(msgspec.Struct, frozen=True):
@@ -164,6 +184,7 @@ class Recorder(msgspec.Struct, frozen=True):
     stimuli: list[str]
     outputs: list[str] = []
     today: Today | None = None
+    problems: list[str] = []  # those of the rig's problems that can affect this recorder
 
 
 class Output(msgspec.Struct, frozen=True):

@@ -189,6 +189,11 @@ def message(found: Message, arrived: float) -> str:
     return printable(f"{clock}  {found.topic}  {text}")
 
 
+def with_warnings(line: str, reply: Mapping[str, Any]) -> str:
+    notes = (f"Note: {each}" for each in reply.get("warnings", ()))
+    return "\n".join(map(printable, [line, *notes]))
+
+
 def _tables(names: list[str]) -> str:
     """A probe's channels would bury the rest."""
     others = [name for name in names if not name.startswith("channels.")]

@@ -38,6 +38,7 @@ class Minute(NamedTuple):
     date: str
     in_hours: bool
     ends_ns: int
+    hour: int
 
 
 @lru_cache(maxsize=1)
@@ -59,7 +60,8 @@ def minute_at(utc_ns: int, hours: tuple[int, ...] | None) -> Minute:
         start <= now < stop if start < stop else now >= start or now < stop
         for start, stop in zip(hours[::2], hours[1::2], strict=True)
     )
-    return Minute(time.strftime("%Y-%m-%d", local), in_hours, (number + 1) * _MINUTE_NS)
+    date = time.strftime("%Y-%m-%d", local)
+    return Minute(date, in_hours, (number + 1) * _MINUTE_NS, local.tm_hour)
 
 
 def time_of_day(utc_ns: int) -> str:

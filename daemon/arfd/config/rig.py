@@ -15,6 +15,7 @@ from arfd.support.formats import STORED_AS
 Mode = Literal["continuous", "triggered", "manual"]
 
 STIMULUS_TRIGGER = "stimuli"  # a reserved name, so no detector has it
+_SONG_KINDS = ("song", "ultrasound", "syllables", "sound")  # the last also finds cage noise
 
 
 def keyed(name: str, generation: int) -> str:
@@ -221,6 +222,16 @@ class Rig(msgspec.Struct, frozen=True):
         """The configured settings of each detector and feedback rule."""
         both: list[DetectorConfig | RuleConfig] = [*self.detectors.values(), *self.rules.values()]
         return {each.name: each.settings for each in both}
+
+    def song_detector_of(self, recorder: RecorderConfig) -> str:
+        """Return the detector that best tells whether a recorder's animal has sung, or ""."""
+        stored = set(recorder.channels)
+        ranked = [
+            (_SONG_KINDS.index(each.kind), each.name not in recorder.triggers, number, each.name)
+            for number, each in enumerate(self.detectors.values())
+            if each.kind in _SONG_KINDS and not stored.isdisjoint(each.channels)
+        ]
+        return min(ranked)[-1] if ranked else ""
 
     def tunable_of(self, recorder: RecorderConfig) -> list[str]:
         """Return the detectors and rules whose settings bear on what a recorder stores."""

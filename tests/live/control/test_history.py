@@ -10,7 +10,7 @@ import pytest
 from arfctl import Client
 from arfd.live.control.history import History
 from arfd.live.control.problems import Problem
-from arfd.live.memory.messages import DayTotals
+from arfd.live.memory.day_totals import DayTotals
 from tests.support import rigs
 from tests.support.harness import entries, gaps
 
@@ -65,8 +65,8 @@ def test_a_run_counts_once_however_often_its_totals_come():
         history.count(run, {"box@2": days})
     history.sum_up_runs(unfinished={"b"})
     history.count("b", {"box@2": {"2026-05-02": DayTotals(6)}})
-    assert history.today("box", "2026-05-02").entries == 9
-    assert history.today("box", "2026-05-03").entries == 0
+    assert history.day_of("box", "2026-05-02").entries == 9
+    assert history.day_of("box", "2026-05-03").entries == 0
 
 
 @pytest.mark.long

@@ -13,8 +13,8 @@ from arfd import protocol
 from arfd.config.rig import name_in
 from arfd.live.control.problems import Problem
 from arfd.live.control.unset_clock import ClockVerdict
+from arfd.live.memory.day_totals import KEPT_DAYS, DayTotals, sum_days
 from arfd.live.memory.floors import Floors
-from arfd.live.memory.messages import DayTotals
 from arfd.live.memory.playback import DayPlays
 
 FORMAT = 1
@@ -23,7 +23,6 @@ DOWN = "down"  # the kind of the time between two runs
 _MOST_EPISODES = 1000
 _MOST_CHARACTERS = 600
 _RETURNS_S = 2.0  # a problem that is back this soon had not ended
-_KEPT_DAYS = 3
 
 
 class Episode(msgspec.Struct, array_like=True):
@@ -48,16 +47,6 @@ class RunDay(msgspec.Struct, array_like=True):
     @property
     def recorder(self) -> str:
         return name_in(self.key)
-
-
-def _sum(days: list[DayTotals]) -> DayTotals:
-    return DayTotals(
-        sum(day.entries for day in days),
-        sum(day.recorded_s for day in days),
-        sum(day.listened_s for day in days),
-        sum(day.lost_s for day in days),
-        max((day.last_entry for day in days if day.last_entry), default=None),
-    )
 
 
 class History(msgspec.Struct):
@@ -137,7 +126,7 @@ class History(msgspec.Struct):
         for key, by_date in days.items():
             for date, totals in by_date.items():
                 known[run, key, date] = RunDay(run, key, date, totals)
-        latest = list(dict.fromkeys(each.date for each in known.values()))[-_KEPT_DAYS:]
+        latest = list(dict.fromkeys(each.date for each in known.values()))[-KEPT_DAYS:]
         kept = set(latest).union(*days.values())
         self.days = [each for each in known.values() if each.date in kept]
 
@@ -147,16 +136,12 @@ class History(msgspec.Struct):
         for each in self.days:
             whose = (each.run, each.key) if each.run in unfinished else ("", each.recorder)
             groups.setdefault((*whose, each.date), []).append(each.totals)
-        self.days = [RunDay(*whose, _sum(totals)) for whose, totals in groups.items()]
+        self.days = [RunDay(*whose, sum_days(totals)) for whose, totals in groups.items()]
 
-    def today(self, recorder: str, date: str) -> protocol.Today:
-        day = _sum([e.totals for e in self.days if (e.recorder, e.date) == (recorder, date)])
-        # A manual recorder also records its `pre` and `post`.
-        listened_s = max(day.listened_s, day.recorded_s)
-        return protocol.Today(
-            entries=day.entries,
-            recorded_s=round(day.recorded_s, 3),
-            listened_s=round(listened_s, 3),
-            lost_s=round(day.lost_s, 3),
-            last_entry=day.last_entry,
-        )
+    def day_of(self, recorder: str, date: str) -> DayTotals:
+        return sum_days([e.totals for e in self.days if (e.recorder, e.date) == (recorder, date)])
+
+    def last_sound(self, recorder: str, animal: str) -> float | None:
+        """Return the Unix time of an animal's last sound on any of the days that are kept."""
+        days = (each.totals.animals.get(animal) for each in self.days if each.recorder == recorder)
+        return max((day.last_sound for day in days if day and day.last_sound), default=None)

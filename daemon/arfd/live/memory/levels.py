@@ -1,6 +1,7 @@
 """How loud a device's channels are, and whether one has gone silent or quiet, or clips."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _PROBE_FRAMES = 512
 _CLIPPED_SHARE = 0.01
 _LEAST_AUDIO_RATE, _MOST_AUDIO_CHANNELS = 8000, 64
 _MOST_PROBES = 10
+_LISTED = re.compile(r"Channels? (\S+(?:, \S+)*) (?:is|are|has|have) ")
 
 
 class ChannelLevels(NamedTuple):
@@ -56,6 +58,12 @@ def _listed(names: Sequence[str], one: str, several: str) -> str:
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     subject = f"Channel {{}} {one}" if len(names) == 1 else f"Channels {{}} {several}"
     return subject.format(", ".join(names[:8]) + more)
+
+
+def channels_listed(problem: str) -> list[str] | None:
+    """Return the channels that a problem from this module names, or None if it may have others."""
+    found = _LISTED.match(problem)
+    return found[1].split(", ") if found else None
 
 
 def microphones(

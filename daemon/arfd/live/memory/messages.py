@@ -6,6 +6,7 @@ import msgspec
 
 from arfd.config.rig import Mode
 from arfd.config.tuning import Tuned
+from arfd.live.memory.day_totals import DayTotals
 from arfd.live.memory.playback import Played, Rendition
 
 Op = Literal["start", "stop", "split", "set", "release", "mark", "begin", "end", "played", "judged"]
@@ -129,16 +130,6 @@ class Marker(msgspec.Struct, frozen=True, array_like=True):
 
     steady_ns: int
     name: str
-
-
-class DayTotals(msgspec.Struct):
-    """What one recorder has done on one local day."""
-
-    entries: int = 0
-    recorded_s: float = 0.0
-    listened_s: float = 0.0
-    lost_s: float = 0.0
-    last_entry: float | None = None  # when it began, in Unix seconds
 
 
 class RecorderStatus(msgspec.Struct, frozen=True):

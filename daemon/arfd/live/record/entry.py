@@ -18,6 +18,7 @@ from arfd.live.memory.messages import DeviceFacts, StreamChannel
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 from arfd.live.memory.setup import settings_of
+from arfd.live.record.days import DayCounter
 from arfd.live.record.decide.actions import Row, Table
 from arfd.live.record.decide.planner import MOST_CLOSED
 from arfd.live.record.decide.state import EntryState
@@ -75,8 +76,10 @@ class EntryWriter:
         readers: list[EventReader],
         syncs: dict[str, SyncReader],
         devices: dict[str, DeviceReader],
+        days: DayCounter,
     ) -> None:
-        self._syncs, self._devices = syncs, devices
+        self._syncs, self._devices, self._days = syncs, devices, days
+        self._song_detector = run.rig.song_detector_of(run.rig.recorders[name])
         self._run, self._name, self._file, self._state = run, name, file, file.state
         self._writers, self._readers = (
             sample_writers,
@@ -103,7 +106,7 @@ class EntryWriter:
         began_ns = {d: self._writers[d].ring.utc_at(first) for d, first in firsts.items()}
         state.number += 1
         state.entry = entry = EntryState(
-            entry_name(self._name, state.number), start, firsts, began_ns
+            entry_name(self._name, state.number), start, firsts, began_ns, spec.animal_in(metadata)
         )
         state.names = dict(list(state.names.items())[-MOST_CLOSED:]) | {start: entry.name}
         attrs = {spec.RUN: self._run.setup.uuid, spec.FRAME: start, spec.OPEN: 1}
@@ -194,6 +197,11 @@ class EntryWriter:
                 for channel, rows in rows_by_channel(found, layout, first, written)
             }
             self.group(entry.name).append_events(tables)
+            if reader.part.detector.name == self._song_detector:
+                # One that began before this entry belongs to the entry before.
+                onsets = found["start"][found["start"] >= first].tolist()
+                frames = (self._primary.frame_of(reader.ring, onset) for onset in onsets)
+                self._days.add_sounds(entry.animal, frames)
 
     def _store_rate(self, entry: EntryState, device: str) -> None:
         """The mean by UTC, so that the time of the last sample follows from that of the first."""

@@ -7,7 +7,7 @@ from typing import assert_never
 
 import msgspec
 
-from arfd.arf.model.spec import NO_ENTRY, rendition_line
+from arfd.arf.model.spec import NO_ENTRY, animal_in, rendition_line
 from arfd.config.calendar import Minute, minute_at
 from arfd.config.rig import STIMULUS_TRIGGER, RecorderConfig
 from arfd.live.memory.mapped import Lapped
@@ -33,6 +33,7 @@ from arfd.live.record.sample_writer import SampleWriter
 
 _ORDER_DELAY_S = 0.1  # the cursor stays this far behind, so that no order is overtaken on its way
 _TURN_S = 0.5  # a long backlog is committed in pieces, between the other recorders' turns
+_LONGEST_SOUND_S = 5  # a sound is counted once it has ended, by whether it began in a stimulus
 _REPLACED, _LATE = "file lost", "late stimulus"
 
 
@@ -68,13 +69,20 @@ class Recorder:
             name: DeviceReader(run, ring.device, self._primary, state.device_logs)
             for name, ring in self._rings.items()
         }
+        self._days = DayCounter(state.days, self._primary)
         self._entry = EntryWriter(
-            run, config.name, file, sample_writers, self._readers, self._syncs, self._devices
+            run,
+            config.name,
+            file,
+            sample_writers,
+            self._readers,
+            self._syncs,
+            self._devices,
+            self._days,
         )
         self.late_frames = triggers.late_frames(config, [r.device for r in self._rings.values()])
         rate = self._primary.device.rate
         self._planner = RecordingPlanner(state.plan, config, rate, file.path_of, self.late_frames)
-        self._days = DayCounter(state.days, self._primary)
         self._redating = Redating(run, file)
         self.requests = RequestReader(run, config, file, self._planner.take)
         self.may_move_on = False  # to the next generation
@@ -177,6 +185,10 @@ class Recorder:
         self._read_sync()
         self._entry.store_sync()
         self._read_played()
+        written = self.state.positions[self._primary.device.name].written
+        self._days.follow_stimuli(
+            plan.stimuli, written - _LONGEST_SOUND_S * self._primary.device.rate
+        )
         if moved_to := self._file.moved_to():
             self._leave_file()
             self._file.warn(f"The file was moved or deleted while it was recorded. {moved_to}")
@@ -319,6 +331,8 @@ class Recorder:
                 )
             for order in output.read():
                 self._planner.take(order)
+                if order.rendition:
+                    self._days.add_rendition(animal_in(self.state.plan.metadata), order.rendition)
 
     @property
     def _played_to(self) -> int:

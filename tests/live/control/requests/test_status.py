@@ -66,8 +66,14 @@ def test_the_status_has_every_released_key_and_no_other(lab):
             "amp": device | {"rate": 4000.0, "measured_rate": 4000.0, "channels": ["far"]},
         },
         "detectors": {
-            "clock": edges | {"channels": ["line", "far"], "channel_settings": {}},
-            "peck": edges | {"channels": ["key"], "channel_settings": {"key": {"level": 100}}},
+            "clock": edges
+            | {"channels": ["line", "far"], "channel_settings": {}, "channel_in_force": {}},
+            "peck": edges
+            | {
+                "channels": ["key"],
+                "channel_settings": {"key": {"level": 100}},
+                "channel_in_force": {"key": {"polarity": "positive", "level": 100.0}},
+            },
         },
         "recorders": {
             "box": {
@@ -88,7 +94,11 @@ def test_the_status_has_every_released_key_and_no_other(lab):
                     "listened_s": float,
                     "lost_s": 0.0,
                     "last_entry": float,
+                    "animal": "bu38",
+                    "song": None,
+                    "feedback": {"reward": {"outcomes": dict, "pitches": []}},
                 },
+                "problems": list,
             }
         },
         "sync": [

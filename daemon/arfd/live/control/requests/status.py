@@ -6,18 +6,19 @@ from collections import Counter
 import msgspec
 
 from arfd import protocol
+from arfd.arf.model.spec import animal_in
 from arfd.config.calendar import minute_at
 from arfd.config.playback import rule_hours, rule_settings
 from arfd.config.rig import DetectorPart, RuleConfig, SyncLink, name_in
-from arfd.config.tuning import Tuned, by_channel
+from arfd.config.tuning import Tuned, by_channel, values_for
 from arfd.detectors.kinds import KINDS
 from arfd.live.control.children.processes import ChildProcesses
 from arfd.live.control.history import History
 from arfd.live.control.problems import Problem
-from arfd.live.control.requests import playback
+from arfd.live.control.requests import box_status, playback
 from arfd.live.control.requests.changes import Changes, stopped_among
+from arfd.live.memory.day_totals import DayTotals
 from arfd.live.memory.messages import (
-    DayTotals,
     DetectStatus,
     RecorderStatus,
     RecorderWarning,
@@ -176,6 +177,7 @@ class RigSnapshot:
                     metadata[name],
                     list(open_stimuli[name]),
                     history,
+                    problems,
                 )
                 for name in rig.recorders
             },
@@ -203,12 +205,20 @@ class RigSnapshot:
     def _detectors(self, tuned: Tuned) -> dict[str, protocol.DetectorInfo]:
         found: dict[str, protocol.DetectorInfo] = {}
         for part, lag_s in self._lags_s:
-            name = part.detector.name
+            name, own = part.detector.name, by_channel(tuned, part.detector.name)
+            in_force = {
+                each.name: settings_of(part, values_for(tuned, name, each.name)).in_force(
+                    part.device.rate
+                )
+                for each in part.channels
+                if each.name in own
+            }
             found[name] = protocol.DetectorInfo(
                 kind=part.detector.kind,
                 channels=part.detector.channels,
                 settings=settings_of(part, tuned[name]).in_force(part.device.rate),
-                channel_settings=by_channel(tuned, name),
+                channel_settings=own,
+                channel_in_force=in_force | (found[name].channel_in_force if name in found else {}),
                 lag=max(round(lag_s, 3), found[name].lag if name in found else 0),
             )
         return found
@@ -220,9 +230,12 @@ class RigSnapshot:
         metadata: dict[str, str],
         stimuli: list[str],
         history: History,
+        problems: list[Problem],
     ) -> protocol.Recorder:
-        status, config = self._recorders[name], self._run.rig.recorders[name]
-        primary = self._run.ring(self._run.rig.primary(config).name)
+        rig = self._run.rig
+        status, config = self._recorders[name], rig.recorders[name]
+        primary = self._run.ring(rig.primary(config).name)
+        date = minute_at(_now_ns(primary), None).date
         lag_s = (primary.head - max(status.frame, primary.first_frame)) / primary.device.rate
         return protocol.Recorder(
             state=_recorder_state(status, running),
@@ -236,7 +249,8 @@ class RigSnapshot:
             metadata=metadata,
             stimuli=stimuli,
             outputs=config.outputs,
-            today=history.today(name, minute_at(_now_ns(primary), None).date),
+            today=box_status.today(rig, config, animal_in(metadata), history, date),
+            problems=box_status.problems_of(rig, config, problems),
         )
 
     def _output(self, name: str) -> protocol.Output:

@@ -4,7 +4,15 @@ from typing import Any
 
 from arfd import protocol
 from arfd.config.rig import RuleConfig
-from arfd.config.tuning import EXCLUSIVE, REFERENCE, Values, channel_key, values_for
+from arfd.config.tuning import (
+    EXCLUSIVE,
+    REFERENCE,
+    Tuned,
+    Values,
+    by_channel,
+    channel_key,
+    values_for,
+)
 from arfd.errors import UsageError, suggest
 from arfd.live.control.requests.changes import Changes, check_settings, overridden, with_values
 from arfd.live.control.requests.refusal import Refusal
@@ -34,7 +42,7 @@ def decide(
         raise UsageError(f"{REFERENCE} cannot be tuned. Edit the configuration, and reload.")
     if name in rig.rules:
         given = _with_lists(run, rig.rules[name], given)
-    current = tuned.get(key, {})
+    current, before = tuned.get(key, {}), dict(tuned)
     for setting, other in EXCLUSIVE.items():
         if given.get(setting) is not None and other in current:
             given = {other: None} | given
@@ -47,7 +55,39 @@ def decide(
     if name in rig.rules:
         frames[name] = run.ring(rig.part_of(rig.rules[name]).device.name).head
     accepted = AcceptedRequest(detectors={key: overrides}, tuned={key: tuned[key]}, frames=frames)
-    return accepted, {"settings": values_for(tuned, name, channel or "")}
+    warnings = [] if name in rig.rules else _surprises(run, request, before, tuned)
+    reply = {"settings": values_for(tuned, name, channel or "")}
+    return accepted, reply | ({"warnings": warnings} if warnings else {})
+
+
+def _surprises(run: Run, request: protocol.Tune, before: Tuned, after: Tuned) -> list[str]:
+    """Describe the settings that changed unasked, and the channels that did not change."""
+    name, channel, found = request.detector, request.channel or "", []
+    parts = [each for each in run.detector_parts if each.detector.name == name]
+    part = next((p for p in parts if any(c.name == channel for c in p.channels)), parts[0])
+    old, new = (
+        settings_of(part, values_for(tuned, name, channel)).in_force(part.device.rate)
+        for tuned in (before, after)
+    )
+    asked = {*request.settings, *(EXCLUSIVE[key] for key in request.settings if key in EXCLUSIVE)}
+    changes = [
+        f"{key} from {_shown(old.get(key))} to {_shown(new.get(key))}"
+        for key in old | new
+        if key not in asked and old.get(key) != new.get(key)
+    ]
+    if changes:
+        found.append(f"That also changed {', '.join(changes)}. Set those too, to choose them.")
+    keeping = [c for c, own in by_channel(after, name).items() if not asked.isdisjoint(own)]
+    if keeping and not channel:
+        more = f" and {len(keeping) - 8} more" if len(keeping) > 8 else ""
+        found.append(f"These channels keep their own setting: {', '.join(keeping[:8])}{more}.")
+    return found
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_shown, value))}]"
+    return "none" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _with_lists(run: Run, rule: RuleConfig, given: Values) -> Values:

@@ -4,7 +4,8 @@ from typing import Any
 
 import msgspec
 
-from arfd.live.memory.messages import DayTotals, Order
+from arfd.live.memory.day_totals import DayTotals
+from arfd.live.memory.messages import Order
 from arfd.live.memory.playback import Played, Rendition
 from arfd.live.record.decide.gate import GateState
 
@@ -95,6 +96,7 @@ class EntryState(msgspec.Struct):
     start: int
     firsts: dict[str, int]  # the first frame of each device in it
     began_ns: dict[str, int] = {}  # and its time, since the ring forgets that after two hours
+    animal: str = ""
 
 
 class SyncTable(msgspec.Struct, array_like=True):
