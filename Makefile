@@ -23,7 +23,7 @@ test-all: test
 	$(PYTEST) -n 4 -m long
 
 system-packages:
-	@sh tests/support/system-packages.sh
+	@VENV=$(VENV) sh tests/support/system-packages.sh
 
 lint: $(VENV)/.testable
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ import numpy as np
 from arfd.arf.model.layouts import event_layout
 from arfd.arf.model.spec import LABELS
 from arfd.arf.write.store import ArfFile
-from tests.support.chromium import start_chromium
+from tests.support.browsers import start_chromium
 from tests.support.pages import Viewer
 
 RATE, ENTRIES = 32000, 20_000

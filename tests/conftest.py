@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.chromium import start_chromium
+from tests.support.browsers import Page, start_chromium, start_firefox
 from tests.support.harness import IN_MOUNT_NAMESPACE, Lab
 from tests.support.lsl_network import LslNetwork
 from tests.support.usb_card import HEADER, UsbCards
@@ -85,7 +85,13 @@ def lsl(lab, need):
         yield network
 
 
-@pytest.fixture
-def browser(need, tmp_path):
-    with start_chromium(need, tmp_path) as driver:
-        yield driver
+@pytest.fixture(params=["chromium", "firefox"])
+def page(request, need, tmp_path):
+    """A page in each browser, on a small screen. Start its server after this fixture."""
+    if request.param == "firefox":
+        need("root")
+        need("ip")
+    start = start_firefox if request.param == "firefox" else start_chromium
+    with start(need, tmp_path) as driver:
+        yield (page := Page(driver))
+        assert page.errors() == []

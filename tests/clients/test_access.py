@@ -11,19 +11,19 @@ from tests.support.pages import NOBODY, Viewer, request
 
 
 @pytest.fixture(params=["monitor", "view"])
-def page(request, tmp_path):
+def served(request, tmp_path):
     """The printed address, and a request with its body."""
     if request.param == "monitor":
         address = request.getfixturevalue("monitor")("--rig", "absent", "--timeout", "0.1")
-        yield address, "api/status", None
+        yield address, "api/updates", {}
     else:
         request.getfixturevalue("song")("a.arf", "e", "a")
         with Viewer(tmp_path / "a.arf") as viewer:
             yield viewer.address, "api/files", {}
 
 
-def test_a_page_serves_its_own_user_and_others_only_with_the_token(page, need):
-    printed, *asked = page
+def test_a_page_serves_its_own_user_and_others_only_with_the_token(served, need):
+    printed, *asked = served
     plain = printed.rsplit("/", 2)[0] + "/"
     earlier = f"{plain}{'0' * 32}/"
     hosts = ["127.0.0.1", *["::ffff:127.0.0.1"] * Path("/proc/net/tcp6").exists()]

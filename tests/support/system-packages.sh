@@ -1,8 +1,16 @@
 #!/bin/sh
-# Install the Debian packages that the tests need, or say which they are.
+# Install the programs that the tests need, or say which they are.
 wanted="libportaudio2 jackd2 hdf5-tools weka chromium chromium-driver systemd libfaketime git tzdata"
 wanted="$wanted pipewire wireplumber pipewire-alsa pipewire-pulse libasound2-plugins"
-wanted="$wanted gcc libasound2-dev iproute2"
+wanted="$wanted gcc libasound2-dev iproute2 firefox-esr"
+
+# Debian has no driver for Firefox.
+firefox=${VENV:-.venv}/firefox
+if [ ! -x "$firefox/bin/geckodriver" ] &&
+    ! micromamba create -y -q -p "$(realpath -m "$firefox")" -c conda-forge geckodriver; then
+    echo "The tests in Firefox will be skipped. Install micromamba, or put geckodriver in $firefox/bin."
+    [ -z "$CI" ] || exit 1
+fi
 
 missing=
 for package in $wanted; do

@@ -51,8 +51,7 @@ def _setting(text: str) -> object:
 def _order(context: Context, op: str, done: str, **fields: Any) -> None:
     def frames(reply: Reply) -> str:
         places = (f"{name} at frame {frame}" for name, frame in reply["frames"].items())
-        notes = (f"Note: {each}" for each in reply.get("warnings", ()))
-        return "\n".join(map(show.printable, [f"{done} {', '.join(places)}.", *notes]))
+        return show.with_warnings(f"{done} {', '.join(places)}.", reply)
 
     fields["recorder"] = fields["recorder"] or None
     context.obj.each(lambda client: client.request(op, **fields), frames)
@@ -166,7 +165,9 @@ def tune(
     what = f"{detector} on {only}" if only else detector
     context.obj.each(
         lambda client: client.request("tune", detector=detector, channel=only, settings=settings),
-        lambda reply: f"Tuned {what}: {show.pairs(reply['settings']) or 'the defaults'}",
+        lambda reply: show.with_warnings(
+            f"Tuned {what}: {show.pairs(reply['settings']) or 'the defaults'}", reply
+        ),
     )
 
 
@@ -245,14 +246,16 @@ def monitor(
     context: Context,
     port: Annotated[int, Option(min=0, max=65535, help="On 127.0.0.1; 0 is any free one.")] = 8750,
 ) -> None:
-    """Serve a web page with health, levels, a live spectrogram and controls."""
+    """Serve a web page with each box's day, its live signal and its controls."""
     try:
         from arfctl.monitor.server import serve
     except ModuleNotFoundError as error:
         message = f"The monitor needs {error.name}. Install it with: pip install 'arfd[monitor]'"
         raise Error(message, "failed") from None
+    rigs: Rigs = context.obj
     with suppress(KeyboardInterrupt):
-        serve(context.obj.clients(or_all=True), port)
+        named = rigs.clients() if rigs.names or rigs.endpoints else {}
+        serve(named, lambda endpoint: Client(endpoint=endpoint, timeout=rigs.answer_s), port)
 
 
 def keygen(

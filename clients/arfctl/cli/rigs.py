@@ -46,6 +46,10 @@ class Rigs:
     server_keys: list[Path]
 
     @property
+    def answer_s(self) -> float:
+        return _ANSWER_S if self.timeout_s is None else self.timeout_s
+
+    @property
     def patience_s(self) -> float:
         return _PATIENT_S if self.timeout_s is None else self.timeout_s
 
@@ -63,9 +67,8 @@ class Rigs:
             server_keys *= len(targets)
         if len(server_keys) != len(targets):
             raise Error("Give --server-key once for all rigs, or once for each in their order.")
-        timeout_s = _ANSWER_S if self.timeout_s is None else self.timeout_s
         return {
-            label: Client(**target, timeout=timeout_s, key=self.key, server_key=server_key)
+            label: Client(**target, timeout=self.answer_s, key=self.key, server_key=server_key)
             for (label, target), server_key in zip(targets.items(), server_keys, strict=True)
         }
 

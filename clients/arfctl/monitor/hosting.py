@@ -31,10 +31,6 @@ class PageServer:
             uvicorn.Config(app, lifespan="off", ws="none", log_level="error", proxy_headers=False)
         )
 
-    @property
-    def is_ending(self) -> bool:
-        return self._server.should_exit
-
     def run(self, title: str, port: int) -> None:
         """Until a signal. The address is printed once it takes connections."""
         try:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 COLUMNS = 1000
 LOWEST_DB = -127.5  # of full scale; a spectrum's bytes count half decibels from here
+FASTEST_AUDIO_RATE = 100_000.0
 
 _AUDIBLE_HZ = 12_000.0
-_FASTEST_AUDIO_RATE = 100_000.0
 _ENVELOPE_S = 0.005  # as the sound detector smooths
 _MOST_BINS = 256
 
@@ -42,9 +42,11 @@ class Scope:
     def __init__(
         self, rate: float, full_scale: float, span_s: float, band: Sequence[float] | None
     ) -> None:
+        self.rate, self.full_scale = rate, full_scale
+        self.calibration: tuple[float | None, str] = None, ""  # a step's worth, and its units
         self.hop = max(round(span_s * rate / COLUMNS), 1)
         self.top_hz = rate / 2
-        if rate <= _FASTEST_AUDIO_RATE:
+        if rate <= FASTEST_AUDIO_RATE:
             self.top_hz = min(max(_AUDIBLE_HZ, 1.2 * band[1] if band else 0), rate / 2)
         size = 2 ** min(max(round(math.log2(rate / 100)), 5), 10)  # about 10 ms
         self._window = np.hanning(size) / (np.hanning(size).sum() / 2 * full_scale)
@@ -54,6 +56,7 @@ class Scope:
         self.bins = fine // self._merged
         self.top_hz = self.bins * self._merged * rate / self._padded
         self._taps = _band_pass(band, rate)
+        self._response: NDArray[Any] = np.zeros(0)  # the spectrum of the taps
         self._smooth = max(round(_ENVELOPE_S * rate), 1)
         self._margin = max(size // 2, len(self._taps) // 2 + self._smooth)
         self._frame = 0
@@ -65,8 +68,8 @@ class Scope:
             self._frame, self._held = frame, np.zeros(0)
         self._held = np.concatenate([self._held, np.nan_to_num(samples, posinf=0, neginf=0)])
 
-    def take(self) -> ScopeColumns | None:
-        """The columns that have become complete."""
+    def _take_wave(self) -> tuple[int, NDArray[Any]] | None:
+        """Return the first new complete column, and the samples of all those, with margins."""
         hop, margin = self.hop, self._margin
         first = -(-(self._frame + margin) // hop)
         count = (self._frame + len(self._held) - margin) // hop - first
@@ -75,20 +78,40 @@ class Scope:
         at = first * hop - margin - self._frame
         wave = self._held[at : at + count * hop + 2 * margin]
         self._frame, self._held = self._frame + at + count * hop, self._held[at + count * hop :]
+        return first, wave
 
-        def by_column(values: NDArray[Any], delay: int) -> NDArray[Any]:
-            return values[margin + delay :][: count * hop].reshape(count, hop)
+    def _filter(self, wave: NDArray[Any]) -> NDArray[Any]:
+        size = 1 << (len(wave) + len(self._taps)).bit_length()
+        if len(self._response) != size // 2 + 1:
+            self._response = np.fft.rfft(self._taps, size)
+        return np.fft.irfft(np.fft.rfft(wave, size) * self._response)[len(self._taps) // 2 :][
+            : len(wave)
+        ]
 
-        def extremes(values: NDArray[Any]) -> NDArray[Any]:
-            return np.column_stack([values.min(axis=1), values.max(axis=1)])
+    def _by_column(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values[self._margin : -self._margin].reshape(-1, self.hop)
 
-        size, delay = 1 << (len(wave) + len(self._taps)).bit_length(), len(self._taps) // 2
-        filtered = np.fft.irfft(np.fft.rfft(wave, size) * np.fft.rfft(self._taps, size))
-        energy = np.cumsum(filtered**2)
-        power = (energy[self._smooth :] - energy[: -self._smooth]) / self._smooth
-        envelope = np.sqrt(by_column(power, delay - self._smooth // 2).max(axis=1))
-        raw, passed = extremes(by_column(wave, 0)), extremes(by_column(filtered, delay))
-        return ScopeColumns(first, raw, passed, envelope, self._spectra(wave, count))
+    def _extremes(self, values: NDArray[Any]) -> NDArray[Any]:
+        columns = self._by_column(values)
+        return np.column_stack([columns.min(axis=1), columns.max(axis=1)])
+
+    def take(self) -> ScopeColumns | None:
+        """Return the columns that have become complete."""
+        if (found := self._take_wave()) is None:
+            return None
+        first, wave = found
+        filtered, smooth = self._filter(wave), self._smooth
+        energy = np.cumsum(np.pad(filtered**2, (smooth // 2, smooth - smooth // 2)))
+        envelope = np.sqrt(self._by_column(energy[smooth:] - energy[:-smooth]).max(axis=1) / smooth)
+        spectra = self._spectra(wave, len(envelope))
+        return ScopeColumns(
+            first, self._extremes(wave), self._extremes(filtered), envelope, spectra
+        )
+
+    def take_filtered(self) -> tuple[int, NDArray[Any]] | None:
+        """Return only `first` and `filtered` of those columns, which costs far less."""
+        found = self._take_wave()
+        return found and (found[0], self._extremes(self._filter(found[1])))
 
     def _spectra(self, wave: NDArray[Any], count: int) -> NDArray[np.uint8]:
         """A wide column averages several windows, so that no click falls between two."""

@@ -29,15 +29,50 @@ export function fromTemplate(id, name) {
   return element;
 }
 
-/** Keeps the choice if it is still there. */
-export function options(select, values, label = (value) => value) {
-  const chosen = select.value;
-  children(select, values, (value) => new Option(label(value), value, false, value === chosen));
+/** Fills a select. A choice that is no longer among the values stays, so that no other takes its place unasked. */
+export function options(select, values, chosen, label = (value) => value) {
+  const items = values.map((value) => [value, label(value)]);
+  if (chosen && !values.includes(chosen)) items.unshift([chosen, `${chosen} (removed)`]);
+  children(select, items, ([value, text]) => new Option(text, value));
+  // Setting it again would undo a choice that is being made in the open list.
+  const shown = JSON.stringify([items, chosen]);
+  if (select.shown !== shown || document.activeElement !== select) select.value = chosen;
+  select.shown = shown;
 }
+
+let toastTimer = null;
+
+/** Shows a message for a while. An empty one hides the last. */
+export function toast(message, tone = "") {
+  write($("#toast"), message, tone);
+  $("#toast").hidden = !message;
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => ($("#toast").hidden = true), 10000);
+}
+
+/** Returns the bytes of a base64 text. */
+export function bytesOf(base64) {
+  const text = atob(base64), bytes = new Uint8Array(text.length);
+  for (let n = 0; n < text.length; n++) bytes[n] = text.charCodeAt(n);
+  return bytes;
+}
+
+const two = (number) => String(number).padStart(2, "0");
+
+/** Returns "2026-05-01 06:20:00", in the browser's time zone. */
+export function dateAndTime(unix) {
+  if (unix === null) return "no valid time";
+  const at = new Date(unix * 1000);
+  const day = [at.getFullYear(), at.getMonth() + 1, at.getDate()].map(two).join("-");
+  return `${day} ${[at.getHours(), at.getMinutes(), at.getSeconds()].map(two).join(":")}`;
+}
+
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+export const count = (n, one, many = `${one}s`) => `${n.toLocaleString("en")} ${n === 1 ? one : many}`;
 
 export function duration(seconds) {
   for (const [unit, size] of [["years", 31557600], ["days", 86400], ["h", 3600], ["min", 60]]) {
-    if (seconds >= 2 * size) return `${Math.round(seconds / size)} ${unit}`;
+    if (seconds >= 2 * size) return `${Number((seconds / size).toFixed(unit === "h" ? 1 : 0))} ${unit}`;
   }
   return `${Number(seconds.toPrecision(3))} s`;
 }

@@ -2,15 +2,17 @@
 // threshold. Columns are kept in a ring, by their number since the start of the run.
 
 import { decibels, minus } from "./dom.js";
-import { PALETTE, STOPS, colour, short, styles, ticks } from "./drawing.js";
+import { PALETTE, STOPS, blank, colour, pastAxis, print, short, ticks } from "./drawing.js";
 
-const COLUMNS = 1000; // as in scope.py
+export const COLUMNS = 1000; // as in scope.py
 const [LEFT, TOP, BOTTOM, BETWEEN] = [58, 14, 20, 14];
 const [DARKEST_DB, BRIGHTEST_DB] = [-88, -18];
 
+export const findsSounds = (detector) => Boolean(detector) && !["spikes", "edges"].includes(detector.kind);
+
 export class Scope {
   view = "spectrogram";
-  detector = null;
+  detector = null; // its kind, and its settings on this channel
   level = null; // the threshold now in force, in stored steps
 
   constructor(canvas) {
@@ -26,7 +28,12 @@ export class Scope {
     this.draw();
   }
 
-  addColumns(update) {
+  add({ columns, events }) {
+    if (columns) this.#addColumns(columns);
+    for (const event of events) this.#addEvent(event);
+  }
+
+  #addColumns(update) {
     const { first, bins, envelope, raw, filtered } = update;
     if (first < this.end) this.clear(); // the daemon has restarted
     if (!this.about) Object.assign(this.strip, { width: COLUMNS, height: bins });
@@ -56,10 +63,10 @@ export class Scope {
   }
 
   get isSound() {
-    return Boolean(this.detector) && !["spikes", "edges"].includes(this.detector.kind);
+    return findsSounds(this.detector);
   }
 
-  addEvent(event) {
+  #addEvent(event) {
     if (event.kind === "early") return;
     // Only the newest sound can still be going on.
     for (const [start, { kind }] of this.events) if (kind === "onset") this.events.delete(start);
@@ -74,12 +81,7 @@ export class Scope {
   }
 
   draw() {
-    const { canvas, pen } = this;
-    const { clientWidth: width, clientHeight: height } = canvas;
-    Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    pen.font = `11px ${styles.fontFamily}`;
-    pen.textBaseline = "middle";
+    const { pen, width, height } = blank(this.canvas);
     this.width = width - LEFT - 1;
     const all = height - TOP - BOTTOM;
     const upper = { top: TOP, height: this.detector ? Math.round(0.64 * all) : all };
@@ -98,29 +100,21 @@ export class Scope {
     else if (this.detector) {
       const signs = this.detector.settings.polarity === "both" ? [1, -1] : [1];
       this.#trace(lower, columns, "filtered", signs);
-      if (this.detector.settings.band) this.#text("In the detector's band", LEFT + 8, lower.top + 11, "left");
+      if (this.detector.settings.band) print(this.pen, "In the detector's band", LEFT + 8, lower.top + 11, "left");
     }
     this.#marks(all);
-    const span = (COLUMNS * this.about.hop) / this.about.rate;
-    for (const second of ticks(-span, 0, Math.min(10, this.width / 70))) {
-      const x = LEFT + this.width * (1 + second / span);
-      this.#text(second ? `${short(second)} s` : "now", x, height - 8, second ? "center" : "right");
-    }
+    pastAxis(pen, (COLUMNS * this.about.hop) / this.about.rate, LEFT, this.width, height - 8);
   }
 
   #x(column) {
     return LEFT + this.width * Math.min(Math.max(1 - (this.end - column) / COLUMNS, 0), 1);
   }
 
-  #text(text, x, y, textAlign, tone = "dim") {
-    Object.assign(this.pen, { fillStyle: colour(tone), textAlign }).fillText(text, x, y);
-  }
-
   /** Labels the panel, and returns where a value lies in it. */
   #axis({ top, height }, low, high, label) {
     const y = (value) => top + height * Math.min(Math.max((high - value) / (high - low), 0), 1);
     for (const value of ticks(low, high, Math.max(height / 28, 3))) {
-      this.#text(label(value), LEFT - 7, y(value), "right");
+      print(this.pen, label(value), LEFT - 7, y(value), "right");
       this.pen.fillRect(LEFT - 4, Math.round(y(value)), 4, 1);
     }
     return y;
@@ -164,7 +158,7 @@ export class Scope {
     this.#bars(columns, ({ rms }) => [y(db(rms)), y(low)]);
     this.pen.globalAlpha = 1;
     this.#threshold(columns, (level) => y(db(level)));
-    this.#text("RMS in the detector's band", LEFT + 8, panel.top + 11, "left");
+    print(this.pen, "RMS in the detector's band", LEFT + 8, panel.top + 11, "left");
   }
 
   #trace(panel, columns, which, signs) {
@@ -193,7 +187,7 @@ export class Scope {
       const x = this.#x(start / about.hop);
       const end = kind === "onset" ? this.end : (stop ?? start) / about.hop;
       const width = Math.max(this.#x(end) - x, 1.5);
-      if (name) this.#text(name.slice(0, 8), x + width / 2, TOP + 28, "center", "text");
+      if (name) print(this.pen, name.slice(0, 8), x + width / 2, TOP + 28, "center", "text");
       pen.fillStyle = colour("good");
       pen.fillRect(x, TOP - 9, width, 6);
       pen.globalAlpha = 0.2;
@@ -205,7 +199,7 @@ export class Scope {
   #marks(height) {
     for (const { frame, name } of this.marks) {
       const x = this.#x(frame / this.about.hop);
-      this.#text(name.slice(0, 40), x + 6, TOP + 12, "left", "text");
+      print(this.pen, name.slice(0, 40), x + 6, TOP + 12, "left", "text");
       this.pen.fillRect(x, TOP, 1, height);
     }
   }

@@ -1,0 +1,73 @@
+"""Passing a page's order on to a rig, and saying what came of it."""
+
+import time
+from typing import Any, Literal
+
+import msgspec
+
+from arfctl.errors import Error
+from arfctl.monitor.activity import Line, Tone
+from arfctl.monitor.board import failure
+from arfctl.monitor.watch import RigWatch
+
+Json = dict[str, Any]
+
+
+class PageOrder(msgspec.Struct):
+    rig: str
+    op: Literal["start", "stop", "split", "mark", "tune"]
+    fields: dict[Literal["recorder", "name", "detector", "channel", "settings"], Any]
+
+
+def carry_out(order: PageOrder, rig: RigWatch) -> Json:
+    """Return the rig's reply, with the `lines` that were added to its activity."""
+    before, fields = rig.status, {str(key): value for key, value in order.fields.items()}
+    try:
+        sent = _with_filter_kept(fields, rig) if order.op == "tune" else fields
+        reply = rig.client.request(order.op, **sent)
+    except Error as error:
+        reply = failure(error)
+        told: list[tuple[str, Tone]] = [(f"Could not {order.op}: {error}", "bad")]
+    else:
+        rig.refresh()
+        told = [(_tuned(fields), "")] if order.op == "tune" else []
+        for name in reply.get("frames", ()):
+            entries = (each.get("recorders", {}).get(name, {}) for each in (before, rig.status))
+            told.append(_outcome(order, name, *(each.get("entry") for each in entries)))
+        told += [(warning, "warn") for warning in reply.get("warnings", ())]
+    lines = [Line(time.time(), *each) for each in told]
+    for line in lines:
+        rig.note(line)
+    return reply | {"lines": lines}
+
+
+def _with_filter_kept(fields: Json, rig: RigWatch) -> Json:
+    """Add the settings that a spike detector's first `level` would change, with their values."""
+    detector = rig.client.status().detectors.get(str(fields.get("detector")))
+    typed = fields.get("settings")
+    if not (detector and detector.kind == "spikes" and isinstance(typed, dict)):
+        return fields
+    now = detector.channel_in_force.get(str(fields.get("channel")), detector.settings)
+    if typed.get("level") is None or "level" in now:
+        return fields
+    kept = {key: now[key] for key in ("band", "polarity", "dead_time")}
+    return fields | {"settings": kept | typed}
+
+
+def _tuned(fields: Json) -> str:
+    changes = (f"{key} {'unset' if v is None else v}" for key, v in fields["settings"].items())
+    where = fields.get("channel") or "all its channels"
+    return f"Tuned {fields['detector']} on {where}: {', '.join(changes)}"
+
+
+def _outcome(order: PageOrder, recorder: str, was: str | None, now: str | None) -> tuple[str, Tone]:
+    """Describe an order's effect on a recorder, given its open entry before and after."""
+    if order.op == "mark":
+        name = f"\u201c{order.fields['name']}\u201d"
+        if now:
+            return f"Marked {name} in {now}", ""
+        return f"No entry is open on {recorder}, so the mark {name} goes to the file's log.", "warn"
+    if order.op == "split" and not (was or now):
+        return f"No entry is open on {recorder}, so there was nothing to split.", "warn"
+    done = {"start": "Started", "stop": "Stopped", "split": "Split"}
+    return f"{done[order.op]} {recorder}", ""
