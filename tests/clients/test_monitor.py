@@ -137,7 +137,7 @@ def test_a_channel_is_seen_heard_and_tuned_and_no_other_site_gives_orders(page, 
     page.until("#threshold", "\N{MINUS SIGN}30 dB")
     assert rig.status()["detectors"]["song"]["settings"]["level"] == 1036
     assert not page.all("#injected")
-    loaded = page.run("return performance.getEntriesByType('resource').map((each) => each.name)")
+    loaded = page.loaded()
     assert loaded and all(each.startswith(address) for each in loaded)
 
     first = page.browser.current_window_handle

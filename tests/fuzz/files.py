@@ -38,7 +38,7 @@ from arfd.offline.importing.request import ImportRequest
 from arfd.offline.importing.run import import_sources
 from arfd.offline.importing.times import TimeRule
 from arfd.offline.labels.apply import LabelRequest, apply_labels
-from arfd.offline.view import labels, listing, requests, signals
+from arfd.offline.view import entry, labels, listing, requests, signals
 from arfd.support.progress import unshown
 from arfd.support.tags import Tags
 from tests.fuzz import samples as fuzz_samples
@@ -190,14 +190,20 @@ def viewer(rng: random.Random) -> Iterator[Case]:
 
     before, whose = ARF.read_bytes(), {"file": "", "entry": "one", "channel": "probe_001"}
     with ArfReader(ARF) as arf:
-        version = labels.describe_entry(arf, requests.ChannelRequest(**whose))["version"]
+        version = entry.describe_entry(arf, requests.EntryRequest(**whose))["version"]
     span = whose | {"start": 0.5, "stop": 2}
     picture = span | {"columns": 100, "top_hz": 4000, "refine_from": None}
+    picture |= {"window": 256, "high_pass": True}
     rows = {"file": "", "names": ["one"], "before": None, "after": "one"}
-    saved = whose | {"version": version, "labels": [[0.5, 1, "a"], [1, 2, "b"]]}
+    saved = whose | {
+        "version": version,
+        "labels": [[0.5, 1, "a"], [1, 2, "b"]],
+        "unanswered": [[[0, 1, "a"]]],
+    }
     routes = [
         (listing.list_rows, requests.RowsRequest, rows),
-        (labels.describe_entry, requests.ChannelRequest, whose),
+        (listing.count_unnamed, requests.EntriesRequest, rows),
+        (entry.describe_entry, requests.EntryRequest, whose | {"lanes": ["mic"]}),
         *[(signals.picture, requests.PictureRequest, picture)] * 3,
         (signals.sound, requests.SoundRequest, span | {"slower": 2}),
         (labels.save_labels, requests.SaveRequest, saved),

@@ -239,6 +239,14 @@ def test_units_from_a_table_of_times_come_back_as_rows(recorded, table, arfd):
     assert rows == [("7", [0, 1, 0, 0]), ("12", [0, 0, 2, 0])]
 
 
+def test_labelled_spikes_that_displace_other_channels_are_told_of(recorded, arfd):
+    found = {"el_spikes": spikes([310]), "el2": channel(1000), "el2_spikes": spikes([320], "el2")}
+    recorded(0, 1000, stimuli=stimuli((300, 400, "a")), labels=units(u=[310]), **found)
+    done = arfd("export", "a.arf", *BINS, "-o", "out.csv")
+    assert "left out 1 channel with only detected spikes" in done.out + done.err
+    assert "--events spikes" in done.out + done.err
+
+
 def test_an_entry_that_was_not_searched_is_no_silence(recorded, table):
     recorded(0, 1000, stimuli=stimuli((850, 860, "a")), el_spikes=spikes([]))
     recorded(1000, 1000, stimuli=stimuli((500, 510, "b")))

@@ -94,6 +94,10 @@ class Page:
         own = [each["message"] for each in logged if each["source"] != "network"]
         return own + self.run("return window.errors ?? []")
 
+    def loaded(self):
+        """Return the addresses that the page has fetched."""
+        return self.run("return performance.getEntriesByType('resource').map((each) => each.name)")
+
     def actions(self):
         from selenium.webdriver import ActionChains
 

@@ -36,4 +36,4 @@ def group(
     typer.echo("\n".join(aligned([["group", "sounds", "median length"], *rows], texts=1)))
     for notice in done.notices:
         typer.echo(notice)
-    typer.echo("To see them: arfd plot FILE... --events groups --per name -o groups.png")
+    typer.echo('To hear and name them: arfd view FILE..., and choose "Name by groups".')

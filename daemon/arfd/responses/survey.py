@@ -58,6 +58,7 @@ class TrialSurvey:
         self._labelled: set[EntryKey] = set()
         self._from_tables: set[tuple[Path, SpikeList]] = set()
         self._has_units = False  # on any channel, also one that is not asked for
+        self._is_sorted = False
         self._with_xrun: set[EntryKey] = set()
         self._detectors: set[str] = set()
         self._all_families: set[str] = set()
@@ -90,6 +91,7 @@ class TrialSurvey:
         for spikes, dataset in lists.items():
             self._qualities.setdefault((arf.path, spikes), {}).update(dataset.qualities)
             self._has_units |= spikes.family == spec.LABELS and dataset.length > 0
+            self._is_sorted |= dataset.holds_units
             if spikes.family == spec.LABELS and spec.SORTED not in dataset.attrs:
                 self._from_tables.add((arf.path, spikes))
                 self._labelled.add(key)
@@ -132,6 +134,7 @@ class TrialSurvey:
                 f'No sorted unit is on "{self._request.channels[0]}", though other channels have '
                 f'some. Counted the events "{", ".join(families)}" there instead.'
             )
+        notices += self._passed_over(families)
         silent = self._between_labelled() if spec.LABELS in families else set()
         if number := len(silent & whole.keys()):
             notices.append(
@@ -203,6 +206,21 @@ class TrialSurvey:
         if len(detectors := sorted(found & self._detectors)) > 1:
             raise UsageError(f"Say which spikes to count, with --events: {', '.join(detectors)}.")
         return detectors or sorted(found)  # other programs keep a dataset for each unit
+
+    def _passed_over(self, families: list[str]) -> list[str]:
+        """Return a notice if labels that no sorter made have displaced other channels' spikes."""
+        if self._request.events or families != [spec.LABELS] or self._is_sorted:
+            return []
+        lists = {spikes for own in self._units.values() for spikes in own}
+        labelled = {each.channel for each in lists if each.family == spec.LABELS}
+        others = [e for e in lists if e.family in self._detectors and e.channel not in labelled]
+        if not others:
+            return []
+        channels = count(len({each.channel for each in others}), "channel")
+        return [
+            f"Counted the spikes in the labels, and left out {channels} with only detected spikes. "
+            f"To count the detected ones, use --events {min(each.family for each in others)}."
+        ]
 
     def _between_labelled(self) -> set[EntryKey]:
         between: set[EntryKey] = set()

@@ -17,6 +17,7 @@ from arfd.offline.view.requests import PictureRequest
 from tests.support.harness import patched, wait_for
 from tests.support.pages import Viewer, request
 from tests.support.rigs import counter
+from tests.support.synthetic import with_spikes
 
 SOUND = {"units": "", "sampling_rate": 32000, "datatype": 1}
 
@@ -73,7 +74,10 @@ def test_a_stale_or_bad_save_changes_nothing(viewer, offer, song, stored, tmp_pa
     place = offer()
     old = place | {"version": viewer.ask("entry", **place)["version"]}
     new = place | {"version": viewer.ask("save", **old, labels=[[0.1, 0.2, "x"]])["version"]}
-    assert viewer.ask("save", **old, labels=[]) == {"saved": False, "version": new["version"]}
+    theirs = {"saved": False, "version": new["version"], "labels": [[0.1, 0.2, "x"]]}
+    assert viewer.ask("save", **old, labels=[]) == theirs
+    assert viewer.ask("save", **old, labels=[], unanswered=[[[0.1, 0.2, "y"]]]) == theirs
+    assert viewer.ask("save", **old, labels=theirs["labels"])["saved"]
     for label in ([0.2, 0.1, "a"], [-1, 0.1, "a"], [0, 1e300, "a"], [0, 0.1, "a\0"], [0, None, ""]):
         assert viewer.ask("save", 400, **new, labels=[label])["error"]
     with h5py.File(tmp_path / "a.arf"):
@@ -120,6 +124,15 @@ def test_refining_shows_a_call_of_a_millisecond_wherever_it_is(
     assert columns == 3 or np.median(levels) == 0
 
 
+def test_the_high_pass_keeps_a_spike_in_its_place_and_drops_the_slow_wave(viewer, offer, add_entry):
+    wave = 5000 * np.sin(2 * np.pi * 8 * np.arange(30_000) / 30_000)
+    attrs = {"units": "uV", "sampling_rate": 30_000, "datatype": 23}
+    add_entry("a.arf", "e", mic=(with_spikes(wave, [15_015], -1000).astype("i2"), attrs))
+    span = {"start": 0.1, "stop": 0.9, "columns": 800, "top_hz": 0}
+    low = np.array(viewer.ask("picture", **offer(), **span, high_pass=True)["low"])
+    assert low.argmin() == 400 and low.min() < -750 and np.median(np.abs(low)) < 5
+
+
 def test_ultrasound_is_slowed_and_keeps_its_waveform(viewer, offer, add_entry):
     samples = (9000 * np.sin(2 * np.pi * 70_000 * np.arange(50_000) / 250_000)).astype("i2")
     add_entry("a.arf", "e", mic=(samples, SOUND | {"sampling_rate": 250_000}))
@@ -157,7 +170,7 @@ def test_an_open_entry_is_seen_and_heard_but_not_labelled_live_or_crashed(viewer
     wait_for(lambda: viewer.ask("entry", **place)["duration"] > 0.5)
     for end in (rig.kill_all, lambda: None):
         entry = viewer.ask("entry", **place)
-        assert entry["open"] and "being recorded" in entry["locked"]
+        assert entry["open"] and "`arfctl split --new-file`" in entry["locked"]
         place["channel"] = entry["channel"]["name"]
         picture = viewer.ask("picture", **place, start=0, stop=0.5, columns=10, top_hz=0)
         assert np.median(np.subtract(picture["high"], picture["low"])) > 0

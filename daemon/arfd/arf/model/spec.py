@@ -74,6 +74,7 @@ TRIALS_FROM = "arfd_trials_from"  # on trials: the names of their tables, as JSO
 NAME_FIELD = "arfd_name_field"  # and the field that names them
 GROUPED = "arfd_grouped"  # on groups: the events that were sorted
 GROUPING = "arfd_grouping"  # and what is the same on all groups that were made together
+NAMING = "arfd_naming"  # and the names that the viewer has last stored for their sounds
 RESIDUAL = "arfd_residual"  # on a sync line's pairs
 REFERENCE_DEVICE = "arfd_reference_device"  # on pairs made afterwards: whose samples `start` counts
 

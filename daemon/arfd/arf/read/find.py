@@ -1,7 +1,7 @@
 """The ARF files that a command was given, by name or by folder."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from arfd.errors import ArfdError, UsageError, from_os_error
@@ -11,12 +11,15 @@ Skip = Callable[[ArfdError], object]  # is told of each folder or file that is l
 
 
 def arf_files(
-    paths: Iterable[Path], skip: Skip | None = None, missing_ok: bool = False
+    paths: Sequence[Path],
+    skip: Skip | None = None,
+    missing_ok: bool = False,
+    empty_ok: bool = False,
 ) -> list[Path]:
     """Return each file once. A folder gives those in it and below it, in the order of their names.
 
     A folder that cannot be read, or has no ARF file, is an error. With `skip`, it is only left out,
-    as long as some file is found.
+    as long as some file is found. With `empty_ok`, a folder may be empty.
     """
     found: dict[Path, Path] = {}
     problems: list[ArfdError] = []
@@ -25,11 +28,15 @@ def arf_files(
             continue
         if not (missing_ok or path.exists()):
             raise UsageError(f"There is no file or folder {path}.")
-        for file in _below(path, problems) if _is_folder(path) else [path]:
+        earlier = len(problems)
+        files = _below(path, problems) if _is_folder(path) else [path]
+        if not (files or empty_ok or problems[earlier:]):
+            problems.append(UsageError(f"There are no .arf files in {path}."))
+        for file in files:
             found.setdefault(file.resolve(), file)
     if problems and not (skip and found):
         raise problems[0]
-    if not found:
+    if not found and not (empty_ok and any(map(_is_folder, paths))):
         raise UsageError("A journal is no recording. Name the ARF file beside it.")
     for problem in problems:
         assert skip
@@ -46,12 +53,10 @@ def _below(folder: Path, problems: list[ArfdError]) -> list[Path]:
         if Path(error.filename).name != "lost+found":
             problems.append(ArfdError(f"Cannot read the folder {from_os_error(error)}"))
 
-    found, seen, earlier = [], set(), len(problems)
+    found, seen = [], set()
     for parent, folders, names in os.walk(folder, onerror=note, followlinks=True):
         seen.add(Path(parent).resolve())
         folders[:] = [n for n in folders if n[0] != "." and Path(parent, n).resolve() not in seen]
         found += [Path(parent, n) for n in names if n[0] != "." and n.lower().endswith(".arf")]
-    if not found and len(problems) == earlier:
-        problems.append(UsageError(f"There are no .arf files in {folder}."))
     # By stem, so that a day's file comes before its `-2`.
     return sorted(found, key=lambda path: (path.parent, natural_order(path.stem)))

@@ -26,7 +26,7 @@ class OfferedFiles:
     def __init__(self, paths: Sequence[Path]) -> None:
         self._given = paths
         self._paths: dict[str, Path] = {}
-        self._add(arf_files(paths))
+        self._add(arf_files(paths, empty_ok=True))
 
     def _add(self, paths: list[Path]) -> None:
         # A key means the same file in a later run, to which an open tab may send its labels.

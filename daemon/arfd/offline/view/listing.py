@@ -1,4 +1,4 @@
-"""The list of entries. Names come at once, and the rest only for the rows that the page shows."""
+"""The list of entries. Names come first, and the rest only for the rows that the page shows."""
 
 import math
 from bisect import bisect_left
@@ -11,21 +11,26 @@ import msgspec
 
 from arfd.arf.cache import CachedResult, prune
 from arfd.arf.model import spec
+from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.entry import Entry
 from arfd.arf.model.layouts import GAP_ROW
+from arfd.arf.read.events import texts_of
 from arfd.arf.read.reader import ArfReader, table_rows
-from arfd.errors import UsageError
-from arfd.offline.view.requests import FileRequest, RowsRequest
+from arfd.errors import ArfdError, UsageError
+from arfd.offline.view.requests import EntriesRequest, FileRequest, RowsRequest
 
 # Healthy devices go on in a new entry just where another's gap begins. It ended the one before.
 _SAME_TIME_S = 0.002
 
 
 def list_names(arf: ArfReader, _: FileRequest) -> dict[str, Any]:
+    """Return the entries' names in the order of time, and the time of the first."""
+    listing = _listing(arf)
     return {
-        "names": _listing(arf).names,
+        "names": listing.names,
+        "time": next(iter(listing.times.values()), None),
         "unfinished": arf.unfinished,
-        "gaps": len(_listing(arf).gaps),
+        "gaps": len(listing.gaps),
     }
 
 
@@ -39,6 +44,18 @@ def list_rows(arf: ArfReader, request: RowsRequest) -> list[msgspec.Raw]:
     return list(map(msgspec.Raw, _listing(arf).rows(request)))
 
 
+def count_unnamed(arf: ArfReader, request: EntriesRequest) -> list[int]:
+    """Return how many labels without a name each of those entries has. Spikes need none."""
+
+    def unnamed(entry: Entry, labels: Dataset) -> int:
+        if labels.says_spikes or not (field := labels.name_field):
+            return 0 if labels.says_spikes else labels.length
+        return texts_of(labels, arf.read(entry.name, labels.name), field).count("")
+
+    entries = (arf.entry(name, allow_open=True) for name in request.names)
+    return [sum(unnamed(e, each) for each in e.event_datasets(spec.LABELS)) for e in entries]
+
+
 class _Listing:
     """One file's rows. Once all are read, they go to the user's cache for the next search."""
 
@@ -50,8 +67,25 @@ class _Listing:
         self.gaps, self._gap_times = gaps[order], times[order].tolist()
 
     @cached_property
+    def times(self) -> dict[str, float]:
+        """Each entry's timestamp, the earliest first. It is infinite if there is none."""
+        cached = CachedResult[dict[str, float]](self._arf.path, "times")
+        if (found := cached.load()) is None:
+            pairs = [(name, self._time_of(name)) for name in self._arf.likely_entries()]
+            cached.save(found := dict(sorted(pairs, key=lambda pair: pair[1])))
+            prune()
+        return found
+
+    def _time_of(self, name: str) -> float:
+        try:
+            time = self._arf.entry_attrs(name, ["timestamp"]).timestamp
+        except ArfdError:  # its row says what is wrong
+            return math.inf
+        return math.inf if time is None else time
+
+    @cached_property
     def names(self) -> list[str]:
-        return self._arf.likely_entries()
+        return list(self.times)
 
     @cached_property
     def _rows(self) -> dict[str, bytes]:

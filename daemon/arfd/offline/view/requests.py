@@ -1,7 +1,7 @@
 """What the page may ask. Times are seconds from the entry's start."""
 
 from collections.abc import Mapping
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -11,14 +11,21 @@ from arfd.arf.read.reader import ArfReader
 from arfd.errors import UsageError, escaped
 
 Seconds = Annotated[float, Meta(ge=-1e9, le=1e9)]
+Label = tuple[float, float, str]  # its start, its stop and its name
+SoundName = str | None  # None for noise, and "" for a sound that has no name yet
+
+MOST_LANES = 16
 
 
 class FileRequest(Struct):
     file: str
 
 
-class RowsRequest(FileRequest):
+class EntriesRequest(FileRequest):
     names: Annotated[list[str], Meta(max_length=2000)]
+
+
+class RowsRequest(EntriesRequest):
     before: str | None  # the entries on either side of those, which tell whose a gap is
     after: str | None
 
@@ -35,6 +42,10 @@ class ChannelRequest(FileRequest):
         raise UsageError(f'Entry "{entry.name}" has no channel "{escaped(self.channel)}".')
 
 
+class EntryRequest(ChannelRequest):
+    lanes: Annotated[list[str], Meta(max_length=MOST_LANES)] | None = None  # more channels to show
+
+
 class SpanRequest(ChannelRequest):
     start: Seconds
     stop: Seconds
@@ -48,15 +59,31 @@ class PictureRequest(SpanRequest):
     columns: Annotated[int, Meta(ge=1, le=8000)]
     top_hz: Annotated[float, Meta(ge=0, le=1e9)]  # 0 asks for no spectra
     refine_from: Annotated[int, Meta(ge=0)] | None = None  # a column
+    window: Literal[0, 64, 128, 256, 512, 1024, 2048, 4096] = 0  # in samples; 0 is about 10 ms
+    high_pass: bool = False
 
 
 class SoundRequest(SpanRequest):
     slower: Annotated[int, Meta(ge=1, le=100)] = 1
+    high_pass: bool = False
 
 
 class SaveRequest(ChannelRequest):
     version: str
-    labels: list[tuple[float, float, str]]
+    labels: list[Label]
+    unanswered: list[list[Label]] = []  # earlier saves that got no reply, and so may be stored
+
+
+class NamedSounds(Struct):
+    entry: str
+    channel: str
+    names: list[SoundName]
+    known: list[list[SoundName] | None]  # what the page has read or sent, and so may replace
+
+
+class NamingRequest(FileRequest):
+    grouping: str
+    items: list[NamedSounds]
 
 
 R = TypeVar("R", bound=FileRequest)

@@ -15,7 +15,7 @@ from arfctl.errors import Error
 from arfctl.monitor.hosting import MONITOR_PAGE, PageServer, json_response
 from arfd.arf.read.attrs import plain
 from arfd.errors import ArfdError, UsageError
-from arfd.offline.view import labels, listing, requests, signals
+from arfd.offline.view import entry, groups, labels, listing, requests, signals
 from arfd.offline.view.files import OfferedFiles
 from arfd.offline.view.worker import FileWorker
 
@@ -58,7 +58,10 @@ def serve(paths: Sequence[Path], port: int) -> None:
             Route("/api/files", lambda _: json_response(files.listing()), methods=["POST"]),
             route("names", lister, listing.list_names, requests.FileRequest),
             route("rows", lister, listing.list_rows, requests.RowsRequest),
-            route("entry", shower, labels.describe_entry, requests.ChannelRequest),
+            route("unnamed", lister, listing.count_unnamed, requests.EntriesRequest),
+            route("groups", lister, groups.list_groups, requests.FileRequest),
+            route("name-groups", shower, groups.name_groups, requests.NamingRequest),
+            route("entry", shower, entry.describe_entry, requests.EntryRequest),
             route("save", shower, labels.save_labels, requests.SaveRequest),
             route("picture", shower, signals.picture, requests.PictureRequest),
             route("sound", shower, signals.sound, requests.SoundRequest),

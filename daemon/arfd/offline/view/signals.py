@@ -9,15 +9,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.fft import rfft
+from scipy.ndimage import uniform_filter1d
 
 from arfd.arf.model.entry import StoredChannel
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.read.samples import ChannelReader
 from arfd.errors import ArfdError, UsageError
-from arfd.offline.view.requests import ChannelRequest, PictureRequest, SoundRequest
+from arfd.offline.view.requests import PictureRequest, SoundRequest
 
 Floats = NDArray[np.float32]
 
+LOWEST_HIGH_PASS_RATE = 2000.0
+_HIGH_PASS_HZ = 300.0
 _REPLY_SAMPLES = 1 << 22  # what one reply reads, so that the next request never waits long
 _BLOCK_SAMPLES = 1 << 17
 _GLIMPSES = 300
@@ -30,15 +33,25 @@ _MOST_GAIN = 100
 class _PaddedSamples:
     """Past its ends, a channel goes on at its first or last value, which draws no false click."""
 
-    def __init__(self, arf: ArfReader, request: ChannelRequest) -> None:
+    def __init__(self, arf: ArfReader, request: PictureRequest | SoundRequest) -> None:
         entry, self.channel = request.find(arf)
         self.length = self.channel.dataset.length
         self._reader = ChannelReader(arf, entry.name, self.channel)
+        is_filtered = request.high_pass and self.channel.rate >= LOWEST_HIGH_PASS_RATE
+        self._smoothing = (round(0.443 * self.channel.rate / _HIGH_PASS_HZ) | 1) * is_filtered
         name = f"{entry.name}/{self.channel.dataset.name}"
         if arf.visit(lambda root: root[name].external or root[name].is_virtual):
             raise ArfdError(f'"{name}" keeps its samples in a file other than {arf.path}.')
 
     def read(self, start: int, stop: int) -> Floats:
+        """Return samples. The high-pass subtracts a triangular mean, which moves no peak."""
+        if not (width := self._smoothing):
+            return self._read_raw(start, stop)
+        samples = self._read_raw(start - width, stop + width)
+        samples -= uniform_filter1d(uniform_filter1d(samples, width), width)
+        return samples[width:-width]
+
+    def _read_raw(self, start: int, stop: int) -> Floats:
         first = min(max(start, 0), self.length - 1)
         found = self._reader.stored(first, max(min(stop, self.length), first + 1))
         if self.channel.dataset.dtype.kind == "f":
@@ -52,9 +65,9 @@ class _PaddedSamples:
 class _PictureColumns:
     """Each keeps its extreme samples, and its greatest power at each frequency."""
 
-    def __init__(self, channel: StoredChannel, count: int, top_hz: float) -> None:
+    def __init__(self, channel: StoredChannel, count: int, top_hz: float, size: int) -> None:
         rate = channel.rate
-        self.size = 2 ** min(max(round(math.log2(rate / 100)), 6), 9)  # about 10 ms, or less
+        self.size = size or 2 ** min(max(round(math.log2(rate / 100)), 6), 9)
         window = np.hanning(self.size)
         self._weights = (window / window.sum()).astype(np.float32)
         self._window = self._weights * (2 / channel.dataset.full_scale)
@@ -95,7 +108,7 @@ def picture(arf: ArfReader, request: PictureRequest) -> dict[str, Any]:
     first = min(request.refine_from or 0, request.columns - 1)
     if exact:
         edges = edges[first : first + fitting + 1]
-    columns = _PictureColumns(channel, len(edges) - 1, request.top_hz)
+    columns = _PictureColumns(channel, len(edges) - 1, request.top_hz, request.window)
     inside = np.flatnonzero((edges[1:] > 0) & (edges[:-1] < samples.length) & (samples.length > 0))
     if len(inside):
         (_read_all if exact else _glimpse)(samples, columns, edges, inside[0], inside[-1] + 1)
@@ -106,6 +119,7 @@ def picture(arf: ArfReader, request: PictureRequest) -> dict[str, Any]:
         "first": first,
         "low": (columns.low * scale).tolist(),
         "high": (columns.high * scale).tolist(),
+        "lowest_db": _LOWEST_DB,
         "bins": columns.bins,
         "bin_hz": channel.rate / columns.size,
         "spectra": np.clip(decibels - _LOWEST_DB, 0, 255).round().astype(np.uint8).tobytes(),

@@ -1,8 +1,4 @@
-// Asking the server, and saying what went wrong.
-
-import { $, write } from "./shared/dom.js";
-
-let toastTimer = null;
+// Asking the server.
 
 /** Throws an Error whose message is for the user. */
 export async function ask(name, fields = {}) {
@@ -11,11 +7,4 @@ export async function ask(name, fields = {}) {
   });
   if (response.ok) return response.json();
   throw new Error(response.status === 400 ? (await response.json()).error : await response.text());
-}
-
-export function toast(message) {
-  write($("#toast"), message);
-  $("#toast").hidden = !message;
-  clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => ($("#toast").hidden = true), 10000);
 }

@@ -1,17 +1,21 @@
 // One channel's labels while they are edited. Knows no page and no server.
 // A label is {start, stop, name}, in seconds. Neither it nor a list of them is ever changed in place.
 
-import { clamp } from "./format.js";
+import { clamp } from "./shared/dom.js";
 
 const byTime = (a, b) => a.start - b.start || a.stop - b.stop;
 
+export const labelsFrom = (rows) => rows.map(([start, stop, name]) => ({ start, stop, name }));
+
 export class Editor {
   selected = null;
+  unanswered = []; // labels that were sent to be saved, with no word that they were
   #undo = [];
   #redo = [];
+  #typed = []; // for each name that was typed: the labels and the selection before and after it
 
   constructor({ labels, version, channel }) {
-    this.labels = this.saved = labels.map(([start, stop, name]) => ({ start, stop, name }));
+    this.labels = this.saved = labelsFrom(labels);
     this.version = version;
     this.channel = channel;
   }
@@ -68,15 +72,46 @@ export class Editor {
     this.selected = this.labels.slice(this.index + 1).find(unnamed) ?? this.labels.find(unnamed) ?? this.selected;
   }
 
-  /** After the last label nothing is selected, so that a key too many spoils no name. */
-  name(name) {
-    const next = this.labels[this.index + 1] ?? null;
-    if (name !== this.selected.name) this.#change([this.selected], [{ ...this.selected, name }]);
+  #rename(name, next, continues) {
+    const before = [this.labels, this.selected];
+    if (name !== this.selected.name) this.#change([this.selected], [{ ...this.selected, name }], continues);
     this.selected = next;
+    this.#typed.push({ before, labels: this.labels, selected: next });
   }
 
+  /** After the last label nothing is selected, so that a key too many spoils no name. */
+  name(name) {
+    this.#rename(name, this.labels[this.index + 1] ?? null, false);
+  }
+
+  /** Takes back the name that was just typed, and selects its label. Otherwise it empties the selected label's name. */
+  erase() {
+    const last = this.#typed.at(-1);
+    if (last?.labels === this.labels && last.selected === this.selected) {
+      if (last.before[0] !== this.labels) this.#change([], []);
+      [this.labels, this.selected] = this.#typed.pop().before;
+    } else if (this.selected?.name) {
+      this.#change([this.selected], [{ ...this.selected, name: "" }]);
+    }
+  }
+
+  /** Adds a label, and cuts its span out of those that it overlaps. Returns false if that would remove several. */
   add(start, stop, name = "") {
-    this.#change([], [{ start: this.#inside(start), stop: this.#inside(stop), name }]);
+    [start, stop] = [this.#inside(start), this.#inside(stop)];
+    const hit = this.labels.filter((label) => label.start < label.stop && label.start < stop && label.stop > start);
+    if (hit.filter((label) => label.start >= start && label.stop <= stop).length > 1) return false;
+    const rests = hit.flatMap((label) => [{ ...label, stop: start }, { ...label, start: stop }]);
+    this.#change(hit, [{ start, stop, name: "" }, ...rests.filter((rest) => rest.stop - rest.start >= 1 / this.channel.rate)]);
+    if (name) this.#rename(name, null, true);
+    return true;
+  }
+
+  /** Splits the selected label. The later part has no name, and the first part without one is selected. */
+  split(time) {
+    const label = this.selected, sample = 1 / this.channel.rate;
+    if (time - label.start < sample || label.stop - time < sample) return;
+    const parts = [{ ...label, stop: time }, { start: time, stop: label.stop, name: "" }];
+    this.#change([label], label.name ? parts.reverse() : parts);
   }
 
   remove() {
@@ -91,11 +126,15 @@ export class Editor {
     this.#change([first, next], [{ start: first.start, stop: Math.max(first.stop, next.stop), name: first.name || next.name }]);
   }
 
-  /** A drag `continues` its first move, and so is undone as one. A point moves as a whole. */
+  /** Moves an edge, no further than the next label. A drag `continues` its first move, and so is undone as one. */
   moveEdge(edge, time, continues = false) {
     const label = this.selected, sample = 1 / this.channel.rate;
-    const within = this.#inside(edge === "start" ? Math.min(time, label.stop - sample) : Math.max(time, label.start + sample));
-    const moved = label.start === label.stop ? { start: this.#inside(time), stop: this.#inside(time) } : { [edge]: within };
+    const spans = this.labels.filter(({ start, stop }) => start < stop);
+    const earliest = spans.findLast(({ stop }) => stop <= label.start)?.stop ?? -Infinity;
+    const latest = spans.find(({ start }) => start >= label.stop)?.start ?? Infinity;
+    const within = edge === "start" ? clamp(time, earliest, label.stop - sample) : clamp(time, label.start + sample, latest);
+    const isPoint = label.start === label.stop; // which moves as a whole
+    const moved = isPoint ? { start: this.#inside(time), stop: this.#inside(time) } : { [edge]: this.#inside(within) };
     this.#change([label], [{ ...label, ...moved }], continues);
   }
 

@@ -1,17 +1,6 @@
-// Times, counts and names as the page shows them.
+// Times and names as the page shows them.
 
 const two = (number) => String(number).padStart(2, "0");
-
-export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-export const count = (n, one, many = `${one}s`) => `${n.toLocaleString("en")} ${n === 1 ? one : many}`;
-
-/** In the browser's time zone. */
-export function dateAndTime(unix) {
-  if (unix === null) return "no valid time";
-  const at = new Date(unix * 1000);
-  const day = [at.getFullYear(), at.getMonth() + 1, at.getDate()].map(two).join("-");
-  return `${day} ${[at.getHours(), at.getMinutes(), at.getSeconds()].map(two).join(":")}`;
-}
 
 /** 1.25 s, 2:03.5 or 1:02:03. */
 export function elapsed(seconds, decimals) {

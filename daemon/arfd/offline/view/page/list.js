@@ -1,8 +1,9 @@
-// The list of entries. Only the rows in sight exist, and only they are read, unless a search needs all.
+// The list of entries, in the order of time. Only the rows in sight exist, and only they are read, unless a search needs all.
 
 import { ask } from "./api.js";
-import { clamp, count, dateAndTime, elapsed } from "./format.js";
-import { $, make, write } from "./shared/dom.js";
+import { elapsed } from "./format.js";
+import { matches, parseSearch, searchText } from "./search.js";
+import { $, clamp, count, dateAndTime, make, write } from "./shared/dom.js";
 
 const ROW_PX = 62; // as in view.css
 const TALLEST_PX = 15e6; // browsers cut an element off not far above this
@@ -14,49 +15,65 @@ function line(...parts) {
   return element;
 }
 
-function searchText(name, file, row) {
-  const words = [name, file.name, dateAndTime(row.time), row.labels ? "" : "unlabelled", row.gaps.length ? "gap" : ""];
-  const events = row.events.filter(([, n]) => n).map(([family]) => family);
-  return [...words, ...row.gaps, ...events, ...row.metadata.map((pair) => pair.join("="))].join(" ").toLowerCase();
-}
-
 export class EntryList {
   files = new Map();
-  #shown = []; // a file's heading is {file}, and an entry {file, name, index, row, stamp, text}
-  #words = [];
+  #shown = []; // a file's heading is {file}, and an entry {file, name, index, row, unnamed, stamp, text}
+  #search = parseSearch("");
   #current = null;
   #isReading = false;
 
-  constructor(choose) {
+  constructor(choose, searched) {
     this.choose = choose;
     $("#list").onscroll = () => this.#draw();
     new ResizeObserver(() => this.#draw()).observe($("#list"));
     $("#search").oninput = ({ target }) => {
-      this.#words = target.value.toLowerCase().split(/\s+/).filter(Boolean);
-      $("#list").scrollTop = 0;
-      this.#filter();
+      this.search(target.value);
+      searched();
     };
   }
 
+  search(text) {
+    if ($("#search").value !== text) $("#search").value = text;
+    this.#search = parseSearch(text);
+    $("#list").scrollTop = 0;
+    this.#filter();
+  }
+
+  get #inOrder() {
+    return [...this.files.values()].sort((a, b) => (a.time ?? 9e15) - (b.time ?? 9e15) || a.rank - b.rank);
+  }
+
+  get first() {
+    return this.#shown.find((item) => item.name !== undefined) ?? this.#inOrder.flatMap((file) => file.entries)[0];
+  }
+
   /** Reads the names in each file that is new or has changed, and tells `changed` of it. */
-  async refresh(changed) {
-    for (const { key, name, stamp } of await ask("files")) {
-      if (!this.files.has(key)) this.files.set(key, { key, entries: [] });
-      const file = this.files.get(key);
-      if (file.stamp === stamp) continue;
+  async refresh(changed, onlyKey) {
+    for (const [rank, { key, name, stamp }] of (await ask("files")).entries()) {
+      if (this.files.get(key)?.stamp === stamp || (onlyKey && key !== onlyKey)) continue;
       const found = await ask("names", { file: key }).catch((error) => ({ names: [], problem: error.message }));
-      const known = new Map(file.entries.map((entry) => [entry.name, entry]));
-      Object.assign(file, { name, stamp, problem: "" }, found);
+      const file = this.files.get(key) ?? { key, entries: [] }, known = new Map(file.entries.map((entry) => [entry.name, entry]));
+      // While a file is recorded, only its last entries change.
+      const settled = file.unfinished && found.unfinished ? file.entries.slice(0, -2) : [];
+      for (const entry of settled) if (entry.stamp === file.stamp && !entry.row?.open) entry.stamp = stamp;
+      this.files.set(key, Object.assign(file, { name, rank, stamp, problem: "" }, found));
       file.entries = found.names.map((name, index) => Object.assign(known.get(name) ?? { file, name }, { index }));
       this.#filter();
       changed(file);
     }
+    if (!this.files.size) write($("#total"), "waiting for files");
+  }
+
+  /** Returns that entry, or undefined. Its file is read ahead of the others. */
+  async find(key, name) {
+    await this.refresh(() => {}, key);
+    return this.files.get(key)?.entries.find((entry) => entry.name === name);
   }
 
   /** The entry that many rows from the current one, which a search may have hidden since. */
   neighbour(by) {
     const shown = new Set(this.#shown);
-    const all = [...this.files.values()].flatMap((file) => file.entries).filter((e) => e === this.#current || shown.has(e));
+    const all = this.#inOrder.flatMap((file) => file.entries).filter((e) => e === this.#current || shown.has(e));
     return all[all.indexOf(this.#current) + by];
   }
 
@@ -72,20 +89,24 @@ export class EntryList {
     this.#draw();
   }
 
+  /** Whether an entry must be read. Counting its labels without a name is slower, and so only done if needed. */
+  #isStale(entry, needsUnnamed) {
+    return entry.stamp !== entry.file.stamp || (needsUnnamed && entry.row?.labels > 0 && entry.unnamed === undefined);
+  }
+
   #filter() {
-    const words = this.#words;
+    const search = this.#search;
     let [total, read, matching] = [0, 0, 0];
-    this.#shown = [...this.files.values()].flatMap((file) => {
-      const matches = ({ name, text = name.toLowerCase() }) => words.every((word) => text.includes(word));
-      const entries = words.length ? file.entries.filter(matches) : file.entries;
+    this.#shown = this.#inOrder.flatMap((file) => {
+      const entries = search ? file.entries.filter((entry) => matches(search, entry)) : file.entries;
       total += file.entries.length;
-      read += file.entries.filter((entry) => entry.stamp).length;
+      read += search ? file.entries.filter((entry) => !this.#isStale(entry, search.isUnlabelled)).length : 0;
       matching += entries.length;
-      return entries.length || !words.length || file.problem ? [{ file }, ...entries] : [];
+      return entries.length || !search || file.problem ? [{ file }, ...entries] : [];
     });
     const all = count(total, "entry", "entries");
     const searching = read < total ? `, ${Math.floor((100 * read) / total)}% searched` : "";
-    write($("#total"), words.length ? `${matching} of ${all}${searching}` : all);
+    write($("#total"), search ? `${matching} of ${all}${searching}` : all);
     $("#rows").style.height = `${Math.min(this.#shown.length * ROW_PX, TALLEST_PX)}px`;
     this.#draw();
   }
@@ -126,9 +147,10 @@ export class EntryList {
     element.append(line([entry.name, "name"], [row?.open && "open", "warn"], [row && elapsed(row.duration, row.duration < 60 ? 1 : 0)]));
     if (row) {
       const events = row.events.map(([name, n]) => `${n} ${name}`).join(", ");
+      const labels = entry.unnamed ? [`${entry.unnamed} unnamed`, "warn"] : [row.labels && count(row.labels, "label"), "good"];
       const metadata = row.metadata.map((pair) => pair.join(": "));
       element.append(
-        line([dateAndTime(row.time), "dim"], [events], [row.labels && count(row.labels, "label"), "good"]),
+        line([dateAndTime(row.time), "dim"], [events], labels),
         line([row.gaps.length && `${count(row.gaps.length, "gap")}: ${row.gaps[0]}`, "warn"], [metadata.join(" · "), "dim"]),
       );
       element.title = [entry.name, events, ...metadata, ...row.gaps].join("\n");
@@ -139,30 +161,35 @@ export class EntryList {
     return element;
   }
 
+  /** Returns the first entry to read, the most to read with it, and whether to count their unnamed labels. */
   #nextToRead() {
-    const stale = this.#inSight().find((item) => item.name !== undefined && item.stamp !== item.file.stamp);
-    if (stale || !this.#words.length) return stale;
-    return [...this.files.values()].map((file) => file.entries.find((entry) => !entry.stamp)).find(Boolean);
+    const inSight = this.#inSight().find((item) => item.name !== undefined && this.#isStale(item, true));
+    if (inSight || !this.#search) return [inSight, BATCH, true];
+    // Those that were never read come first, or a file that keeps changing would hold up the rest.
+    const entries = this.#inOrder.flatMap((file) => file.entries), { isUnlabelled } = this.#search;
+    return [entries.find((entry) => !entry.stamp) ?? entries.find((entry) => this.#isStale(entry, isUnlabelled)), SEARCH_BATCH, isUnlabelled];
   }
 
   async #read() {
-    const first = this.#isReading ? null : this.#nextToRead();
+    const [first, most, needsUnnamed] = this.#isReading ? [] : this.#nextToRead();
     if (!first) return;
     this.#isReading = true;
-    const { file, index } = first, { stamp } = file, usual = this.#words.length && !first.stamp ? SEARCH_BATCH : BATCH;
-    const size = Math.min(first.batch ?? usual, usual);
+    const { file, index } = first, { stamp } = file, size = Math.min(first.batch ?? most, most);
     const entries = file.entries.slice(index, index + size);
     const [before, after] = [index - 1, index + size].map((at) => file.entries[at]?.name ?? null);
     try {
       const rows = await ask("rows", { file: file.key, names: entries.map((entry) => entry.name), before, after });
-      entries.forEach((entry, n) => Object.assign(entry, { stamp, row: rows[n], text: searchText(entry.name, file, rows[n]) }));
+      const names = entries.filter((_, n) => needsUnnamed && rows[n].labels).map((entry) => entry.name);
+      const counts = names.length ? await ask("unnamed", { file: file.key, names }) : [];
+      const unnamed = new Map(names.map((name, n) => [name, counts[n]]));
+      entries.forEach((entry, n) => Object.assign(entry, { stamp, row: rows[n], unnamed: unnamed.get(entry.name), text: searchText(entry.name, file, rows[n]) }));
     } catch (error) {
       // One damaged entry must not hide those around it.
       if (size === 1) Object.assign(first, { stamp, row: null, problem: error.message });
       for (const entry of entries) entry.batch = Math.ceil(size / 25);
     }
     this.#isReading = false;
-    if (this.#words.length) this.#filter();
+    if (this.#search) this.#filter();
     else this.#draw();
   }
 }

@@ -1,28 +1,38 @@
-// The span in view, and drawing it. From the top: labels, spectrogram, trace, events and times.
+// The span in view, and drawing it. From the top: the labels, each channel with its events, and times.
 
-import { Columns } from "./columns.js";
-import { clamp, elapsed, nameColour } from "./format.js";
-import { colour, short, ticks } from "./shared/drawing.js";
+import { elapsed, nameColour } from "./format.js";
+import { Lane } from "./lane.js";
+import { clamp } from "./shared/dom.js";
+import { blank, colour, ticks } from "./shared/drawing.js";
 
-const [LEFT, LABELS_PX, TRACK_PX, AXIS_PX, TRACE_PX] = [84, 28, 20, 22, 64];
+export const LABELS_PX = 28;
+const [LEFT, TRACK_PX, LANE_TRACK_PX, AXIS_PX, BETWEEN_PX] = [84, 20, 10, 22, 3];
 const NAMING_SPAN_S = 3;
 
 export class Picture {
   entry = null;
   editor = null;
+  theirs = null; // in a conflict: the labels that are stored, and their version
   range = null; // a selection that is no label
-  cursor = null;
-  topHz = 0;
+  cursor = null; // the time that is being heard
+  pointer = null; // where the mouse is: {x, y}
+  lanes = []; // the first is the channel that is labelled
   start = 0;
   stop = 1;
   #frame = 0;
 
-  constructor(canvas, changed) {
-    this.canvas = canvas;
-    this.pen = canvas.getContext("2d");
-    this.changed = changed;
-    this.columns = new Columns(changed);
+  /** `requestFor` gives the part of a request that says how to show a channel, and its `band`. */
+  constructor(canvas, changed, requestFor) {
+    Object.assign(this, { canvas, changed, requestFor, pen: canvas.getContext("2d") });
     new ResizeObserver(() => this.look(this.start, this.span)).observe(canvas);
+  }
+
+  /** `look` must follow. */
+  show(entry, editor) {
+    const wanted = entry.channel ? [entry, ...entry.lanes] : [];
+    for (const lane of this.lanes.splice(wanted.length)) lane.columns.clear();
+    wanted.forEach(({ channel, tracks }, n) => Object.assign((this.lanes[n] ??= new Lane(this)), { channel, tracks }));
+    Object.assign(this, { entry, editor });
   }
 
   get span() {
@@ -48,11 +58,16 @@ export class Picture {
 
   look(start, span) {
     if (!this.entry) return;
-    const { place, channel, duration } = this.entry;
+    const { place, duration } = this.entry;
     span = this.#allowed(span);
     this.start = clamp(start, 0, Math.max(duration - span, 0));
     this.stop = this.start + span;
-    if (channel) this.columns.want({ ...place, start: this.start, stop: this.stop, columns: this.width, top_hz: this.topHz });
+    for (const lane of this.lanes) {
+      const { band, contrast, ...how } = this.requestFor(lane.channel), { columns } = lane, lowHz = band?.[0] ?? 0;
+      if (columns.contrast !== contrast || columns.lowHz !== lowHz) Object.assign(columns, { contrast, lowHz }).paint();
+      lane.band = band;
+      columns.want({ ...place, channel: lane.channel.name, start: this.start, stop: this.stop, columns: this.width, top_hz: band?.[1] ?? 0, ...how });
+    }
     this.changed();
   }
 
@@ -69,6 +84,23 @@ export class Picture {
     if (span !== this.span || start < this.start || stop > this.stop - 0.1 * span) this.look(start - 0.15 * span, span);
   }
 
+  /** Returns the time at the mouse, with what its channel shows there. */
+  get readout() {
+    const { x, y } = this.pointer ?? {}, time = this.time(x);
+    if (!(time >= this.start && time <= this.stop)) return "";
+    const lane = this.lanes.find(({ top, height }) => top <= y && y <= top + height);
+    const decimals = clamp(Math.ceil(-Math.log10(this.span / this.width)), 3, 6);
+    return [this.lanes.length > 1 && lane?.channel.name, elapsed(time, decimals), lane?.describe(time, y)].filter(Boolean).join(" \u00b7 ");
+  }
+
+  /** Returns the quietest time in the middle three fifths of a span, as far as the picture shows it. */
+  quietest({ start, stop }) {
+    const { columns } = this.lanes[0], times = Array.from({ length: 61 }, (_, n) => start + ((stop - start) * (20 + n)) / 100);
+    const size = (time) => columns.shown?.high[columns.at(time)] - columns.shown?.low[columns.at(time)];
+    const sizes = times.map(size), around = (n) => sizes[n - 1] + sizes[n] + sizes[n + 1];
+    return times[times.reduce((best, _, n) => (around(n) < around(best) ? n : best), 30)];
+  }
+
   draw() {
     this.#frame ||= requestAnimationFrame(() => {
       this.#frame = 0;
@@ -77,31 +109,36 @@ export class Picture {
   }
 
   #draw() {
-    const { canvas, pen, entry } = this, { clientWidth: width, clientHeight: height } = canvas;
-    [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
+    const { pen, height } = blank(this.canvas, 12), { entry, lanes } = this, axis = height - AXIS_PX;
     if (!entry) return;
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle" });
-    const trackPx = Math.min(TRACK_PX, height / 2 / entry.tracks.length);
-    const axis = height - AXIS_PX, bottom = axis - trackPx * entry.tracks.length;
-    const traceTop = this.topHz ? bottom - TRACE_PX : LABELS_PX;
-    pen.fillStyle = "#06080e";
-    pen.fillRect(LEFT, LABELS_PX, this.width, bottom - LABELS_PX);
-    this.#margin("labels", LABELS_PX / 2);
-    this.#timeAxis(axis);
-    if (this.columns.shown) {
-      if (this.topHz && this.columns.shown.bins) this.#spectrogram(LABELS_PX, traceTop - LABELS_PX);
-      this.#trace(traceTop + 6, bottom - traceTop - 12);
-    }
-    entry.tracks.forEach((track, n) => {
-      const top = bottom + n * trackPx;
-      this.#margin(track.name, top + trackPx / 2 + 1);
-      this.#clipped(0, height, () => this.#track(track, top + 3, trackPx - 4));
+    let top = LABELS_PX * (this.theirs ? 2 : 1);
+    // The first lane has at least two fifths of the room, and another spectrogram twice a trace's.
+    const shares = lanes.map(({ band }) => (band ? 2 : 1)), others = shares.slice(1).reduce((a, b) => a + b, 0);
+    shares[0] = Math.max(3, others / 1.5);
+    const perShare = (axis - top) / (shares[0] + others);
+    (lanes.length ? lanes : [entry]).forEach((lane, n) => {
+      const room = shares[n] * perShare, { tracks } = lane;
+      const trackPx = Math.min(n ? LANE_TRACK_PX : TRACK_PX, room / (n ? 4 : 2) / tracks.length);
+      const signalPx = room - trackPx * tracks.length - BETWEEN_PX;
+      if (lanes.length) Object.assign(lane, { top, height: signalPx }).draw(pen, lanes.length > 1);
+      tracks.forEach((track, row) => {
+        const y = top + signalPx + row * trackPx;
+        if (!n || trackPx >= LANE_TRACK_PX) this.margin(n ? track.name.replace(`${lane.channel.name}_`, "") : track.name, y + trackPx / 2 + 1);
+        this.clipped(0, height, () => this.#track(track, y + 1, trackPx - 1));
+      });
+      top += room;
     });
-    this.#clipped(0, height, () => this.#labels(bottom));
+    this.#timeAxis(axis);
+    this.margin(this.theirs ? "yours" : "labels", LABELS_PX / 2);
+    if (this.theirs) this.margin("stored", 1.5 * LABELS_PX);
+    this.clipped(0, height, () => {
+      this.#labels(this.editor.labels, 0, axis);
+      if (this.theirs) this.#labels(this.theirs.labels, LABELS_PX, 0);
+      this.#selection(axis);
+    });
   }
 
-  #clipped(top, height, draw) {
+  clipped(top, height, draw) {
     this.pen.save();
     this.pen.beginPath();
     this.pen.rect(LEFT, top, this.width, height);
@@ -110,7 +147,7 @@ export class Picture {
     this.pen.restore();
   }
 
-  #margin(text, y) {
+  margin(text, y) {
     Object.assign(this.pen, { fillStyle: colour("dim"), textAlign: "right" });
     this.pen.fillText(text.length > 14 ? `…${text.slice(-13)}` : text, LEFT - 7, y, LEFT - 8);
   }
@@ -124,36 +161,6 @@ export class Picture {
       this.pen.fillRect(this.x(time), y, 1, 5);
       if (this.x(time) < LEFT + this.width - 24) this.pen.fillText(elapsed(time, decimals), this.x(time), y + 14);
     }
-  }
-
-  /** Until the new picture comes, the last one is stretched to its place in time. */
-  #spectrogram(top, height) {
-    const { request, bins, bin_hz: binHz } = this.columns.shown, y = (hz) => top + height * (1 - hz / this.topHz);
-    const [left, upper] = [this.x(request.start), y((bins - 0.5) * binHz)];
-    this.#clipped(top, height, () => this.pen.drawImage(this.columns.image, left, upper, this.x(request.stop) - left, y(-binHz / 2) - upper));
-    for (const hz of ticks(0, this.topHz, Math.max(height / 45, 2))) {
-      if (hz && y(hz) > top + 4) this.#margin(`${short(hz / 1000)} kHz`, y(hz));
-    }
-  }
-
-  #trace(top, height) {
-    const { pen } = this, { request, low, high } = this.columns.shown;
-    const values = [...low, ...high].filter((value) => value !== null);
-    if (!values.length) return;
-    const [least, most] = [Math.min(...values), Math.max(...values)];
-    const y = (value) => top + height * (most > least ? (most - value) / (most - least) : 0.5);
-    const marks = this.topHz || most === least ? [least, most] : ticks(least, most, 6);
-    for (const value of marks) this.#margin(`${short(value)} ${this.entry.channel.units}`.trim(), clamp(y(value), top + 4, top + height - 4));
-    const left = this.x(request.start), step = (this.x(request.stop) - left) / request.columns;
-    this.#clipped(top - 1, height + 2, () => {
-      pen.fillStyle = colour("accent");
-      low.forEach((value, n) => {
-        if (value === null) return;
-        // Reaching to the column before keeps the line whole.
-        const ends = [value, high[n], clamp(value, low[n - 1] ?? value, high[n - 1] ?? value)].map(y);
-        pen.fillRect(left + n * step, Math.min(...ends), Math.max(step, 1), Math.max(...ends) - Math.min(...ends) + 1);
-      });
-    });
   }
 
   /** Draws a bar, with its name if that fits, and gives its left edge and width. */
@@ -176,24 +183,30 @@ export class Picture {
     let drawn = -Infinity;
     for (let n = 0; n < starts.length && starts[n] <= this.stop; n++) {
       if (stops[n] < this.start || stops[n] < drawn + pixel) continue;
-      this.#bar(starts[n], stops[n], names?.[n], names?.[n] ? nameColour(names[n]) : plain, top, height);
+      this.#bar(starts[n], stops[n], height > LANE_TRACK_PX && names?.[n], names?.[n] ? nameColour(names[n]) : plain, top, height);
       if (starts[n] > drawn) drawn = starts[n];
     }
   }
 
-  #labels(bottom) {
-    const { pen, editor, range } = this, pixel = this.span / this.width;
+  /** Draws a strip of labels, and their edges down to `bottom`. */
+  #labels(labels, top, bottom) {
+    const { pen } = this, pixel = this.span / this.width;
     pen.font = "600 14px system-ui, sans-serif";
     let drawn = -Infinity;
-    for (const { start, stop, name } of editor.labels) {
+    for (const { start, stop, name } of labels) {
       if (stop < this.start || start > this.stop || stop < drawn + pixel) continue;
       drawn = start;
-      const [left, width] = this.#bar(start, stop, name || (start < stop ? "·" : ""), nameColour(name), 3, LABELS_PX - 6);
+      const [left, width] = this.#bar(start, stop, name || (start < stop ? "·" : ""), nameColour(name), top + 3, LABELS_PX - 6);
       if (width < 4) continue;
+      pen.fillStyle = colour("back");
+      pen.fillRect(left, top + 3, 1, LABELS_PX - 6); // which parts two that touch
       pen.fillStyle = "#ffffff30";
-      for (const x of [left, left + width - 1]) pen.fillRect(x, LABELS_PX, 1, bottom - LABELS_PX);
+      if (bottom) for (const x of [left, left + width - 1]) pen.fillRect(x, LABELS_PX, 1, bottom - LABELS_PX);
     }
-    const chosen = editor.selected ?? range;
+  }
+
+  #selection(bottom) {
+    const { pen, range } = this, chosen = this.editor.selected ?? range;
     if (chosen) {
       const box = [this.x(chosen.start), 1, this.x(chosen.stop) - this.x(chosen.start), bottom - 2];
       Object.assign(pen, { fillStyle: "#5cc8ff22", strokeStyle: range ? colour("accent") : "#fff", lineWidth: 1.5 });

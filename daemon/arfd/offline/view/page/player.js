@@ -1,6 +1,6 @@
 // Playing a span, and telling where the sound has got to.
 
-import { toast } from "./api.js";
+import { toast } from "./shared/dom.js";
 
 const LONGEST_S = 120; // as in signals.py
 
@@ -16,12 +16,14 @@ export class Player {
     return this.#audio !== null;
   }
 
-  async play(place, start, stop, slower) {
+  /** `then` is called if the sound plays to its end. */
+  async play(place, start, stop, slower, then = () => {}) {
+    this.#audio?.pause();
     const address = `api/sound?${new URLSearchParams({ ...place, start, stop, slower })}`;
     const audio = (this.#audio = new Audio(address));
     const tick = () => {
       if (audio !== this.#audio) return;
-      if (audio.ended || audio.error) return this.stop();
+      if (audio.ended || audio.error) return this.stop(), audio.ended && then();
       this.moved(start + audio.currentTime / slower);
       requestAnimationFrame(tick);
     };

@@ -1,34 +1,26 @@
 // The words around the picture: what is open, what is saved, and what a key would do.
 
-import { count, dateAndTime, elapsed, nameColour } from "./format.js";
-import { $, children, make, options, write } from "./shared/dom.js";
+import { elapsed, nameColour } from "./format.js";
+import { $, children, count, dateAndTime, make, write } from "./shared/dom.js";
 
-const TOPS_HZ = [500, 2000, 8000, 12000, 24000, 60000, 125000];
 const MOST_NAMES = 60;
+const MOST_DIFFERENCES = 8;
 
-/** The view and the speed are chosen anew only for another kind of channel. */
 export function showEntry(entry, take) {
-  const { channel } = entry, kind = `${channel?.rate} ${channel?.is_sound}`;
   write($("#name"), entry.name);
   write($("#when"), `${dateAndTime(entry.time)} · ${elapsed(entry.duration, 2)}`);
   children($("#metadata"), entry.metadata, (pair) => make("span", pair.join(": ")));
-  options($("#channel"), entry.channels);
-  $("#channel").value = channel?.name;
-  if (channel && $("#top").dataset.kind !== kind) {
-    const highest = channel.rate / 2, isUltrasound = channel.rate > 100000;
-    options($("#top"), [...TOPS_HZ.filter((hz) => hz < highest), highest, 0], (hz) => (hz ? `Spectrogram to ${hz / 1000} kHz` : "Trace"));
-    $("#top").value = !channel.is_sound ? 0 : isUltrasound ? highest : Math.min(highest, 12000);
-    $("#top").dataset.kind = kind;
-    $("#slower").value = isUltrasound ? 10 : 1;
-  }
   const buttons = sources(entry).map((track) => Object.assign(make("button", `Start from ${track.name}`), { onclick: () => take(track) }));
   $("#sources").replaceChildren(...buttons);
+  const grouping = entry.tracks.find((track) => track.grouping)?.grouping;
+  $("#groups").href = `groups.html${grouping ? `#${new URLSearchParams({ grouping })}` : ""}`;
+  $("#groups").classList.toggle("primary", Boolean(grouping));
 }
 
 /** The events that labels can be copied from, likeliest first. */
 export function sources({ tracks, locked }) {
   const rank = (track) => (track.is_detected ? 2 : 0) + (track.names ? 1 : 0);
-  return tracks.filter((track) => !locked && track.starts.length).sort((a, b) => rank(b) - rank(a));
+  return tracks.filter((track) => !locked && track.is_source && track.starts.length).sort((a, b) => rank(b) - rank(a));
 }
 
 function hint({ entry, editor, range }, source) {
@@ -40,21 +32,39 @@ function hint({ entry, editor, range }, source) {
   }
   if (entry.locked) return "Drag to select, and press Space to hear it.";
   if (labels.length) return "Press → or click to select a label, or PgDn for the next entry.";
-  return source ? `Press Enter to start from ${source.name}, or drag over a sound.` : "Drag over a sound, and type its name.";
+  return source ? `Press Enter to start from ${source.name}, or drag over a sound.` : "Drag over a span, and type its name.";
+}
+
+/** Lists the labels of one version that the other lacks. */
+function differences(labels, others, rate) {
+  const key = ({ start, stop, name }) => `${Math.round(start * rate)} ${Math.round(stop * rate)} ${name}`;
+  const known = new Set(others.map(key)), own = labels.filter((label) => !known.has(key(label)));
+  const listed = own.slice(0, MOST_DIFFERENCES).map(({ start, stop, name }) => `${name.slice(0, 20) || "no name"} at ${start.toFixed(3)}–${stop.toFixed(3)} s`);
+  if (own.length > MOST_DIFFERENCES) listed.push(`${own.length - MOST_DIFFERENCES} more`);
+  return `${count(labels.length, "label")}. ${own.length ? `Only here: ${listed.join(", ")}` : "The other version has all of these."}`;
+}
+
+function showConflict({ theirs, editor: { labels, channel } }) {
+  $("#conflict").hidden = !theirs;
+  if (!theirs) return;
+  write($("#yours"), differences(labels, theirs.labels, channel.rate));
+  write($("#stored"), differences(theirs.labels, labels, channel.rate));
 }
 
 export function showState(picture, source, notes) {
-  const { entry, editor, columns } = picture, { isDirty, labels } = editor;
+  const { entry, editor } = picture, fetched = picture.lanes.map((lane) => lane.columns), { isDirty, labels } = editor;
   document.title = `${isDirty ? "● " : ""}${entry.name} · arfd view`;
   $("#state").hidden = !(isDirty || entry.locked || labels.length);
   write($("#state"), ...(isDirty ? ["Not saved", "warn"] : entry.locked ? ["Read only", "dim"] : ["Saved", "good"]));
   $("#save").disabled = $("#discard").hidden = !isDirty;
   write($("#hint"), hint(picture, source));
-  write($("#notes"), [...notes, columns.problem, entry.locked, ...entry.notes].filter(Boolean).join("\n"));
+  write($("#readout"), picture.readout);
+  write($("#notes"), [...new Set([...notes, ...fetched.map((columns) => columns.problem), entry.locked, ...entry.notes])].filter(Boolean).join("\n"));
+  showConflict(picture);
 
-  const { shown } = columns, share = shown ? shown.refined / shown.request.columns : 1;
+  const share = Math.min(...fetched.map(({ shown }) => (shown ? shown.refined / shown.request.columns : 1)));
   write($("#progress"), share < 1 ? `Sampled: short sounds may be missing. Refining, ${Math.floor(100 * share)}%` : "");
-  picture.canvas.ariaBusy = Boolean(entry.channel) && !columns.isComplete;
+  picture.canvas.ariaBusy = fetched.some((columns) => !columns.isComplete);
   const spare = entry.duration - picture.span;
   Object.assign($("#scroll"), { disabled: spare < 1e-9, value: spare < 1e-9 ? 0 : picture.start / spare });
 
