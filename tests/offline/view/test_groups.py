@@ -68,6 +68,7 @@ def test_a_stale_naming_changes_nothing(bird, arfd, tmp_path, stored):
                 {"entry": "e1", "channel": "mic", "names": ["z"] * 3, "known": [None, ["z"] * 3]},
                 {"entry": "e2", "channel": "mic", "names": names, "known": known},
             ]
+            items = [item | {"groups": {}} for item in items]
             return viewer.ask("name-groups", status, file=file, grouping=grouping, items=items)
 
         assert "grouped again" in name(400, ["a"] * 3, grouping="other")["error"]
@@ -79,7 +80,7 @@ def test_a_stale_naming_changes_nothing(bird, arfd, tmp_path, stored):
     arfd("check", tmp_path / "a.arf")
 
 
-def test_groups_are_seen_heard_and_named_in_all_their_entries(page, bird, stored, tmp_path):
+def test_groups_are_seen_heard_and_named_in_all_their_entries(page, bird, arfd, stored, tmp_path):
     def names():
         groups = [row[2] for row in stored("a.arf", "e1", "mic_groups")]
         by_group = {3200 + 6400 * n: group for n, group in enumerate(groups)}
@@ -102,8 +103,14 @@ def test_groups_are_seen_heard_and_named_in_all_their_entries(page, bird, stored
 
         page.press("x", Keys.BACKSPACE, "a")
         page.until("#name", "g02")
-        page.click(".tile:has([title^='a.arf: e2']) input")
-        page.press(Keys.ENTER, "call", Keys.ENTER, "b", Keys.DELETE, "q")  # one key too many
+        page.press(Keys.ENTER, "call")
+        page.click(".tile:has([title^='a.arf: e2']) input")  # which leaves the field open
+        page.press(Keys.ENTER)
+        page.until("#gallery", "call")
+        page.click(".tile input")
+        page.choose("#order", "longest")
+        page.until("#hint", "only the 1 ticked sound")
+        page.press(Keys.ESCAPE, "b", Keys.DELETE, "q")  # one key too many
         page.until("#total", "3 of 3 groups named, in 2 files")
         with h5py.File(tmp_path / "b.arf"):
             page.press("s", held=Keys.CONTROL)
@@ -122,3 +129,17 @@ def test_groups_are_seen_heard_and_named_in_all_their_entries(page, bird, stored
         page.until("#tally", "c \N{MULTIPLICATION SIGN} 1")
         usual = {"g01": "c", "g02": "d"}
         assert names() == [usual, usual | {"g02": "call"}, usual, usual | {"g01": "mine"}]
+
+        # A new grouping keeps the names and the noise, and a sound's link selects that sound.
+        page.click("#groups")
+        page.until("#name", "g01")
+        arfd("group", tmp_path, "--groups", 2)
+        page.reload()
+        page.until("#notes", "these are others")
+        before = [stored(file, "e2") for file in ("a.arf", "b.arf")]
+        page.click("#save")
+        page.until("#notes", "4 sounds dropped as noise")
+        assert [stored(file, "e2") for file in ("a.arf", "b.arf")] == before
+        onset_s = float(page.find(".tile canvas").get_attribute("title").split()[-2])
+        page.open(page.find(".tile a").get_attribute("href"))
+        page.until("#hint", f"{onset_s:.3f} s, 100.0 ms long")

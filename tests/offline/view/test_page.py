@@ -149,6 +149,28 @@ def test_no_slip_of_the_hand_spoils_a_label(page, song, stored, tmp_path):
         assert rows[3][1] == rows[4][0] == pytest.approx(29_760, abs=60)
 
 
+def test_a_longer_name_stays_in_its_entry_however_that_is_left(page, song, stored, tmp_path):
+    for entry in ("e1", "e2"):
+        song("a.arf", entry, ["", ""])
+    with Viewer(tmp_path / "a.arf") as viewer:
+        page.open(viewer.address)
+        page.until("#rows", "2 unnamed")
+        page.press(Keys.ENTER, "clicked")
+        page.actions().move_to_element_with_offset(page.find("#rows"), 0, 62).click().perform()
+        page.until("#name", "e2")
+        page.press(Keys.ENTER, "back")
+        page.browser.back()
+        page.until("#name", "e1")
+        page.press(Keys.ENTER, "cancelled", Keys.ESCAPE, Keys.ENTER, Keys.PAGE_DOWN)
+        page.until("#name", "e2")
+        drag(page, 0.1 / 0.5, 0.35 / 0.5)
+        page.press("w", Keys.BACKSPACE)
+        page.until("#hint", "From 0.100 s")
+        assert page.text("#state") == "Saved"
+    names = [[row[2] for row in stored("a.arf", entry)] for entry in ("e1", "e2")]
+    assert names == [["clicked", ""], ["back", ""]]
+
+
 def test_a_conflict_shows_both_versions_and_a_lost_reply_is_none(page, song, stored, tmp_path):
     song("a.arf", "e1", "abc")
     song("a.arf", "e2", "a")

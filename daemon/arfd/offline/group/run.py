@@ -90,14 +90,22 @@ def _measure(events: str, path: Path, progress: Progress) -> _FileSounds:
     return found
 
 
+def _spans_of(rows: NDArray[np.void]) -> list[list[int]]:
+    return [list(span) for span in rows[["start", "stop"]].tolist()]
+
+
 def _store(entries: list[tuple[_Measured, list[str]]], attrs: dict[str, str], path: Path) -> None:
     """Replace a file's groups in one commit."""
     with ArfFile(path) as store, adding(store, "groups"):
         for each, names in entries:
             group, channel = store.entry(each.entry), each.channel
-            if (target := _target(channel)) in group:
-                group.delete(target)
             own = attrs | channel.attrs | timebase_attrs(channel.dataset)
+            if (target := _target(channel)) in group:
+                naming = store.describe(each.entry).datasets[target].attrs.get(spec.NAMING)
+                # The same sounds keep the names that they were given in the viewer.
+                if naming and _spans_of(group.column(target).read()) == each.spans.tolist():
+                    own[spec.NAMING] = naming
+                group.delete(target)
             layout = replace(event_layout(spec.LABELS, channel.rate), attrs=own)
             rows = [(*span, name) for span, name in zip(each.spans.tolist(), names, strict=True)]
             group.events(target, layout).append(np.array(rows, layout.dtype))

@@ -60,6 +60,7 @@ def _describe(each: _Grouped) -> dict[str, Any]:
         "rate": channel.rate,
         "sounds": each.sounds,
         "names": last and last.names,
+        "groups": last.groups if last and last.grouping == each.grouping else None,
         "own_names": [found.own_name for found in standings(each.sounds, each.labels.labels, last)],
     }
 
@@ -99,6 +100,7 @@ def _store(request: NamingRequest, path: Path) -> list[list[str | None]]:
             if old.locked:
                 raise ArfdError(f'Entry "{item.entry}" of {path}: {old.locked}')
             labels, naming = with_names(each.sounds, old.labels, last, item.names)
+            naming = Naming(naming.names, naming.kept, request.grouping, item.groups)
             if labels != old.labels:
                 old.replace(store, old.rows_of(labels))
             if naming != last:

@@ -21,6 +21,8 @@ class Naming(msgspec.Struct, frozen=True):
 
     names: list[SoundName]
     kept: list[int]  # those whose labels are the user's own
+    grouping: str = ""  # `arfd group` hands a naming on to the next grouping of the same sounds
+    groups: dict[str, SoundName] = {}  # of that grouping
 
 
 class Standing(NamedTuple):

@@ -78,6 +78,7 @@ class NamedSounds(Struct):
     entry: str
     channel: str
     names: list[SoundName]
+    groups: dict[str, SoundName]
     known: list[list[SoundName] | None]  # what the page has read or sent, and so may replace
 
 

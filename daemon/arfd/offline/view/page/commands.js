@@ -90,7 +90,7 @@ export function commandsFor(picture, keyboard) {
     "Ctrl+Enter": add,
     Delete: remove,
     "Ctrl+Backspace": remove,
-    Backspace: editing((editor) => editor.erase(), false),
+    Backspace: editing((editor) => (picture.range = editor.erase() ?? picture.range), false),
     ArrowLeft: () => step(-1),
     ArrowRight: () => step(1),
     "Shift+ArrowLeft": () => nudge("start", -1),

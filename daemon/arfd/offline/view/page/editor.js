@@ -72,37 +72,37 @@ export class Editor {
     this.selected = this.labels.slice(this.index + 1).find(unnamed) ?? this.labels.find(unnamed) ?? this.selected;
   }
 
-  #rename(name, next, continues) {
-    const before = [this.labels, this.selected];
-    if (name !== this.selected.name) this.#change([this.selected], [{ ...this.selected, name }], continues);
+  /** After the last label nothing is selected, so that a key too many spoils no name. */
+  name(name) {
+    const before = [this.labels, this.selected], next = this.labels[this.index + 1] ?? null;
+    if (name !== this.selected.name) this.#change([this.selected], [{ ...this.selected, name }]);
     this.selected = next;
     this.#typed.push({ before, labels: this.labels, selected: next });
   }
 
-  /** After the last label nothing is selected, so that a key too many spoils no name. */
-  name(name) {
-    this.#rename(name, this.labels[this.index + 1] ?? null, false);
-  }
-
-  /** Takes back the name that was just typed, and selects its label. Otherwise it empties the selected label's name. */
+  /**
+   * Takes back the name that was just typed, and otherwise empties the selected label's name.
+   * If that name had made a new label, it returns the label's span.
+   */
   erase() {
     const last = this.#typed.at(-1);
     if (last?.labels === this.labels && last.selected === this.selected) {
       if (last.before[0] !== this.labels) this.#change([], []);
       [this.labels, this.selected] = this.#typed.pop().before;
-    } else if (this.selected?.name) {
-      this.#change([this.selected], [{ ...this.selected, name: "" }]);
+      return last.span;
     }
+    if (this.selected?.name) this.#change([this.selected], [{ ...this.selected, name: "" }]);
   }
 
   /** Adds a label, and cuts its span out of those that it overlaps. Returns false if that would remove several. */
   add(start, stop, name = "") {
     [start, stop] = [this.#inside(start), this.#inside(stop)];
+    const before = [this.labels, this.selected];
     const hit = this.labels.filter((label) => label.start < label.stop && label.start < stop && label.stop > start);
     if (hit.filter((label) => label.start >= start && label.stop <= stop).length > 1) return false;
     const rests = hit.flatMap((label) => [{ ...label, stop: start }, { ...label, start: stop }]);
-    this.#change(hit, [{ start, stop, name: "" }, ...rests.filter((rest) => rest.stop - rest.start >= 1 / this.channel.rate)]);
-    if (name) this.#rename(name, null, true);
+    this.#change(hit, [{ start, stop, name }, ...rests.filter((rest) => rest.stop - rest.start >= 1 / this.channel.rate)]);
+    if (name) this.#typed.push({ before, labels: this.labels, selected: (this.selected = null), span: { start, stop } });
     return true;
   }
 

@@ -24,12 +24,15 @@ export class Grouping {
     sounds.forEach((sound, n) => (sound.rank = (n * 0.6180339887) % 1));
     for (const group of [...new Set(sounds.map((sound) => sound.group))].sort()) this.groups.set(group, []);
     for (const sound of sounds) this.groups.get(sound.group).push(sound);
-    // The file has a name for each sound. A group's is that of most of its sounds.
-    for (const [group, members] of this.groups) {
-      const stored = members.filter(({ item }) => item.names), [name] = commonest(stored.map(({ item, row }) => item.names[row]));
-      this.#state.groups.set(group, name);
-      for (const sound of stored) if (sound.item.names[sound.row] !== name) this.#state.apart.set(sound, sound.item.names[sound.row]);
-    }
+    for (const [group, members] of this.groups) this.#restore(group, members.filter(({ item }) => item.names));
+  }
+
+  /** Takes the stored names. If the sounds have been grouped again since, a group gets the name of most of them. */
+  #restore(group, stored) {
+    const names = stored.map(({ item, row }) => item.names[row]), { groups } = stored.find(({ item }) => item.groups)?.item ?? {};
+    const name = groups ? groups[group] : commonest(names)[0];
+    this.#state.groups.set(group, name);
+    stored.forEach((sound, n) => names[n] !== name && (sound.item.groups || names[n] !== "") && this.#state.apart.set(sound, names[n]));
   }
 
   nameOfGroup(group) {
@@ -49,9 +52,9 @@ export class Grouping {
     return commonest(this.groups.get(group).map(({ item, row }) => item.own_names[row]).filter(Boolean));
   }
 
-  /** A save that failed for some files leaves work to do, also after a reload. */
+  /** A save that failed for some files, or a new grouping, leaves work to do even after a reload. */
   get isDirty() {
-    return this.#state !== this.#saved || (this.hasBeenSaved && this.items.some((item) => !item.names));
+    return this.#state !== this.#saved || (this.hasBeenSaved && this.items.some((item) => !item.groups));
   }
 
   get hasBeenSaved() {
@@ -90,8 +93,10 @@ export class Grouping {
     return group;
   }
 
-  namesOf(item) {
-    return item.members.map((sound) => this.nameOf(sound));
+  /** Returns what is to be stored for an item: the name of each sound, and of each of their groups. */
+  namingOf({ members }) {
+    const groups = Object.fromEntries(members.map(({ group }) => [group, this.nameOfGroup(group)]));
+    return { names: members.map((sound) => this.nameOf(sound)), groups };
   }
 
   /** `isWhole` is false if some files could not be saved. */

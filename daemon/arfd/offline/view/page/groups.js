@@ -22,10 +22,10 @@ const groupings = new Map();
 const unread = []; // what is wrong with each file that could not be read
 let [id, grouping, group, page] = ["", null, "", 0];
 let shown = []; // the sounds in the gallery
+const ticked = new Set(); // of the open group, on any of its pages
 let notes = [];
 
 const milliseconds = (sound) => `${Math.round(1000 * lengthOf(sound))} ms`;
-const ticked = () => shown.filter((_, n) => $("input", $("#gallery").children[n]).checked);
 
 /** Returns the sound at a share of the way from a group's shortest to its longest. */
 function soundAt(name, share) {
@@ -52,24 +52,25 @@ function play(index, goesOn) {
 
 function show(chosen, wantedPage = 0) {
   const members = grouping.groups.get(chosen), spanS = Math.max(1.2 * lengthOf(soundAt(chosen, 0.95)), 0.1);
+  if (chosen !== group) ticked.clear();
   [group, page] = [chosen, clamp(wantedPage, 0, Math.ceil(members.length / PAGE) - 1)];
   shown = members.toSorted(ORDERS[$("#order").value]).slice(page * PAGE, (page + 1) * PAGE);
   player.stop();
   const tiles = shown.map((sound, n) => {
     const tile = fromTemplate("tile", milliseconds(sound)), where = `${sound.item.file.name}: ${sound.item.entry} at ${sound.start.toFixed(3)} s`;
     Object.assign($("canvas", tile), { title: where, ariaLabel: where, ariaBusy: true, onclick: () => play(n, false) });
-    $("a", tile).href = `./#${new URLSearchParams({ ...placeOf(sound), start: Math.max(sound.start - 1, 0), span: 2 + lengthOf(sound) })}`;
-    $("input", tile).onchange = render;
+    $("a", tile).href = `./#${new URLSearchParams({ ...placeOf(sound), start: Math.max(sound.start - 1, 0), span: 2 + lengthOf(sound), sound: [sound.start, sound.stop] })}`;
+    $("input", tile).onchange = () => inTurn(() => sound.group !== group || ticked.delete(sound) || ticked.add(sound));
     return tile;
   });
   $("#gallery").replaceChildren(...tiles);
   drawSounds(tiles.map((tile, n) => ({ canvas: $("canvas", tile), sound: shown[n], spanS })), toast);
   [...$("#group-list").children].find((row) => row.dataset.name === group).scrollIntoView({ block: "nearest" });
-  amendAddress({ grouping: id, group });
+  amendAddress({ grouping: id, group, file: grouping.items[0].file.key });
 }
 
 function choose(chosen, wantedGroup) {
-  [id, grouping, notes] = [chosen, groupings.get(chosen), []];
+  [id, grouping, group, notes] = [chosen, groupings.get(chosen), "", []];
   const names = [...grouping.groups.keys()], typical = names.map((name) => soundAt(name, 0.5));
   const rows = children($("#group-list"), names.map((name) => [id, name]), ([, name]) =>
     Object.assign(fromTemplate("group", name), { onclick: () => inTurn(() => show(name)) }),
@@ -80,7 +81,7 @@ function choose(chosen, wantedGroup) {
 }
 
 function hint() {
-  const strays = ticked().length, [own, n] = group ? grouping.ownName(group) : [];
+  const strays = ticked.size, [own, n] = group ? grouping.ownName(group) : [];
   if (strays) return `A key now names only the ${count(strays, "ticked sound")}. Delete drops only those.`;
   if (!group) return "That was the last group. Press Ctrl+S to save.";
   return `Type a name for all of ${group}, or Delete for noise. Click a sound to hear it; tick it to name it apart.${n ? ` You named ${n} of these “${own}”.` : ""}`;
@@ -102,6 +103,7 @@ function render() {
   }
   shown.forEach((sound, n) => {
     const given = $(".given", $("#gallery").children[n]), own = sound.item.own_names[sound.row];
+    $("input", $("#gallery").children[n]).checked = ticked.has(sound);
     given.title = own === null ? "" : "You labelled this sound in its entry, and that stays.";
     if (own !== null) writeName(given, own, `✎ ${own}`);
     else writeName(given, grouping.isApart(sound) ? grouping.nameOf(sound) : "");
@@ -122,13 +124,9 @@ function step(by) {
   show(names[group ? clamp(names.indexOf(group) + by, 0, names.length - 1) : names.length - 1]);
 }
 
-function untick() {
-  for (const box of document.querySelectorAll("#gallery :checked")) box.checked = false;
-}
-
 /** After the last group none is chosen, so that a key too many spoils no name. */
 function name(text) {
-  if (ticked().length) return grouping.nameApart(ticked(), text), untick();
+  if (ticked.size) return grouping.nameApart([...ticked], text), ticked.clear();
   if (!group) return;
   grouping.nameGroup(group, text);
   if (group !== [...grouping.groups.keys()].at(-1)) return step(1);
@@ -143,11 +141,13 @@ const travel = (way) => () => {
 };
 
 async function saveFile(file, items) {
-  const sent = items.map((item) => ({ entry: item.entry, channel: item.channel, names: grouping.namesOf(item), known: item.known }));
-  if (items.every((item, n) => JSON.stringify(item.known) === JSON.stringify([sent[n].names]))) return;
-  items.forEach((item, n) => (item.known = [...item.known, sent[n].names])); // in case no reply comes
+  const namings = items.map((item) => grouping.namingOf(item));
+  const isStored = ({ known, groups }, n) => known.length === 1 && JSON.stringify({ names: known[0], groups }) === JSON.stringify(namings[n]);
+  if (items.every(isStored)) return;
+  const sent = items.map(({ entry, channel, known }, n) => ({ entry, channel, known, ...namings[n] }));
+  items.forEach((item, n) => (item.known = [...item.known, namings[n].names])); // in case no reply comes
   const own = await ask("name-groups", { file: file.key, grouping: id, items: sent });
-  items.forEach((item, n) => Object.assign(item, { names: sent[n].names, known: [sent[n].names], own_names: own[n] }));
+  items.forEach((item, n) => Object.assign(item, namings[n], { known: [namings[n].names], own_names: own[n] }));
 }
 
 /** Saves each file whole or not at all, and returns whether all are saved. */
@@ -168,6 +168,7 @@ async function save() {
 }
 
 async function mayLeave() {
+  keyboard.settleName();
   return (await save()) || toast("Your names are not saved. Save them, or reload the page to discard them.");
 }
 
@@ -181,8 +182,10 @@ async function readFiles() {
   for (const each of new Set(items.map((item) => item.grouping))) groupings.set(each, new Grouping(items.filter((item) => item.grouping === each)));
   write($("#total"), "");
   const wanted = readAddress();
-  if (groupings.size) choose(groupings.has(wanted.grouping) ? wanted.grouping : [...groupings.keys()][0], wanted.group);
-  else notes = [NO_GROUPS];
+  if (!groupings.size) return (notes = [NO_GROUPS]);
+  if (groupings.has(wanted.grouping)) return choose(wanted.grouping, wanted.group);
+  choose((items.find((item) => item.file.key === wanted.file) ?? items[0]).grouping);
+  if (wanted.grouping) notes = ["The groups of that address are gone, and these are others."];
 }
 
 const turn = (by) => () => group && show(group, page + by);
@@ -200,13 +203,14 @@ const keys = {
   ArrowRight: turn(1),
   PageUp: turn(-1),
   PageDown: turn(1),
-  Escape: untick,
+  Escape: () => ticked.clear(),
   "Ctrl+s": save,
 };
 keyboard.listen(keys, name, () => grouping);
 for (const [button, key] of Object.entries({ play: " ", earlier: "PageUp", later: "PageDown", noise: "Delete", save: "Ctrl+s" })) {
   $(`#${button}`).onclick = () => inTurn(() => grouping && keys[key]());
 }
+$("#gallery").onmousedown = (event) => void (keyboard.isNaming && event.preventDefault()); // a tick or a listen does not end a name
 $("#order").onchange = () => inTurn(() => group && show(group));
 $("#grouping").onchange = ({ target: { value } }) => inTurn(async () => (await mayLeave()) && choose(value));
 $("#entries").onclick = (event) => {

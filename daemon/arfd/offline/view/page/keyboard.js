@@ -2,13 +2,14 @@
 
 import { $, toast } from "./shared/dom.js";
 
-const FINISHING = ["Ctrl+s", "PageUp", "PageDown"]; // in the field, these first give the name
+const FINISHING = ["Ctrl+s", "PageUp", "PageDown"]; // in the field, these first give a name that was typed
 
 export class Keyboard {
   waiting = 0; // how many actions are in turn
   #queue = Promise.resolve();
   #isTabbing = false;
   #hasTyped = false;
+  #offered = "";
   #keys = {};
   #name = () => {};
 
@@ -38,7 +39,7 @@ export class Keyboard {
     };
     $("#long-name").oninput = () => (this.#hasTyped = true);
     // What was typed is kept on a click elsewhere. The field stays open while another window is in front.
-    $("#long-name").onblur = () => document.hasFocus() && this.isNaming && this.inTurn(() => this.#closeField(this.#hasTyped));
+    $("#long-name").onblur = () => document.hasFocus() && this.isNaming && this.inTurn(() => this.settleName());
   }
 
   get isNaming() {
@@ -52,15 +53,21 @@ export class Keyboard {
   /** Opens the field, which offers the last name again. */
   askName() {
     [$("#naming").hidden, this.#hasTyped] = [false, false];
+    $("#long-name").value = this.#offered;
     $("#long-name").focus();
     $("#long-name").select();
+  }
+
+  /** Closes the field, and gives its name if that was typed. This must precede any change of what is selected. */
+  settleName() {
+    this.#closeField(this.#hasTyped);
   }
 
   #closeField(isGiven) {
     if (!this.isNaming) return;
     $("#naming").hidden = true;
     $("#long-name").blur();
-    if (isGiven) this.#name($("#long-name").value.trim());
+    if (isGiven) this.#name((this.#offered = $("#long-name").value.trim()));
   }
 
   /** Runs a key's action. A key can also be meant for the field, but have come before that had opened. */
@@ -75,7 +82,7 @@ export class Keyboard {
     } else if (chord === "Enter" || chord === "Escape") {
       this.#closeField(chord === "Enter");
     } else if (FINISHING.includes(chord)) {
-      this.#closeField(field.value.trim() !== "");
+      this.#closeField(this.#hasTyped || (chord === "Ctrl+s" && field.value !== ""));
       return this.#keys[chord]();
     }
   }

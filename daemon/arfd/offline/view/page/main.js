@@ -61,6 +61,7 @@ async function save() {
     editor.unanswered = [...unanswered, rows].slice(-KEPT_SAVES);
     return false;
   }
+  toast("");
   editors.set(JSON.stringify(entry.place), editor);
   list.reread(current);
   return !editor.isDirty;
@@ -79,8 +80,9 @@ async function load(item, channel, zoom) {
   const showsAll = item !== current || (picture.span >= picture.entry.duration - 1e-9 && !isLong);
   zoom ??= showsAll ? [0, Infinity] : [picture.start, picture.span];
   if (!isSame) {
+    const isNext = ({ start, stop, name }) => !name && start >= zoom[0] && stop <= zoom[0] + zoom[1]; // no key may change a label out of sight
     player.stop();
-    [picture.range, editor.selected] = [null, entry.locked ? null : (editor.labels.find((label) => !label.name) ?? null)];
+    [picture.range, editor.selected] = [null, entry.locked ? null : (editor.labels.find(isNext) ?? null)];
     if (current && !visits) pushAddress(entry.place);
     list.show(item);
   }
@@ -95,6 +97,7 @@ const reload = () => load(current, picture.entry.place.channel);
 
 /** Saves before the user leaves, and returns whether they may. */
 async function mayLeave() {
+  keyboard.settleName();
   toast("");
   if (await save()) return true;
   $("#channel").value = picture.entry.place.channel;
@@ -127,6 +130,11 @@ async function showAddress(fields) {
   controls.address = fields;
   await load(item, fields.channel ?? "", [Number(fields.start) || 0, Number(fields.span) || Infinity]);
   list.show(item);
+  if (!fields.sound) return;
+  // A link from the gallery names one sound, by its start and stop.
+  const [start, stop] = fields.sound.split(",").map(Number), middle = (start + stop) / 2, { editor } = picture;
+  editor.selected = editor.labels.find((label) => label.start <= middle && middle <= label.stop) ?? null;
+  picture.range = editor.selected || !(start < stop) ? null : { start, stop };
 }
 
 function visit(fields) {
@@ -164,7 +172,10 @@ window.onbeforeunload = (event) => {
 $("#play").onclick = play;
 $("#save").onclick = () => inTurn(save);
 $("#discard").onclick = $("#theirs").onclick = () => inTurn(() => {
-  picture.editor.discard();
+  const { editor, theirs } = picture;
+  if (theirs) Object.assign(editor, { saved: theirs.labels, version: theirs.version, unanswered: [] });
+  editor.discard();
+  toast("");
   return reload();
 });
 $("#mine").onclick = () => inTurn(() => {
@@ -181,4 +192,4 @@ watchLegend();
 watchPointer(picture, () => !picture.entry.locked && !keyboard.waiting);
 watchAddress(visit);
 visit(readAddress());
-inTurn(() => void refresh());
+inTurn(() => void refresh().then(() => current && list.show(current)));
