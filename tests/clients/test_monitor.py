@@ -195,10 +195,13 @@ def test_a_probe_is_stacked_and_tuned_on_one_channel_or_all(page, lab, monitor):
     page.until("#threshold", "\N{MINUS SIGN}80 uV")
     assert units()["channel_in_force"]["probe_002"] | {"threshold": 4.5} == usual | {"level": 80}
 
+    page.fill("[name=level]", "\n")
+    wait_for(lambda: "probe_002" not in units()["channel_settings"])
+
     page.choose("#reach", "all")
     page.until("[name=threshold]", "4.5")
     page.fill("[name=threshold]", "5\n")
-    page.until("#toast", "keep their own setting: probe_007, probe_002")
+    page.until("#toast", "keep their own setting: probe_007.")
     assert units()["settings"] == usual | {"threshold": 5}
 
 
@@ -206,7 +209,8 @@ def test_what_a_reload_removes_is_named_and_nothing_takes_its_place(page, lab, m
     tables = boxes("bu38", "or7")
     rig = lab.rig(toml(tables)).start()
     page.open(monitor("--timeout", "5"))
-    page.click("#overview [data-name=box2] .title")
+    page.click("#overview [data-name=box1] .title")
+    page.click("#devices [data-name=mic2]")
     page.until("#mark-recorder", "box2 (or7)")
     picture = "return document.querySelector('#scope').toDataURL()"
     page.choose("#view", "trace")
@@ -246,7 +250,9 @@ def test_an_order_is_obeyed_once_and_at_once_among_many_windows(page, lab, monit
     page.until("#activity", "box1_000002 opened")
 
     page.click(".stop")
-    page.until("#question", "Stop box1 (bu38)?")
+    page.until("#question", "Stop box1 (bu38) on rig?")
+    second_click = "new MouseEvent('click', { detail: 2, bubbles: true, cancelable: true })"
+    page.run(f"document.querySelector('#agree').dispatchEvent({second_click})")
     page.click("#confirm [autofocus]")
     assert rig.record_for(1)["recorders"]["box1"]["state"] == "recording"
     page.click(".stop")
@@ -275,9 +281,12 @@ def test_each_rig_keeps_its_own_place_activity_and_history(page, lab, counter, m
     page.find(".tab[data-name=b] .dot.bad")
     page.click(".tab[data-name=a]")
     page.until(".file", "a.arf")
+    page.fill("#mark-name", "for a")
+    page.click(".stop")
     assert "killed" not in page.text("#history") and "Gap" not in page.text("#activity")
     page.browser.back()
     page.until("#problems", "No answer since")
+    assert page.text("#mark-name") == page.text("#question") == ""
     activity = page.text("#activity")
     first.ask("split")
     first.record_for(2)
@@ -319,6 +328,7 @@ def test_eight_boxes_fit_a_small_screen_and_tell_who_sang(page, lab, monitor):
             "pitch_band": [2500, 4500],
         },
     }
+    tables["feedback.constructor"] = tables["feedback.escape"] | {"pitch": [0, 2000]}
     tables["recorders.box1"]["outputs"] = ["speaker"]
     lab.rig(toml(tables)).start()
     page.open(monitor("--timeout", "5"))

@@ -12,6 +12,8 @@ from arfctl.monitor.watch import RigWatch
 
 Json = dict[str, Any]
 
+_FOLLOW_LEVEL = ("band", "polarity", "dead_time")  # their defaults depend on whether it is set
+
 
 class PageOrder(msgspec.Struct):
     rig: str
@@ -23,8 +25,8 @@ def carry_out(order: PageOrder, rig: RigWatch) -> Json:
     """Return the rig's reply, with the `lines` that were added to its activity."""
     before, fields = rig.status, {str(key): value for key, value in order.fields.items()}
     try:
-        sent = _with_filter_kept(fields, rig) if order.op == "tune" else fields
-        reply = rig.client.request(order.op, **sent)
+        fields = _with_filter_kept(fields, rig) if order.op == "tune" else fields
+        reply = rig.client.request(order.op, **fields)
     except Error as error:
         reply = failure(error)
         told: list[tuple[str, Tone]] = [(f"Could not {order.op}: {error}", "bad")]
@@ -42,16 +44,28 @@ def carry_out(order: PageOrder, rig: RigWatch) -> Json:
 
 
 def _with_filter_kept(fields: Json, rig: RigWatch) -> Json:
-    """Add the settings that a spike detector's first `level` would change, with their values."""
+    """Add the settings that a spike detector's first `level` would change, with their values.
+
+    When a channel's `level` is removed, those that only repeat the detector's go with it.
+    """
     detector = rig.client.status().detectors.get(str(fields.get("detector")))
-    typed = fields.get("settings")
+    typed, channel = fields.get("settings"), str(fields.get("channel"))
     if not (detector and detector.kind == "spikes" and isinstance(typed, dict)):
         return fields
-    now = detector.channel_in_force.get(str(fields.get("channel")), detector.settings)
-    if typed.get("level") is None or "level" in now:
-        return fields
-    kept = {key: now[key] for key in ("band", "polarity", "dead_time")}
-    return fields | {"settings": kept | typed}
+    now, own = (
+        detector.channel_in_force.get(channel, detector.settings),
+        detector.channel_settings.get(channel, {}),
+    )
+    more = {}
+    if typed.get("level") is not None and "level" not in now:
+        more = {key: now[key] for key in _FOLLOW_LEVEL}
+    elif "level" in own and "level" in typed and typed["level"] is None:
+        more = {
+            key: None
+            for key in _FOLLOW_LEVEL
+            if key in own and own[key] == detector.settings.get(key)
+        }
+    return fields | {"settings": more | typed}
 
 
 def _tuned(fields: Json) -> str:

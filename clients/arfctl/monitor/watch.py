@@ -41,6 +41,7 @@ class RigWatch:
         self.status: dict[str, Any] = {}  # the last that the rig gave
         self._down_since: float | None = None
         self._activity, self._lock = ActivityLog(), threading.Lock()
+        self._post("activity", [])  # in place of what an open page has from an earlier monitor
         in_background(self._follow_status)
         in_background(self._follow_activity)
 

@@ -67,6 +67,8 @@ export function dateAndTime(unix) {
   return `${day} ${[at.getHours(), at.getMinutes(), at.getSeconds()].map(two).join(":")}`;
 }
 
+/** Cuts a long name in the middle, since names mostly differ at one of their ends. */
+export const shortened = (name, most) => (name.length > most ? `${name.slice(0, (most - 1) >> 1)}\u2026${name.slice(-(most >> 1))}` : name);
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 export const count = (n, one, many = `${one}s`) => `${n.toLocaleString("en")} ${n === 1 ? one : many}`;
 

@@ -16,6 +16,13 @@ async function post(path, body, patienceMs) {
   return (await fetch(path, request)).json();
 }
 
+/** Takes away what objects inherit, so that no name of the user's, such as "constructor", finds that. */
+function bare(value) {
+  if (typeof value !== "object" || !value || Array.isArray(value)) return value;
+  Object.values(value).forEach(bare);
+  return Object.setPrototypeOf(value, null);
+}
+
 /** Updates `rigs`, and gives each stream's updates to its `receive`. Returns whether any rig has news. */
 export async function poll(streams) {
   const distinct = [...new Set(streams.map(({ stream }) => JSON.stringify(stream)))];
@@ -27,7 +34,7 @@ export async function poll(streams) {
   rigs.clear();
   for (const [label, { status, ...logs }] of reply.rigs) {
     const rig = Object.assign(known.get(label) ?? { status: null, problem: "Connecting.", history: [], activity: [] }, logs);
-    if (status?.ok) Object.assign(rig, { status, problem: "", since: null });
+    if (bare(status)?.ok) Object.assign(rig, { status, problem: "", since: null });
     else if (status) Object.assign(rig, { status: status.last.ok ? status.last : null, problem: status.error.message, since: status.since });
     rigs.set(label, rig);
   }

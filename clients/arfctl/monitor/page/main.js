@@ -7,12 +7,13 @@ import { showActivity, showHistory } from "./logs.js";
 import { showDevices } from "./meters.js";
 import { showOverview } from "./overview.js";
 import { addressOf, place } from "./place.js";
-import { showRecorders } from "./recorders.js";
+import { forgetOrders, showRecorders } from "./recorders.js";
 import { choose, leaveSignal, showSignal } from "./signal.js";
 
 const [STREAMING_MS, RESTING_MS] = [100, 1000];
 const NO_RIG = "No rig is running. One that starts will appear here.";
 
+let shownRig;
 let streams = []; // each is {stream, receive}
 
 const isHealthy = (rig) => !link.problem && !rig.problem && rig.status.healthy;
@@ -43,6 +44,8 @@ function showHeader(label, shown) {
 function render() {
   const { rig: label } = place(), rig = rigs.get(label);
   const shown = [...rigs].filter(([each]) => !label || each === label);
+  if (label !== shownRig) forgetOrders();
+  shownRig = label;
   showHeader(label, shown);
   showHistory(shown);
   $("#overview").hidden = Boolean(label);
@@ -55,6 +58,14 @@ function render() {
   showActivity(rig.activity);
   if (!isDown) streams = live;
 }
+
+/** The second half of a double click must not press what the first has brought under the pointer. */
+let clicked = null;
+document.addEventListener("click", (event) => {
+  const target = event.target.closest("a, button, canvas");
+  if (event.detail < 2) clicked = target;
+  else if (target !== clicked) event.preventDefault(), event.stopPropagation();
+}, true);
 
 window.onhashchange = render;
 document.addEventListener("choice", render);

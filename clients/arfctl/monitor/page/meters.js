@@ -1,6 +1,6 @@
 // Level meters, and the devices that they belong to.
 
-import { $, children, decibels, duration, fromTemplate, minus, write } from "./dom.js";
+import { $, children, decibels, duration, fromTemplate, minus, shortened, write } from "./dom.js";
 
 const METER_DB = 72;
 const PEAK_FALL_DB = 2; // for each report; there are ten a second
@@ -9,9 +9,11 @@ const STALE_MS = 1500;
 
 /** Fills `parent` with the meters of those channels of one device. Returns the stream that moves them. */
 export function showMeters(parent, rig, device, channels, choose) {
-  const meters = children(parent, channels.map((name) => [rig, name]), ([, name]) =>
-    Object.assign(fromTemplate("meter", name), { title: name, onclick: () => choose({ channel: name }) }),
-  );
+  const meters = children(parent, channels.map((name) => [rig, name]), ([, name]) => {
+    const meter = Object.assign(fromTemplate("meter", name), { title: name, onclick: () => choose({ channel: name }) });
+    write($(".name", meter), shortened(name, 10));
+    return meter;
+  });
   // A meter that stands still must not look like a microphone that works.
   for (const meter of meters) if (!(performance.now() - meter.heardAt < STALE_MS)) showLevel(meter, []);
   const receive = (updates) => {

@@ -1,7 +1,7 @@
 // The morning check: a card for each box of each rig.
 
 import { drawHours, drawPitches } from "./charts.js";
-import { $, children, count, dateAndTime, duration, fromTemplate, write } from "./dom.js";
+import { $, children, count, dateAndTime, duration, fromTemplate, shortened, write } from "./dom.js";
 import { link, rigs } from "./link.js";
 import { showMeters } from "./meters.js";
 import { addressOf } from "./place.js";
@@ -50,8 +50,9 @@ function showBox(card, rig, status, name, most) {
   const channel = status.detectors[today?.song?.detector]?.channels.find((each) => channels.includes(each)) ?? channels[0];
   const hasProbe = Object.values(status.detectors).some((each) => each.kind === "spikes" && each.channels.length > 1 && each.channels.includes(channel));
   const address = ($(".title", card).href = addressOf({ rig, channel, recorder: name, ...(hasProbe && { view: "stack", span: "2" }) }));
-  write($(".animal", card), today?.animal || name);
-  write($(".name", card), [rigs.size > 1 && rig, today?.animal && name].filter(Boolean).join(" \u00b7 "));
+  $(".title", card).title = [today?.animal, name, rig].filter(Boolean).join(" \u00b7 ");
+  write($(".animal", card), shortened(today?.animal || name, 11));
+  write($(".name", card), [today?.animal && shortened(name, 11), rigs.size > 1 && rig].filter(Boolean).join(" \u00b7 "));
   showState($(".state", card), recorder);
   const judged = today?.feedback ?? {};
   const own = Object.keys(rules).filter((rule) => Object.hasOwn(judged, rule) || channels.includes(rules[rule].channel));

@@ -20,7 +20,7 @@ function stop(rig, name, recorder) {
   const send = () => order(rig, "stop", { recorder: name });
   if (recorder.mode === "manual") return send();
   const feedback = Object.keys(recorder.today?.feedback ?? {}).length ? " and give no feedback" : "";
-  write($("#question"), `Stop ${withAnimal(name, recorder)}? It will record nothing${feedback} until you start it again, even after a restart of the rig.`);
+  write($("#question"), `Stop ${withAnimal(name, recorder)} on ${rig}? It will record nothing${feedback} until you start it again, even after a restart of the rig.`);
   $("#agree").onclick = send;
   $("#confirm").showModal();
 }
@@ -47,6 +47,12 @@ function showRecorder(card, rig, name, recorder, outputs) {
   Object.assign($(".split", card), { disabled: stopped || !entry, onclick: () => order(rig, "split", { recorder: name }) });
 }
 
+/** Drops a half-typed mark and an open question, which were meant for another rig. */
+export function forgetOrders() {
+  $("#mark-name").value = "";
+  $("#confirm").close();
+}
+
 export function showRecorders(rig, { recorders, outputs }) {
   const names = Object.keys(recorders);
   for (const card of children($("#recorders"), names, (name) => fromTemplate("recorder", name))) {
@@ -62,8 +68,7 @@ export function showRecorders(rig, { recorders, outputs }) {
     const name = $("#mark-name").value, reply = await order(rig, "mark", { name, recorder: place().recorder });
     if (!reply) return;
     $("#mark-name").select();
-    // A frame counts the device of its recorder's first channel.
-    drawMark(rig, name, Object.entries(reply.frames).map(([each, frame]) => [recorders[each]?.channels[0], frame]));
+    drawMark(rig, name, Object.entries(reply.frames).map(([each, frame]) => [recorders[each]?.channels ?? [], frame]));
   };
 }
 

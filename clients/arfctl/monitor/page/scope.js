@@ -8,6 +8,7 @@ export const COLUMNS = 1000; // as in scope.py
 const [LEFT, TOP, BOTTOM, BETWEEN] = [58, 14, 20, 14];
 const [DARKEST_DB, BRIGHTEST_DB] = [-88, -18];
 
+export const unitsOf = ({ scale, units }) => (scale ? units || "units" : "steps");
 export const findsSounds = (detector) => Boolean(detector) && !["spikes", "edges"].includes(detector.kind);
 
 export class Scope {

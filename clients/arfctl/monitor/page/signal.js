@@ -1,13 +1,15 @@
 // The channel on view: choosing it, its picture, its sound and its detector.
 
 import { $, options, toast, write } from "./dom.js";
+import { rigs } from "./link.js";
 import { amend, place } from "./place.js";
-import { Scope, findsSounds } from "./scope.js";
+import { Scope, findsSounds, unitsOf } from "./scope.js";
 import { Speaker } from "./speaker.js";
 import { Stack } from "./stack.js";
 import { settingsOn, showTuning } from "./tuning.js";
 
 const STACKED = 32; // as in streams.py
+const VIEWS = { spectrogram: "Spectrogram", trace: "Trace", stack: "Many channels" };
 const SPANS = ["0.5", "2", "5", "20"];
 
 const scope = new Scope($("#scope")), speaker = new Speaker();
@@ -18,9 +20,17 @@ let units = "";
 const isOn = (button) => $(button).ariaPressed === "true";
 const redraw = () => document.dispatchEvent(new Event("choice"));
 
-/** Changes the place. Another channel starts with its own detector, and keeps the view only in a stack. */
+/** Returns what changes with the channel: a detector that does not watch it, and a recorder that does not store it. */
+function following(channel) {
+  const { rig, detector, recorder, view } = place(), { detectors, recorders } = rigs.get(rig).status;
+  const storing = Object.keys(recorders).filter((name) => recorders[name].channels.includes(channel));
+  const other = detectors[detector]?.channels.includes(channel) ? {} : { detector: "", view: view === "stack" ? view : "" };
+  return { ...other, recorder: recorder === "*" || storing.includes(recorder) ? recorder : (storing[0] ?? recorder) };
+}
+
+/** Changes some choices of the place. */
 export function choose(changes) {
-  amend({ ...(changes.channel && { detector: "", view: place().view === "stack" ? "stack" : "" }), ...changes });
+  amend({ ...(changes.channel && following(changes.channel)), ...changes });
   redraw();
 }
 
@@ -30,9 +40,9 @@ export function leaveSignal() {
   speaker.stop();
 }
 
-/** Draws a mark, given pairs of a channel and the mark's frame on that channel's device. */
+/** Draws a mark, given each recorder's channels and its frame, which counts the device of the first channel. */
 export function drawMark(rig, name, frames) {
-  const found = frames.find(([channel]) => rig === viewed.rig && viewed.neighbours.includes(channel));
+  const found = frames.find(([channels]) => rig === viewed.rig && channels.includes(place().channel) && viewed.neighbours.includes(channels[0]));
   if (found && !isOn("#freeze")) scope.marks.push({ frame: found[1], name });
 }
 
@@ -43,11 +53,12 @@ function settle({ devices, detectors }) {
   const watching = Object.keys(detectors).filter((name) => detectors[name].channels.includes(channel));
   const { detector = watching[0] ?? "", view, span } = place();
   const usual = !detector || findsSounds(detectors[detector]) ? "spectrogram" : "trace";
-  const chosen = { channel, detector, view: ["spectrogram", "trace", "stack"].includes(view) ? view : usual, span: SPANS.includes(span) ? span : "5" };
+  const chosen = { channel, detector, view: Object.hasOwn(VIEWS, view) ? view : usual, span: SPANS.includes(span) ? span : "5" };
   amend(chosen);
   options($("#channel"), channels, channel);
   options($("#detector"), watching, detector);
-  for (const key of ["view", "span"]) if (document.activeElement !== $(`#${key}`)) $(`#${key}`).value = chosen[key];
+  options($("#view"), Object.keys(VIEWS), chosen.view, (each) => VIEWS[each]);
+  options($("#span"), SPANS, chosen.span, (each) => `${each} s`);
   return { ...chosen, found: watching.includes(detector) ? detectors[detector] : undefined };
 }
 
@@ -110,7 +121,7 @@ export function showSignal(rig, status) {
     for (const update of updates) if (!update.error) picture.add(update);
     if (updates.at(-1).error) note(updates.at(-1).error.message);
     const about = isStack ? stack.aboutOf(channel) : scope.about;
-    if (about) units = about.scale ? about.units : "steps";
+    if (about) units = unitsOf(about);
     picture.draw();
     showLegend();
   };

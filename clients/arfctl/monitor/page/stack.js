@@ -1,8 +1,8 @@
 // The scrolling picture of many channels, one under the other on one scale, with their spikes.
 
-import { bytesOf, clamp } from "./dom.js";
+import { bytesOf, clamp, shortened } from "./dom.js";
 import { STOPS, blank, colour, pastAxis, print, short } from "./drawing.js";
-import { COLUMNS } from "./scope.js";
+import { COLUMNS, unitsOf } from "./scope.js";
 
 const [LEFT, TOP, BOTTOM] = [84, 18, 20];
 const ROW_IN_NOISES = 12; // a row's height, in the typical range of one column
@@ -12,7 +12,7 @@ export class Stack {
   chosen = "";
   #rows = new Map();
   #end = 0;
-  #rowSize = 0; // in the channels' units
+  #rowSizes = new Map(); // for each of the channels' units
 
   constructor(canvas, choose) {
     this.canvas = canvas;
@@ -27,7 +27,7 @@ export class Stack {
   /** Begins an empty picture. Each row keeps its columns in a ring, by their number in the run. */
   show(channels) {
     const empty = () => ({ about: null, numbers: new Float64Array(COLUMNS).fill(-Infinity), extremes: new Float32Array(2 * COLUMNS), events: [] });
-    [this.#rows, this.#end, this.#rowSize] = [new Map(channels.map((name) => [name, empty()])), 0, 0];
+    [this.#rows, this.#end, this.#rowSizes] = [new Map(channels.map((name) => [name, empty()])), 0, new Map()];
   }
 
   aboutOf(channel) {
@@ -66,13 +66,16 @@ export class Stack {
 
   #paint(rows, height) {
     const measures = rows.map(([, row]) => this.#measure(row)), rowPx = height / rows.length;
-    const wanted = ROW_IN_NOISES * median(measures.map(({ range }) => range)) || 1;
-    // A scale that changes seldom lets the eye compare one moment with the next.
-    if (!(wanted < 1.6 * this.#rowSize && wanted > this.#rowSize / 1.6)) this.#rowSize = Number(wanted.toPrecision(2));
+    const units = rows.map(([, { about }]) => about && unitsOf(about));
+    for (const unit of new Set(units.filter(Boolean))) {
+      const wanted = ROW_IN_NOISES * median(measures.filter((_, n) => units[n] === unit).map(({ range }) => range)) || 1;
+      // A scale that changes seldom lets the eye compare one moment with the next.
+      if (!(Math.abs(Math.log(wanted / this.#rowSizes.get(unit))) < 0.5)) this.#rowSizes.set(unit, Number(wanted.toPrecision(2)));
+    }
     const data = new ImageData(COLUMNS, height), pixels = new Uint32Array(data.data.buffer), first = this.#end - COLUMNS;
     rows.forEach(([name, { about, numbers, extremes, events }], index) => {
-      const centre = (index + 0.5) * rowPx, marked = new Set(about && events.map((frame) => Math.floor(frame / about.hop)));
-      const y = (value) => Math.round(clamp(centre - rowPx * clamp((value - measures[index].middle) / this.#rowSize, -1.5, 1.5), 0, height - 1));
+      const centre = (index + 0.5) * rowPx, rowSize = this.#rowSizes.get(units[index]), marked = new Set(about && events.map((frame) => Math.floor(frame / about.hop)));
+      const y = (value) => Math.round(clamp(centre - rowPx * clamp((value - measures[index].middle) / rowSize, -1.5, 1.5), 0, height - 1));
       for (let number = Math.max(first, 0); number < this.#end; number++) {
         const at = number % COLUMNS, x = number - first;
         if (numbers[at] !== number) continue;
@@ -95,11 +98,12 @@ export class Stack {
     pen.drawImage(this.image, LEFT, TOP, across, down);
     rows.forEach(([name, { events }], index) => {
       const y = TOP + ((index + 0.5) * down) / rows.length;
-      print(pen, name.slice(-13), LEFT - 6, y, "right", name === this.chosen ? "text" : "dim");
+      print(pen, shortened(name, 12), LEFT - 6, y, "right", name === this.chosen ? "text" : "dim");
       pen.fillStyle = colour("good");
       for (const frame of events) pen.fillRect(LEFT + across * (1 - (this.#end - frame / about.hop) / COLUMNS) - 1, y - Math.min(down / rows.length / 2, 20), 2, 2);
     });
-    print(pen, `${short(this.#rowSize)} ${about.scale ? about.units : "steps"} between rows. Click a row to choose its channel.`, LEFT, 8, "left");
+    const sizes = [...this.#rowSizes].map(([unit, size]) => `${short(size)} ${unit}`);
+    print(pen, `${sizes.join(" or ")} between rows. Click a row to choose its channel.`, LEFT, 8, "left");
     pastAxis(pen, (COLUMNS * about.hop) / about.rate, LEFT, across, height - 8);
   }
 }

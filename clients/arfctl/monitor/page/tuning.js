@@ -38,7 +38,8 @@ function forgetEdits() {
 function noteOn(detector, channel) {
   const own = detector.channel_settings ?? {}, others = Object.keys(own);
   if (channel) return own[channel] ? `${channel} has its own ${Object.keys(own[channel]).join(", ")}. Empty a field to go back to the detector's.` : "";
-  return others.length ? `${count(others.length, "channel keeps its", "channels keep their")} own settings: ${others.slice(0, 8).join(", ")}` : "";
+  const keeping = others.length ? ` ${count(others.length, "channel keeps its", "channels keep their")} own settings: ${others.slice(0, 8).join(", ")}` : "";
+  return `A level is in each channel's own units.${keeping}`;
 }
 
 /** `detector` is undefined if the channel has none of that name. `units` are the channel's. */
