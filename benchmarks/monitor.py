@@ -5,6 +5,7 @@ python -m benchmarks.monitor [SECONDS]
 The card is a virtual one that drops frames if the daemon is late. Chromium runs on the same cores.
 """
 
+import os
 import re
 import shutil
 import signal
@@ -13,6 +14,7 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.usage import cpu_s, pids
 from tests.support.browsers import Page, start_chromium
@@ -28,6 +30,14 @@ const began = performance.now();
 const body = JSON.stringify({ rig: "rig", op: "mark", fields: { name: "x", recorder: "*" } });
 return fetch("api/order", { method: "POST", body }).then(() => (performance.now() - began) / 1000);
 """
+
+
+class View(NamedTuple):
+    title: str
+    place: str
+    windows: int = 1
+    listens: bool = False
+    is_nice: bool = False  # whether the browser has the lowest priority
 
 
 def eight_boxes():
@@ -87,13 +97,12 @@ def monitor(lab):
 
 
 def compare(lab, title, tables, views, seconds):
-    """`views` has each case's title, address, number of windows, and whether it listens."""
     rig = lab.rig(toml(tables)).start()
     rig.record_for(5)
     daemon = list(pids(rig).values())
     (alone,), lost = measure(rig, [daemon], seconds)
     print(f"{title}, no monitor: daemon {alone:.3f} cores, {lost} frames lost", flush=True)
-    for what, place, windows, listens in views:
+    for what, place, windows, listens, is_nice in views:
         with monitor(lab) as (pid, address), start_chromium(shutil.which, lab.folder) as browser:
             page = Page(browser)
             for window in range(windows):
@@ -102,6 +111,10 @@ def compare(lab, title, tables, views, seconds):
                 page.open(address + place)
             if listens:
                 page.click("#listen")
+            for process in family(browser.service.process.pid) * is_nice:
+                for thread in Path(f"/proc/{process}/task").glob("*"):
+                    with suppress(OSError):
+                        os.setpriority(os.PRIO_PROCESS, int(thread.name), 19)
             time.sleep(5)
             groups = [daemon, [pid], family(browser.service.process.pid)]
             (ours, server, shown), lost = measure(rig, groups, seconds)
@@ -117,14 +130,20 @@ def compare(lab, title, tables, views, seconds):
 def main(seconds):
     with scratch_lab() as lab, JackCard(lab.env, 32, lossy=True, name="arfd-bench") as card:
         card.start(signal="noise")
-        views = [("overview", "", 1, False), ("one channel, heard", "#rig=rig", 1, True)]
+        views = [View("overview", ""), View("one channel, heard", "#rig=rig", listens=True)]
         compare(lab, "8 boxes", eight_boxes(), views, seconds)
-        views = [("32 stacked", STACK, 1, False), ("in six windows", STACK, 6, False)]
+        views = [View("32 stacked", STACK), View("in six windows", STACK, windows=6)]
         compare(lab, "32 channels", probe(CARD, 32, threshold=3), views, seconds)
     with scratch_lab() as lab:
         device = {"kind": "simulated", "signal": "spikes", "rate": 30000}
         compare(lab, "384 simulated channels", probe(device, 384), views[:1], seconds)
+    views = [views[0], View("with a nice browser", STACK, is_nice=True)]
+    for period in (1024, 256):
+        with scratch_lab() as lab, JackCard(lab.env, 32, period=period, name="arfd-bench") as card:
+            card.start(signal="noise")
+            title = f"32 channels in periods of {period}, without real-time priority"
+            compare(lab, title, probe(CARD, 32, threshold=3), views, seconds)
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 60)
+    main(float(sys.argv[1]) if sys.argv[1:] else 45)

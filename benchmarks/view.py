@@ -70,7 +70,7 @@ def main(folder: Path) -> None:
         def load(viewer: Viewer) -> None:
             """Once both workers have started."""
             file = viewer.ask("files")[0]["key"]
-            viewer.ask("rows", file=file, names=["box_000000"], before=None, after=None)
+            viewer.ask("unnamed", file=file, names=["box_000000"])
             viewer.ask("picture", 400, file=file, entry="box_000000", channel="", **ANY_SPAN)
             browser.get(viewer.address)
 

@@ -1,6 +1,8 @@
 """The monitor's HTTP side: the page's files, its updates, and its orders."""
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated
 
 import msgspec
@@ -18,6 +20,8 @@ from arfctl.monitor.orders import PageOrder, carry_out
 from arfctl.monitor.streams import Stream, Streams
 from arfctl.monitor.watch import PARTS, WatchedRigs
 
+_NICENESS = 10
+
 
 class _Poll(msgspec.Struct):
     cursor: float = 0
@@ -30,6 +34,8 @@ def _bad_request(_: Request, error: Exception) -> Response:
 
 def serve(named: dict[str, Client], connect: Callable[[str], Client], port: int) -> None:
     """Serve the page for the named rigs. With none, `connect` to each rig that is found."""
+    with suppress(OSError):  # so that the pictures give way to a recording on this computer
+        os.nice(_NICENESS)
     board = Board()
     rigs, streams = WatchedRigs(named, connect, board), Streams(board)
 

@@ -33,7 +33,7 @@ export async function poll(streams) {
   const known = new Map(rigs);
   rigs.clear();
   for (const [label, { status, ...logs }] of reply.rigs) {
-    const rig = Object.assign(known.get(label) ?? { status: null, problem: "Connecting.", history: [], activity: [] }, logs);
+    const rig = Object.assign(known.get(label) ?? { status: null, problem: "Connecting.", history: null, activity: [] }, logs);
     if (bare(status)?.ok) Object.assign(rig, { status, problem: "", since: null });
     else if (status) Object.assign(rig, { status: status.last.ok ? status.last : null, problem: status.error.message, since: status.since });
     rigs.set(label, rig);

@@ -13,15 +13,15 @@ function line([cells, tone]) {
 
 /** Takes pairs of a label and its rig. */
 export function showHistory(shown) {
-  const problems = shown.flatMap(([label, rig]) => rig.history.map((each) => ({ ...each, label })));
+  const problems = shown.flatMap(([label, rig]) => (rig.history ?? []).map((each) => ({ ...each, label })));
   problems.sort((a, b) => b.start - a.start);
   const rows = problems.slice(0, MOST_LINES).map(({ start, stop, subject, message, label }) => {
     const whose = shown.length > 1 && subject !== label ? `${label}: ${subject}` : subject;
     return [[dateAndTime(start), stop === null ? "still" : duration(stop - start), whose, message], stop === null ? "bad" : ""];
   });
   if (problems.length > MOST_LINES) rows.push([["`arfctl history --hours 168` lists the earlier ones."], "dim"]);
-  const isKnown = shown.length && shown.every(([, rig]) => rig.status);
-  children($("#history"), rows.length || !isKnown ? rows : [[["Nothing."], "dim"]], line);
+  for (const [label, rig] of shown) if (!rig.history) rows.push([[`The history of ${label} is not known.`], "dim"]);
+  children($("#history"), rows.length || !shown.length ? rows : [[["Nothing."], "dim"]], line);
   const recent = problems.filter(({ stop }) => stop === null || stop > Date.now() / 1000 - DAY_S).length;
   write($("#past"), recent ? `${count(recent, "problem")} in the last 24 h` : "", "warn");
 }
