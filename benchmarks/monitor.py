@@ -5,7 +5,6 @@ python -m benchmarks.monitor [SECONDS]
 The card is a virtual one that drops frames if the daemon is late. Chromium runs on the same cores.
 """
 
-import os
 import re
 import shutil
 import signal
@@ -37,7 +36,6 @@ class View(NamedTuple):
     place: str
     windows: int = 1
     listens: bool = False
-    is_nice: bool = False  # whether the browser has the lowest priority
 
 
 def eight_boxes():
@@ -102,7 +100,7 @@ def compare(lab, title, tables, views, seconds):
     daemon = list(pids(rig).values())
     (alone,), lost = measure(rig, [daemon], seconds)
     print(f"{title}, no monitor: daemon {alone:.3f} cores, {lost} frames lost", flush=True)
-    for what, place, windows, listens, is_nice in views:
+    for what, place, windows, listens in views:
         with monitor(lab) as (pid, address), start_chromium(shutil.which, lab.folder) as browser:
             page = Page(browser)
             for window in range(windows):
@@ -111,10 +109,6 @@ def compare(lab, title, tables, views, seconds):
                 page.open(address + place)
             if listens:
                 page.click("#listen")
-            for process in family(browser.service.process.pid) * is_nice:
-                for thread in Path(f"/proc/{process}/task").glob("*"):
-                    with suppress(OSError):
-                        os.setpriority(os.PRIO_PROCESS, int(thread.name), 19)
             time.sleep(5)
             groups = [daemon, [pid], family(browser.service.process.pid)]
             (ours, server, shown), lost = measure(rig, groups, seconds)
@@ -137,13 +131,12 @@ def main(seconds):
     with scratch_lab() as lab:
         device = {"kind": "simulated", "signal": "spikes", "rate": 30000}
         compare(lab, "384 simulated channels", probe(device, 384), views[:1], seconds)
-    views = [views[0], View("with a nice browser", STACK, is_nice=True)]
     for period in (1024, 256):
         with scratch_lab() as lab, JackCard(lab.env, 32, period=period, name="arfd-bench") as card:
             card.start(signal="noise")
             title = f"32 channels in periods of {period}, without real-time priority"
-            compare(lab, title, probe(CARD, 32, threshold=3), views, seconds)
+            compare(lab, title, probe(CARD, 32, threshold=3), views[:1], seconds)
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 45)
+    main(float(sys.argv[1]) if sys.argv[1:] else 30)

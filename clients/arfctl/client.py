@@ -275,7 +275,7 @@ def _topics(status: Status) -> list[str]:
         topics += [f"gap.{name}", f"level.{name}", *(f"samples.{c}" for c in device.channels)]
     for name, detector in status.detectors.items():
         topics += [f"event.{name}", *(f"event.{name}.{c}" for c in detector.channels)]
-    return topics
+    return topics + [f"preview.{each}" for each in topics if each.startswith(("samples", "event"))]
 
 
 def _chosen(what: str, name: str, known: Collection[str]) -> list[str]:

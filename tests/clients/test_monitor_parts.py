@@ -50,3 +50,16 @@ def test_a_stream_that_no_page_wants_ends_and_can_begin_again(counter, monkeypat
         for _ in range(2):
             assert b"mic10" in bytes(wait_for(lambda: running.want(levels, client) or updates())[0])
             wait_for(lambda: not updates())
+
+
+def test_a_preview_has_every_sample_in_long_blocks(counter):
+    rig = counter().start()
+    with (
+        Client(endpoint=rig.endpoint, timeout=60) as client,
+        client.messages("preview.samples.mic1") as sent,
+    ):
+        blocks = [next(sent) for _ in range(12)]
+    samples = np.concatenate([np.frombuffer(each.data, each.body["dtype"]) for each in blocks])
+    assert np.array_equal(samples, (blocks[0].body["frame"] + np.arange(len(samples))).astype("i2"))
+    assert {each.topic for each in blocks} == {"preview.samples.mic1"}
+    assert len(samples) > 12 * 0.05 * 8000

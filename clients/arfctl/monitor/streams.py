@@ -37,6 +37,12 @@ def _batches(client: Client, *topics: str) -> Iterator[list[Message]]:
             yield waiting(subscription)
 
 
+def _previews(client: Client, *topics: str) -> Iterator[list[Message]]:
+    """Yield batches by the topics that cost the rig least. A daemon with no `today` lacks those."""
+    is_new = any(recorder.today for recorder in client.status().recorders.values())
+    return _batches(client, *("preview." * is_new + topic for topic in topics))
+
+
 def _samples(message: Message) -> NDArray[Any]:
     return np.frombuffer(message.data, message.body["dtype"])
 
@@ -57,7 +63,7 @@ class Sound(_Stream, frozen=True):
     channel: str
 
     def updates(self, client: Client) -> Iterator[Update]:
-        for batch in _batches(client, f"samples.{self.channel}"):
+        for batch in _previews(client, f"samples.{self.channel}"):
             pieces, rate = [], 0.0
             for message in batch:
                 shares = np.nan_to_num(_samples(message) / message.body["full_scale"]).clip(-1, 1)
@@ -80,14 +86,14 @@ class _Picture(_Stream, frozen=True):
         topics = [f"samples.{channel}" for channel in self.channels]
         topics += [f"event.{self.detector}.{c}" for c in self.channels if self.detector]
         scopes: dict[str, Scope] = {}
-        for batch in _batches(client, *topics):
+        for batch in _previews(client, *topics):
             for message in (each for each in batch if each.data):
                 body, name = message.body, message.body["channel"]
                 if name not in scopes or scopes[name].rate != body["rate"]:
                     scopes[name] = Scope(body["rate"], body["full_scale"], self.span, self.band)
                 scopes[name].calibration = body["scale"], body["units"]
                 scopes[name].add(body["frame"], _samples(message))
-            yield scopes, [each.body for each in batch if each.topic.startswith("event.")]
+            yield scopes, [each.body for each in batch if "kind" in each.body]
 
 
 def _about(scope: Scope) -> Update:

@@ -2,7 +2,7 @@
 
 import { bytesOf } from "./dom.js";
 
-const [AHEAD_S, MOST_AHEAD_S] = [0.3, 1]; // how far the sound runs behind the samples' arrival
+const [AHEAD_S, MOST_AHEAD_S] = [0.4, 1.2]; // how far the sound runs behind the samples' arrival
 const [SOUND_FROM_HZ, SPIKES_FROM_HZ] = [60, 300];
 const PATIENCE_MS = 3000;
 

@@ -15,7 +15,7 @@ from arfd.live.memory.messages import Announcement
 from arfd.live.memory.ring import Ring
 from arfd.live.memory.run import Run
 from arfd.live.publish.publisher import Publisher
-from arfd.live.publish.sample_topics import LEVEL_S, RunningDetector, SampleTopics
+from arfd.live.publish.sample_topics import TICK_S, RunningDetector, SampleTopics
 
 _CHECK_S = 1.0
 _RECONNECT_S = 0.5  # for subscribers to find the socket's new owner
@@ -78,7 +78,7 @@ class Broadcast:
 
     @property
     def longest_wait_s(self) -> float:
-        return LEVEL_S if any(topics.wants_levels for topics in self._topics.values()) else _CHECK_S
+        return TICK_S if any(topics.needs_ticks for topics in self._topics.values()) else _CHECK_S
 
     def turn(self, may_bind: bool = True) -> bool:
         """Returns whether it has looked for `problems` again."""

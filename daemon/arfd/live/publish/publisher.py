@@ -13,6 +13,8 @@ from arfd.errors import ArfdError
 from arfd.live.memory.ring import Ring
 from arfd.live.sockets import Binder, Socket
 
+PREVIEW = "preview."  # before a topic: the same, but worth no wake-up at each block
+
 _LEAST_QUEUED, _QUEUED_PER_TOPIC = 5000, 4  # messages for one subscriber
 _OTHER_TOPICS = 200
 _POLLIN, _MORE = int(zmq.POLLIN), int(zmq.SNDMORE)  # plain integers are much faster than flags
@@ -68,7 +70,9 @@ class Publisher:
     def wants(self, topic: str) -> bool:
         if topic not in self._wanted:
             name = topic.encode()
-            self._wanted[topic] = any(name[:n] in self._prefixes for n in range(len(name) + 1))
+            # A subscriber to everything must not get samples and events twice.
+            lengths = range((len(PREVIEW) - 1) * topic.startswith(PREVIEW), len(name) + 1)
+            self._wanted[topic] = any(name[:n] in self._prefixes for n in lengths)
         return self._wanted[topic]
 
     def send(self, topic: str, body: dict[str, Any], samples: bytes | None = None) -> None:
@@ -115,7 +119,9 @@ class Publisher:
         label: bytes | None = None,
     ) -> None:
         detector, name = part.detector.name, part.channels[channel].name
-        if name and start >= part.first_frame and self.wants(topic := f"event.{detector}.{name}"):
+        if not name or start < part.first_frame:
+            return
+        for topic in filter(self.wants, (own := f"event.{detector}.{name}", PREVIEW + own)):
             self._sent[topic] += 1
             body = {
                 "sequence": self._sent[topic],

@@ -1,4 +1,4 @@
-"""The `samples` and `level` topics of one device."""
+"""The `samples`, `preview` and `level` topics of one device."""
 
 import time
 from collections.abc import Sized
@@ -7,10 +7,10 @@ from typing import Protocol
 from arfd.config.rig import ChannelConfig, DetectorPart
 from arfd.live.memory import levels
 from arfd.live.memory.ring import Ring
-from arfd.live.publish.publisher import Publisher
+from arfd.live.publish.publisher import PREVIEW, Publisher
 from arfd.support.formats import FULL_SCALE
 
-LEVEL_S = 0.1
+TICK_S = 0.1  # between two messages of `preview` or `level`
 _MOST_BYTES = 4 << 20  # of a backlog; anything older is dropped
 
 
@@ -24,50 +24,27 @@ class RunningDetector(Protocol):
         """Each channel's threshold, in stored steps."""
 
 
-class SampleTopics:
-    def __init__(self, ring: Ring, publisher: Publisher) -> None:
-        self._ring = ring
-        self.channels: list[ChannelConfig] = []  # after a change of these two, `resubscribe`
-        self.runners: list[RunningDetector] = []
-        self._publisher = publisher
-        self._most = max(_MOST_BYTES // ring.device.frame_bytes, 1)
-        self._sampled: list[ChannelConfig] = []
-        self.wants_levels = False
-        self._sample_frame = self._level_frame = 0
-        self._level_at = 0.0
+class _Blocks:
+    """The channels that are wanted under one topic, and how far they have been sent."""
 
-    def resubscribe(self) -> None:
-        """Only feedback, and samples or events that are wanted, are worth a wake-up a block."""
-        ring, wants = self._ring, self._publisher.wants
-        if not self._sampled:
-            self._sample_frame = ring.head
-        if not self.wants_levels:
-            self._level_frame = ring.head
-        self._sampled = [c for c in self.channels if wants(f"samples.{c.name}")]
-        self.wants_levels = wants(f"level.{ring.device.name}")
-        ring.is_awaited = (
-            bool(self._sampled)
-            or any(runner.rules for runner in self.runners)
-            or any(
-                wants(f"event.{runner.part.detector.name}.{channel.name}")
-                for runner in self.runners
-                for channel in runner.part.channels
-            )
-        )
+    def __init__(self, topic: str, ring: Ring, publisher: Publisher, most_frames: int) -> None:
+        self._topic, self._ring, self._publisher, self._most = topic, ring, publisher, most_frames
+        self.wanted: list[ChannelConfig] = []
+        self._frame = 0
+
+    def resubscribe(self, channels: list[ChannelConfig]) -> None:
+        if not self.wanted:
+            self._frame = self._ring.head
+        self.wanted = [c for c in channels if self._publisher.wants(f"{self._topic}.{c.name}")]
 
     def publish(self) -> None:
-        if self._sampled:
-            self._publish_samples()
-        if self.wants_levels and (now := time.monotonic()) >= self._level_at:
-            self._level_at = now + 0.8 * LEVEL_S
-            self._publish_levels()
-
-    def _publish_samples(self) -> None:
+        if not self.wanted:
+            return
         ring = self._ring
-        self._sample_frame, block = levels.newest(ring, self._sample_frame, self._most)
+        self._frame, block = levels.newest(ring, self._frame, self._most)
         if block is None:
             return
-        first = self._sample_frame - len(block)
+        first = self._frame - len(block)
         shared = {
             "frame": first,
             "time": ring.utc_at(first) / 1e9,
@@ -75,7 +52,7 @@ class SampleTopics:
             "dtype": block.dtype.name,
             "full_scale": FULL_SCALE[ring.device.format],
         }
-        for channel in self._sampled:
+        for channel in self.wanted:
             body = {
                 "channel": channel.name,
                 **shared,
@@ -83,8 +60,46 @@ class SampleTopics:
                 "units": channel.units,
             }
             self._publisher.send(
-                f"samples.{channel.name}", body, block[:, channel.column].tobytes()
+                f"{self._topic}.{channel.name}", body, block[:, channel.column].tobytes()
             )
+
+
+class SampleTopics:
+    def __init__(self, ring: Ring, publisher: Publisher) -> None:
+        self._ring = ring
+        self.channels: list[ChannelConfig] = []  # after a change of these two, `resubscribe`
+        self.runners: list[RunningDetector] = []
+        self._publisher = publisher
+        self._most = max(_MOST_BYTES // ring.device.frame_bytes, 1)
+        self._samples = _Blocks("samples", ring, publisher, self._most)
+        most_a_tick = max(self._most, round(3 * TICK_S * ring.device.rate))
+        self._preview = _Blocks(f"{PREVIEW}samples", ring, publisher, most_a_tick)
+        self._wants_levels = self.needs_ticks = False
+        self._level_frame = 0
+        self._tick_at = 0.0
+
+    def resubscribe(self) -> None:
+        """Only feedback, and samples or events that are wanted, are worth a wake-up a block."""
+        ring, wants = self._ring, self._publisher.wants
+        self._samples.resubscribe(self.channels)
+        self._preview.resubscribe(self.channels)
+        if not self._wants_levels:
+            self._level_frame = ring.head
+        self._wants_levels = wants(f"level.{ring.device.name}")
+        parts = (runner.part for runner in self.runners)
+        events = [f"event.{part.detector.name}.{c.name}" for part in parts for c in part.channels]
+        has_rules = any(runner.rules for runner in self.runners)
+        ring.is_awaited = bool(self._samples.wanted) or has_rules or any(map(wants, events))
+        has_preview = bool(self._preview.wanted) or any(wants(PREVIEW + each) for each in events)
+        self.needs_ticks = self._wants_levels or has_preview
+
+    def publish(self) -> None:
+        self._samples.publish()
+        if self.needs_ticks and (now := time.monotonic()) >= self._tick_at:
+            self._tick_at = now + 0.8 * TICK_S
+            self._preview.publish()
+            if self._wants_levels:
+                self._publish_levels()
 
     def _publish_levels(self) -> None:
         device = self._ring.device

@@ -252,6 +252,18 @@ def test_a_flood_of_splits_is_held_back_but_a_stop_gets_through(lab):
 
 
 @pytest.mark.long
+def test_a_preview_alone_brings_the_events(lab):
+    rig = lab.rig(rigs.pulses()).start()
+    with rig.socket(zmq.SUB, rig.status()["publish"]) as listener:
+        listener.subscribe("preview.event")
+        topics, bodies = zip(*(listener.recv_multipart() for _ in range(3)), strict=True)
+    events = [json.loads(body) for body in bodies]
+    assert set(topics) == {b"preview.event.ttl.line"}
+    assert [event["sequence"] for event in events] == [1, 2, 3]
+    assert {event["start"] % 8000 for event in events} == {4000}
+
+
+@pytest.mark.long
 def test_every_topic_is_published(lab):
     rig = lab.rig(rigs.pulses(recorder="max_entry = 1")).start()
     heard = {}
@@ -277,6 +289,7 @@ def test_every_topic_is_published(lab):
         os.kill(rig.pid("capture.card"), signal.SIGKILL)
         assert listen_until("gap.card")[0]["cause"] == "device lost"
     rig.stop()
+    assert not any(topic.startswith("preview") for topic in heard)
     samples = np.concatenate([np.frombuffer(raw, body["dtype"]) for body, (raw,) in blocks])
     stored = np.concatenate([entry.data["line"] for entry in entries(lab.folder / "out.arf")])
     assert np.array_equal(samples, stored[blocks[0][0]["frame"] :][: len(samples)])
