@@ -58,13 +58,21 @@ for (let n = 0; n < data.length; n += 4) {
 }
 return seen;
 """
-# Keeps what the page hands to the loudspeaker, and when each piece is to begin.
+# Keeps what the page hands to the loudspeaker, and when each piece is to begin. After 16 pieces it
+# turns listening off, while a reply with more sound is on its way.
 EAVESDROP = """
 const start = AudioBufferSourceNode.prototype.start;
 window.heard = [];
 AudioBufferSourceNode.prototype.start = function (when) {
   window.heard.push([when * this.buffer.sampleRate, [...this.buffer.getChannelData(0)]]);
   start.call(this, when);
+};
+const fetched = fetch, button = document.querySelector("#listen");
+window.fetch = async (...request) => {
+  window.hasEnded = window.heard.length > 15 && button.ariaPressed === "false";
+  const reply = await fetched(...request), text = await reply.clone().text();
+  if (window.heard.length > 15 && text.includes('"samples"')) button.click();
+  return reply;
 };
 """
 # The rows of the stack in which a spike is drawn green.
@@ -115,8 +123,7 @@ def test_a_channel_is_seen_heard_and_tuned_and_no_other_site_gives_orders(page, 
 
     page.run(EAVESDROP)
     page.click("#listen")
-    wait_for(lambda: page.run("return window.heard.length") > 15, what="sound")
-    page.click("#listen")
+    wait_for(lambda: page.run("return window.hasEnded"), what="sound")
     starts, pieces = zip(*page.run("return window.heard"), strict=True)
     spectrum = np.abs(np.fft.rfft(np.concatenate(pieces)[:16_000], 16_000))
     assert spectrum.argmax() == pytest.approx(3000, abs=8)

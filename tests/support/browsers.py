@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from tests.support.harness import wait_for
 
@@ -78,6 +79,13 @@ class Page:
 
     def reload(self):
         self.browser.refresh()
+        self._note_errors()
+
+    def follow(self, selector):
+        """Click what leads to another page, and wait for it. A script run meanwhile is lost."""
+        before = urlsplit(self.browser.current_url).path
+        self.click(selector)
+        wait_for(lambda: urlsplit(self.browser.current_url).path != before, 40, "the next page")
         self._note_errors()
 
     def _note_errors(self):

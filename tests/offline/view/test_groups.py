@@ -94,7 +94,7 @@ def test_groups_are_seen_heard_and_named_in_all_their_entries(page, bird, arfd, 
         place = {"file": viewer.key("b.arf"), "entry": "e2", "channel": "mic"}
         own = [[0.1 + 0.2 * at, 0.2 + 0.2 * at, "mine"]]
         viewer.ask("save", **place, version=viewer.ask("entry", **place)["version"], labels=own)
-        page.click("#groups")
+        page.follow("#groups")
         page.until("#name", "bu38 · g01")
         page.until("#hint", "You named 1 of these \u201cmine\u201d")
         wait_for(lambda: len(page.all(".tile [aria-busy=false]")) == 4)
@@ -125,13 +125,13 @@ def test_groups_are_seen_heard_and_named_in_all_their_entries(page, bird, arfd, 
         page.until("#group-list", "noise")
         page.click(".group[data-name=g01]")
         page.press("cd")
-        page.click("#entries")  # which saves
+        page.follow("#entries")  # which saves
         page.until("#tally", "c \N{MULTIPLICATION SIGN} 1")
         usual = {"g01": "c", "g02": "d"}
         assert names() == [usual, usual | {"g02": "call"}, usual, usual | {"g01": "mine"}]
 
         # A new grouping keeps the names and the noise, and a sound's link selects that sound.
-        page.click("#groups")
+        page.follow("#groups")
         page.until("#name", "g01")
         arfd("group", tmp_path, "--groups", 2)
         page.reload()

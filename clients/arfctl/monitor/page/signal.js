@@ -99,7 +99,9 @@ export function showSignal(rig, status) {
   if (!device) return [];
 
   const settings = found && settingsOn(found, isStack ? null : channel), streams = [];
-  const hear = (updates) => updates.forEach((update) => update.samples && speaker.add(update, found?.kind === "spikes"));
+  // A reply can come after the user has chosen something else.
+  const isHeard = () => isOn("#listen") && choice === viewed.choice;
+  const hear = (updates) => updates.forEach((update) => update.samples && isHeard() && speaker.add(update, found?.kind === "spikes"));
   if (isOn("#listen")) streams.push({ stream: { kind: "sound", rig, channel }, receive: hear });
   if (isOn("#freeze")) return streams;
 
@@ -115,7 +117,6 @@ export function showSignal(rig, status) {
   const key = JSON.stringify(stream);
   if (key !== viewed.stream) (viewed.stream = key), scope.clear(), stack.show(stream.channels);
   scope.detector = found ? { kind: found.kind, settings } : null;
-  // A reply can come after the user has chosen something else.
   const ifCurrent = (receive) => (updates) => key === viewed.stream && !isOn("#freeze") && receive(updates);
   const draw = (updates) => {
     for (const update of updates) if (!update.error) picture.add(update);
