@@ -75,6 +75,12 @@ window.fetch = async (...request) => {
   return reply;
 };
 """
+# Sends the form, and empties a field before the reply can have come.
+TUNE_AND_TYPE_ON = """
+document.querySelector("#tune").requestSubmit();
+const field = Object.assign(document.querySelector("[name=level]"), { value: "" });
+field.dispatchEvent(new Event("input"));
+"""
 # The rows of the stack in which a spike is drawn green.
 SPIKING_ROWS = """
 const canvas = document.querySelector("#stack"), { width, height } = canvas, rows = new Set();
@@ -202,7 +208,11 @@ def test_a_probe_is_stacked_and_tuned_on_one_channel_or_all(page, lab, monitor):
     page.until("#threshold", "\N{MINUS SIGN}80 uV")
     assert units()["channel_in_force"]["probe_002"] | {"threshold": 4.5} == usual | {"level": 80}
 
-    page.fill("[name=level]", "\n")
+    page.until("#tune-note", "dead_time, level.")
+    page.fill("[name=level]", "70")
+    page.run(TUNE_AND_TYPE_ON)
+    page.until("#activity", "level 70")
+    page.click("#tune button")
     wait_for(lambda: "probe_002" not in units()["channel_settings"])
 
     page.choose("#reach", "all")

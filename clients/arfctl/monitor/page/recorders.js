@@ -67,7 +67,7 @@ export function showRecorders(rig, { recorders, outputs }) {
     event.preventDefault();
     const name = $("#mark-name").value, reply = await order(rig, "mark", { name, recorder: place().recorder });
     if (!reply) return;
-    $("#mark-name").select();
+    if ($("#mark-name").value === name) $("#mark-name").select(); // unless the next mark has been begun
     drawMark(rig, name, Object.entries(reply.frames).map(([each, frame]) => [recorders[each]?.channels ?? [], frame]));
   };
 }

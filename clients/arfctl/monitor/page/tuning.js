@@ -18,10 +18,12 @@ let isForAll = false;
 
 export const settingsOn = (detector, channel) => detector.channel_in_force?.[channel] ?? detector.settings;
 
+const editedInputs = () => [...document.querySelectorAll("#settings .edited")];
+
 /** Returns only what was typed, so that the other settings keep following their defaults. */
 function editedSettings() {
   const settings = {};
-  for (const { name, value } of document.querySelectorAll("#settings .edited")) {
+  for (const { name, value } of editedInputs()) {
     const numbers = value.trim().split(/[\s,]+/).map(Number);
     if (!value.trim()) settings[name] = null;
     else if (!numbers.every(Number.isFinite)) settings[name] = value.trim();
@@ -31,7 +33,7 @@ function editedSettings() {
 }
 
 function forgetEdits() {
-  for (const input of document.querySelectorAll("#settings .edited")) input.classList.remove("edited");
+  for (const input of editedInputs()) input.classList.remove("edited");
   if (document.activeElement.matches("#settings input")) document.activeElement.blur();
 }
 
@@ -69,7 +71,9 @@ export function showTuning(rig, name, detector, channel, units) {
   };
   $("#tune").onsubmit = async (event) => {
     event.preventDefault();
-    const settings = editedSettings();
-    if (Object.keys(settings).length && (await order(rig, "tune", { detector: name, channel: only, settings }))) forgetEdits();
+    const sent = editedInputs().map((input) => [input, input.value]);
+    if (!sent.length || !(await order(rig, "tune", { detector: name, channel: only, settings: editedSettings() }))) return;
+    // What was typed while the order was on its way is still to be sent.
+    for (const [input, value] of sent) if (input.value === value) input.classList.remove("edited");
   };
 }
