@@ -163,14 +163,15 @@ def main() -> None:
     order = [sent.index(place) for place in places]
     lines = {at: n for at, (kind, n) in enumerate(inputs.values()) if kind == "digital-in"}
 
+    output = os.fdopen(1, "wb")  # unlike an unbuffered `sys.stdout`, it writes all of a block
     notch = NotchWatch(control)
     waveforms = start(control, list(inputs), options.host, options.waveform_port)
     for number, values in blocks(waveforms, control, len(sent), notch):
         frames = values[:, order] ^ 0x8000  # offset binary to int16
         for at, line in lines.items():
             frames[:, at] = (values[:, order[at]] >> (line - first_line) & 1) * HIGH
-        sys.stdout.buffer.write(struct.pack("<QI", number, len(frames)) + frames.tobytes())
-        sys.stdout.buffer.flush()
+        output.write(struct.pack("<QI", number, len(frames)) + frames.tobytes())
+        output.flush()
 
 
 if __name__ == "__main__":

@@ -113,6 +113,7 @@ def main() -> None:
     source = zmq.Context().socket(zmq.SUB)
     source.subscribe(b"")
     source.connect(f"tcp://{options.host}:{options.port}")
+    output = os.fdopen(1, "wb")  # unlike an unbuffered `sys.stdout`, it writes all of a block
     lines = LineStates()
     while True:
         if not source.poll(2000):
@@ -135,8 +136,8 @@ def main() -> None:
         codes = lines.repaired(first, codes) if options.ttl else codes
         for column, line in enumerate(options.ttl, channels):
             frames[:, column] = (codes >> (line - 1) & 1) * HIGH[sample_format]
-        sys.stdout.buffer.write(struct.pack("<QI", first, count) + frames.tobytes())
-        sys.stdout.buffer.flush()
+        output.write(struct.pack("<QI", first, count) + frames.tobytes())
+        output.flush()
 
 
 if __name__ == "__main__":

@@ -64,6 +64,8 @@ class FileWorker:
 
 def _serve() -> None:
     die_if_stuck()
+    # With PYTHONUNBUFFERED, `sys.stdout` drops the rest of a write that a signal interrupts.
+    replies = os.fdopen(sys.stdout.fileno(), "wb", closefd=False)
     arf, opened = None, None
     while True:
         work, path, request = pickle.load(sys.stdin.buffer)
@@ -81,8 +83,8 @@ def _serve() -> None:
         except Exception as error:
             traceback.print_exc()
             reply = f"Cannot show {path}: {error!r}. Try `arfd check`.", None
-        pickle.dump(reply, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+        pickle.dump(reply, replies)
+        replies.flush()
 
 
 if __name__ == "__main__":
