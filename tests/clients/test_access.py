@@ -3,6 +3,7 @@
 import os
 import socket
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -48,3 +49,21 @@ def test_a_connection_that_was_closed_is_nobodys_and_not_roots():
             assert connection_owner(*ends) == os.geteuid()
             client.close()
             assert connection_owner(*ends) is None
+
+
+@pytest.mark.long
+def test_a_request_that_is_never_finished_does_not_hold_up_ctrl_c(tmp_path):
+    with socket.socket() as stalled:
+        with Viewer(tmp_path) as viewer:
+            place = urlsplit(viewer.address)
+            stalled.connect((place.hostname, place.port))
+            lines = [
+                "POST /api/names HTTP/1.1",
+                f"Host: {place.netloc}",
+                f"Origin: http://{place.netloc}",
+                "Expect: 100-continue",
+                "Content-Length: 9",
+            ]
+            stalled.sendall("\r\n".join([*lines, "", ""]).encode())
+            assert b"100 Continue" in stalled.recv(1000)
+        assert stalled.recv(1000) == b""

@@ -45,13 +45,15 @@ mode = "manual"
 metadata = { note = "<img src=x id=injected>" }
 """
 MARKUP = '<b id="injected">&amp;</b>'
-# How many points show a detection, the threshold, and a tone at the height of 3 kHz.
+# How many points show a detection, the threshold, and a tone at the height of 3 kHz. Firefox
+# reads the page's own array so slowly that the page would starve, so the script takes a copy.
 LOOK = """
 const canvas = document.querySelector("#scope"), { width, height } = canvas;
-const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
+const data = new Uint8Array(canvas.getContext("2d").getImageData(0, 0, width, height).data);
 const seen = { detection: 0, threshold: 0, tone: 0 };
 for (let n = 0; n < data.length; n += 4) {
-  const [r, g, b, opacity] = data.subarray(n, n + 4), y = n / 4 / width / height;
+  const r = data[n], g = data[n + 1], b = data[n + 2], opacity = data[n + 3];
+  const y = n / 4 / width / height;
   seen.detection += opacity == 255 && r == 74 && g == 222;
   seen.threshold += y > 0.7 && r == 255 && g == 198;
   seen.tone += Math.abs(y - 0.4) < 0.03 && r > 240 && g > 200 && b < 200;
@@ -84,7 +86,7 @@ field.dispatchEvent(new Event("input"));
 # The rows of the stack in which a spike is drawn green.
 SPIKING_ROWS = """
 const canvas = document.querySelector("#stack"), { width, height } = canvas, rows = new Set();
-const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
+const data = new Uint8Array(canvas.getContext("2d").getImageData(0, 0, width, height).data);
 for (let n = 0; n < data.length; n += 4) {
   const y = Math.floor(n / 4 / width);
   if (data[n] == 74 && data[n + 1] == 222) rows.add(Math.floor((32 * (y - 17)) / (height - 38)));

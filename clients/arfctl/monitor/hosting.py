@@ -1,5 +1,6 @@
 """Serving a page on this computer, behind the guard. `arfd view` uses this too."""
 
+import asyncio
 import os
 import secrets
 import socket
@@ -17,17 +18,30 @@ from arfctl.errors import Error
 from arfctl.monitor.guard import guarded
 
 MONITOR_PAGE = Path(__file__).parent / "page"
+_GRACE_S = 2.0  # for the last replies, after Ctrl-C
 
 
 def json_response(body: object, status: int = 200) -> Response:
     return Response(msgspec.json.encode(body), status, media_type="application/json")
 
 
+class _Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Finish the work in hand, but do not wait for ever for a browser that has stalled."""
+
+        def drop_connections() -> None:
+            for connection in list(self.server_state.connections):
+                connection.transport.abort()
+
+        asyncio.get_running_loop().call_later(_GRACE_S, drop_connections)
+        await super().shutdown(sockets)
+
+
 class PageServer:
     def __init__(self, routes: Sequence[BaseRoute], handlers: Mapping[Any, Any]) -> None:
         self._token = secrets.token_hex(16)
         app = guarded(Starlette(routes=routes, exception_handlers=handlers), self._token)
-        self._server = uvicorn.Server(
+        self._server = _Server(
             uvicorn.Config(app, lifespan="off", ws="none", log_level="error", proxy_headers=False)
         )
 
