@@ -38,9 +38,11 @@ def _batches(client: Client, *topics: str) -> Iterator[list[Message]]:
 
 
 def _previews(client: Client, *topics: str) -> Iterator[list[Message]]:
-    """Yield batches by the topics that cost the rig least. A daemon with no `today` lacks those."""
-    is_new = any(recorder.today for recorder in client.status().recorders.values())
-    return _batches(client, *("preview." * is_new + topic for topic in topics))
+    """Yield batches of the topics' previews, which cost the rig less than the topics do."""
+    # A daemon that is too old to give `today` has no previews either.
+    has_previews = any(recorder.today for recorder in client.status().recorders.values())
+    prefix = "preview." if has_previews else ""
+    return _batches(client, *(prefix + topic for topic in topics))
 
 
 def _samples(message: Message) -> NDArray[Any]:

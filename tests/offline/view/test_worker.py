@@ -2,11 +2,11 @@
 
 import time
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
 from arfd.offline.view.worker import FileWorker
+from tests.support.harness import ROOT
 
 
 class Pause:
@@ -25,7 +25,7 @@ def test_a_long_reply_to_a_slow_server_comes_whole_from_an_unbuffered_python(
     song, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("PYTHONUNBUFFERED", "1")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     song("a.arf", "e", "ab")
     with closing(FileWorker()) as worker:
         assert worker.call(long_reply, tmp_path / "a.arf", 1 << 20) == (None, bytes(1 << 20))

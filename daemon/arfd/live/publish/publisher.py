@@ -71,7 +71,8 @@ class Publisher:
         if topic not in self._wanted:
             name = topic.encode()
             # A subscriber to everything must not get samples and events twice.
-            lengths = range((len(PREVIEW) - 1) * topic.startswith(PREVIEW), len(name) + 1)
+            shortest = len("preview") if topic.startswith(PREVIEW) else 0
+            lengths = range(shortest, len(name) + 1)
             self._wanted[topic] = any(name[:n] in self._prefixes for n in lengths)
         return self._wanted[topic]
 
@@ -121,7 +122,8 @@ class Publisher:
         detector, name = part.detector.name, part.channels[channel].name
         if not name or start < part.first_frame:
             return
-        for topic in filter(self.wants, (own := f"event.{detector}.{name}", PREVIEW + own)):
+        own = f"event.{detector}.{name}"
+        for topic in filter(self.wants, (own, PREVIEW + own)):
             self._sent[topic] += 1
             body = {
                 "sequence": self._sent[topic],
