@@ -13,7 +13,7 @@ from arfd.live.capture.kinds import load_rig
 from tests.support.harness import ROOT
 from tests.support.synthetic import silent_model
 
-README, PAGES = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
+README, PAGES = ROOT / "README.md", sorted(ROOT.glob("docs/**/*.md"))
 GUIDE = ROOT / "CONTRIBUTING.md"
 
 
@@ -63,7 +63,7 @@ def test_the_readme_leads_to_every_page():
 def test_the_song_labs_rig_loads_after_each_step(tmp_path):
     (tmp_path / "bu38.model").write_bytes(silent_model())
     text = ""
-    for step in re.findall(r"```toml\n(.*?)```", (ROOT / "docs/song.md").read_text(), re.S):
+    for step in re.findall(r"```toml\n(.*?)```", (ROOT / "docs/tutorials/song.md").read_text(), re.S):
         (tmp_path / "rig.toml").write_text(text := text + step)
         rig = load_rig(tmp_path / "rig.toml")
     assert (list(rig.recorders), list(rig.rules)) == (["box1", "box2"], ["escape"])
