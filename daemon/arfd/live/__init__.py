@@ -1,1 +1,1 @@
-"""The daemon: a folder for each kind of process, over the memory that they share."""
+"""The daemon: a folder for each kind of process, and one for the memory that they share."""

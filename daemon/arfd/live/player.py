@@ -1,4 +1,4 @@
-"""Stepping through an output's cues, a block at a time. In a card's callback it only copies."""
+"""Play an output's cues, a block at a time. In a card's callback, this only copies samples."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -30,7 +30,10 @@ def outputs_of(run: Run) -> list[tuple[str, OutputConfig]]:
 
 
 class Sequencer:
-    """Knows no clock, log or card. The frames that it tells of count from the block's start."""
+    """Fills blocks with the sounds of queued cues. It uses no clock, log or card.
+
+    The frames in the emissions that it returns count from the start of the block.
+    """
 
     def __init__(
         self, output: OutputConfig, sounds: list[DecodedSound], samples: Floats, rate: float
@@ -42,11 +45,19 @@ class Sequencer:
         self._position = 0  # in that sound; below 0 in the gap before it
 
     def use(self, sounds: list[DecodedSound], samples: Floats) -> None:
-        """Even within a sound: one that may be in use keeps its number."""
+        """Switch to a new set of sounds.
+
+        This is safe even in the middle of a sound, because a sound that may be in use keeps its
+        number.
+        """
         self._sounds, self._samples = sounds, samples
 
     def add(self, cue: Cue) -> list[Emission]:
-        """Before a block. Feedback that finds the output busy would be late, and is dropped."""
+        """Queue a cue before the next block, and return any emissions that this causes.
+
+        A cue with no sounds stops playback and empties the queue. Feedback that finds the output
+        busy would be late, so it is dropped.
+        """
         if cue.sounds:
             if not (cue.is_catch or (cue.rule and self._queue)):
                 self._queue.append(cue)
@@ -57,7 +68,11 @@ class Sequencer:
         return [*stop, Emission("done", 0, cue.number)]
 
     def fill(self, frames: int, out: Floats | None) -> list[Emission]:
-        """`out` holds zeros, with a column for each of the card's outputs."""
+        """Write the next `frames` frames to `out`, and return their emissions.
+
+        `out` must contain zeros, with a column for each of the card's outputs. If it is None, the
+        sequencer only advances.
+        """
         at, told = 0, []
         while self._queue and at < frames:
             cue, position = self._queue[0], self._position
@@ -85,7 +100,7 @@ class Sequencer:
 
 
 class Player:
-    """A sequencer on an output's logs. What was asked for before it existed is never played."""
+    """Connects a sequencer to an output's logs. Cues from before its creation are never played."""
 
     def __init__(self, run: Run, output: OutputConfig) -> None:
         self.logs = logs = run.output_logs(output.name)
@@ -98,7 +113,7 @@ class Player:
         self.follow(run)
 
     def follow(self, run: Run) -> None:
-        """From any thread. Its sounds are taken between two blocks."""
+        """Switch to the sounds of `run` before the next block. Any thread may call this."""
         self._newest = (run.setup.library, run.setup.sounds[self._name], run.sound_samples())
 
     def new_cues(self) -> list[Cue]:

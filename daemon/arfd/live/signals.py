@@ -1,7 +1,7 @@
-"""How the supervisor wakes a child.
+"""The signal with which the supervisor wakes a child process.
 
-A child inherits a signal mask that blocks SIGINT, SIGTERM and SIGHUP, so a Ctrl-C that reaches the
-whole group leaves the order of the shutdown to the supervisor.
+A child inherits a signal mask that blocks SIGINT, SIGTERM and SIGHUP. When Ctrl-C reaches the whole
+process group, the supervisor therefore still decides the order of the shutdown.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""Binding a ZeroMQ socket so that only those who may can reach it."""
+"""Bind ZeroMQ sockets so that only authorised clients can reach them."""
 
 import os
 from pathlib import Path
@@ -26,7 +26,11 @@ def ipc_path(address: str) -> Path | None:
 
 
 class Binder:
-    """A local socket is guarded by its file's mode, and a TCP one by CURVE if there are keys."""
+    """Binds and closes a process's sockets.
+
+    A local socket is protected by its file's mode. A TCP socket is protected by CURVE, if keys are
+    configured.
+    """
 
     def __init__(self, control: ControlConfig) -> None:
         self._control = control

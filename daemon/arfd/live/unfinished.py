@@ -1,4 +1,4 @@
-"""Finding the files that a power cut left unfinished."""
+"""Find and recover the files that a power cut left unfinished."""
 
 import glob
 from collections.abc import Callable, Iterable
@@ -24,7 +24,7 @@ def records_to(rig: Rig, path: Path) -> bool:
 
 
 def unfinished_files(rig: Rig, recorders: Iterable[RecorderConfig]) -> list[Path]:
-    """Those with a journal that the recorders' patterns match, on any day."""
+    """Return the files that have a journal and match a recorder's file pattern for any date."""
     journals = (each + ".journal" for each in _globs(rig, recorders))
     found = {name for each in journals for name in glob.glob(each)}  # noqa: PTH207
     return sorted(Path(name.removesuffix(".journal")) for name in found)
@@ -33,7 +33,10 @@ def unfinished_files(rig: Rig, recorders: Iterable[RecorderConfig]) -> list[Path
 def recover_files(
     paths: Iterable[Path], recover: Callable[[Path], None] = recover_file
 ) -> list[Path]:
-    """Returns those that could not be recovered."""
+    """Recover each file that has a journal, and return those for which that failed.
+
+    A file that another process is using is skipped.
+    """
     failed = []
     for path in paths:
         try:

@@ -1,1 +1,1 @@
-"""Devices, and the process that copies one of them into its ring."""
+"""The kinds of device, and the process that copies one device's samples into its ring."""

@@ -1,4 +1,4 @@
-"""Keeping a ring's clock: the fit of its frames' times, and the gap of an absence."""
+"""Keep a ring's clock: fit the times of its frames, and record a gap for a device's absence."""
 
 from arfd.live.capture.losses import Break
 from arfd.live.capture.rates import LEAST_CHANGE
@@ -7,14 +7,14 @@ from arfd.live.memory.ring import Cause, Ring
 
 
 class RingClock:
-    """For one unbroken life of a device's stream. `frame` is the next one to be stored."""
+    """The clock of one uninterrupted stream from a device. `frame` is the next to be stored."""
 
     def __init__(self, ring: Ring) -> None:
         self._ring, self.frame, self.has_begun = ring, 0, False
         self.fit = ClockFit(ring.anchor().rate if ring.has_clock else ring.device.rate)
 
     def resume(self, found: Break, at_ns: int, rate: float) -> None:
-        """Count what was lost at a break, and date the frame after it `at_ns`."""
+        """Count the frames lost at a break, and give the frame after it the time `at_ns`."""
         ring, is_new_rate = self._ring, abs(rate / self.fit.rate - 1) > LEAST_CHANGE / 2
         if found.cause:
             ring.skip(found.lost_frames, found.cause, found.exact)
@@ -30,7 +30,7 @@ class RingClock:
         self._publish()
 
     def advance(self, frames: int, ended_ns: int) -> bool:
-        """Note frames that were all sampled by then. Return whether the fit has changed."""
+        """Record frames that were sampled by `ended_ns`, and return whether the fit has changed."""
         self.frame += frames
         if has_changed := self.fit.add(self.frame, ended_ns) is not None:
             self._publish()

@@ -10,7 +10,11 @@ from arfd.live.capture.reporter import Reporter
 
 
 class Driver(ABC):
-    """After an ArfdError, a new capture process tries again, and the time away is counted."""
+    """Opens one device and delivers its frames.
+
+    If a driver raises an ArfdError, a new capture process tries again. The time in between is
+    recorded as a gap.
+    """
 
     keys: ClassVar[type[DeviceKeys]]  # its table in a configuration, and whether it has a clock
     when_silent = "Check its cable, or its sound server."  # these two end a problem's message
@@ -18,7 +22,7 @@ class Driver(ABC):
 
     @staticmethod  # noqa: B027
     def check(device: DeviceConfig) -> None:
-        """Before a run. Raises UsageError for what only a person can mend."""
+        """Check the device before a run. Raise UsageError for what only the user can fix."""
 
     @abstractmethod
     def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
@@ -26,4 +30,7 @@ class Driver(ABC):
 
     @abstractmethod
     def deliver(self, intake: Intake, origin_ns: int) -> None:
-        """Hand over blocks and losses, until woken, or the source or the ring's limit ends it."""
+        """Pass blocks and losses to `intake` until it is time to stop.
+
+        Stop when the supervisor wakes this process, the source ends, or the ring reaches its limit.
+        """

@@ -1,4 +1,4 @@
-"""An audio file, or ARF recordings, as a device."""
+"""The `file` kind of device, which replays an audio file or ARF recordings."""
 
 from collections.abc import Mapping
 from pathlib import Path

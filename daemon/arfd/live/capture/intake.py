@@ -1,4 +1,4 @@
-"""From a device's blocks to its ring, each frame at its true place and time."""
+"""Write a device's blocks to its ring, giving each frame its true number and time."""
 
 from collections.abc import Callable, Sequence
 
@@ -25,7 +25,7 @@ class Intake:
 
     @property
     def is_holding(self) -> bool:
-        """Whether it has yet to learn if the last blocks were only late."""
+        """Whether blocks are being held until it is clear if they are late or follow a loss."""
         return self._losses.is_holding
 
     def take(
@@ -37,7 +37,10 @@ class Intake:
         counter: float | None,
         on_placed: OnPlaced = None,
     ) -> None:
-        """Finds losses by the block's time, flag and counter. Never waits, so a callback can."""
+        """Accept a block, and use its arrival time, overflow flag and counter to find losses.
+
+        This never waits, so a card's callback can call it.
+        """
         self.ring.beat(arrived_ns)
         if self._losses.accepts_on_time(frames, arrived_ns / 1e9, flagged, counter):
             self._store(data, on_placed, frames, arrived_ns)
@@ -46,7 +49,11 @@ class Intake:
             self._place(self._losses.hold(block))
 
     def write(self, data: bytes | memoryview) -> None:
-        """For a driver that dates its own frames, and counts its own losses in the ring."""
+        """Write frames straight to the ring.
+
+        A driver that calls this must timestamp its own frames, and count its own losses in the
+        ring.
+        """
         self.ring.write(data)
         if self.ring.is_awaited:
             self._wakeup.send()

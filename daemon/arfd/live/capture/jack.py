@@ -1,6 +1,7 @@
-"""What PortAudio does not say about JACK: whether our ports are still connected.
+"""Check whether our JACK ports are still connected, which PortAudio does not report.
 
-When a source goes away its connections go too, and zeros arrive for ever, even after it is back.
+When a source disappears, so do its connections. Zeros then arrive for ever, even after the source
+is back.
 """
 
 import ctypes
@@ -29,11 +30,11 @@ class JackConnections:
 
     @cached_property
     def _client(self) -> ctypes.c_void_p:
-        """Never activated, so it takes no part in the server's cycles."""
+        """A JACK client that is never activated, and so takes no part in the server's cycles."""
         return ctypes.c_void_p(self._jack.jack_client_open(b"arfd", _NO_START_SERVER, None))
 
     def _is_unconnected(self, direction: bytes, count: int) -> bool:
-        """Whether none of our ports leads anywhere. False if that cannot be told."""
+        """Return whether none of our ports is connected. Return False if that is unknown."""
         try:
             jack, client, own_name = self._jack, self._client, self._own_name
         except (OSError, AttributeError):  # an unusual build: the silence warning must do

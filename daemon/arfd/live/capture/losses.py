@@ -1,12 +1,12 @@
-"""Telling a late block from lost frames. Knows no clock, device or ring.
+"""Distinguish a late block from lost frames. This module uses no clock, device or ring.
 
 PortAudio's overflow flag gives no count, is sometimes set when nothing was lost, and is sometimes
-missing. Time is the better witness, but only in hindsight: after a mere delay the blocks catch up,
-and after a loss they stay behind by just what was lost. So a late or flagged block is held, with
-those after it, until they have caught up or stopped gaining.
+missing. Arrival times are better evidence, but only in hindsight. After a mere delay the blocks
+catch up, and after a loss they stay behind by exactly what was lost. A late or flagged block is
+therefore held, with those after it, until they have caught up or stopped gaining.
 
-JACK also counts its cycles, which gives the number of frames exactly. A card's own overrun does
-not move that count, so the time is watched there too.
+JACK also counts its cycles, which gives the exact number of frames. An overrun in the card itself
+does not change that count, so arrival times are checked with JACK too.
 
 Blocks that fall behind evenly have lost nothing: the device runs at another rate. They are held
 until that rate is known.
@@ -21,13 +21,13 @@ from arfd.live.memory.ring import Cause
 
 T = TypeVar("T")
 
-LATE_S = 0.010  # a smaller slip with no flag cannot be told from scheduling noise
-_BEAT = 0.6  # of a block: a long one can stay that late as it beats against a sound server's
+LATE_S = 0.010  # a smaller slip with no flag looks the same as scheduling noise
+_BEAT = 0.6  # in blocks: a long block can stay this late as it beats against a sound server's cycle
 SETTLE_S = 0.25
 _SETTLE_BLOCKS = 3
 _GAINING_S = 0.002
 _MEASURING_S = 4.0  # the longest wait for a rate
-_LEAK = 0.02  # how fast the expectation follows blocks that are a little late, a share of time
+_LEAK = 0.02  # how fast the expected time follows slightly late blocks, in seconds per second
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +40,10 @@ class HeldBlock(Generic[T]):
 
 
 class Break(NamedTuple):
-    """The stream begins, or goes on after a loss or a slip, with a frame sampled at `at_s`."""
+    """A point where the stream begins, or continues after a loss or a slip in time.
+
+    `at_s` is the time at which the next frame was sampled.
+    """
 
     at_s: float
     lost_frames: int = 0
@@ -66,7 +69,7 @@ class LossFinder(Generic[T]):
     def accepts_on_time(
         self, frames: int, arrived_s: float, flagged: bool, counter: float | None
     ) -> bool:
-        """Hand any other block to `hold`."""
+        """Return whether a block is on time and can be stored now. If not, pass it to `hold`."""
         if rate := self._meter.add(frames, arrived_s, flagged or self.is_rate_known, self.rate):
             self.rate, self._begun = rate, False
         if self._held or flagged or not self._begun:
@@ -79,14 +82,14 @@ class LossFinder(Generic[T]):
         return True
 
     def _follow(self, frames: int, late_s: float, slip: float) -> None:
-        # This runs for every block, in the card's callback, where a call of min() is dear.
+        # This runs for every block, in the card's callback, where calling min() is too slow.
         block_s, leak = frames / self.rate, _LEAK * frames
         leak_s = _LEAK * block_s if late_s < self.late_s else 0.0
         self._due_s += block_s + (late_s if late_s < leak_s else leak_s)
         self._due_count += frames + (slip if slip < leak else leak)
 
     def hold(self, block: HeldBlock[T]) -> list[HeldBlock[T] | Break]:
-        """Whatever can be placed now, in order."""
+        """Hold a block, and return the blocks and breaks that can now be placed, in order."""
         self._held.append(block)
         self._held_frames += block.frames
         is_full = self._held_frames >= self._most_held
@@ -98,13 +101,14 @@ class LossFinder(Generic[T]):
         )
 
     def flush(self) -> list[HeldBlock[T] | Break]:
-        """The stream ends: place the rest on the evidence so far."""
+        """Place all held blocks on the evidence so far. Call this when the stream ends."""
         return self._place(force=True)
 
     def _place(self, force: bool) -> list[HeldBlock[T] | Break]:
         held = self._held
         ends = list(accumulate(block.frames for block in held))
-        # When the first held frame was sampled, by each block's account and by the best from it on.
+        # Each block gives an estimate of when the first held frame was sampled. The best estimate
+        # for a block is the earliest among it and the blocks after it.
         times = [block.arrived_s - end / self.rate for block, end in zip(held, ends, strict=True)]
         counts = [(block.counter or 0) - end for block, end in zip(held, ends, strict=True)]
         best_times = list(accumulate(reversed(times), min))[::-1]
@@ -137,7 +141,7 @@ class LossFinder(Generic[T]):
     def _judge(
         self, block: HeldBlock[T], at_s: float, slip: float, flag_near: bool
     ) -> Break | None:
-        """The break before a block, if the evidence so far stands."""
+        """Return the break that the evidence so far shows before a block, or None."""
         if not self._begun:
             return Break(at_s)
         late_s = at_s - self._due_s

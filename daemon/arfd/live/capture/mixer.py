@@ -1,4 +1,4 @@
-"""A card's mixer settings, from ALSA's library."""
+"""Read a sound card's mixer settings through ALSA's library."""
 
 import ctypes
 import re
@@ -50,7 +50,7 @@ class _Control:
         self._text = ""
 
     def read(self) -> str:
-        """Return its value on each channel. One that cannot be read keeps its last."""
+        """Return the control's value on each channel, or its last value if it cannot be read."""
         alsa = _alsa()
         if alsa.snd_ctl_elem_read(self._handle, self._value) >= 0:
             get = alsa.snd_ctl_elem_value_get_integer
@@ -75,7 +75,7 @@ class _Control:
 
 
 class Mixer:
-    """The settings of ALSA's control device of that name. There are none if it does not open."""
+    """The settings of the named ALSA control device. There are none if it cannot be opened."""
 
     def __init__(self, name: str, with_playback: bool) -> None:
         alsa, handle, listed = _alsa(), c_void_p(), _struct()
@@ -98,7 +98,7 @@ class Mixer:
 
 
 def changes(old: Mapping[str, str], new: Mapping[str, str]) -> str:
-    """Return a sentence on the settings that differ, or nothing."""
+    """Return a sentence that lists the changed settings, or an empty string if there are none."""
     changed = [name for name in new if old.get(name, new[name]) != new[name]]
     parts = [f'"{name}" from {old[name]} to {new[name]}' for name in changed]
     return f"its mixer was changed: {'; '.join(parts)}." if parts else ""

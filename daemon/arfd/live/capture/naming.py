@@ -1,4 +1,4 @@
-"""Finding a sound device by name, and knowing it again when it comes back."""
+"""Find a sound device by name, and recognise it again when it is reconnected."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _SERVERS = ("pipewire", "pulse", "default")  # the most direct first
 
 
 class Absent(UsageError):
-    """The device may yet turn up."""
+    """The device is not available now, but may become available later."""
 
 
 class Input(msgspec.Struct, frozen=True):
@@ -25,8 +25,8 @@ class Input(msgspec.Struct, frozen=True):
     is_default: bool = False
     card_id: str = ""
     usb_port: str = ""
-    has_twin: bool = False  # even one that is in use, which PortAudio does not list
-    source: str = ""  # PipeWire's, the only one that this device may then take
+    has_twin: bool = False  # a card of the same model, even a busy one that PortAudio omits
+    source: str = ""  # if set, the only PipeWire source that this device may record
     outputs: int = 0
 
     @property
@@ -35,7 +35,7 @@ class Input(msgspec.Struct, frozen=True):
 
     @property
     def is_sound_server(self) -> bool:
-        """And one that is left to choose the input."""
+        """Whether this is a sound server that is free to choose which input it delivers."""
         return not self.source and (self.name in _SERVERS or self.host_api == "PulseAudio")
 
     @property
@@ -49,7 +49,10 @@ class Input(msgspec.Struct, frozen=True):
 
     @property
     def mixer(self) -> str:
-        """ALSA's name for the card's mixer. A sound server's own may be another source's."""
+        """ALSA's name for the card's mixer, or an empty string.
+
+        A sound server gets none, because its mixer may control another source.
+        """
         if self.card_id:
             return f"hw:{self.card_id}"
         return self.name if self.is_virtual and not (self.source or self.is_sound_server) else ""
@@ -60,12 +63,16 @@ class Input(msgspec.Struct, frozen=True):
 
     @property
     def usual_channels(self) -> int:
-        """All of a card's. ALSA's "default" and its like claim dozens that they do not have."""
+        """The number of channels to open by default.
+
+        That is all of a real card's channels. ALSA's "default" and similar devices claim dozens
+        that they do not have, and get at most two.
+        """
         return min(self.channels, 2) if self.is_virtual and not self.source else self.channels
 
     @property
     def steady_name(self) -> str:
-        """Without ALSA's card number, which depends on the order in which cards appear."""
+        """The name without ALSA's card number, which depends on the order in which cards appear."""
         if self.source:
             return f"{self.name} source={'_'.join(self.source.split())}"
         return _ALSA_NUMBER.sub(lambda hw: f" dev={hw[2]}" * (hw[2] != "0"), self.name)
@@ -77,12 +84,19 @@ class Input(msgspec.Struct, frozen=True):
 
     @property
     def identity(self) -> str:
-        """Twins swap card IDs when they are plugged in again, so the port comes first."""
+        """A name by which to recognise this input again.
+
+        It uses the USB port if there is one, since identical cards can swap card IDs when they are
+        plugged in again.
+        """
         return " ".join([self.steady_name, self.host_api.split()[0], *self.tags[:1]])
 
 
 def alsa_card(name: str, sysfs: Path = Path("/sys/class/sound")) -> tuple[str, str, bool]:
-    """The card ID and USB port behind one of PortAudio's hardware names, and if it has a twin."""
+    """Return the card ID and USB port for a PortAudio hardware name, and whether it has a twin.
+
+    A twin is another card of the same model.
+    """
     if not (number := _ALSA_NUMBER.search(name)):
         return "", "", False
     card = sysfs / f"card{number[1]}"
@@ -107,14 +121,18 @@ def names_source(query: str) -> bool:
 
 
 def offered(inputs: Sequence[Input]) -> list[Input]:
-    """Each of PipeWire's sources once, though several devices reach it."""
+    """Return the inputs, listing each PipeWire source once even if several devices reach it."""
     names = {item.name for item in inputs if item.source}
     best = next((name for name in _SERVERS if name in names), min(names, default=""))
     return [item for item in inputs if not item.source or item.name == best]
 
 
 def _matches(query: str, inputs: Sequence[Input]) -> list[Input]:
-    """Whole words only, so that "mic" is never taken for "mic2". A full name beats a part."""
+    """Return the inputs that match every word of `query`.
+
+    Only whole words match, so "mic" is never taken for "mic2". A match of the full name is
+    preferred to a match of part of a name.
+    """
     wanted = set(_words(query))
     found, full = [], []
     for item in inputs:
@@ -129,7 +147,7 @@ def _matches(query: str, inputs: Sequence[Input]) -> list[Input]:
 
 
 def _is_specific(query: str, item: Input) -> bool:
-    """Whether it would still pick this card, were its twin free."""
+    """Return whether `query` would still select this card if its twin were not in use."""
     own = {item.usb_port, *_words(" ".join(item.tags))}
     if item.card_id.lower() not in _words(item.name):
         own.add(item.card_id.lower())
@@ -137,7 +155,7 @@ def _is_specific(query: str, item: Input) -> bool:
 
 
 def config_name(item: Input, inputs: Sequence[Input]) -> str:
-    """The shortest name that picks this input and no other."""
+    """Return the shortest name that selects this input and no other."""
     for name in (item.steady_name, f"{item.steady_name} {item.host_api.split()[0]}", item.identity):
         if _matches(name, inputs) == [item] and _is_specific(name, item):
             return name
@@ -149,7 +167,10 @@ def _listed(items: Sequence[Input], inputs: Sequence[Input]) -> str:
 
 
 def choose(query: str, inputs: Sequence[Input], identity: str = "", what: str = "Inputs") -> Input:
-    """`identity` is that of the card which this run has used so far."""
+    """Return the one input that `query` selects, or raise.
+
+    If this run has already used a card, pass its `identity`. Only that card is then accepted.
+    """
     if identity:
         found = [item for item in inputs if item.identity == identity]
         if not found:

@@ -1,4 +1,4 @@
-"""A card's outputs, as its callback serves them."""
+"""Fill a sound card's output blocks from its callback."""
 
 import threading
 import time
@@ -44,7 +44,7 @@ class CardOutputs:
         return reports
 
     def drop_all(self) -> Reports:
-        """Give up what plays or waits, while there is no stream to play it."""
+        """Drop every sound that is playing or waiting. Call this while no stream can play them."""
         dropping = (player for player in tuple(self._players) if player.pass_over_all())
         return [(p, [Emission("hole", 0), Emission("opened", 0, p.passed_over)]) for p in dropping]
 
@@ -55,7 +55,7 @@ def report(reports: Reports, first_frame: int, slip: int = 0, stretch: float = 0
 
 
 def keep_players(run: Run, device: DeviceConfig) -> list[Player]:
-    """For a card's outputs. A thread keeps the list in step with reloads."""
+    """Return a list of the players for a card's outputs, which a thread updates after reloads."""
     players: list[Player] = []
     if not (device.has_own_clock and device.outputs):
         return players
@@ -80,7 +80,7 @@ def keep_players(run: Run, device: DeviceConfig) -> list[Player]:
                     update()
 
     update()
-    if generations.newest.rig.outputs:  # only now: it would hold up a running callback
+    if generations.newest.rig.outputs:  # do this now: later it would hold up a running callback
         generations.newest.sound_samples(prefault=True)
     threading.Thread(target=follow, daemon=True).start()
     return players

@@ -1,8 +1,9 @@
-"""What PortAudio does not say about PipeWire: which source feeds us, and how to keep it so.
+"""Find which PipeWire source feeds our stream, and keep it there. PortAudio can do neither.
 
-Left alone, the session manager moves a stream when its source goes, when the default changes, and
-when the sound settings ask. A stream that forbids it is ended instead, so no foreign sample
-arrives. ALSA's `pipewire` and `pulse` plugins take its properties from the environment.
+By default, the session manager moves a stream when its source disappears, when the default source
+changes, and when the sound settings ask. A stream that forbids moving is ended instead, so it never
+receives samples from another source. ALSA's `pipewire` and `pulse` plugins take the stream's
+properties from the environment.
 """
 
 import json
@@ -27,7 +28,7 @@ _STAY = {
 
 
 class PipeWireGraph:
-    """PipeWire's objects at this moment. There are none if it is not running."""
+    """A snapshot of PipeWire's objects. It is empty if PipeWire is not running."""
 
     def __init__(self) -> None:
         try:
@@ -50,7 +51,7 @@ class PipeWireGraph:
         return next((row["value"] for row in rows if row["key"] == key), None)
 
     def sources(self, device: Input) -> list[Input]:
-        """The device as it would be with each source, the default first."""
+        """Return a copy of the device for each PipeWire source, with the default source first."""
         ports = [info["props"] for info in self._infos("Port").values()]
         outputs = [port["node.id"] for port in ports if port["port.direction"] == "out"]
         rate = float(self._setting("clock.rate") or device.rate)
@@ -66,7 +67,7 @@ class PipeWireGraph:
         return sorted(found, key=lambda item: default != {"name": item.source})
 
     def _links(self) -> list[Any]:
-        """Those into this process's stream."""
+        """Return the links into this process's stream."""
         ours = [key for key, node in self._nodes.items() if node.get("arfd.stream") == _OURS]
         return [link for link in self._infos("Link").values() if link["input-node-id"] in ours]
 
@@ -75,7 +76,7 @@ class PipeWireGraph:
         return [self._nodes.get(key, {}) for key in keys]
 
     def is_in_order(self, channels: int) -> bool:
-        """Whether each of our inputs is the source's of the same number."""
+        """Return whether each of our inputs is linked to the source's port of the same number."""
         numbers = {key: info["props"]["port.id"] for key, info in self._infos("Port").items()}
         pairs = [(numbers[k["output-port-id"]], numbers[k["input-port-id"]]) for k in self._links()]
         return sorted(pairs) == [(number, number) for number in range(channels)]
@@ -84,7 +85,7 @@ class PipeWireGraph:
         return [_source_name(node) for node in self._feeding()] == [source]
 
     def narrowed(self, device: Input) -> Input:
-        """The device with the source that it is open on. As it is, if that is none of ours."""
+        """Return the device with the source that feeds it, or unchanged if no known source does."""
         if any(node.get("node.name") == _PLACEHOLDER for node in self._feeding()):
             raise Absent("PipeWire has no input. Is the card plugged in?")
         return next((item for item in self.sources(device) if self.is_fed_by(item.source)), device)
@@ -98,9 +99,9 @@ def _source_name(node: Any) -> str:
 
 
 def pin(source: str, unmixed: bool) -> None:
-    """Streams opened from now on stay with this source or, given none, with their first.
+    """Tie streams opened from now on to `source` or, if that is empty, to their first source.
 
-    Unless `unmixed`, PipeWire treats channels as loudspeakers, and mixes them to fit.
+    Unless `unmixed` is true, PipeWire treats the channels as loudspeakers, and mixes them to fit.
     """
     properties = _STAY | {"stream.dont-remix": json.dumps(unmixed)}
     if source:

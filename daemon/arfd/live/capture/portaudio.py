@@ -1,7 +1,8 @@
-"""Loading PortAudio, listing its devices, and opening them. `streams.py` has the callbacks.
+"""Load PortAudio, list its devices, and open them. The callbacks are in `streams.py`.
 
-Loading it freezes the list of devices, and a dead JACK server makes its calls hang. So it is only
-ever loaded in a process that can be replaced, and which ends with `leave` and then `os._exit`.
+Loading PortAudio freezes the list of devices, and a dead JACK server makes its calls hang. It is
+therefore loaded only in a process that can be replaced, and which ends with `leave` and then
+`os._exit`.
 """
 
 import ctypes
@@ -33,7 +34,10 @@ _HUSHING = threading.RLock()
 
 @contextmanager
 def hushed() -> Iterator[None]:
-    """ALSA and JACK print a line for each thing that they try and do not find."""
+    """Discard standard error during the `with` block.
+
+    ALSA and JACK print a line for each thing that they look for and do not find.
+    """
     if not _HUSHING.acquire(blocking=False):  # another thread has done it
         yield
         return
@@ -53,8 +57,9 @@ def hushed() -> Iterator[None]:
 def _turn_to_list() -> Iterator[None]:
     """Wait until no other process of any rig is listing the cards.
 
-    PortAudio lists them by opening each, and leaves out one that is open just then. The lock is on
-    whatever defines the cards, since every user who can open them can read that.
+    PortAudio lists the cards by opening each, and leaves out any card that is open at that moment.
+    The lock is taken on the folder or file that defines the cards, since every user who can open
+    the cards can read it.
     """
     config, fd = os.environ.get("ALSA_CONFIG_PATH", "/usr/share/alsa"), None
     for path in () if config == _NO_DEVICES else ("/dev/snd", *config.split(":")):
@@ -93,7 +98,7 @@ def _library() -> Any:
 
 
 def leave() -> None:
-    """Close everything, but wait only so long. A JACK server stalls on a client that vanishes."""
+    """Shut PortAudio down, with a timeout. A JACK server stalls if a client just vanishes."""
     if library := sys.modules.get("sounddevice"):
         closing = threading.Thread(target=library._terminate, daemon=True)
         with hushed():
@@ -134,7 +139,7 @@ def inputs() -> list[Input]:
 
 def find(device: DeviceConfig, identity: str = "") -> Input:
     if identity.endswith(" JACK"):
-        # As it starts, PortAudio opens each ALSA card, and loads 19 MB of plugins for good.
+        # As it starts, PortAudio opens each ALSA card, and permanently loads 19 MB of plugins.
         os.environ["ALSA_CONFIG_PATH"] = _NO_DEVICES
     if device.only_plays:
         return choose(device.settings["device"], outputs(), identity, "Outputs")
@@ -150,7 +155,7 @@ def check(found: Input, device: DeviceConfig) -> None:
 
 
 def inputs_to_open(found: Input, device: DeviceConfig) -> int:
-    """Return the fewest inputs that the card takes, and that are enough. Raise if none are."""
+    """Return the smallest sufficient number of inputs that the card accepts, or raise."""
     is_mixed = found.source and not names_source(device.settings["device"])  # to any count
     if device.channels > found.channels and not is_mixed:
         raise UsageError(
@@ -161,7 +166,7 @@ def inputs_to_open(found: Input, device: DeviceConfig) -> int:
 
 
 def outputs_to_open(found: Input, device: DeviceConfig) -> int:
-    """Return the fewest outputs that the card takes, and that are enough. Raise if none are."""
+    """Return the smallest sufficient number of outputs that the card accepts, or raise."""
     name, library = f'"{found.steady_name}"', _library()
     if found.source:
         raise UsageError(
@@ -188,10 +193,10 @@ class _AlsaStreamInfo(ctypes.Structure):
 
 @contextmanager
 def _reaching_outputs(found: Input) -> Iterator[None]:
-    """Name the card to ALSA itself, if its outputs were in use when the list was made.
+    """Make PortAudio open the card by its ALSA name, if its outputs were busy when it was listed.
 
-    The list cannot be made again while the input is open. PortAudio takes an ALSA name instead of
-    a place in the list, but sounddevice has no argument for one.
+    The list cannot be made again while the input is open. PortAudio accepts an ALSA name instead of
+    an index in the list, but sounddevice has no argument for that.
     """
     library = _library()
     if found.outputs or found.host_api != "ALSA":
@@ -216,7 +221,11 @@ def _reaching_outputs(found: Input) -> Iterator[None]:
 def _first_taken(
     found: Input, device: DeviceConfig, ask: Any, counts: Sequence[int], sample_format: str
 ) -> int:
-    """Many USB cards take only certain counts, and PortAudio widens only to their smallest."""
+    """Return the first of the channel counts that the card accepts. Raise if it accepts none.
+
+    Many USB cards accept only certain counts, and PortAudio pads a request only up to the card's
+    smallest count.
+    """
 
     def refusal(count: int, rate: float) -> Any:
         try:
@@ -257,7 +266,7 @@ def opening(found: Input) -> Iterator[None]:
 def open_stream(
     found: Input, device: DeviceConfig, inputs: int, outputs: int, callback: Callable[..., None]
 ) -> Any:
-    """Return a stream of so many inputs and outputs, which has yet to be started."""
+    """Open a stream with that many inputs and outputs, and return it without starting it."""
     library = _library()
     options: dict[str, Any] = {"device": found.index, "samplerate": device.rate, "blocksize": 0}
     options |= {"latency": device.settings["latency"], "dither_off": True, "callback": callback}

@@ -1,4 +1,4 @@
-"""Asking PortAudio and liblsl about devices, from a process that may hang or crash."""
+"""Ask PortAudio and liblsl about devices, in a separate process because they may hang or crash."""
 
 import os
 import subprocess
@@ -23,7 +23,7 @@ _MARK = "report: "  # the libraries print to stdout too
 class ProbeResult(msgspec.Struct):
     inputs: list[Input] = []
     outputs: list[Input] = []
-    broken: str = ""  # a library itself
+    broken: str = ""  # why a library itself does not work
     chosen: dict[str, Input] = {}
     absent: dict[str, str] = {}
     refused: dict[str, str] = {}
@@ -31,7 +31,10 @@ class ProbeResult(msgspec.Struct):
 
 
 def probe(devices: Sequence[DeviceConfig] = ()) -> ProbeResult:
-    """List the inputs, and try the devices on them. Raises for what waiting cannot mend."""
+    """List the inputs, and try to find and check each device among them.
+
+    Raise for a fault that waiting cannot fix. Absent devices are listed in the result.
+    """
     try:
         output = subprocess.run(
             [sys.executable, "-P", "-m", __name__],

@@ -1,4 +1,4 @@
-"""The capture process: one device into its ring, and nothing else."""
+"""The capture process, which only copies one device's samples into its ring."""
 
 import gc
 
@@ -14,7 +14,10 @@ from arfd.live.memory.run import Run
 
 
 def capture(run: Run, name: str) -> None:
-    """Returns with the ring ended, or with the reason for the failure in its status."""
+    """Open a device and copy its samples into its ring.
+
+    On return, either the ring has ended, or the device's status gives the reason for the failure.
+    """
     if name not in run.rig.devices:  # a reload has just removed it
         return
     ring = run.ring(name)
@@ -38,7 +41,10 @@ def capture(run: Run, name: str) -> None:
 
 
 def _await_origin(ring: Ring) -> int | None:
-    """The supervisor sets it when the readers are ready. None if it says stop instead."""
+    """Wait for the ring's origin and return it, or return None if told to stop first.
+
+    The supervisor sets the origin when the readers are ready.
+    """
     while (origin_ns := ring.origin_ns) is None:
         if signals.is_woken_within(0.01):
             return None

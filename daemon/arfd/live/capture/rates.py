@@ -1,4 +1,7 @@
-"""Noticing that a device runs at another rate than it was opened at. Knows no clock or device."""
+"""Notice that a device's sampling rate differs from the rate at which it was opened.
+
+This module uses no clock or device.
+"""
 
 import math
 from collections import deque
@@ -9,13 +12,16 @@ LEAST_CHANGE = 0.012  # of a rate. The fit of the clock follows a smaller one by
 
 _STRETCH_S, _STRETCHES = 0.5, 4
 _EVEN = 1.5  # the most by which the stretches' errors may differ, as a factor
-_WIDEST_FACTOR = 25  # no card is further off, but a device that keeps no pace at all is
-_WRONG, _RIGHT_AGAIN = 0.0055, 0.004  # far more than a crystal errs
+_WIDEST_FACTOR = 25  # no card is further off than this; only an unpaced device can be
+_WRONG, _RIGHT_AGAIN = 0.0055, 0.004  # far more than a crystal's error
 _SURELY_WRONG, _UNSURE_S = 0.02, 20.0
 
 
 class RateMeter:
-    """Tells a wrong rate from losses: it makes the blocks slip evenly, and raises no flag."""
+    """Distinguishes a wrong sampling rate from lost frames.
+
+    A wrong rate makes the blocks drift evenly, and raises no overflow flag.
+    """
 
     def __init__(self) -> None:
         self._points: deque[tuple[int, float]] = deque(maxlen=_STRETCHES + 1)
@@ -51,14 +57,14 @@ class RateMeter:
 
 
 class WrongRate:
-    """Decides when the measured rate is a problem, and names it steadily while it is."""
+    """Decides when the measured rate is a problem, and gives a stable value to report for it."""
 
     def __init__(self, nominal: float) -> None:
         self._nominal, self._off_since = nominal, math.inf
         self._named: float | None = None
 
     def true_rate(self, measured: float, now_s: float) -> float | None:
-        """Return the rate to name, or None while the nominal one is near enough."""
+        """Return the rate to report, or None while the nominal rate is close enough."""
         error = abs(measured / self._nominal - 1)
         self._off_since = min(self._off_since, now_s) if error > _WRONG else math.inf
         if error < _RIGHT_AGAIN:

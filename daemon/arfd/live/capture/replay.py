@@ -1,4 +1,4 @@
-"""File and simulated devices: frames on demand, paced like a card's."""
+"""The base of file and simulated devices, which make frames on demand at a sound card's pace."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -44,18 +44,25 @@ def true_rate(device: DeviceConfig) -> float:
 
 
 def due_frame(device: DeviceConfig, origin_ns: int, now_ns: int) -> int:
-    """How many frames a paced device has produced by now."""
+    """Return the number of frames that a paced device should have produced by `now_ns`."""
     return int((now_ns - origin_ns) / 1e9 * device.speed * true_rate(device))
 
 
 def first_anchor(device: DeviceConfig, origin_ns: int) -> Anchor:
-    """Frame 0 falls on the run's origin, and is dated `start` if the device has one."""
+    """Return the anchor that puts frame 0 at the run's origin.
+
+    If the device has a `start`, that is the timestamp of frame 0.
+    """
     offset_ns = utc_offset_ns() if device.start_ns is None else device.start_ns - origin_ns
     return Anchor(0, origin_ns, device.rate, offset_ns)
 
 
 class _Timekeeper:
-    """An ideal device needs one anchor. One with drift or jitter goes through a card's fit."""
+    """Publishes the anchors of a replayed device.
+
+    An ideal device needs only one anchor. A device with drift or jitter is fitted in the same way
+    as a sound card.
+    """
 
     def __init__(self, ring: Ring, origin_ns: int) -> None:
         self._ring, self._origin_ns = ring, origin_ns
@@ -91,21 +98,20 @@ class _Timekeeper:
 class ReplayDriver(Driver):
     @abstractmethod
     def read(self, start: int, frames: int) -> NDArray[Any]:
-        """Up to `frames` frames; none at the end."""
+        """Return up to `frames` frames from `start` on, or none at the end of the source."""
 
     def deliver(self, intake: Intake, origin_ns: int) -> None:
         ring, device = intake.ring, intake.ring.device
         if not ring.has_clock:
             ring.add_anchor(first_anchor(device, origin_ns))
-        elif device.paced:  # like a card, it went on while nobody listened
+        elif device.paced:  # like a card, it kept running while no process was reading it
             missed = due_frame(device, origin_ns, steady_ns()) - ring.head
             ring.skip(missed, Cause.DEVICE_LOST, exact=True)
         timekeeper = _Timekeeper(ring, origin_ns)
         most = max(min(ring.capacity // 4, _MOST_BLOCK_BYTES // device.frame_bytes), 1)
         unused = 0
-        if (
-            device.drift_ppm or device.jitter
-        ):  # lead the readers by no more than the anchors can date
+        # Lead the readers by no more time than the ring's table of anchors can cover.
+        if device.drift_ppm or device.jitter:
             unused = max(ring.capacity - round(_ANCHORED_S * device.rate), 0)
         stopping = False
         while True:

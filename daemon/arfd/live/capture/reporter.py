@@ -1,4 +1,4 @@
-"""What a capture process tells the supervisor, and the recorders of its device."""
+"""Send a device's status to the supervisor, and its notes and markers to its recorders."""
 
 import os
 import threading
@@ -20,7 +20,11 @@ from arfd.live.memory.run import Run
 
 
 class Reporter:
-    """Any thread may call it, but not a card's callback. A message follows the device's name."""
+    """Reports a device's state, warnings, facts and markers.
+
+    Any thread may call it, but a card's callback must not. Each message is written to follow the
+    device's name.
+    """
 
     def __init__(self, run: Run, ring: Ring) -> None:
         self._ring, self._lock = ring, threading.RLock()
@@ -50,7 +54,7 @@ class Reporter:
         self._board.append(msgspec.msgpack.encode(self._status))
 
     def warn(self, kind: WarningKind, message: str) -> None:
-        """Show a problem in the status and in the files' logs, until the message is empty."""
+        """Show a problem in the status and in the files' logs. An empty message clears it."""
         with self._lock:
             old = self.facts.warnings.get(kind, "")
             if message != old:
@@ -62,12 +66,12 @@ class Reporter:
                 self._post()
 
     def describe(self, facts: DeviceFacts, message: str = "") -> None:
-        """Give the facts that entries store from now on, and a line for the files' logs."""
+        """Set the facts that entries store from now on, and add a line to the files' logs."""
         with self._lock:
             self._tell(message, replace(facts, warnings=self.facts.warnings))
 
     def note(self, message: str) -> None:
-        """Give a line for the files' logs."""
+        """Add a line to the files' logs."""
         with self._lock:
             self._tell(message, self.facts)
 

@@ -1,8 +1,8 @@
-"""Playing through a stream of its own, beside a card's input.
+"""Play a card's output through its own stream, separate from the input's stream.
 
-Many USB cards clock their input and their output apart. In one stream, PortAudio then drops input
-with no flag, and a late output restarts the input too. So outside JACK the output has its own
-stream, and what it plays is placed among the recorded frames by time.
+Many USB cards have separate clocks for input and output. If both share one stream, PortAudio drops
+input with no flag, and a late output restarts the input too. Except on JACK, the output therefore
+has its own stream, and what it plays is placed among the recorded frames by time.
 """
 
 import threading
@@ -30,7 +30,10 @@ class _SentBlock(NamedTuple):
 
 
 class _StreamClock:
-    """Knows the rate within a second, which the fit that dates the entries takes longer for."""
+    """A fit of one stream's clock that finds the rate within a second.
+
+    The fit that timestamps the entries takes longer.
+    """
 
     def __init__(self, rate: float) -> None:
         self.fit = ClockFit(rate, bucket_s=0.1, buckets=300, worst_error=0.9)
@@ -46,9 +49,10 @@ class _StreamClock:
 
 
 class ClockBridge:
-    """Gives each block of the output its frame on the input. Knows no clock or card.
+    """Finds the input frame that corresponds to each output block. It uses no clock or card.
 
-    That is the frame at which an input block would have begun, had it arrived at the same moment.
+    The result is the frame at which an input block would have begun, had it arrived at the same
+    moment.
     """
 
     def __init__(self, rate: float) -> None:
@@ -59,7 +63,7 @@ class ClockBridge:
         self._offset: int | None = None
 
     def sent(self, frames: int, arrived_ns: int, follows_break: bool, reports: Reports) -> None:
-        """Take a block from the output's thread. One with no frames lies where the last ended."""
+        """Take a block from the output's thread. An empty block is placed where the last ended."""
         self._waiting.append(_SentBlock(frames, arrived_ns, follows_break, reports))
 
     def recorded(self, frames: int, arrived_ns: int, first: int) -> None:
@@ -92,7 +96,7 @@ class ClockBridge:
 
 
 class SeparateOutput(threading.Thread):
-    """Keeps the output's stream open if it can. Whatever happens to it, the input goes on."""
+    """A thread that keeps the output's stream open if it can. Its failures never stop the input."""
 
     def __init__(
         self, found: Input, device: DeviceConfig, outputs: CardOutputs, reporter: Reporter

@@ -1,4 +1,4 @@
-"""What simulated devices deliver. Each signal depends on the frame number and the seed alone."""
+"""The `simulated` kind of device. Each signal depends only on the frame number and the seed."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -30,7 +30,7 @@ def _noise(rng: "Generator", seconds: float, rate: float, level: float) -> Wave:
 
 
 def _song(rng: "Generator", rate: float) -> Wave:
-    """A bout of three motifs every eight seconds."""
+    """Return eight seconds of noise that contain one bout of three motifs."""
     wave = _noise(rng, 8, rate, 0.002)
     at_s = 1.5 + rng.uniform(0, 0.5)
     for duration_s, first_hz, last_hz in _MOTIF * 3:
@@ -56,7 +56,7 @@ def _spikes(rng: "Generator", rate: float) -> Wave:
 
 
 def _pulses(_: "Generator", rate: float) -> Wave:
-    """High from 0.5 s to 0.6 s of every second."""
+    """Return one second of a pulse line, which is high from 0.5 s to 0.6 s."""
     wave = np.zeros(max(round(rate), 1), np.float32)
     wave[round(0.5 * rate) : round(0.6 * rate)] = 0.8
     return wave
@@ -71,7 +71,7 @@ _WAVES: dict[str, Callable[["Generator", float], Wave]] = {
 
 
 def counter(start: int, frames: int, channels: int, sample_format: str) -> NDArray[Any]:
-    """Goes up by one step a frame, and wraps at the format's limit."""
+    """Return a signal that rises by one step each frame, and wraps at the format's limit."""
     count = np.arange(start, start + frames)[:, None]
     offsets = _COUNTER_STRIDE * np.arange(channels)
     if sample_format == "int16":
@@ -93,7 +93,7 @@ class SimulatedKeys(ReplayKeys, kw_only=True):
 
 
 class SimulatedDriver(ReplayDriver):
-    """Repeats a loop that was computed once, so that it costs next to nothing."""
+    """Delivers a simulated signal. It repeats a precomputed loop, so it takes almost no CPU."""
 
     keys = SimulatedKeys
 

@@ -1,4 +1,4 @@
-"""A device that PortAudio reaches: a card, or a sound server."""
+"""The `sound` kind of device: a sound card or a sound server, opened through PortAudio."""
 
 import time
 from contextlib import closing
@@ -69,7 +69,8 @@ class SoundCardDriver(Driver):
         ring, outputs, separate = intake.ring, CardOutputs(intake.players), None
         if self._device.outputs and not self._sides.plays:
             separate = SeparateOutput(self._input, self._device, outputs, self._reporter)
-        # Closing the stream could hang, so these shut its callback out. A lock costs it more.
+        # Closing the stream could hang, so these flags disable its callback instead. A lock would
+        # cost the callback more time.
         is_open, is_taking = True, False
 
         def take(
@@ -99,8 +100,8 @@ class SoundCardDriver(Driver):
             if separate:
                 separate.start()
             self._watch(intake)
-            # Let the block that is being sampled arrive: it may hold the frame of a last mark.
-            # And let a late one catch up, or it would count as a loss.
+            # Let the block that is being sampled arrive: a last mark may fall in it.
+            # Also let a late block catch up, or it would count as a loss.
             stopped_ns = steady_ns()
             for _ in range(_LAST_BLOCK_TRIES):
                 if (ring.pulse < stopped_ns or intake.is_holding) and ring.head < ring.limit:
@@ -118,7 +119,7 @@ class SoundCardDriver(Driver):
                 separate.join(_QUICK_S)
 
     def _watch(self, intake: Intake) -> None:
-        """Until told to stop, or the limit is reached."""
+        """Check the stream for faults until told to stop, or until the ring reaches its limit."""
         ring, found, checked_at = intake.ring, self._input, time.monotonic()
         pause_s = _CHECK_S if found.is_jack and ring.limit == NEVER else _QUICK_S
         with closing(JackConnections(found.name, ring.device.channels)) as jack:
@@ -135,7 +136,7 @@ class SoundCardDriver(Driver):
 
     def _check_source(self, ring: Ring, jack: JackConnections) -> None:
         found = self._input
-        if _is_stalled(ring):  # and libjack crashes with no server
+        if _is_stalled(ring):  # do not ask JACK then: libjack crashes if its server is gone
             if found.source and not PipeWireGraph().is_fed_by(found.source):
                 raise ArfdError(f'"{found.identity}" is gone.')
         elif found.is_jack and ring.device.only_plays:

@@ -1,4 +1,4 @@
-"""ARF recordings as the source of a `file` device: their entries, end to end."""
+"""Read the entries of ARF recordings end to end, as the source of a `file` device."""
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ from arfd.support.formats import FULL_SCALE, STORED_AS
 
 
 class _Form(NamedTuple):
-    """What must be the same in all entries."""
+    """A sampling rate and a sample format, which must be the same in all entries."""
 
     rate: float
     format: str
@@ -90,7 +90,7 @@ def _places(channels: Sequence[str], sources: Sequence[str | int]) -> list[int] 
 
 
 def survey(path: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
-    """Return a device's values for the closed entries in a file or folder, oldest first."""
+    """Return the settings of a device that replays a file's or folder's closed entries in order."""
     files = [isolated(_entries_in, file) for file in arf_files([path.resolve()])]
     every = (each for closed, _ in files for each in closed)
     unique = {(each.identity, each.time): each for each in every if each.channels}

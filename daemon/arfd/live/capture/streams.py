@@ -1,4 +1,4 @@
-"""A card's open streams: from PortAudio's callbacks to blocks."""
+"""Open a sound card's streams, and turn PortAudio's callbacks into blocks of frames."""
 
 import threading
 import time
@@ -38,9 +38,10 @@ INPUT, OUTPUT, BOTH = Sides(True, False), Sides(False, True), Sides(True, True)
 
 
 class CardStream:
-    """Once started, calls `take` with each block. After an exception there, `error` holds it.
+    """One PortAudio stream which, once started, calls `take` with each block.
 
-    A stream that only plays gives blocks of zeros, dated as if they had just been sampled.
+    If `take` raises an exception, it is kept in `error`. A stream that only plays gives blocks of
+    zeros, timestamped as if they had just been sampled.
     """
 
     def __init__(self, found: Input, device: DeviceConfig, sides: Sides) -> None:
@@ -61,7 +62,7 @@ class CardStream:
         self._stream = portaudio.open_stream(found, device, self._inputs, self._outputs, callback)
         _OPEN_STREAMS.add(self)
         self._least_delay_s = self._stream.latency if sides == OUTPUT and not found.is_jack else 0
-        # PortAudio settles for a nearby rate without a word.
+        # PortAudio silently accepts a nearby rate.
         if abs((rate := self._stream.samplerate) / device.rate - 1) > 0.001:
             self.close()
             raise UsageError(f'"{found.name}" runs at {rate:g} Hz. Set that rate.')
@@ -78,7 +79,11 @@ class CardStream:
         )
 
     def is_spinning(self) -> bool:
-        """After an unplug, PortAudio's thread polls the card without rest, and calls nobody."""
+        """Return whether the callback's thread is using CPU time without delivering blocks.
+
+        After a card is unplugged, PortAudio's thread polls it in a busy loop, and never calls the
+        callback.
+        """
         if self._cpu_clock is None or self._is_jack:
             return False
         try:
@@ -120,7 +125,7 @@ class CardStream:
                     at_s = times.outputBufferDacTime if heard is None else times.inputBufferAdcTime
                     counter = at_s * self._rate
                 self._take(self._samples(heard, frames), frames, arrived_ns, flagged, counter, out)
-        except BaseException as error:  # PortAudio would end the stream in silence
+        except BaseException as error:  # PortAudio would end the stream without reporting it
             self.error = error
 
     def _samples(self, heard: Any, frames: int) -> memoryview:
@@ -145,9 +150,10 @@ class CardStream:
 
 
 def pinned(found: Input, device: DeviceConfig) -> Input:
-    """Tie this process to one of PipeWire's sources, if the device leads there.
+    """Tie this process to the PipeWire source behind a device, if any, and return the input.
 
-    Only a trial shows where it leads: ALSA's names mean whatever its configuration says.
+    Only opening the device shows which source it leads to, because ALSA's names mean whatever its
+    configuration says.
     """
     if device.only_plays or not (found.source or (found.is_virtual and PipeWireGraph().objects)):
         return found

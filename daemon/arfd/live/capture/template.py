@@ -64,7 +64,10 @@ def template(inputs: Sequence[Input]) -> str:
     has_sources = any(item.source and not item.source.endswith(".monitor") for item in inputs)
 
     def rank(item: Input) -> tuple[int, ...]:
-        """A real card with many inputs is likelier to be the rig's than the computer's own."""
+        """Rank an input by how likely it is to be the rig's card, and not the computer's own.
+
+        A real card with many inputs ranks highest.
+        """
         unfit = item.source.endswith(".monitor") or (has_sources and item.is_sound_server)
         return not unfit, item.usual_channels, bool(item.usb_port), not item.source, item.is_default
 

@@ -1,4 +1,4 @@
-"""Running the `on_problem` command, again and again until it works."""
+"""Run the `on_problem` command, and retry it until it succeeds."""
 
 import math
 import os
@@ -22,12 +22,12 @@ _MOST_UNTOLD = 50
 
 
 class AlertSchedule:
-    """When to tell somebody. Knows no clock or process.
+    """Decides when to send an alert. It uses no clock or process.
 
-    A new problem on one topic may be told three times in a row, and then once in ten minutes. Each
-    topic counts for itself, so that glitches never delay the news of a death. What happened
-    meanwhile is told together, and a recovery is always told if a problem was. A message that fails
-    counts as untold, and is tried again after a pause that doubles each time.
+    New problems on one topic may be sent three times in a row, and then once in ten minutes. Each
+    topic has its own limit, so that minor glitches never delay the news of a serious failure.
+    Problems that arose in between are sent together. A recovery is always sent if a problem was. An
+    alert that fails counts as unsent, and is retried after a pause that doubles each time.
     """
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ class AlertSchedule:
         self._untold = dict(list(self._untold.items())[-_MOST_UNTOLD - len(present) :])
 
     def due(self, now: float, problems: list[Problem]) -> list[str] | None:
-        """Return the lines to send now: none for a recovery. None if there is nothing to send."""
+        """Return the lines to send now, an empty list for a recovery, or None to send nothing."""
         self.note(problems)
         refill, self._checked_at = (now - self._checked_at) / _REFILL_S, now
         self._spent = {topic: n - refill for topic, n in self._spent.items() if n > refill}
@@ -84,7 +84,7 @@ class Alerts:
         self._failure, self._failed_at = "", -math.inf
 
     def problems(self, now: float, has_others: bool) -> list[Problem]:
-        """Return the command's own failure, for as long as it has something to tell."""
+        """Return the command's own failure as a problem, while it has an alert to deliver."""
         if not (
             self.command and self._failure and (has_others or now < self._failed_at + LINGER_S)
         ):
@@ -133,7 +133,7 @@ class Alerts:
             pipe.write(message)
 
     def send_last(self, line: str) -> bool:
-        """Tell why the daemon ends, and wait for that. Return whether the command worked."""
+        """Send an alert on why the daemon is exiting, wait, and return whether it was sent."""
         if not self.command:
             return False
         self._send([line])
@@ -142,9 +142,10 @@ class Alerts:
         return has_worked
 
     def send_seldom(self, problem: Problem, stamp: Path) -> None:
-        """Tell why the daemon cannot start, unless the file `stamp` says that this was just told.
+        """Send an alert that the daemon cannot start, unless the file `stamp` shows a recent one.
 
-        systemd starts a daemon that fails again and again.
+        Only an alert for the same problem counts. systemd restarts a failing daemon again and
+        again.
         """
         identity = problem.identity.encode(errors="replace")
         with suppress(OSError):
@@ -157,7 +158,10 @@ class Alerts:
                 stamp.write_bytes(identity)
 
     def finish(self) -> bool:
-        """Give a last message time to leave, since systemd ends it with the service."""
+        """Wait briefly for the last alert's command, and return whether it succeeded.
+
+        systemd would otherwise kill the command when the service ends.
+        """
         with suppress(subprocess.TimeoutExpired):
             return self._running is not None and self._running.wait(_LAST_ALERT_S) == 0
         return False

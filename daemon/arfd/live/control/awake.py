@@ -1,4 +1,4 @@
-"""Keeping the computer from suspending while a rig records."""
+"""Keep the computer from suspending while a rig records."""
 
 import os
 import shutil
@@ -15,7 +15,10 @@ REFUSED = (
 
 
 class _Lock:
-    """A program that holds a lock while `cat` runs. That ends with the daemon, even at a kill."""
+    """Runs a program that holds an inhibitor lock for as long as its child `cat` runs.
+
+    `cat` reads a pipe from the daemon, so it ends with the daemon even if that is killed.
+    """
 
     def __init__(self, *command: str) -> None:
         self._command = [*command, "cat"] if shutil.which(command[0]) else []
@@ -47,7 +50,11 @@ class _Lock:
 
 
 class StayingAwake:
-    """Asks logind, and GNOME too: before systemd 257, a lock does not stop its owner's desktop."""
+    """Asks both logind and GNOME not to suspend the computer.
+
+    GNOME is asked too because, before systemd 257, a logind lock does not stop its owner's desktop
+    from suspending.
+    """
 
     def __init__(self, rig: str) -> None:
         why = f"The rig {rig} is recording"

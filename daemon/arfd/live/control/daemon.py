@@ -1,4 +1,4 @@
-"""One life of the daemon: check, recover, run, and leave nothing behind."""
+"""Run the daemon from start to exit: recover, check the rig, record, and clean up."""
 
 import os
 import resource
@@ -54,8 +54,8 @@ def serve(
 ) -> dict[str, str | None]:
     """Record until stopped. Return each recorder's last file.
 
-    A `one_off` rig has a person waiting: it saves no state, and does not wait for a device.
-    `config` is the file that a reload reads.
+    A `one_off` rig is one that a user is waiting for: it saves no state, and does not wait for an
+    absent device. `config` is the file that a reload reads.
     """
     signals, troubles = Signals(), list[str]()
     _allow_more_descriptors()
@@ -88,7 +88,7 @@ def serve(
 
 
 def _allow_more_descriptors() -> None:
-    """The usual limit of 1,024 is kept low only for the sake of old programs."""
+    """Raise the limit on open files. The usual 1,024 is low only for the sake of old programs."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(
@@ -110,7 +110,7 @@ def _load(load: Callable[[], Rig], config: Path | None) -> tuple[Rig, ConfigFile
 def _prepare(
     rig: Rig, rig_folder: RigFolder, seconds: float | None, one_off: bool, past: Past
 ) -> tuple[Run, Changes]:
-    """Check the rig, and lay out a new run."""
+    """Check the rig, and create a new run's folder."""
     path = None if one_off else saved.state_path(rig.source)
     changes = saved.load(path) if path else Changes()
     changes.forget_replies(time.time())
@@ -148,7 +148,10 @@ def _prepare(
 
 
 def _claim_sockets(rig: Rig, stack: ExitStack) -> None:
-    """ZeroMQ would take a live daemon's socket file from under it."""
+    """Lock the rig's socket files, and check that its other addresses are free.
+
+    Without the locks, ZeroMQ would replace the socket file of a daemon that is running.
+    """
     control = rig.control
     for address in filter(None, (control.endpoint, control.publish, control.open_ephys)):
         if (path := ipc_path(address)) is None:
@@ -182,7 +185,7 @@ def _conclude(
         log.error("%s", unstored)
     if last_words := "\n".join(filter(None, (failure, unstored))):
         history.add(Problem(run.rig.name, "stop", last_words), time.time(), time.time())
-    if not processes.was_deleted:  # whoever stops a rig with a quiet microphone accepts it
+    if not processes.was_deleted:  # stopping the rig accepts a quiet microphone's new level
         floors = (run.floors.get() or {}).items()
         history.floors = {key: floor for key, floor in floors if not floor.has_fallen}
     history.plays = run.plays.get() or []
@@ -202,7 +205,7 @@ def _conclude(
 
 
 def _failure_of(processes: ChildProcesses, was_asked: bool) -> str:
-    """Return why a run that is over has failed, or nothing."""
+    """Return why a finished run has failed, or an empty string if it has not."""
     run = processes.run
     if not run.is_stored:
         posted = status.posted_statuses(run).values()

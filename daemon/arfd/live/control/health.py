@@ -1,4 +1,4 @@
-"""Telling of the rig's problems: in the log, the history and the alerts, and to systemd."""
+"""Report the rig's problems to the log, the history, the alerts and systemd."""
 
 import time
 
@@ -11,7 +11,7 @@ from arfd.live.memory.messages import LINGER_S, Announcement
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
 
-RESTART = "restart"  # the kind of a problem that the history has already, as time down
+RESTART = "restart"  # a kind of problem that the history already records as downtime
 
 _PAUSE_S = 2.5  # between two reports, which come at least twice a second
 _SAVE_EVERY_S = 0.4
@@ -29,14 +29,17 @@ class Health:
 
     @property
     def warned_since(self) -> float:
-        """The Unix time from which a warning still counts. None passes without a report."""
+        """The Unix time from which a recorder's warning still counts as a problem.
+
+        It is always before the last report, so no warning expires unreported.
+        """
         return min(time.time() - LINGER_S, self._reported_at - 1)
 
     def with_own(self, problems: list[Problem]) -> list[Problem]:
         return problems + self._alerts.problems(time.monotonic(), has_others=bool(problems))
 
     def note(self, problem: Problem, seconds: float = 0.0) -> None:
-        """Put something that is over in the history. It lasted that long, up to now."""
+        """Add a problem to the history that lasted `seconds` and has just ended."""
         now = time.time()
         self.history.add(problem, now - seconds, now)
         self._file.save()

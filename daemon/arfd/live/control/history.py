@@ -1,7 +1,10 @@
-"""What has gone wrong on a rig and when, and what it has recorded each day. Knows no clock or file.
+"""A rig's history: what went wrong and when, and what the rig recorded each day.
 
-Both outlive restarts, as does what it has learned of its microphones and its clock, and how often
-its rules have played. The time between two runs is in the history too, as a problem of the rig.
+The history survives restarts. It also keeps the microphones' noise floors, the verdict on the
+computer's clock, and how often the feedback rules have played. The time between two runs is
+included as a problem of the rig.
+
+This module uses no clock or file.
 """
 
 from collections import Counter
@@ -53,15 +56,18 @@ class History(msgspec.Struct):
     episodes: list[Episode] = []
     days: list[RunDay] = []
     alive_at: float = 0.0  # when the daemon was last known to run
-    on_problem: list[str] = []  # the last in force, for a start that cannot read its configuration
-    changes: int = 0  # counts up, so that the newer of two copies can be told
+    on_problem: list[str] = []  # the last one used, for a start that cannot read its configuration
+    changes: int = 0  # counts up, to show which of two copies is newer
     format: int = FORMAT
     floors: Floors = {}
     clock: ClockVerdict | None = None
     plays: list[DayPlays] = []  # for the feedback rules' quotas
 
     def update(self, now: float, problems: Iterable[Problem]) -> bool:
-        """Begin an episode for each new problem, and end the others. Return whether any did."""
+        """Begin an episode for each new problem, and end those of problems that are over.
+
+        Return whether any episode changed.
+        """
         self.alive_at, new = now, {problem.identity: problem for problem in problems}
         is_changed = False
         for episode in reversed(self.episodes):
@@ -75,7 +81,7 @@ class History(msgspec.Struct):
         return is_changed or bool(new)
 
     def add(self, problem: Problem, start: float, stop: float | None) -> None:
-        """Add an episode. When there are too many, the commonest problem loses its oldest."""
+        """Add an episode. If there are too many, drop the oldest of the commonest problem."""
         message = problem.message[:_MOST_CHARACTERS].encode(errors="replace").decode()
         identity = problem.identity if stop is None else ""
         self.episodes.append(Episode(start, stop, problem.subject, problem.kind, message, identity))
@@ -85,7 +91,7 @@ class History(msgspec.Struct):
             self.episodes.remove(next(e for e in ended if (e.subject, e.kind) == commonest))
 
     def begin(self, problem: Problem, start: float) -> None:
-        """Begin an episode, unless that problem has one already. Any other of its kind ends."""
+        """Begin an episode unless the problem has one open, and end any other of its kind."""
         for episode in self.episodes:
             if episode.stop is None and episode.identity == problem.identity:
                 return
@@ -94,7 +100,7 @@ class History(msgspec.Struct):
         self.add(problem, start, None)
 
     def has(self, subject: str, start: float) -> bool:
-        """Return whether an episode of that subject begins at just that time."""
+        """Return whether an episode of that subject begins at exactly `start`."""
         return any((each.subject, each.start) == (subject, start) for each in self.episodes)
 
     @property
@@ -102,13 +108,13 @@ class History(msgspec.Struct):
         return any(each.kind == DOWN and each.stop is None for each in self.episodes)
 
     def go_down(self, rig: str, since: float, why: str) -> None:
-        """End every episode, and begin the time for which the daemon does not run."""
+        """End every open episode, and begin one for the time that the daemon is not running."""
         for episode in self.episodes:
             episode.stop = max(since, episode.start) if episode.stop is None else episode.stop
         self.add(Problem(rig, DOWN, f"The daemon was not running: {why}."), since, None)
 
     def since(self, earliest: float) -> list[protocol.PastProblem]:
-        """Return the episodes that had not ended by then, the oldest first."""
+        """Return the episodes that had not ended before `earliest`, the oldest first."""
         return [
             {
                 "start": each.start,
@@ -121,7 +127,7 @@ class History(msgspec.Struct):
         ]
 
     def count(self, run: str, days: Mapping[str, Mapping[str, DayTotals]]) -> None:
-        """Take a run's newest totals, which are given by recorder's key and by date."""
+        """Store a run's newest totals, which are given by recorder key and then by date."""
         known = {(each.run, each.key, each.date): each for each in self.days}
         for key, by_date in days.items():
             for date, totals in by_date.items():
@@ -131,7 +137,7 @@ class History(msgspec.Struct):
         self.days = [each for each in known.values() if each.date in kept]
 
     def sum_up_runs(self, unfinished: Container[str]) -> None:
-        """Add the totals of all other runs together, so that restarts do not pile them up."""
+        """Merge the totals of all runs except the `unfinished`, so that they do not pile up."""
         groups: dict[tuple[str, str, str], list[DayTotals]] = {}
         for each in self.days:
             whose = (each.run, each.key) if each.run in unfinished else ("", each.recorder)

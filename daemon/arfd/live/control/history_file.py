@@ -1,4 +1,4 @@
-"""Keeping a rig's history on disk, and in the run's memory in case that disk is full."""
+"""Keep a rig's history on disk, and in the run's shared memory in case that disk is full."""
 
 import math
 import time
@@ -18,15 +18,18 @@ _MOST_BYTES_A_SECOND = 10_000  # when only its times and totals change, to spare
 
 
 def history_path(state_file: Path) -> Path:
-    """Return where a rig's history lies: beside its saved state."""
+    """Return the path of a rig's history, which is beside its saved state."""
     return state_file.with_suffix(".history")
 
 
 class HistoryFile:
-    """A history is no reason not to record, so nothing here raises."""
+    """Loads and saves a rig's history. It never raises, since that must not stop a recording."""
 
     def __init__(self, path: Path | None, dead_runs: Sequence[Run] = ()) -> None:
-        """With no path, the history is only this run's."""
+        """Load the newest copy of the history, from `path` or from a dead run.
+
+        With no path, the history covers only this run, and is not saved.
+        """
         copies = [run.history.get() for run in dead_runs] if path else []
         with suppress(OSError):
             copies.append(path.read_bytes() if path else None)

@@ -1,4 +1,4 @@
-"""Storing what the rings of dead runs still hold, at once or when their disks work again."""
+"""Store the samples left in the rings of dead runs, at once or when their disks work again."""
 
 import time
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ _RETRY_PATIENCE_S = 10.0
 
 
 class Drain:
-    """One try at storing a dead run. Call `tend` until `is_over`, and then `close`."""
+    """One attempt to store a dead run. Call `tend` until `is_over`, and then call `close`."""
 
     def __init__(self, run: Run, patience_s: float, history: History) -> None:
         self._run, self._history, self._heard_until = run, history, history.alive_at
@@ -43,7 +43,7 @@ class Drain:
         self._processes.tend()
 
     def _add_problems(self) -> None:
-        """Add to the history what the run's writers had to say, and no supervisor has heard."""
+        """Add to the history the writers' warnings that no supervisor has seen."""
         for problem in status.writer_warnings(self._run):
             at = problem.since or 0
             if at > self._heard_until and not self._history.has(problem.subject, at):
@@ -51,7 +51,7 @@ class Drain:
                 log.warning("%s", problem.message)
 
     def close(self) -> None:
-        """Remove the run if all of it is stored."""
+        """End the attempt, update the history, and remove the run if all of it is stored."""
         self._processes.kill()
         self._add_problems()
         self._history.count(self._run.setup.uuid, status.days_of(self._run))
@@ -70,7 +70,10 @@ def drain(run: Run, patience_s: float, history: History) -> None:
 
 
 def note_crash(history: History, rig: str, dead: list[Run]) -> list[str]:
-    """Begin the history's time down, if the last run could not. Return a sentence on each crash."""
+    """Record in the history that the daemon was down, if the last run could not do so.
+
+    Return a sentence for each crash.
+    """
     notices = [_crash_notice(f"Run {run.setup.uuid}", _last_sign_of(run)) for run in dead]
     if history.is_down:
         return notices
@@ -92,7 +95,7 @@ def _crash_notice(who: str, at: float) -> str:
 
 
 def recover_runs(runs: list[Run], patience_s: float, file: HistoryFile) -> list[Run]:
-    """Keep what dead runs had acknowledged and captured. Return those that are not yet stored."""
+    """Store the dead runs' accepted requests and samples. Return the runs not yet fully stored."""
     for run in runs:
         log.info("Storing what run %s left in its rings.", run.setup.uuid)
         saved.merge(run)
@@ -108,7 +111,7 @@ def files_of(runs: Iterable[Run]) -> list[str]:
 
 
 class Leftovers:
-    """Dead runs that could not be stored at the start. They are tried again beside the new run."""
+    """Dead runs that could not be stored at the start. They are retried during the new run."""
 
     def __init__(self, rig: str, runs: list[Run], history: History) -> None:
         self._rig, self._runs, self._history = rig, list(runs), history

@@ -1,4 +1,4 @@
-"""Taking up what earlier runs of a rig have left, and telling of a start that fails."""
+"""Recover what earlier runs of a rig left behind, and report a start that fails."""
 
 import time
 from contextlib import ExitStack, closing, suppress
@@ -27,9 +27,9 @@ class Past:
 
 
 def take_up_past(rig_folder: RigFolder, name: str, source: str | None, stack: ExitStack) -> Past:
-    """Read the rig's history, and store what any dead run has left.
+    """Read the rig's history, and store the samples that any dead run has left.
 
-    With no `source`, the rig keeps no history. The stack closes the history's file.
+    With no `source`, the rig keeps no history. `stack` closes the history's file.
     """
     dead = rig_folder.leftovers()
     file = HistoryFile(history_path(saved.state_path(source)) if source else None, dead)
@@ -45,14 +45,14 @@ def tell_failed_start(
     name: str, source: str, error: Exception, alerts: Alerts, past: Past | None
 ) -> None:
     problem = Problem(name, "start", f"It cannot start: {error}")
-    if past and past.file.history.alive_at:  # else it has never run, and its name may be a slip
+    if past and past.file.history.alive_at:  # else it has never run, and its name may be a typo
         past.file.history.begin(problem, time.time())
         past.file.save()
     alerts.send_seldom(problem, saved.state_path(source).with_suffix(".alerted"))
 
 
 def tell_of_mistake(config: Path, error: Exception) -> None:
-    """Tell somebody that a configuration cannot be read. Store any dead run all the same."""
+    """Send an alert that a configuration cannot be read. Still store what any dead run has left."""
     name, source = config.stem, str(source_of(config))
     with suppress(AlreadyRunning), RigFolder.of(source) as rig_folder, ExitStack() as stack:
         command, past = on_problem_in(config), None

@@ -18,5 +18,8 @@ class Problem(NamedTuple):
 
     @property
     def identity(self) -> str:
-        """A count in a lasting problem's message may change. Any other change makes a new one."""
+        """A key that stays the same for as long as this is the same problem.
+
+        Numbers in a lasting problem's message may change. Any other change makes it a new problem.
+        """
         return f"{self.topic}/{self.message if self.since else _NUMBER.sub('', self.message)}"

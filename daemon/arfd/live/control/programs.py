@@ -1,4 +1,4 @@
-"""Starting a program without waiting for the disk that it, or its folder, lies on."""
+"""Start a program without waiting for the disk that contains it or its working folder."""
 
 import os
 import subprocess
@@ -12,8 +12,9 @@ def start(
 ) -> subprocess.Popen[bytes]:
     """Start `command` in `folder`, and return at once.
 
-    `Popen` would wait until the folder is entered and the program is loaded, which on a share can
-    take for ever. So it gets the system's shell, which does both, and interprets none of the words.
+    `Popen` would wait until the folder is entered and the program is loaded, which can take for
+    ever on a network share. It therefore starts the system's shell, which does both. The shell does
+    not interpret the command's words.
     """
     words = ["/bin/sh", "-c", _ENTER_AND_RUN, "arfd", str(folder.absolute() if folder else ".")]
     # With PWD, the shell would look at the working folder. With `close_fds`, Popen would wait for

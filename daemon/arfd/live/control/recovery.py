@@ -1,4 +1,4 @@
-"""`arfd recover`: the rings first, if they survive, since they hold what the file lacks."""
+"""The work of `arfd recover`. Surviving rings are stored first, as they have what files lack."""
 
 import time
 from collections.abc import Iterator
@@ -30,9 +30,10 @@ _BRIEF_PATIENCE_S = 10.0  # for a disk that the user has given up
 
 
 def recover_rig(config: Path, to: Path | None = None, discard: bool = False) -> int:
-    """Returns the number of runs and files that needed it.
+    """Recover a rig's dead runs and unfinished files, and return how many needed it.
 
-    What cannot be stored where it belongs goes `to` another folder, or is discarded, if asked.
+    Samples that cannot be stored in their own file go to the folder `to` if it is given, or are
+    dropped if `discard` is true.
     """
     with RigFolder.of(str(source_of(config))) as rig_folder:
         runs = rig_folder.leftovers()
@@ -64,7 +65,7 @@ def _history_of(runs: list[Run]) -> Iterator[HistoryFile]:
 
 
 def _send_elsewhere(run: Run, folder: Path, history: History) -> None:
-    for writer in run.writers:  # one that a dead disk holds was killed, and will do nothing more
+    for writer in run.writers:  # one that is stuck on a dead disk was killed, and will do no more
         (run.folder / f"{writer}.lock").unlink(missing_ok=True)
     run.rescue_folder.set(str(folder.absolute()))
     try:
@@ -87,7 +88,7 @@ def _discard(run: Run, history: History) -> None:
 
 
 def recover_arf(path: Path) -> int:
-    """Returns the number of runs and files that needed it."""
+    """Recover one file and any dead run that wrote to it. Return how many of these needed it."""
     count = int(journal_path(path).exists())
     for folder in rig_folders():
         if any(_records_to(setup.parent, path) for setup in folder.glob("*/plan")):
@@ -96,7 +97,7 @@ def recover_arf(path: Path) -> int:
                 _drain(rig_folder, runs)
                 count += len(runs)
     isolated(recover_file, path)
-    # This raises for a damaged file, of which "nothing to recover" must not be said.
+    # This raises for a damaged file, so that it is never reported as "nothing to recover".
     if path.exists() and isolated(_has_open_entry, path):
         isolated(close_stray_entries, path)
         count += 1

@@ -1,8 +1,8 @@
-"""Passing the daemon's standard error on, so that no process ever waits for whoever reads it.
+"""Relay the daemon's standard error, so that no process ever waits for its reader.
 
-A terminal stops reading after Ctrl-S, an ssh link can stall, and a log file can lie on a share that
-hangs. So the supervisor and all its children write into a pipe. One thread empties that into
-memory, and another passes it on. Only the second one can be held up.
+A terminal stops reading after Ctrl-S, an ssh link can stall, and a log file can be on a network
+share that hangs. The supervisor and all its children therefore write to a pipe. One thread empties
+the pipe into memory, and a second thread writes that out. Only the second thread can be held up.
 """
 
 import os
@@ -35,7 +35,7 @@ class _Relay:
         poller = select.poll()
         for each in (self._source, self._ending):
             poller.register(each, select.POLLIN)
-        # A child that a dead disk holds keeps the pipe open, so its end cannot be waited for.
+        # Do not wait for the pipe to close: a child that is stuck on a dead disk keeps it open.
         while self._source in dict(poller.poll()) and (data := os.read(self._source, 1 << 16)):
             with self._changed:
                 self._waiting += data
@@ -75,7 +75,7 @@ class _Relay:
 
 @contextmanager
 def relayed_stderr() -> Iterator[None]:
-    """Relay standard error meanwhile, and standard output too if it goes to the same place."""
+    """Relay standard error during the block, and standard output if it goes to the same place."""
     descriptors = [fd for fd in (1, 2) if os.path.sameopenfile(fd, 2)]
     is_journal, original, (source, pipe) = logs.is_under_journald(), os.dup(2), os.pipe()
     relay = _Relay(source, os.dup(2))

@@ -1,4 +1,4 @@
-"""Writing a small file of state, without ever making the supervisor wait for its disk."""
+"""Write a small state file, without ever making the supervisor wait for its disk."""
 
 import os
 import threading
@@ -40,7 +40,7 @@ class Saver:
 
     @property
     def failure(self) -> str:
-        """A sentence, or empty while all is well."""
+        """A sentence that says why the file cannot be saved, or an empty string."""
         since = self._writing_since
         is_hung = since is not None and time.monotonic() - since > _HUNG_S
         reason = "its disk does not answer" if is_hung else self._error
@@ -70,7 +70,7 @@ class Saver:
         self._writing_since = None
 
     def close(self) -> None:
-        """Give the newest data a few seconds to be written. Look at `failure` afterwards."""
+        """Wait a few seconds for the newest data to be written. Check `failure` afterwards."""
         self._is_closing = True
         self._wake.set()
         self._thread.join(_LAST_WRITE_S)

@@ -51,7 +51,7 @@ class Signals:
         self.stop = True
 
     def take(self) -> bytes:
-        """The numbers of the signals that have come since the last call."""
+        """Return the numbers of the signals that have arrived since the last call."""
         with suppress(BlockingIOError):
             return os.read(self.fd, 4096)
         return b""
@@ -75,7 +75,7 @@ class Signals:
 
 
 class SlowStartNotice:
-    """One line, so that a long silence is not taken for a hang."""
+    """Logs one line if the start is slow, so that the user does not mistake it for a hang."""
 
     def __init__(self, now: float) -> None:
         self._due_at = now + _SLOW_START_S
@@ -127,7 +127,7 @@ class Supervisor:
             return refusal.encode()
 
     def _report(self) -> tuple[RigSnapshot, list[Problem]]:
-        """Gather the present problems, and tell of them."""
+        """Collect the current problems, report them, and return them with their snapshot."""
         snapshot, rig = RigSnapshot(self.processes), self._run.rig.name
         self._health.history.count(self._run.setup.uuid, snapshot.days)
         found = snapshot.problems(self._health.warned_since)
@@ -247,7 +247,10 @@ class Supervisor:
             notifier.send("WATCHDOG=1")
 
     def _stay_awake(self) -> None:
-        """A refusal does not make the rig unhealthy, since most computers never suspend anyway."""
+        """Keep the computer from suspending while it records from a real device.
+
+        A refusal does not make the rig unhealthy, since most computers never suspend anyway.
+        """
         rig = self._run.rig
         is_live = any(device.has_own_clock for device in rig.devices.values())
         if is_live and not self.processes.stopping and self._awake.tend():

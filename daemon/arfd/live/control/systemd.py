@@ -1,4 +1,4 @@
-"""Telling systemd how the service is doing."""
+"""Report the service's state to systemd."""
 
 import os
 import socket
@@ -6,7 +6,7 @@ from contextlib import suppress
 
 
 class Notifier:
-    """Does nothing unless systemd is listening."""
+    """Sends notifications to systemd. It does nothing unless systemd is listening."""
 
     def __init__(self) -> None:
         # Taken out of the environment, so that no child or on_problem command speaks for us.

@@ -1,7 +1,8 @@
-"""Noticing that the computer's clock has not been set since it booted, and when it is.
+"""Notice that the computer's clock has not been set since boot, and notice when it is set.
 
-A computer with no clock battery boots at some old time, and a time service steps it later. A rig
-cannot wait for that, since there may be no network. So it records, and corrects the dates later.
+A computer with no clock battery boots with an old time, and a time service steps it later. A rig
+cannot wait for that, since there may be no network. It therefore records at once, and corrects the
+timestamps later.
 """
 
 import ctypes
@@ -15,20 +16,20 @@ from arfd.live.memory.clock import STEP_NS, ClockDoubt, steady_ns, utc_offset_ns
 from arfd.live.memory.run import Run
 from arfd.support.logs import log
 
-_EARLIEST_S = 1_767_225_600  # 2026 began, and no arfd is older
+_EARLIEST_S = 1_767_225_600  # the start of 2026; no version of arfd is older
 _BACK_S = 60.0
 _TIME_ERROR = 5  # what adjtimex returns while no time service has set the clock
 _RTC_OFF_S = 15 * 3600  # a battery's clock may keep local time
 _RTC = Path("/sys/class/rtc/rtc0/since_epoch")
-_SYSTEMD = Path("/run/systemd/system")  # a container has neither this nor a say in its clock
+_SYSTEMD = Path("/run/systemd/system")  # a container lacks this, and cannot set its clock
 _BOOT = Path("/proc/sys/kernel/random/boot_id")
 
 
 class ClockVerdict(NamedTuple):
-    """What an earlier run of the same boot has found."""
+    """The finding that the clock was not set, which is kept for later runs in the same boot."""
 
     boot: str
-    unset_offset_ns: int  # UTC less the steady clock, before it was set
+    unset_offset_ns: int  # UTC minus the steady clock, before the computer's clock was set
     reason: str
 
 

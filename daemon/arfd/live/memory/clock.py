@@ -1,7 +1,7 @@
-"""When a device's frames happened.
+"""Work out the time at which each of a device's frames was sampled.
 
-Frames are fitted against a steady clock, and that is mapped to UTC apart. So a step or a slew of
-the system clock moves the timestamps that follow, and looks like no loss.
+Frames are fitted against a steady clock, which is mapped to UTC separately. A step or a slew of the
+system clock therefore moves the timestamps that follow, but never looks like a loss.
 """
 
 import math
@@ -20,7 +20,10 @@ _slept_ns = 0
 
 
 def steady_ns() -> int:
-    """The computer's crystal, which no time service corrects, and the time that it has slept."""
+    """Return the time by the computer's crystal, including the time spent asleep.
+
+    No time service corrects this clock.
+    """
     global _slept_ns
     read = time.clock_gettime_ns
     # Read in this order, the difference is never too large, so the largest so far is the best.
@@ -30,7 +33,7 @@ def steady_ns() -> int:
 
 
 def utc_offset_ns() -> int:
-    """UTC less the steady clock, from the tightest of a few readings."""
+    """Return UTC minus the steady clock, from the quickest of a few readings."""
     readings = []
     for _ in range(3):
         before, utc, after = steady_ns(), time.time_ns(), steady_ns()
@@ -39,7 +42,7 @@ def utc_offset_ns() -> int:
 
 
 class Anchor(NamedTuple):
-    """The clock from `frame` on, until the next anchor."""
+    """The mapping between frames and times, valid from `frame` until the next anchor."""
 
     frame: int
     steady_ns: int
@@ -63,7 +66,7 @@ class Anchor(NamedTuple):
 
 
 class ClockDoubt(NamedTuple):
-    """The computer's clock had not been set while UTC lay at this offset from the steady clock."""
+    """A record that the computer's clock was not set while UTC had this offset from steady time."""
 
     utc_offset_ns: int
     until_ns: int | None = None  # by the steady clock
@@ -74,7 +77,7 @@ class ClockDoubt(NamedTuple):
 
 
 def _extend_hull(hull: list[Point], points: Iterable[Point]) -> list[Point]:
-    """A lower convex hull, by points that lie to its right."""
+    """Extend a lower convex hull in place with points to its right, and return it."""
     for x, y in points:
         while len(hull) > 1:
             (x0, y0), (x1, y1) = hull[-2], hull[-1]
@@ -86,11 +89,11 @@ def _extend_hull(hull: list[Point], points: Iterable[Point]) -> list[Point]:
 
 
 class ClockFit:
-    """A line under the times at which blocks arrived.
+    """A fit of frames to times: the line under the times at which blocks arrived.
 
-    A block can be late but never early, so the truth is the lower edge of the scatter, not its
-    middle. The fit keeps the earliest arrival of each of the last buckets, and takes the edge of
-    their lower convex hull that lies under their middle. No late outlier can move that.
+    A block can be late but never early, so the true time is the lower edge of the scatter, not its
+    middle. The fit keeps the earliest arrival in each recent bucket of time, and uses the edge of
+    their lower convex hull that spans their middle. No late outlier can move that edge.
     """
 
     def __init__(
@@ -105,7 +108,7 @@ class ClockFit:
         self.restart(0, 0)
 
     def restart(self, frame: int, at_ns: int) -> None:
-        """Go on after a gap, from a frame whose time is known. The rate is kept."""
+        """Restart the fit after a gap, from a frame whose time is known. The rate is kept."""
         self._frame, self._origin_ns = frame, at_ns
         self._points: deque[Point] = deque()
         self._hull: list[Point] = []
@@ -114,7 +117,10 @@ class ClockFit:
         self._lead_s = 0.0
 
     def add(self, frame: int, arrived_ns: int) -> int | None:
-        """Note that all frames before `frame` had arrived by then. Returns its new time, if any."""
+        """Record that all frames before `frame` had arrived by `arrived_ns`.
+
+        Return the new time of `frame` if this updated the fit, and otherwise None.
+        """
         x = (frame - self._frame) / self._nominal
         y = (arrived_ns - self._origin_ns) / 1e9 - x
         if y < self._best[1]:

@@ -1,4 +1,4 @@
-"""What a recorder and its animals did on one local day, and adding up several runs' totals."""
+"""The daily totals of a recorder and its animals, and their sum over several runs."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ class DayTotals(msgspec.Struct):
 
 
 def sum_days(days: Sequence[DayTotals]) -> DayTotals:
-    """Add up the totals of runs, which are given in the order of time."""
+    """Add up the totals of several runs, which must be in chronological order."""
     names = dict.fromkeys(name for day in days for name in day.animals)
     return DayTotals(
         sum(day.entries for day in days),

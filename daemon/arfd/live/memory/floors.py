@@ -1,6 +1,7 @@
-"""Noticing a microphone that has fallen far under its own noise floor. Knows no ring or clock.
+"""Notice a microphone whose level has fallen far below its usual noise floor.
 
-When its cable or its power fails, the converter's noise is left, which is not digital silence.
+When its cable or its power fails, the converter's noise remains, which is not digital silence. This
+module uses no ring or clock.
 """
 
 import math
@@ -11,12 +12,13 @@ QUIET_S = 120.0
 
 _WINDOW_S = 10.0
 _REMEMBERED_S = 24 * 3600.0
-# For a fall of 30 dB. The floor is that of the quietest moments, but here the loudest one counts.
+# This detects a fall of 30 dB. It is less than 30 because the floor is learned from the quietest
+# moments, but is compared with the loudest moment of a window.
 _UNDER_DB = 27.0
 
 
 class Floor(msgspec.Struct, array_like=True):
-    """What is known of one microphone. Levels are RMS, in dB from full scale."""
+    """One microphone's usual noise floor and recent levels, as RMS in dB from full scale."""
 
     usual_db: float = 0.0  # the mean of each window's lowest level, leaving out quiet windows
     learned_s: float = 0.0
@@ -31,7 +33,7 @@ class Floor(msgspec.Struct, array_like=True):
         return self.quiet_s >= QUIET_S
 
     def add(self, level_db: float, seconds: float) -> None:
-        """Take the level of a moment, which stands for that many seconds."""
+        """Add one measurement of the level, which represents that many seconds."""
         self.lowest_db, self.highest_db = (
             min(self.lowest_db, level_db),
             max(self.highest_db, level_db),
@@ -42,7 +44,8 @@ class Floor(msgspec.Struct, array_like=True):
         if self.learned_s and self.highest_db < self.usual_db - _UNDER_DB:
             self.quiet_s, self.last_db = self.quiet_s + self.window_s, None
         else:
-            # The windows in which it fails and comes back have a low that is not its own.
+            # Do not learn from the windows in which the microphone fails or comes back: their
+            # lowest level is not the microphone's.
             learned_db = self.last_db if self.learned_s else self.lowest_db
             if learned_db is not None:
                 self.learned_s = min(self.learned_s + _WINDOW_S, _REMEMBERED_S)

@@ -1,8 +1,9 @@
-"""The generations of a run's setup that are in use.
+"""Track which generations of a run's setup are in use.
 
-A reload adds one, by a single request on the log. Each recorder moves on to it at the reload's
-frame, however late it gets there. Until the last has, the older setup stays, and every process goes
-on serving its devices, detectors and outputs too. Then the supervisor retires it.
+A reload adds a generation, with a single request on the log. Each recorder switches to it at the
+reload's frame, however late it gets there. Until the last recorder has switched, the older setup
+stays, and every process continues to serve its devices, detectors and outputs too. Then the
+supervisor retires the older generation.
 """
 
 from collections.abc import Callable, Iterable
@@ -35,7 +36,7 @@ class Generations:
         return range(self._oldest.get(), self._newest.get() + 1)
 
     def update(self) -> bool:
-        """Returns whether one has come or gone."""
+        """Refresh `runs`, and return whether a generation was added or retired."""
         if self._wanted() == range(self.runs[0].generation, self.newest.generation + 1):
             return False
         with suppress(FileNotFoundError):  # the folder was deleted, and the run is about to end
@@ -60,19 +61,19 @@ class Generations:
                 return
 
     def by_key(self, find: Callable[[Run], Iterable[tuple[str, T]]]) -> dict[str, tuple[Run, T]]:
-        """Things of one kind, each as the newest generation that has it knows it."""
+        """Return what `find` yields by key, each from the newest generation that has that key."""
         return {key: (run, thing) for run in self.runs for key, thing in find(run)}
 
     @property
     def has_ended(self) -> bool:
-        # In this order: a reload is on the log before it ends any ring.
+        # Check the rings first: a reload is on the log before it ends any ring.
         ended = all(ring.ended for run in self.runs for ring in run.rings)
         return ended and self._newest.get() == self.newest.generation
 
     # The supervisor's side
 
     def add(self, run: Run) -> None:
-        """Take on the next generation, whose files are open already, so that this cannot fail."""
+        """Add the next generation. Its files are already open, so this cannot fail."""
         self._newest.set(run.generation)
         self.runs = [*self.runs, run]
 
@@ -81,9 +82,9 @@ class Generations:
         self.update()
 
     def remove_unused(self) -> None:
-        """Also what a reload had prepared before it was refused."""
+        """Delete the files that no generation uses, including those of a refused reload."""
         used = {"plan"}.union(*(run.setup.files() for run in self.runs))
-        with suppress(OSError):  # what stays goes at the next reload, or with the run
+        with suppress(OSError):  # any file left is deleted at the next reload, or with the run
             for path in self.newest.folder.iterdir():
                 if path.name not in used:
                     path.unlink()
@@ -97,7 +98,8 @@ def open_dead_run(folder: Path) -> Run:
     newest = max(committed, run.newest_generation.get())
     for number in range(run.oldest_generation.get() + 1, newest + 1):
         if not (folder / setup_file(number)).exists():
-            # Format 2 could lose a reload's files after its commit. It then changes nothing.
+            # Format 2 could lose a reload's files after its commit. Treat such a reload as one
+            # that changed nothing.
             before = run.at(number - 1)
             frames = {ring.device.name: ring.head for ring in before.rings}
             write_setup(folder, replace(before.setup, generation=number, frames=frames))

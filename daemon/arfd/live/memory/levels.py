@@ -1,4 +1,4 @@
-"""How loud a device's channels are, and whether one has gone silent or quiet, or clips."""
+"""Measure the levels of a device's channels, and find those that are silent, quiet or clipping."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from arfd.live.memory.mapped import Lapped
 from arfd.live.memory.ring import NEVER, Ring
 from arfd.support.formats import FULL_SCALE
 
-_RAIL = 1e-4  # how near full scale a clipped sample lies, as a share of it
+_RAIL = 1e-4  # how near to full scale a clipped sample is, as a fraction of full scale
 _LONG_S = 5.0
 _PROBE_FRAMES = 512
 _CLIPPED_SHARE = 0.01
@@ -25,7 +25,7 @@ _LISTED = re.compile(r"Channels? (\S+(?:, \S+)*) (?:is|are|has|have) ")
 
 
 class ChannelLevels(NamedTuple):
-    """One value a channel; the first two as shares of full scale."""
+    """Levels, with one value per channel. `peak` and `rms` are fractions of full scale."""
 
     peak: NDArray[Any]
     rms: NDArray[Any]
@@ -41,7 +41,10 @@ def measure(block: NDArray[Any], sample_format: str) -> ChannelLevels:
 def newest(
     ring: Ring, since: int, most_frames: int, until: int = NEVER
 ) -> tuple[int, NDArray[Any] | None]:
-    """The frame reached, and the samples from `since` on, but no more than the newest so many."""
+    """Return the frame reached, and the samples from `since` on, up to the newest `most_frames`.
+
+    The samples are None if there are none, or if they were overwritten during the read.
+    """
     start = max(since, min(ring.head, until) - most_frames)
     while (stretch := ring.stretch(start)) and stretch.cause:
         start = stretch.stop
@@ -61,7 +64,10 @@ def _listed(names: Sequence[str], one: str, several: str) -> str:
 
 
 def channels_listed(problem: str) -> list[str] | None:
-    """Return the channels that a problem from this module names, or None if it may have others."""
+    """Return the channels that a problem from this module names.
+
+    Return None if the list may be incomplete, or if the problem is of another kind.
+    """
     found = _LISTED.match(problem)
     return found[1].split(", ") if found else None
 
@@ -78,7 +84,7 @@ def microphones(
 
 
 class FloorCheck:
-    """Follows the level of a device's microphones, from a few frames of each second."""
+    """Tracks the noise floors of a device's microphones, from a few frames of each second."""
 
     def __init__(self, ring: Ring, channels: Sequence[ChannelConfig], known: Floors) -> None:
         found = microphones(ring.device, channels)
@@ -113,14 +119,17 @@ class FloorCheck:
 
 
 class SignalCheck:
-    """Looks at a few frames now and then, and at all of them only where those are flat."""
+    """Finds channels that are digitally silent or clipping.
+
+    It examines a few frames now and then, and reads all the frames only where those few are flat.
+    """
 
     def __init__(
         self, ring: Ring, channels: Sequence[ChannelConfig], earlier: Iterable["SignalCheck"] = ()
     ) -> None:
-        """Start from what the ring still holds, and from what `earlier` checks knew of an input.
+        """Start from the samples still in the ring, and from the state of `earlier` checks.
 
-        So neither a reload nor a new process makes a dead microphone look well for a while.
+        Otherwise a reload or a new process would make a dead microphone look healthy for a while.
         """
         self._ring, self._channels = ring, channels
         self._columns = np.array([channel.column for channel in channels], np.intp)

@@ -17,9 +17,10 @@ class Lapped(Exception):
 
 
 def _lock_and_unlock() -> None:
-    """A lock's release followed by an acquire is a barrier on every processor, ARM included.
+    """Act as a memory barrier on any processor, including ARM.
 
-    A fresh lock can never make the caller wait.
+    Releasing a lock and then acquiring it is such a barrier. The lock is new, so the caller never
+    waits.
     """
     lock = threading.Lock()
     lock.acquire()
@@ -33,7 +34,10 @@ fence: Callable[[], object] = int if os.uname().machine == "x86_64" else _lock_a
 
 
 def create(path: Path, size: int) -> None:
-    """Reserve the memory now: a page that cannot be had later would be a SIGBUS."""
+    """Create a file and allocate all of its memory.
+
+    If a page could not be allocated later, the process would get a SIGBUS.
+    """
     _reserve(path, size, os.O_CREAT | os.O_EXCL)
 
 
@@ -56,7 +60,10 @@ def _reserve(path: Path, size: int, flags: int) -> None:
 
 
 class Mapped:
-    """A header of 64-bit words, each written whole by one process only, and then a body."""
+    """A memory-mapped file with a header of 64-bit words, followed by a body.
+
+    Each word is written whole, and by only one process.
+    """
 
     def __init__(self, path: Path, header_words: int) -> None:
         with path.open("r+b", buffering=0) as file:
@@ -69,7 +76,7 @@ class Mapped:
         self._body = memory[header_words * 8 :]
 
     def prefault(self) -> None:
-        """Map every page now, so that a first write to one does not have to."""
+        """Map every page now, so that the first write to a page does not cause a page fault."""
         with suppress(OSError):  # Linux before 5.14
             self._map.madvise(_MADV_POPULATE_WRITE)
 

@@ -1,4 +1,4 @@
-"""A ring of messages: one producer that never waits, and readers that keep their own place."""
+"""A ring buffer of messages, with one producer that never waits and independent readers."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +15,15 @@ _HEADER_WORDS = 8
 
 
 class MessageLog(Mapped):
-    """A message has its length on both sides, so the last one can be found from the end."""
+    """A ring buffer of messages in a memory-mapped file.
+
+    Each message has its length before and after it, so the last one can be found from the end.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, _HEADER_WORDS)
         self.capacity = len(self._body)
-        self.kept_bytes = self.capacity * 15 // 16  # of the newest; the rest may go at any moment
+        self.kept_bytes = self.capacity * 15 // 16  # older bytes may be overwritten at any moment
 
     @staticmethod
     def create(path: Path, capacity: int) -> None:
@@ -61,7 +64,7 @@ class MessageLog(Mapped):
         return int.from_bytes(self._bytes(offset, 4), "little")
 
     def read(self, offset: int) -> Iterator[tuple[int, bytes]]:
-        """The messages from `offset` on, each with the offset of the next."""
+        """Yield the messages from `offset` on, each with the offset of the next."""
         end = self.end
         while offset < end:
             length = self._length(offset)
@@ -70,7 +73,10 @@ class MessageLog(Mapped):
             yield offset, message
 
     def oldest(self, most_bytes: int) -> int:
-        """The offset of the first message among the newest `most_bytes`, or of the last one."""
+        """Return the offset of the first message that is within the newest `most_bytes`.
+
+        If even the last message is longer than that, return the offset of the last message.
+        """
         while True:
             end = offset = self.end
             try:
@@ -92,7 +98,10 @@ class MessageLog(Mapped):
 
 
 def read_log(log: MessageLog, offset: int, kind: type[T]) -> Iterator[tuple[int, T]]:
-    """Each message with the offset after it. A reader that was lapped goes on with the newest."""
+    """Yield each decoded message from `offset` on, with the offset that follows it.
+
+    If the producer has overwritten the reader's place, continue with the newest half of the log.
+    """
     try:
         for after, message in log.read(offset):
             yield after, msgspec.msgpack.decode(message, type=kind)
@@ -101,9 +110,11 @@ def read_log(log: MessageLog, offset: int, kind: type[T]) -> Iterator[tuple[int,
 
 
 class LogNumber:
-    """The one number in a log's header. Whoever sees it also sees the messages from before it.
+    """The one number that is stored in a log's header.
 
-    Its meaning depends on the log, so get it by name: from `Run`, or as `FrameLog.settled`.
+    A reader that sees a value also sees every message that was appended before the value was set.
+    The number's meaning depends on the log, so get it by name: from `Run`, or as
+    `FrameLog.settled`.
     """
 
     def __init__(self, log: MessageLog) -> None:
@@ -124,7 +135,7 @@ class FrameLog(MessageLog):
 
     @property
     def settled(self) -> int:
-        """Every message about an earlier frame is on the log."""
+        """The frame before which the log is complete: no message about earlier ones will come."""
         return LogNumber(self).get()
 
     @settled.setter

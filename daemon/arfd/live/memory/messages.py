@@ -1,4 +1,4 @@
-"""What the processes of a run tell each other. `setup.FORMAT` covers these layouts."""
+"""The messages that a run's processes send each other. `setup.FORMAT` versions their layouts."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -14,25 +14,25 @@ CaptureState = Literal["ready", "running", "waiting", "failed"]  # waiting: for 
 WarningKind = Literal["rate", "gain", "output", "program", "stamps", "markers", "twin"]
 RecorderActivity = Literal["starting", "recording", "waiting", "off_hours", "failed"]
 SyncState = Literal["waiting", "aligned", "silent", "ambiguous", "inverted", "unmatched"]
-Tunings = list[tuple[int, Tuned]]  # each is in force from its frame on
+Tunings = list[tuple[int, Tuned]]  # each applies from its frame on
 
-LINGER_S = 5.0  # how long something that happened in an instant counts as a problem
+LINGER_S = 5.0  # how long a momentary fault counts as a problem
 
 
 class Order(msgspec.Struct, frozen=True, array_like=True):
-    """A request as it concerns one recorder, at a frame of its primary device."""
+    """What a request means for one recorder, at a frame of its primary device."""
 
     op: Op
     frame: int
     name: str = ""
-    metadata: dict[str, str] | None = None  # all that is in force from then on
+    metadata: dict[str, str] | None = None  # the complete metadata from then on
     new_file: bool = False
     played: Played | None = None  # with the op "played", which comes from no request
     rendition: Rendition | None = None  # with the op "judged", likewise
 
 
 class Override(msgspec.Struct, frozen=True, array_like=True):
-    """A value that a request gave, and the configured one that it replaced. None is "absent"."""
+    """A value set by a request, and the configured value that it replaced. None means absent."""
 
     value: Any
     configured: Any
@@ -43,7 +43,7 @@ class RecorderChanges(msgspec.Struct, frozen=True):
     running: bool
     overrides: dict[str, Override] = {}
     until_stop: dict[str, str | None] = {}  # the metadata of `start`
-    inputs: list[str] = []  # by which it is known again under another name
+    inputs: list[str] = []  # these identify the recorder if it is renamed
 
 
 class Reply(msgspec.Struct, frozen=True, array_like=True):
@@ -52,7 +52,7 @@ class Reply(msgspec.Struct, frozen=True, array_like=True):
 
 
 class AcceptedRequest(msgspec.Struct, frozen=True, omit_defaults=True):
-    """An accepted request with all of its effects, so that one append makes it happen."""
+    """An accepted request with all of its effects, so that one append to the log commits it."""
 
     orders: dict[str, Order] = {}
     recorders: dict[str, RecorderChanges] = {}
@@ -60,7 +60,7 @@ class AcceptedRequest(msgspec.Struct, frozen=True, omit_defaults=True):
     tuned: dict[str, dict[str, Any]] = {}  # all of a detector's settings from now on
     replies: dict[bytes, Reply] = {}  # by the digest of the request
     frames: dict[str, int] = {}  # by detector part or rule: where this takes effect
-    generation: int = 0  # a reload's. Its `recorders` and `detectors` are all that there are
+    generation: int = 0  # set by a reload, whose `recorders` and `detectors` replace all others
 
 
 class EventBatch(msgspec.Struct, frozen=True, array_like=True):
@@ -84,7 +84,7 @@ class SyncReport(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Announcement(msgspec.Struct, frozen=True, array_like=True):
-    """Something for the publish socket."""
+    """A message for the publish socket."""
 
     topic: str
     body: dict[str, Any]
@@ -100,7 +100,7 @@ class CaptureStatus(msgspec.Struct, frozen=True):
 
 
 class StreamChannel(msgspec.Struct, frozen=True, array_like=True):
-    """One channel, as its stream describes it."""
+    """One channel, as its LSL stream describes it."""
 
     label: str = ""
     units: str = ""
@@ -108,7 +108,7 @@ class StreamChannel(msgspec.Struct, frozen=True, array_like=True):
 
 
 class DeviceFacts(msgspec.Struct, frozen=True):
-    """What a device says of itself."""
+    """What a device reports about itself: mixer settings, stream, channels and warnings."""
 
     mixer: dict[str, str] = {}
     stream: dict[str, str] = {}
@@ -117,7 +117,7 @@ class DeviceFacts(msgspec.Struct, frozen=True):
 
 
 class DeviceNote(msgspec.Struct, frozen=True, array_like=True):
-    """A line for the files' logs, which can be empty, and all the facts from `frame` on."""
+    """A line for the files' logs, which may be empty, and the device's facts from `frame` on."""
 
     frame: int
     utc_ns: int
@@ -140,7 +140,7 @@ class RecorderStatus(msgspec.Struct, frozen=True):
     entries: int = 0
     frame: int = 0  # everything before it is decided
     commands: int = 0  # the offset of the first request that is not yet safe in a checkpoint
-    orders: int = 0  # among those before it, the starts, stops and splits still to be obeyed
+    orders: int = 0  # how many starts, stops and splits before that offset are still to be done
     free_bytes: int | None = None
     seconds_left: float | None = None
     lost_frames: dict[str, int] = {}  # by device: those that the ring overran
@@ -150,7 +150,7 @@ class RecorderStatus(msgspec.Struct, frozen=True):
 
 
 class RecorderWarning(msgspec.Struct, frozen=True, array_like=True):
-    """Something that went wrong in an instant."""
+    """A recorder's report of a momentary fault, as opposed to a lasting problem."""
 
     time: float  # in Unix seconds
     recorder: str
@@ -169,7 +169,7 @@ class DetectStatus(msgspec.Struct, frozen=True):
 
 
 class TuningState(msgspec.Struct, array_like=True):
-    """What the accepted requests up to an offset have made of the settings."""
+    """The settings that result from the accepted requests up to an offset in their log."""
 
     offset: int
     tuned: Tuned

@@ -1,10 +1,12 @@
-"""What the processes tell each other about playback. Each output has four logs:
+"""The messages that the processes send each other about playback.
+
+Each output has four logs:
 
     supervisor --requests--+
                            +--> the card's callback --emitted--> play --played--> writers
     detect ------feedback--+
 
-Frames are those of the output's device. `setup.FORMAT` covers these layouts.
+Frames are those of the output's device. `setup.FORMAT` versions these layouts.
 """
 
 import math
@@ -22,13 +24,13 @@ Verdict = Literal["played", "escape", "catch", "missed", "refractory", "quota"]
 
 class DecodedSound(msgspec.Struct, frozen=True, array_like=True):
     name: str
-    first: int  # where it lies among the run's decoded samples
+    first: int  # the index of its first sample among the run's decoded samples
     frames: int
     peak: float
     loud_from: int  # its first frame that is no longer faint
     sha256: str
     is_retired: bool = False  # a reload dropped it, but a cue may still have its number
-    kept_power: float = 1.0  # the share that resampling has left
+    kept_power: float = 1.0  # the fraction of its power that is left after resampling
 
 
 def numbers_by_name(sounds: list[DecodedSound]) -> dict[str, int]:
@@ -40,7 +42,7 @@ def sound_number(
 ) -> int:
     """Return a sound's number. Raise if there is none of that name, or if it would clip.
 
-    A caller that asks for many sounds passes their `numbers_by_name`.
+    To look up many sounds, pass the result of `numbers_by_name` as `numbers`.
     """
     numbers = numbers or numbers_by_name(sounds)
     if name not in numbers:
@@ -83,10 +85,10 @@ class DayPlays(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Cue(msgspec.Struct, frozen=True, array_like=True):
-    """Sounds to play in turn.
+    """An instruction to play some sounds in turn.
 
-    A request with none means: stop what is playing, and drop what waits. A rule's cue with none
-    only carries a rendition that got no trial.
+    A request's cue with no sounds means: stop what is playing, and drop what is waiting. A rule's
+    cue with no sounds only carries a rendition that got no trial.
     """
 
     number: int  # counts up in its log
@@ -94,21 +96,21 @@ class Cue(msgspec.Struct, frozen=True, array_like=True):
     sounds: bytes = b""  # their numbers, in 16 bits each
     gain_db: float = 0.0
     gap_frames: int = 0
-    seed: int = -1  # if the order or the gaps were drawn
+    seed: int = -1  # set if the order or the gaps are random
     rule: str = ""  # from here to `rendition` is for feedback
     pitch: float = math.nan
-    due_ns: int = 0  # by the steady clock; it is not begun later. 0 if it is too late already
+    due_ns: int = 0  # the latest steady time at which it may start; 0 if it is already too late
     is_catch: bool = False
-    library: int = 0  # whoever has older sounds than this generation's must not take it yet
+    library: int = 0  # the generation of its sounds; a reader that has older sounds must wait
     rendition: Rendition | None = None
-    # These two replace `gain_db`: the gains, and each sound's among them.
+    # These two replace `gain_db`: the list of gains, and each sound's index in that list.
     gains_db: list[float] = []
     gain_numbers: bytes = b""
     gap_spread: int = 0  # each gap is longer than `gap_frames` by up to this many frames
 
     @property
     def is_trial(self) -> bool:
-        """Whether it is a rule's, and is to be played, caught or missed."""
+        """Whether this is a feedback trial, which will end as `played`, `catch` or `missed`."""
         return bool(self.rule) and (self.rendition is None or self.rendition.outcome == "played")
 
     @property
@@ -130,13 +132,15 @@ class Cue(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Emission(msgspec.Struct, frozen=True, array_like=True):
-    """What happened at a frame as it was handed to the card, before the card's delay.
+    """An event in an output's stream, at the frame handed to the card (before the card's delay).
 
-    opened: a new stream, which passed over the requests up to `number`. `value` is its delay
-    start:  `value` is the sound, and `number` its cue's
-    stop:   the sound's end. `value` is 1 if it was interrupted
-    done:   nothing more comes of the requests up to `number`
-    hole:   the card ran out of samples just before
+    The kinds are:
+
+    - opened: a new stream, which skipped the requests up to `number`. `value` is its delay.
+    - start: a sound began. `value` is the sound's number, and `number` is its cue's.
+    - stop: the sound ended. `value` is 1 if it was interrupted.
+    - done: the requests up to `number` will play nothing more.
+    - hole: the card ran out of samples just before this frame.
 
     `slip` and `stretch` are for an output with a stream of its own. `play/drift.py` defines them.
     """
@@ -151,7 +155,10 @@ class Emission(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Played(msgspec.Struct, frozen=True, array_like=True):
-    """One sound, as it was heard. It is told while it lasts, with no `stop`, and at its end."""
+    """One sound, as it was heard.
+
+    It is sent with no `stop` while the sound plays, and again when the sound has ended.
+    """
 
     serial: int
     output: str
@@ -176,7 +183,10 @@ class Played(msgspec.Struct, frozen=True, array_like=True):
 
 
 class PlayedBatch(msgspec.Struct, frozen=True, array_like=True):
-    """The state goes with the rows, so that a new play process neither skips nor repeats one."""
+    """New rows from the play process, with the state of that process.
+
+    They are one message, so that a new play process neither skips nor repeats a row.
+    """
 
     rows: list[Played]
     state: bytes

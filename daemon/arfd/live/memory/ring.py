@@ -1,13 +1,13 @@
-"""A device's recent samples, its gaps and its clock, in a file that outlives every process.
+"""The ring: a device's recent samples, gaps and clock, in a file that outlives every process.
 
-Readers address it by absolute frame. A gap takes frames but no space, so a long outage overwrites
-nothing: a table of segments maps frames to *positions*, which count only stored frames.
+Readers address the ring by absolute frame. A gap takes frames but no space, so a long outage
+overwrites nothing. A table of segments maps frames to *positions*, which count only stored frames.
 
-Whoever holds the file's lock is the one producer. That is the capture process, or the supervisor
-while it counts the frames of a device that is down.
+The process that holds the file's lock is the only producer. That is the capture process, or the
+supervisor while it counts the frames of a device that is down.
 
-A ring can grow while it is used. The producer then goes straight on where it would have wrapped
-around, so every frame that the ring still holds stays in its place.
+A ring can grow while it is in use. The producer then continues straight on where it would have
+wrapped around, so every frame that is still in the ring stays in its place.
 """
 
 import fcntl
@@ -26,9 +26,9 @@ from arfd.live.memory.mapped import Lapped, Mapped, create, extend, fence
 NEVER = 1 << 62
 
 _POSITION, _RESERVED, _SEGMENTS, _ANCHORS, _ENDED, _PULSE, _WANTED, _SHAPE = range(8)
-_WRITER_NEEDS, _DETECT_NEEDS, _AWAITED = range(8, 11)  # the readers' words, on their own line
+_WRITER_NEEDS, _DETECT_NEEDS, _AWAITED = range(8, 11)  # written by readers; own cache line
 _HAS_BEGUN, _FIRST, _ORIGIN, _LIMIT = range(16, 20)
-_SHAPES = 20  # two in turn, each the position at the body's start and the capacity
+_SHAPES = 20  # two slots, used in turn. Each has the position at the body's start, and the capacity
 _ROWS, _ROW_WORDS = 4096, 4
 _SEGMENT_TABLE = 512
 _ANCHOR_TABLE = _SEGMENT_TABLE + _ROWS * _ROW_WORDS
@@ -47,7 +47,7 @@ class Cause(IntEnum):
 
 
 class RingStretch(NamedTuple):
-    """Frames up to `stop` that are all there, or all lost for one cause."""
+    """A range of frames, up to `stop`, that are either all stored or all lost for one cause."""
 
     stop: int
     cause: Cause | None = None
@@ -80,7 +80,10 @@ class _RowTable:
         self._words[self._count_word] = count + 1
 
     def find(self, value: int, count: int, column: int = 0) -> int:
-        """The last row that is not above `value`, or the oldest that is safe from the producer."""
+        """Return the index of the last row whose `column` is at most `value`.
+
+        If that row is too old, return the oldest row that the producer is not about to overwrite.
+        """
         if self._words[self.word(count - 1) + column] <= value:
             return count - 1
         rows = range(max(count - _ROWS + 64, 0), count)
@@ -90,7 +93,7 @@ class _RowTable:
 
 class Ring(Mapped):
     def __init__(self, path: Path, device: DeviceConfig, limit: int = NEVER) -> None:
-        """The stream ends by itself at frame `limit`."""
+        """Open an existing ring. It accepts no frames from frame `limit` on."""
         self._file = path.open("r+b", buffering=0)  # it stays open, for the lock and for growing
         self._map_file(self._file.fileno(), _HEADER_WORDS)
         self.device = device
@@ -151,11 +154,17 @@ class Ring(Mapped):
         extend(Path(self._file.name), _HEADER_WORDS * 8 + frames * self._frame_bytes)
 
     def grow(self, frames: int) -> None:
-        """After `reserve`. It happens before any frame from now on would be overwritten."""
+        """Ask the producer to enlarge the ring to `frames`. Call `reserve` first.
+
+        The ring grows before any frame that is written from now on would be overwritten.
+        """
         self._words[_WANTED] = frames
 
     def begin(self, first_frame: int, origin_ns: int, limit: int) -> None:
-        """Before the producer starts. A reopened device's frames go on from its last ring's."""
+        """Set the ring's first frame, origin and limit. Call this before the producer starts.
+
+        A reopened device's frames continue from those of its previous ring.
+        """
         words, self.limit = self._words, limit
         words[_FIRST], words[_ORIGIN], words[_LIMIT] = first_frame, origin_ns, limit
         fence()
@@ -165,12 +174,12 @@ class Ring(Mapped):
 
     @property
     def first_frame(self) -> int:
-        """Final once the ring has a clock."""
+        """The number of the ring's first frame, which is final once the ring has a clock."""
         return self._words[_FIRST]
 
     @property
     def origin_ns(self) -> int | None:
-        """When a replay's frame 0 was due. None until the ring has begun."""
+        """The steady time at which a replay's frame 0 was due, or None until the ring begins."""
         has_begun = self._words[_HAS_BEGUN]
         fence()
         return self._words[_ORIGIN] if has_begun else None
@@ -193,7 +202,7 @@ class Ring(Mapped):
         fcntl.flock(self._file, fcntl.LOCK_UN)
 
     def write(self, data: bytes | memoryview) -> None:
-        """Add interleaved frames, no more than the ring holds."""
+        """Append interleaved frames. There must be no more of them than the ring's capacity."""
         words = self._words
         position, frames = words[_POSITION], len(data) // self._frame_bytes
         if self.limit != NEVER and frames >= (room := self.limit - self.head):
@@ -223,11 +232,15 @@ class Ring(Mapped):
             self._segments.append(stop, *row)
 
     def add_pause(self) -> None:
-        """Time has passed before the next frame, though no frame is known to be lost."""
+        """Record that time passed before the next frame, though no frame is known to be lost."""
         self._segments.append(self.head, self._words[_POSITION], 0, 0)
 
     def add_anchor(self, anchor: Anchor) -> None:
-        """Publish it before the frames that it dates, so that no frame's time ever changes."""
+        """Add an anchor to the ring's clock.
+
+        Call this before writing the frames that the anchor covers, so that no frame's time ever
+        changes.
+        """
         frame, steady_ns, rate, utc_offset_ns = anchor
         self._anchors.append(frame, steady_ns, round(rate * 1e9), utc_offset_ns)
 
@@ -241,7 +254,7 @@ class Ring(Mapped):
 
     @property
     def room(self) -> int:
-        """How much a replay can add without overtaking a reader."""
+        """The number of frames that a replay can add without overtaking a reader."""
         needed = min(self._words[_WRITER_NEEDS], self._words[_DETECT_NEEDS])
         return min(needed + self.capacity - self.head, self.capacity)
 
@@ -255,7 +268,7 @@ class Ring(Mapped):
 
     @property
     def is_awaited(self) -> bool:
-        """Whether somebody wants to hear of each block at once."""
+        """Whether a reader needs to be woken as soon as each block arrives."""
         return bool(self._words[_AWAITED])
 
     @is_awaited.setter
@@ -264,12 +277,12 @@ class Ring(Mapped):
 
     @property
     def pulse(self) -> int:
-        """When the last block arrived."""
+        """The steady time at which the last block arrived, in nanoseconds."""
         return self._words[_PULSE]
 
     @property
     def ended(self) -> bool:
-        """Read this before `head`, and that head is the final one."""
+        """Whether the ring has ended. If so, a `head` that is read afterwards is final."""
         ended = self._words[_ENDED]
         fence()
         return bool(ended)
@@ -292,11 +305,14 @@ class Ring(Mapped):
         return max(frame - position - self.first_frame, 0)
 
     def lost_before(self, frame: int) -> int:
-        """The same for two stored frames if no gap lies between them."""
+        """Return the number of frames before `frame` that were not stored in this ring.
+
+        Two stored frames give the same number if there is no gap between them.
+        """
         return frame - self._position(frame)
 
     def stretch(self, frame: int) -> RingStretch | None:
-        """What lies at `frame`, or None if that is yet to come."""
+        """Return the stored or lost stretch that contains `frame`, or None if it is yet to come."""
         position = self._words[_POSITION]
         count = len(self._segments)
         index = self._segments.find(frame, count)
@@ -325,7 +341,7 @@ class Ring(Mapped):
         return start + frame - first if frame >= first else -NEVER
 
     def views(self, start: int, stop: int) -> list[NDArray[Any]]:
-        """One or two views on frames of one stretch. Call `verify` after using them."""
+        """Return one or two views of frames within one stretch. Call `verify` after using them."""
         self._follow_growth()
         at = (self._position(start) - self._base) % self.capacity
         over = at + stop - start - self.capacity
@@ -334,7 +350,7 @@ class Ring(Mapped):
         return [self._samples[at:], self._samples[:over]]
 
     def verify(self, start: int) -> None:
-        """The producer may have lapped a reader while it read."""
+        """Raise `Lapped` if the producer has overwritten frame `start`, as it can during a read."""
         position = self._position(start)
         if position < self._oldest_position:
             raise Lapped
@@ -355,7 +371,7 @@ class Ring(Mapped):
         return Anchor(frame, steady_ns, rate / 1e9, utc_offset_ns)
 
     def anchor(self, frame: int = NEVER) -> Anchor:
-        """The clock at a frame; by default the newest."""
+        """Return the anchor that applies at `frame`. The default is the newest anchor."""
         return self._anchor(self._anchors.find(frame, len(self._anchors)))
 
     def next_anchor_frame(self, frame: int) -> int:
@@ -374,7 +390,7 @@ class Ring(Mapped):
         return self._anchor(index).frame_at(steady_ns)
 
     def frame_of(self, other: "Ring", frame: int) -> int:
-        """This device's frame at the moment of another device's."""
+        """Return this device's frame at the time of `frame` on the device `other`."""
         if other is self or frame >= NEVER:
             return frame
         return round(self.frame_at(other.steady_at(frame)))

@@ -60,7 +60,7 @@ def write_sounds(path: Path, sounds: Sequence[NDArray[np.float32]]) -> None:
 
 
 def make_files(folder: Path, setup: RunSetup) -> None:
-    """Those that no earlier generation has made."""
+    """Create the setup's rings, logs and saved values, except those that already exist."""
     watched = {part.device.name for part in setup.rig.detector_parts()}
     for device in setup.rig.devices.values():
         if not (path := folder / f"{device.key}.ring").exists():
@@ -80,7 +80,7 @@ def write_setup(folder: Path, setup: RunSetup) -> None:
 
 
 class Run:
-    """The folder as one generation of the setup sees it; by default the newest.
+    """A run's folder, as seen by one generation of the setup (by default the newest).
 
     A file is opened when it is first needed, and closed with the last `Run` that has used it.
     """
@@ -107,7 +107,7 @@ class Run:
         self.sync_links = self.rig.sync_links()
 
     def at(self, generation: int) -> "Run":
-        """What the two have in common is the same object in both."""
+        """Return this run at another generation. The two share the object for each common file."""
         return Run(self.folder, generation, self)
 
     @classmethod
@@ -129,13 +129,17 @@ class Run:
     def _open(self, name: str, opener: Callable[[Path], T]) -> T:
         if name not in self._files:
             path = self.folder / name
-            inode = path.stat().st_ino  # a name can come again, for another file
+            inode = path.stat().st_ino  # a name can be reused for another file
             self._files[name] = self._shared[inode] = self._shared.get(inode) or opener(path)
         found: T = self._files[name]
         return found
 
     def _log(self, name: str) -> FrameLog:
-        """Each log is opened once, as one class. The public methods say which kind it is."""
+        """Return the log of that name, opening it if necessary.
+
+        Each log is opened once, and always as a `FrameLog`. The public methods' return types say
+        which kind it really is.
+        """
         return self._open(name, FrameLog)
 
     def _saved(self, name: str) -> SavedValue:
@@ -151,7 +155,7 @@ class Run:
         return Cell(self._saved(name), kind, self.folder / name if self.setup.format == 1 else None)
 
     def open_all(self) -> None:
-        """So that it all stays usable if the folder is deleted."""
+        """Open all of the run's files now, so that they stay usable if the folder is deleted."""
         _ = self.wakeup, self.rings
         for name in self.setup.log_sizes():
             self._log(name)
@@ -166,12 +170,12 @@ class Run:
 
     @property
     def is_deleted(self) -> bool:
-        """logind does that to a user's shared memory when the user logs out."""
+        """Whether the run's folder has been deleted, as logind does when its user logs out."""
         return not (self.folder / "plan").exists()
 
     @property
     def has_stopped(self) -> bool:
-        """Whether no device delivers any more, so that a reader loses nothing by waiting."""
+        """Whether all devices have stopped for good, so that a reader loses nothing by waiting."""
         if not all(ring.ended for ring in self.rings):
             return False
         return self.newest_generation.get() == self.generation or bool(self.draining.get())
@@ -202,11 +206,11 @@ class Run:
         return self._log("commands")
 
     def events(self, part: DetectorPart) -> FrameLog:
-        """The log of a detector's batches of events."""
+        """Return the log of a detector's batches of events."""
         return self._log(f"{part.name}.events")
 
     def sync_log(self, link: SyncLink) -> FrameLog:
-        """The log of a sync link's reports. Its frames are the reference device's."""
+        """Return the log of a sync link's reports. Its frames are the reference device's."""
         return self._log(link.name)
 
     def device_notes(self, device: DeviceConfig) -> MessageLog | None:
@@ -224,11 +228,11 @@ class Run:
 
     @cached_property
     def sound_numbers(self) -> dict[str, dict[str, int]]:
-        """By output and name."""
+        """The number of each sound, by output and then by the sound's name."""
         return {output: numbers_by_name(sounds) for output, sounds in self.setup.sounds.items()}
 
     def sound_samples(self, prefault: bool = False) -> NDArray[np.float32]:
-        """Of all the sounds, end to end."""
+        """Return the samples of all the sounds, end to end."""
         sounds = self._open(sounds_file(self.setup.library), lambda path: Mapped(path, 0))
         if prefault:
             sounds.prefault()
@@ -260,7 +264,10 @@ class Run:
 
     @property
     def replay_writer(self) -> str:
-        """The one for which flat-out replays wait. It has all of their recorders."""
+        """The writer that has the recorders of all replays that run as fast as possible.
+
+        Those replays wait for this writer.
+        """
         replayed = (r.name for r in self.rig.recorders.values() if not self.rig.primary(r).paced)
         return next(map(self.writer_of, replayed), "writer")
 
@@ -277,7 +284,7 @@ class Run:
 
     @contextmanager
     def placing_request(self) -> Iterator[None]:
-        """Show that a request is being given its frame, and is not on the log yet."""
+        """Signal, during the block, that a request is getting its frame and is not yet logged."""
         since_ns = LogNumber(self.announcements("supervisor"))
         since_ns.set(steady_ns())
         try:
@@ -286,40 +293,40 @@ class Run:
             since_ns.set(0)
 
     def await_placed_request(self) -> None:
-        """Wait for such a request, so that no recorder passes its frame. Give up after a second."""
+        """Wait up to a second for a request that is being placed, so no recorder passes it."""
         since_ns = LogNumber(self.announcements("supervisor"))
         began_ns = since_ns.get()
         while began_ns and since_ns.get() == began_ns and steady_ns() - began_ns < 1e9:
             time.sleep(0.001)
 
     def heartbeat(self, worker: str) -> LogNumber:
-        """A count that rises for as long as the worker makes progress."""
+        """Return the count that rises for as long as a worker makes progress."""
         return LogNumber(self.status_log(worker))
 
     def recorder_at_work(self, writer: str) -> LogNumber:
-        """The number of the recorder that a writer is busy with, or 0."""
+        """Return the number of the recorder that a writer is busy with. It is 0 for none."""
         return LogNumber(self.announcements(writer))
 
     # The saved values
 
     @property
     def finished(self) -> Cell[bool]:
-        """Every writer has ended, so the detect process may end too."""
+        """Whether every writer has ended, so that the detect process may end too."""
         return self._cell("finished", bool)
 
     @property
     def draining(self) -> Cell[bool]:
-        """The run has died, and its processes only store what its rings still hold."""
+        """Whether the run has died, and its processes only store what is left in its rings."""
         return self._cell("draining", bool)
 
     @property
     def is_overtaken(self) -> Cell[bool]:
-        """A later run has begun before this dead one was stored, and may be using any file."""
+        """Whether a later run began before this dead run was stored, and may be using any file."""
         return self._cell("overtaken", bool)
 
     @property
     def merged(self) -> Cell[bool]:
-        """What the dead run's requests had changed has been added to the saved state."""
+        """Whether the changes made by this dead run's requests are now in the saved state."""
         return self._cell("merged", bool)
 
     @property
@@ -329,7 +336,10 @@ class Run:
 
     @property
     def publisher_offsets(self) -> Cell[dict[str, int]]:
-        """Set once the detect process may publish: where to resume each log of announcements."""
+        """The offset at which to resume each log of announcements.
+
+        It is set once the detect process may publish.
+        """
         return self._cell("publisher", dict[str, int])
 
     @property
@@ -338,9 +348,9 @@ class Run:
 
     @property
     def held_requests(self) -> Cell[list[tuple[int, bytes]]]:
-        """Copies of the requests that a recorder may not have read before the log overwrites them.
+        """Copies of the requests that the log may overwrite before a recorder has read them.
 
-        Each has the offset that follows it on the log.
+        Each copy is paired with the offset that follows it on the log.
         """
         return self._cell("held", list[tuple[int, bytes]])
 
@@ -360,36 +370,40 @@ class Run:
         return self._cell("plays", list[DayPlays])
 
     def plays_of(self, rule: RuleConfig) -> DayPlays:
-        """Return a rule's latest count. A replay must not use up what the bird may hear today."""
+        """Return a rule's latest count of plays.
+
+        Replays and simulations are counted separately, so they never use up the animal's real
+        quota.
+        """
         device = self.rig.devices[self.rig.outputs[rule.output].device]
         source = "" if device.has_own_clock else device.kind
-        source = self.setup.uuid if device.replayed_entries else source  # each begins at zero
+        source = self.setup.uuid if device.replayed_entries else source  # each counts from zero
         saved = (each for each in self.plays.get() or () if each.key == (rule.name, source))
         return next(saved, DayPlays(rule.name, source))
 
     @property
     def clock_doubt(self) -> Cell[ClockDoubt]:
-        """Set if the run began before the computer's clock was set."""
+        """The `ClockDoubt`, which is set only if the run began before the clock was set."""
         return self._cell("clock", ClockDoubt)
 
     def hung(self, writer: str) -> Cell[bool]:
-        """The writer's disk does not answer, and a reload has led recorders away from it."""
+        """Return the flag that a writer's disk hangs and a reload has moved recorders off it."""
         return self._cell(f"{writer}.hung", bool)
 
     def abandoned(self, writer: str) -> Cell[list[str]]:
-        """The files that this writer's recorders had to leave unfinished."""
+        """Return the list of files that a writer's recorders had to leave unfinished."""
         return self._cell(f"{writer}.abandoned", list[str])
 
     def shunned(self, writer: str) -> Cell[int]:
-        """The number of a recorder whose file keeps crashing this writer."""
+        """Return the number of the recorder whose file keeps crashing a writer."""
         return self._cell(f"{writer}.shun", int)
 
     def swept(self, writer: str) -> Cell[bool]:
-        """The writer has already looked for files that earlier runs left unfinished."""
+        """Return the flag that a writer has looked for the unfinished files of earlier runs."""
         return self._cell(f"{writer}.swept", bool)
 
     def written(self, writer: str) -> Cell[bool]:
-        """Set when the writer ends: whether it has stored everything."""
+        """Return the flag that a writer has stored everything. It is set when the writer ends."""
         return self._cell(f"{writer}.written", bool)
 
     def checkpoint(self, recorder: RecorderConfig) -> Cell[SavedCheckpoint]:

@@ -1,4 +1,4 @@
-"""One value that outlives its writer, in memory that was reserved beforehand."""
+"""Store a value that survives the process that wrote it, in preallocated shared memory."""
 
 import io
 import os
@@ -18,7 +18,11 @@ _SECOND_COPY = 1 << 28  # the file is sparse, so either copy can outgrow what wa
 
 
 class SavedValue:
-    """Each value overwrites the older of two copies, so a writer that dies leaves the other."""
+    """A string of bytes that is stored safely in a file.
+
+    Each write replaces the older of two copies, so a process that dies while it writes leaves the
+    other copy intact.
+    """
 
     def __init__(self, path: Path, reserved_bytes: int) -> None:
         self._file = io.FileIO(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+")

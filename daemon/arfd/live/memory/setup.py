@@ -24,7 +24,11 @@ _EVENTS_A_SECOND = 100  # on each channel, for a whole ring's length
 
 
 def settings_of(part: DetectorPart, values: dict[str, Any]) -> Settings:
-    """Reads no file, so a request cannot name one."""
+    """Parse and check `values` as the settings of a detector part.
+
+    A file named in the settings comes from the copies kept with the configuration. Nothing is read
+    from disk, so a request cannot name a new file.
+    """
 
     def kept(name: str) -> bytes:
         if name not in part.detector.files:
@@ -74,7 +78,7 @@ class RunSetup(msgspec.Struct, frozen=True):
     disk_names: list[str] = []
     generation: int = 0
     frames: dict[str, int] = {}  # where the last generation's devices were at the reload
-    offsets: dict[str, int] = {}  # and by log, where a reader begins that starts here
+    offsets: dict[str, int] = {}  # by log: where a reader that starts at this generation begins
     library: int = 0  # the generation that decoded the sounds
     started: list[str] = []  # an earlier generation's workers, which stay to the run's end
     dropped: list[str] = []  # sentences: what this reload discarded, for each recorder's file
@@ -82,18 +86,21 @@ class RunSetup(msgspec.Struct, frozen=True):
 
     @property
     def writers(self) -> dict[str, list[str]]:
-        """Each one's recorders."""
+        """The names of each writer's recorders, by the name of the writer."""
         groups = enumerate(self.disks or [list(self.rig.recorders)], 1)
         return {"writer" + f".{number}" * (number > 1): names for number, names in groups}
 
     @property
     def workers(self) -> list[str]:
-        """The processes besides the devices' own."""
+        """The names of the child processes, other than the capture processes."""
         work = {"detect": self.rig.detectors, "play": self.rig.outputs}
         return [*self.writers, *(name for name in work if work[name] or name in self.started)]
 
     def first_frame(self, device: DeviceConfig) -> int:
-        """Where this generation begins on a device; 0 for wherever its new ring will."""
+        """Return the frame at which this generation begins on a device.
+
+        If the device has a new ring, return 0, which stands for wherever that ring begins.
+        """
         return self.frames.get(device.name, 0) if device.generation < self.generation else 0
 
     def cell_sizes(self) -> dict[str, int]:
@@ -114,7 +121,7 @@ class RunSetup(msgspec.Struct, frozen=True):
         return dict.fromkeys(small, 4096) | dict.fromkeys(large, _CHECKPOINT_BYTES)
 
     def device_logs(self, device: DeviceConfig) -> dict[str, int]:
-        """Return the size of each log on which a device tells recorders more than its samples."""
+        """Return the sizes of a device's logs of notes and markers, by file name."""
         if self.format < 3 or not device.has_own_clock:
             return {}
         notes = {notes_log(device): _NOTE_BYTES + _NOTE_BYTES_A_CHANNEL * device.channels}

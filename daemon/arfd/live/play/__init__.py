@@ -1,1 +1,1 @@
-"""The process that turns what the cards emitted into rows of what was heard, and when."""
+"""The play process, which turns what the cards emitted into rows of what was heard, and when."""

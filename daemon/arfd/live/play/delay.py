@@ -1,4 +1,4 @@
-"""The delay between what was emitted and its recorded copy. Knows no ring or card."""
+"""Measure the delay between an emitted sound and its recorded copy. This uses no ring or card."""
 
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ _NEAR_FRAMES = 5  # how far a sound's own delay is sought from its neighbours'
 
 
 def stretched(emitted: NDArray[Any], onset: int, stretch: float, spare: int) -> NDArray[Any]:
-    """Return samples as another clock records them, less `spare` frames on each side.
+    """Return the samples as another clock would record them, without `spare` frames at each end.
 
     The frame `onset` of the result stays in its place.
     """
@@ -30,10 +30,11 @@ def stretched(emitted: NDArray[Any], onset: int, stretch: float, spare: int) -> 
 
 
 def fits(emitted: NDArray[Any], heard: NDArray[Any], between: bool = False) -> Shares:
-    """For each delay, the share of `heard` that it explains, at any gain and either polarity.
+    """Return the fraction of `heard` that each delay explains, at any gain and either polarity.
 
-    Both end at the same frame, and `emitted` begins earlier by the longest delay. With `between`,
-    the true delay is taken to lie between two samples, unless one fits perfectly.
+    Both arrays end at the same frame, and `emitted` begins earlier by the longest delay. With
+    `between`, the true delay is assumed to fall between two samples, unless one delay fits
+    perfectly.
     """
     sent, copy = emitted.astype(float), np.nan_to_num(heard.astype(float), posinf=0, neginf=0)
     copy -= copy.mean()
@@ -50,7 +51,7 @@ def fits(emitted: NDArray[Any], heard: NDArray[Any], between: bool = False) -> S
 
 
 def _raise_peaks(shares: Shares, signed: NDArray[np.float64]) -> None:
-    """Give each peak the height that it has between the samples, by a cosine through three.
+    """Raise each peak to its height between samples, by fitting a cosine through three points.
 
     Otherwise a wrong cycle of a tone could win, just by falling nearer to a sample.
     """
@@ -61,10 +62,10 @@ def _raise_peaks(shares: Shares, signed: NDArray[np.float64]) -> None:
 
 
 def clear_delay(shares: Shares, last: int | None, slack: int = 0) -> int | None:
-    """Return the one delay that fits.
+    """Return the one delay that clearly fits best, or None if there is no such delay.
 
-    A tone or a repeated sound can fit several. Then one is taken only if no other lies within
-    `slack` frames of the `last` delay.
+    A tone or a repeated sound can fit several delays. One of them is then accepted if it is the
+    only one within `slack` frames of the `last` delay.
     """
     rising = np.diff(shares, prepend=-1, append=-1) > 0
     left = 1 - shares
@@ -99,7 +100,7 @@ def _own_share(emitted: NDArray[Any], heard: NDArray[Any], own: range, delay: in
 
 
 def own_delay(emitted: NDArray[Any], heard: NDArray[Any], own: range, delay: int) -> int:
-    """Return the delay near this one at which one sound alone fits, if its peak is a lone one.
+    """Refine `delay` by fitting one sound alone. Keep `delay` unless that gives a distinct peak.
 
     With two clocks, the delay that a click's louder neighbours give can be a few samples off.
     """
@@ -119,9 +120,10 @@ def is_own(
     last: int | None,
     slack: int = 0,
 ) -> bool:
-    """Whether one sound, emitted at those frames of `heard`, has that delay and not the last.
+    """Return whether the sound emitted at the frames `own` has this delay, and not the last one.
 
-    A delay can change with no flag. Then it may be only its neighbours that fit, or its repeat.
+    A delay can change with no flag. The new delay may then fit only the sound's neighbours, or a
+    repeat of the sound.
     """
     share = partial(_own_share, emitted, heard, own)
     if delay is None or (limit := _CLEAR * max(1 - share(delay), 0) + _ROUNDING) >= 1:

@@ -1,4 +1,4 @@
-"""Allowing for a card whose output has a clock of its own. Knows no ring or card.
+"""Correct for clock drift between a card's output and its input. This uses no ring or card.
 
 A sound's *stretch* is the number of recorded frames that each played frame takes. The *slip* is the
 number of frames by which the input has got ahead of the output since their streams were opened.
@@ -20,7 +20,7 @@ _BETTER = 0.9  # of what the last stretch left unexplained
 
 
 class Drift(msgspec.Struct):
-    """What is known of the two clocks of one stream. Frames are the input's."""
+    """The measured drift between an output's clock and its input's. Frames are the input's."""
 
     began: int = 0  # when it was opened
     by_clocks: float = 0.0  # the stretch that the streams' times give, or 0 if they share a stream
@@ -29,21 +29,24 @@ class Drift(msgspec.Struct):
     measured_slip: int = 0
 
     def carry(self, delay: int, start: int, slip: int, rate: float) -> int:
-        """Return a later sound's delay, from the last one that was measured."""
+        """Return a later sound's delay, extrapolated from the last delay that was measured."""
         slipped = slip - self.measured_slip
         sent = start - self.measured_start - slipped
-        if sent > _RECENT_S * rate:  # by now the slip knows the drift better than the stretch does
+        if sent > _RECENT_S * rate:  # by now the slip estimates the drift better than the stretch
             return delay
         return delay - slipped + round((self.stretch - 1) * sent)
 
     def slack(self, rate: float) -> int:
-        """Return how many frames a true delay can lie from the one that `carry` gives."""
+        """Return by how many frames the true delay can differ from the result of `carry`."""
         return round(_SLACK_S * rate) if self.by_clocks else 0
 
     def best_stretch(
         self, left_at: Callable[[float], float], start: int, frames: int, rate: float
     ) -> float:
-        """Return the stretch at which `frames` of a loopback leave the least unexplained."""
+        """Return the stretch that best explains `frames` frames of a loopback.
+
+        `left_at` gives the fraction of the loopback that a stretch leaves unexplained.
+        """
         if not self.by_clocks or left_at(1.0) < PERFECT:
             return 1.0
         guesses, fitted_s = (
@@ -68,7 +71,7 @@ class Drift(msgspec.Struct):
         return left_at(stretch) < _BETTER * min(left_at(stretch - step), left_at(stretch + step))
 
     def likely(self, frame: int, rate: float) -> float:
-        """Return the stretch by the streams' times, or 1 if they cannot tell it from that."""
+        """Return the stretch given by the streams' times, or 1 if that is within their error."""
         parted_s = abs(self.by_clocks - 1) * self._fitted_s(frame, rate)
         return self.by_clocks if self.by_clocks and parted_s > _USUAL_ERROR_S else 1.0
 
@@ -85,7 +88,7 @@ def _descend(
     def take(stretch: float) -> bool:
         nonlocal best, least
         left = left_at(stretch)
-        # Far from the truth next to nothing is explained, and then a little more is a lead.
+        # Far from the true stretch almost nothing is explained, so even a small gain is a lead.
         if is_better := left < _BETTER * least or _BETTER * (1 - left) > 1 - least:
             best, least = stretch, left
         return is_better

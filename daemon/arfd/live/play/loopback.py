@@ -1,4 +1,4 @@
-"""Holding what an output emitted against the channel that is wired to it, or to its marker."""
+"""Compare what an output emitted with the channel that is wired to it, or to its marker."""
 
 from functools import cache
 from typing import Any
@@ -69,7 +69,11 @@ class Loopback:
         )
 
     def _emitted(self, own: Emitted, first: int, last: int) -> list[Floats]:
-        """On the output, and on its marker if it has one. By the output's clock, from `own` on."""
+        """Return the samples emitted on the output, and on its marker if it has one.
+
+        They are spaced by the output's clock, and aligned with the input at the start of the sound
+        `own`.
+        """
         sound, marker = np.zeros((2, last - first), np.float32)
         for each in self._state.sounds:
             known, shift = self._sounds[each.sound], own.slip - each.slip

@@ -21,7 +21,7 @@ _CLOCK_SLACK_S = 0.25
 
 
 class _SilentCard:
-    """Stands in for the outputs of a file or simulated device, with no delay and never late."""
+    """Stands in for the outputs of a file or simulated device, with no delay and no lateness."""
 
     def __init__(self, run: Run, output: OutputConfig, frame: int) -> None:
         self.player, self.frame = Player(run, output), frame
@@ -63,7 +63,7 @@ class _OutputFollower:
         self.follow(run, is_current=True)
 
     def follow(self, run: Run, is_current: bool) -> None:
-        """`run` is the newest generation that has this output."""
+        """Switch to `run`, which is the newest generation that has this output."""
         self._run, output = run, run.rig.outputs[self.name]
         is_wired = output.loopback and self._ring.device.has_own_clock
         measure = Loopback(run, output, self._state).measure if is_wired else None
@@ -73,7 +73,10 @@ class _OutputFollower:
             self._silent.player.follow(run)
 
     def step(self) -> None:
-        """Each log is read after what depends on it, so that nothing is seen before its cause."""
+        """Process the new cues, emissions and gaps, and publish the rows that result.
+
+        Each log is read after the logs that depend on it, so that nothing is seen before its cause.
+        """
         ring, logs, state = self._ring, self.logs, self._state
         if not ring.has_clock or logs.played.settled >= NEVER:
             return
@@ -96,7 +99,7 @@ class _OutputFollower:
         logs.played.settled = NEVER if has_ended else min(self.tracker.settled(head), cued_to)
 
     def _read_cues(self) -> bool:
-        """False if one is for the sounds of a reload that this process has yet to see."""
+        """Read the new cues. Return False at one that needs sounds from a reload not yet seen."""
         state, ring, library = self._state, self._ring, self._run.setup.library
         for after, cue in read_log(self.logs.requests, state.offsets[0], Cue):
             if cue.library > library:
@@ -144,7 +147,7 @@ def _follow(
 
 
 def play(run: Run) -> None:
-    """Until every output's device has ended, and all that it played has been told."""
+    """Run the play process until the outputs' devices have ended and all sounds are reported."""
     generations = Generations(run)
     followers = _follow(generations, {})
     gc.freeze()
@@ -161,7 +164,7 @@ def play(run: Run) -> None:
         is_told = all(follower.logs.played.settled >= NEVER for follower in followers.values())
         if is_told and generations.has_ended:
             return
-        # Each turn saves all the sounds in hand, and a train of clicks must not flood the log.
+        # Each turn saves all the tracked sounds, and a train of clicks must not flood the log.
         held = max(
             (len(follower.tracker.state.sounds) for follower in followers.values()), default=0
         )

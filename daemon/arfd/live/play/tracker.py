@@ -1,9 +1,13 @@
-"""From an output's cues, emissions and gaps to rows of `played`. Knows no ring, log or clock.
+"""Turn an output's cues, emissions and gaps into rows of `played`.
 
-A sound's row is told twice: once its onset is known, and once it has ended and no hole can still
-turn up in it. One that is silent for long is first told with the last delay, so that no recorder
-waits for it. Feedback that never starts is a catch trial or was missed. A request that a lost
-device took with it gets one `missed` row, for the first sound that did not start.
+A sound's row is sent twice: when its onset is known, and when it has ended and no hole can still be
+found in it. A sound that begins with a long silence is first sent with the last known delay, so
+that no recorder waits for it.
+
+Feedback that never starts is a catch trial or was missed. A request that is dropped because its
+device was lost gets one `missed` row, for the first sound that did not start.
+
+This module uses no ring, log or clock.
 """
 
 from collections.abc import Callable
@@ -34,7 +38,7 @@ _MOST_INCOMPLETE = 100
 
 
 class Emitted(msgspec.Struct):
-    """A sound by the frames at which it was handed to the card."""
+    """A sound, with the frames at which it was handed to the card."""
 
     row: Played  # with no times yet
     sound: int
@@ -43,8 +47,8 @@ class Emitted(msgspec.Struct):
     stop: int | None = None
     is_whole: bool = True
     clean_until: int = NEVER  # the first hole or gap after its start
-    delay: int | None = None  # once its onset has been told
-    is_foretold: bool = False  # with the last delay, in place of its own
+    delay: int | None = None  # set once its onset has been reported
+    is_foretold: bool = False  # reported early, with the last known delay in place of its own
     is_told: bool = False
     slip: int = 0  # at its start
     slipped: int = 0  # from there to its stop
@@ -65,11 +69,11 @@ class TrackerState(msgspec.Struct):
     offsets: list[int] = msgspec.field(default_factory=lambda: [0, 0, 0])  # on the first three logs
     cursor: int = 0
     serial: int = 0
-    reported: int = 0  # the delay
+    reported: int = 0  # the delay that the driver reports
     measured: int | None = None
     tried_to: int = 0  # the last measurement holds for sounds that start before this
     was_found: bool = False
-    sounds: list[Emitted] = []  # those that were told stay while a measurement may need them
+    sounds: list[Emitted] = []  # reported sounds stay while a measurement may need them
     requests: list[PlayRequest] = []
     feedback: list[tuple[Cue, int]] = []  # with the frame by which it must have started
     done: int = 0
@@ -106,12 +110,12 @@ class Tracker:
     ) -> None:
         self.state, self._output, self._sounds, self._rate = state, output, sounds, rate
         self._cue_at, self._measure = cue_at, measure
-        self.rows: list[Played] = []  # these three are the caller's to empty
+        self.rows: list[Played] = []  # the caller empties these three
         self.renditions: list[Rendition] = []
         self.announcements: list[dict[str, Any]] = []
 
     def use(self, sounds: list[DecodedSound], measure: Measure | None) -> None:
-        """After a reload, in which the sounds in hand have kept their numbers."""
+        """Switch to the sounds and the loopback of a reload. Sounds in use keep their numbers."""
         self._sounds, self._measure = sounds, measure
 
     @property
@@ -141,20 +145,23 @@ class Tracker:
             playing.is_whole &= not emission.value
             playing.slipped = emission.slip - playing.slip
         elif emission.kind == "hole":
-            # JACK tells of an xrun from another thread, and so perhaps a cycle or two late.
+            # JACK reports an xrun from another thread, and so perhaps a cycle or two late.
             self._spoil(frame - 1, frame - 1 - state.reported)
         elif emission.kind == "done":
             for request in state.requests:
                 request.is_over |= request.number <= emission.number
 
     def gap(self, start: int, stop: int, is_lost: bool) -> None:
-        """`is_lost` if the stream is gone, and with it whatever it had yet to play."""
+        """Record a gap in the device's frames, which spoils the sounds that it overlaps.
+
+        Pass `is_lost` if the stream is gone. Whatever the stream had yet to play is then dropped.
+        """
         self._spoil(start, start)
         if is_lost:
             self._abandon(start, lambda request: request.frame < stop)
 
     def advance(self, head: int, has_ended: bool) -> None:
-        """All emissions and gaps before `head` have been taken."""
+        """Produce the rows that are known at `head`. Pass all earlier emissions and gaps first."""
         state = self.state
         if has_ended:
             self.gap(head, NEVER, is_lost=True)
@@ -184,7 +191,7 @@ class Tracker:
         ]
 
     def settled(self, head: int) -> int:
-        """No row that is still to come starts or stops before this frame."""
+        """Return the frame before which no future row will start or stop."""
         frames = [head, *(cue.frame for cue, _ in self.state.feedback)]
         for each in (each for each in self.state.sounds if not each.is_told):
             is_begun = each.is_foretold or each.delay is not None
@@ -269,12 +276,16 @@ class Tracker:
                 self.rows.append(row)
 
     def _heard_frames(self, each: Emitted, stop: int) -> int:
-        """Over a long sound, the streams' times know the stretch better than its onset showed."""
+        """Return the length of a sound in the input's frames, allowing for clock drift.
+
+        Over a long sound, the streams' times give a better stretch than the measurement at its
+        onset.
+        """
         stretch = self.state.drift.likely(stop, self._rate) if each.is_stretched else 1
         return round((stop - each.start - each.slipped) * (each.own_stretch or stretch))
 
     def _find_onset(self, each: Emitted, head: int, is_last: bool) -> bool:
-        """False while the loopback has yet to bring enough of it."""
+        """Set a sound's delay. Return False if the loopback has not yet recorded enough of it."""
         state, sound = self.state, self._sounds[each.sound]
         if self._measure and (sound.peak or self._output.marker_column is not None):
             if each.start >= state.tried_to and not self._try(self._measure, each, head, is_last):
@@ -286,7 +297,10 @@ class Tracker:
         return True
 
     def _try(self, measure: Measure, each: Emitted, head: int, is_last: bool) -> bool:
-        """A marker or a faint beginning may show the delay long before the sound is loud."""
+        """Try to measure a sound's delay, and return False if that must wait for more frames.
+
+        A marker or a faint beginning may show the delay long before the sound is loud.
+        """
         state, sound = self.state, self._sounds[each.sound]
         loud = min(each.start + sound.loud_from, each.stop or NEVER)
         at = loud if each.is_foretold else min(loud, each.start + round(_SILENCE_S * self._rate))

@@ -1,4 +1,4 @@
-"""All that is published besides events, and the checks on the signals."""
+"""Publish everything except events, and check the channels for silence, low level and clipping."""
 
 import time
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _RECONNECT_S = 0.5  # for subscribers to find the socket's new owner
 
 
 def _checked_channels(rig: Rig) -> list[str]:
-    """Those in use, but for TTL lines and loopbacks, which rest at one level by design."""
+    """Return the channels in use, except TTL lines and loopbacks, which are normally constant."""
     pulsed = (d for d in rig.detectors.values() if KINDS[d.kind].finds == "pulses")
     lines = {name for detector in pulsed for name in detector.channels}
     lines |= {output.loopback for output in rig.outputs.values() if output.loopback}
@@ -32,7 +32,10 @@ def _checked_channels(rig: Rig) -> list[str]:
 
 
 class Broadcast:
-    """Call `turn` when the run's wakeup or the socket is readable, and after `longest_wait_s`."""
+    """Publishes samples, levels, announcements and health, and checks the signals.
+
+    Call `turn` when the run's wakeup or the socket is readable, and after `longest_wait_s`.
+    """
 
     def __init__(self, run: Run) -> None:
         self.publisher = Publisher(run.rig)
@@ -47,7 +50,7 @@ class Broadcast:
         self.follow(run, [])
 
     def follow(self, run: Run, runners: Sequence[RunningDetector]) -> None:
-        """The newest generation. What it shares with the last goes on with no break."""
+        """Switch to the newest generation. Whatever it shares with the last continues unbroken."""
         self._run, self.generation, rig = run, run.generation, run.rig
         self.publisher.follow(rig)
         known, self._topics = self._topics, {}
@@ -81,7 +84,7 @@ class Broadcast:
         return TICK_S if any(topics.needs_ticks for topics in self._topics.values()) else _CHECK_S
 
     def turn(self, may_bind: bool = True) -> bool:
-        """Returns whether it has looked for `problems` again."""
+        """Publish whatever is due, and return whether `problems` was refreshed."""
         for topics in self._topics.values():
             topics.publish()
         checking = (now := time.monotonic()) - self._checked_at >= 0.9 * _CHECK_S

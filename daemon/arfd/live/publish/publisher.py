@@ -1,4 +1,4 @@
-"""The publish socket. Nothing is encoded for a topic that nobody wants."""
+"""The publish socket. Nothing is encoded for a topic that has no subscriber."""
 
 from collections import Counter
 from typing import Any
@@ -13,7 +13,7 @@ from arfd.errors import ArfdError
 from arfd.live.memory.ring import Ring
 from arfd.live.sockets import Binder, Socket
 
-PREVIEW = "preview."  # before a topic: the same, but worth no wake-up at each block
+PREVIEW = "preview."  # a topic prefix: the same data, but without a wake-up at each block
 
 _LEAST_QUEUED, _QUEUED_PER_TOPIC = 5000, 4  # messages for one subscriber
 _OTHER_TOPICS = 200
@@ -22,7 +22,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Publisher:
-    """A subscriber that falls behind loses messages; the socket never blocks."""
+    """Sends messages to subscribers. It never blocks, so a slow subscriber loses messages."""
 
     def __init__(self, rig: Rig) -> None:
         self._address = rig.control.publish
@@ -39,7 +39,10 @@ class Publisher:
         self._topics = len(rig.channels) + watched + _OTHER_TOPICS
 
     def bind(self) -> None:
-        """Detection goes on without the socket, and this can be tried again."""
+        """Bind the socket, or set `problem` if that fails.
+
+        Detection continues without the socket, and this can be called again.
+        """
         # A pulse on every channel at once must fit.
         queued = max(_LEAST_QUEUED, _QUEUED_PER_TOPIC * self._topics)
         options = {zmq.SNDHWM.value: queued, zmq.MAXMSGSIZE.value: 1024}
@@ -50,10 +53,11 @@ class Publisher:
             self.problem = str(error)
 
     def read_subscriptions(self) -> int:
-        """Returns the number of changes.
+        """Apply the waiting subscriptions and cancellations, and return their number.
 
-        One call takes all that a subscriber can want, since its first heartbeat tells it that they
-        hold; and no more, so that a flood cannot keep us from the rings.
+        One call reads as many as a subscriber can need, because a subscriber takes its first
+        heartbeat to mean that all of its subscriptions are active. It reads no more than that, so a
+        flood of them cannot keep this process from reading the rings.
         """
         changes = 0
         for _ in range(self._topics):
@@ -86,7 +90,10 @@ class Publisher:
     def events(
         self, part: DetectorPart, ring: Ring, found: Found, announced: list[int], onsets: list[int]
     ) -> None:
-        """An interval is published twice: at its onset, with no `stop`, and when it has ended."""
+        """Publish a detector's new events and onsets.
+
+        An interval is published twice: at its onset, with no `stop`, and when it has ended.
+        """
         if not self._prefixes:
             return
         is_spike = KINDS[part.detector.kind].finds == "spikes"

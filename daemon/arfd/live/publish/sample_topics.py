@@ -21,11 +21,11 @@ class RunningDetector(Protocol):
     def rules(self) -> Sized: ...
 
     def levels(self) -> list[float]:
-        """Each channel's threshold, in stored steps."""
+        """Return each channel's threshold, in the units of the stored samples."""
 
 
 class _Blocks:
-    """The channels that are wanted under one topic, and how far they have been sent."""
+    """Publishes the samples of the subscribed channels under one topic."""
 
     def __init__(self, topic: str, ring: Ring, publisher: Publisher, most_frames: int) -> None:
         self._topic, self._ring, self._publisher, self._most = topic, ring, publisher, most_frames
@@ -79,7 +79,11 @@ class SampleTopics:
         self._tick_at = 0.0
 
     def resubscribe(self) -> None:
-        """Only feedback, and samples or events that are wanted, are worth a wake-up a block."""
+        """Update what is published after a change of subscriptions, channels or detectors.
+
+        The ring wakes this process at every block only for feedback rules, and for subscribers to
+        samples or events.
+        """
         ring, wants = self._ring, self._publisher.wants
         self._samples.resubscribe(self.channels)
         self._preview.resubscribe(self.channels)

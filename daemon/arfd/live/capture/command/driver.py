@@ -1,4 +1,4 @@
-"""A program that writes frames to its standard output, as a device."""
+"""The keys and the driver of a `command` device, whose program writes frames to its stdout."""
 
 import shutil
 from collections.abc import Mapping
@@ -40,7 +40,7 @@ class CommandDriver(Driver):
     when_silent, when_lossy = "Check its program.", "Its numbers skipped."
 
     def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
-        """The program is not started yet, or its frames would grow stale in the pipe."""
+        """Prepare the driver without starting the program, whose frames would age in the pipe."""
         self._reporter = reporter
 
     @staticmethod

@@ -1,4 +1,7 @@
-"""From the bytes that a program writes, in pieces of any size, to frames. Knows no pipe or ring."""
+"""Split a program's output, which arrives in pieces of any size, into frames.
+
+This module uses no pipe or ring.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -12,14 +15,14 @@ _ADVICE = "Check `channels`, `format` and `framed`, and that it prints no text t
 
 
 class Jump(NamedTuple):
-    """In the program's numbers. Below 0, it has begun to count anew."""
+    """A jump in the program's frame numbers. A negative jump means that it restarted its count."""
 
     frames: int
 
 
 class FrameSplitter:
     def __init__(self, frame_bytes: int, framed: bool, most_frames: int) -> None:
-        """A block or a jump of over `most_frames` is nonsense."""
+        """Create a splitter that rejects any block or jump of more than `most_frames` frames."""
         self._frame_bytes, self._framed, self._most_frames = frame_bytes, framed, most_frames
         self._part = b""  # of a frame or a header
         self._left = 0  # frames of the current block
@@ -31,7 +34,7 @@ class FrameSplitter:
         return bool(self._part)
 
     def split(self, data: memoryview) -> Iterator[memoryview | Jump]:
-        """Runs of whole frames, and the jumps between them. Raises where nonsense begins."""
+        """Yield runs of whole frames, and the jumps between them. Raise at an invalid header."""
         while data:
             is_header = self._framed and not self._left
             unit = _HEADER.size if is_header else self._frame_bytes

@@ -1,13 +1,16 @@
-"""Runs a device's program, and sees that neither it nor any of its children outlives the daemon.
+"""Run a device's program, and ensure that neither it nor its children outlive the daemon.
 
     python -I -S keeper.py PROGRAM ARGUMENT...
 
-A capture process can be killed at any instant, and the kernel would then end only its own child. So
-this stands between them, in a session of its own, and adopts the program's orphans. Its standard
-input is a socket to the capture process. A byte from there asks the program to stop, and the
-socket's end kills everything. The way in which the program ended goes back as a number.
+A capture process can be killed at any instant, and the kernel would then end only its direct child.
+The keeper therefore runs between the capture process and the program, in a session of its own, and
+adopts the program's orphans.
 
-It imports nothing of arfd's, and so starts at once and stays small.
+The keeper's standard input is a socket to the capture process. A byte on that socket asks the
+program to stop. When the socket closes, the keeper kills everything. The program's exit status is
+sent back on the socket as a number.
+
+The keeper imports nothing from arfd, so it starts at once and stays small.
 """
 
 import ctypes
@@ -27,7 +30,10 @@ def adopt_orphans() -> None:
 
 
 def kill_descendants() -> None:
-    """A generation at a time: the children of each that dies are adopted."""
+    """Kill all descendants of this process.
+
+    Each pass kills the direct children. This process then adopts their children for the next pass.
+    """
     while True:
         killed = []
         for folder in Path("/proc").glob("[0-9]*"):
@@ -46,7 +52,7 @@ def kill_descendants() -> None:
 
 
 def _prepare_program() -> None:
-    """It gets the signals that it would get from a shell."""
+    """Reset the program's signals as a shell would, and make it die when the keeper does."""
     for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_SETMASK, ())

@@ -1,4 +1,4 @@
-"""A device's program as the capture process sees it: its output, its last words and its end."""
+"""Start and stop a device's program, and read its output, its error messages and its status."""
 
 import fcntl
 import os
@@ -64,7 +64,7 @@ class Program:
         self.warning = ""  # the last that it has given
 
     def read(self, most_bytes: int, wait_s: float) -> memoryview | None:
-        """What it has written, which holds until the next call. None after the last."""
+        """Return the program's new output, or None at its end. It is valid until the next call."""
         ready = dict(self._poll.poll(wait_s * 1000))
         if self._errors in ready:
             self._listen()
@@ -95,20 +95,20 @@ class Program:
 
     @property
     def ending(self) -> str:
-        """Once `read` has given None."""
+        """A phrase that says how the program ended. It is valid once `read` has returned None."""
         if not self._status:
             return "was killed" if self._keeper.wait() < 0 else "cannot be started"
         status = int(self._status)
         return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
 
     def describe(self, what: str) -> str:
-        """What it did, and the end of its standard error as one plain line."""
+        """Return one line: that the program did `what`, and the end of its standard error."""
         self._listen()
         words = " | ".join(_plain_lines(self._said)[-_LAST_LINES:])[-_LAST_CHARACTERS:]
         return f"its program {what}" + (words and f" It said: {words}")
 
     def ask_to_stop(self) -> float:
-        """Returns the seconds that it has left."""
+        """Ask the program to stop, and return the seconds that it has left before it is killed."""
         if self._grace_ends is None:
             self._grace_ends = time.monotonic() + _GRACE_S
             with suppress(OSError):

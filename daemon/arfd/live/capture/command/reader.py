@@ -1,4 +1,4 @@
-"""One life of a device's program: reading its frames, and judging whether it is well."""
+"""Read the frames from one run of a device's program, and check that the program is healthy."""
 
 import time
 
@@ -21,7 +21,7 @@ STARTING_S = 10.0  # on top of `timeout`, for its first frames
 CATCHING_UP_S = 20.0  # the most that a stop waits for the frames that a pause has left unread
 
 _SLOW_START_S = 4.0
-_LONGEST_BLOCK_S = 60.0  # or jump, on top of `timeout`
+_LONGEST_BLOCK_S = 60.0  # the limit on a block or a jump, on top of `timeout`
 _LAST_BLOCK_S = 0.3
 _WAIT_S = 0.05
 _GATHER_S = 0.005
@@ -30,7 +30,10 @@ _SLEPT_S = 1.0
 
 
 class ProgramReader:
-    """An error's text follows the words "its program"."""
+    """Reads a program's frames into the ring.
+
+    The text of each error that it raises is written to follow the words "its program".
+    """
 
     def __init__(self, program: Program, intake: Intake) -> None:
         self._program, self._ring = program, intake.ring
@@ -41,7 +44,7 @@ class ProgramReader:
         self._splitter = FrameSplitter(self._frame_bytes, device.settings["framed"], most_frames)
         backlog = max(self._ring.capacity // 2, 1)
         self._timeline = ProgramTimeline(intake, backlog)
-        # A backlog cannot reach back before the frames that an earlier life delivered.
+        # A backlog cannot be older than the last frames from the program's previous run.
         self._allowance = ReadAllowance(device.rate, backlog, self._ring.pulse or None)
         pipe_s = program.pipe_bytes / self._frame_bytes / device.rate
         self._gather_s = min(_GATHER_S, pipe_s / 8)
@@ -78,7 +81,7 @@ class ProgramReader:
         self._pace_problem = self._pace.problem(self._timeline.stepped_s, self._timeline.pace, now)
 
     def _read(self) -> bool:
-        """False at the end of its output."""
+        """Read and place the frames that are available. Return False at the end of the output."""
         most_bytes = self._allowance.frames(steady_ns()) * self._frame_bytes
         asked_bytes = min(most_bytes, self._longest_read_bytes)
         data = self._program.read(asked_bytes, _WAIT_S)
@@ -108,7 +111,7 @@ class ProgramReader:
         return True
 
     def _follow_pause(self, now: float, is_held_back: bool) -> None:
-        """Notice that this process was held up. The program is not to blame for what follows."""
+        """Notice if this process was held up, so that the program is not blamed for late frames."""
         was_paused, self._read_at = now - self._read_at > PAUSE_S, now
         if was_paused:
             self._heard_at = now
@@ -136,7 +139,10 @@ class ProgramReader:
         return frames
 
     def finish(self) -> None:
-        """Take the frames up to now, which may hold a last mark, and what it writes as it stops."""
+        """Read the frames up to now, then stop the program and read its remaining output.
+
+        A last mark may fall in those frames.
+        """
         stopped_ns, silent_s = steady_ns(), self._read_at - self._heard_at
         while self.is_wanted and not self._timeline.has_reached(stopped_ns) and self._read():
             patience_s = CATCHING_UP_S if self._is_catching_up else _LAST_BLOCK_S
@@ -153,6 +159,6 @@ class ProgramReader:
         self._timeline.count_missing(stopped_ns)
 
     def flush(self) -> bool:
-        """Returns whether the device has failed to give all that was wanted."""
+        """Store the held frames, and return whether the device gave fewer than were wanted."""
         self._timeline.flush()
         return self.is_wanted or not self._has_begun

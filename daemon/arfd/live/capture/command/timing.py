@@ -1,8 +1,8 @@
-"""Placing a program's frames in the ring, and dating them.
+"""Place a program's frames in the ring, and timestamp them.
 
 A program can write in bursts, start with a backlog, or fall behind and catch up, all with no loss.
-So only its own numbers, or its absence, make a gap. The times at which frames arrive only date
-them: a frame can come late, but never early.
+A gap is therefore recorded only when its frame numbers jump, or when it is absent. Arrival times
+are used only for timestamps: a frame can arrive late, but never early.
 """
 
 import math
@@ -14,7 +14,7 @@ from arfd.live.memory.messages import LINGER_S
 from arfd.live.memory.ring import NEVER, Cause
 
 STEP_ENDS_ENTRY_S = 0.5
-PAUSE_S = 1.0  # a reader that does not look for this long was itself held up
+PAUSE_S = 1.0  # if this long passes between two reads, the reader itself was held up
 CHECK_LAYOUT = (
     "Check `channels`, `format` and `framed`, since a wrong one scrambles the samples, and `rate`."
 )
@@ -25,17 +25,18 @@ _BACKLOG_OVER_S, _STAYS_LATE_S = 0.25, 1.5  # with no gain
 _LONGEST_HOLD_S = 2.0
 _FASTEST = 1.02  # times the nominal rate, which is as much as the fit follows
 _CATCH_UP_S = 1.25  # for each half of the ring, after a pause
-_WRONG_PACE, _WRONG_PACE_S = 0.005, 20.0  # far more than a crystal errs, or a young fit for long
-_UNRELATED_S = 30.0  # steps so far apart are accidents, and no pace
+_WRONG_PACE, _WRONG_PACE_S = 0.005, 20.0  # beyond a crystal's error, or a new fit's for so long
+_UNRELATED_S = 30.0  # steps this far apart are unrelated, and do not show a wrong pace
 _AHEAD = f"runs ahead of the clock, so its times are unsure. {CHECK_LAYOUT}"
 _BEHIND = f"is behind the clock, so its times are unsure. It may be losing frames. {CHECK_LAYOUT}"
 
 
 class ReadAllowance:
-    """Keeps a program that outruns the clock from overrunning the ring: it waits on its pipe.
+    """Limits the rate of reading, so that a program that is too fast cannot overrun the ring.
 
-    The frames that came due while nobody read them are owed to the program. They are allowed on
-    top, as fast as a writer can safely take them from the ring.
+    Such a program has to wait on its pipe. Frames that came due while this process was not reading
+    are owed to the program. They are allowed in addition, as fast as a writer can safely take them
+    from the ring.
     """
 
     def __init__(self, rate: float, most_frames: int, empty_at_ns: int | None) -> None:
@@ -62,7 +63,7 @@ class ReadAllowance:
 
 
 class _HeldFrames:
-    """Frames whose time is not known yet. While they gain on the clock, they are a backlog."""
+    """Frames whose time is not yet known. While they outpace the clock, they are a backlog."""
 
     def __init__(self, since_ns: int) -> None:
         self.pieces: list[bytes | Jump] = []
@@ -79,8 +80,10 @@ class _HeldFrames:
 
 
 class ProgramTimeline:
-    """Holds the first frames of a count until their backlog is over, which dates them. Holds late
-    ones until they have caught up, or show by staying late that the clock must move.
+    """Writes a program's frames to the ring, and keeps the ring's clock.
+
+    The first frames of a count are held until their backlog is over, which shows their true time.
+    Late frames are held until they catch up. If they stay late, the clock is moved.
     """
 
     def __init__(self, intake: Intake, most_held_frames: int) -> None:
@@ -94,7 +97,7 @@ class ProgramTimeline:
 
     @property
     def pace(self) -> float:
-        """The measured rate, over the nominal one."""
+        """The measured rate divided by the nominal rate."""
         return self._fit.rate / self._ring.device.rate
 
     def has_reached(self, steady_ns: int) -> bool:
@@ -158,10 +161,10 @@ class ProgramTimeline:
         if not isinstance(piece, Jump):
             return self._intake.write(piece)
         self._ring.skip(piece.frames, Cause.OVERFLOW, exact=True)
-        self._follow(arrived_ns)  # so that what follows a jump is never dated in the future
+        self._follow(arrived_ns)  # so that what follows a jump is never timestamped in the future
 
     def _late_s(self, frames: int, arrived_ns: int) -> float:
-        """If that many frames past the ring's head had come by then."""
+        """Return how late `frames` more frames would be, if they arrived at `arrived_ns`."""
         return (arrived_ns - self._fit.steady_at(self._ring.head + frames)) / 1e9
 
     def _follow(self, arrived_ns: int) -> None:
@@ -187,8 +190,10 @@ class ProgramTimeline:
 
 
 class PaceWatch:
-    """A pace that is a little wrong shows in the measured rate. One that is far off shows only as
-    a step of the clock now and then, and is as wrong between those.
+    """Notices a program that runs faster or slower than its configured rate.
+
+    A small error shows in the measured rate. A large error shows only as an occasional step of the
+    clock, although the pace is just as wrong between the steps.
     """
 
     def __init__(self) -> None:
@@ -197,7 +202,10 @@ class PaceWatch:
         self._problem, self._off_since = "", math.inf
 
     def problem(self, stepped_s: float, pace: float, now: float) -> str:
-        """To follow "its program", or empty. `stepped_s` is the sum of the clock's moves."""
+        """Return the problem as a phrase that follows "its program", or an empty string.
+
+        `stepped_s` is the sum of the clock's steps so far.
+        """
         if step_s := stepped_s - self._sum_s:
             apart_s, self._stepped_at, self._sum_s = now - self._stepped_at, now, stepped_s
             self._unreported_s += step_s

@@ -1,4 +1,4 @@
-"""Choosing a device's stream among those on the network. Knows no library or network."""
+"""Choose a device's LSL stream from a list of streams. This module uses no library or network."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from arfd.config.rig import DeviceConfig
 from arfd.errors import UsageError, shown
 from arfd.live.capture.naming import Absent
 
-# The `format` that holds each of LSL's. Only `double64` loses anything by it.
+# The `format` in which each LSL format is stored. Only `double64` loses precision.
 STORED_AS = {"int8": "int16", "int16": "int16", "int32": "int32", "float32": "float32"}
 STORED_AS |= {"double64": "float32"}
 
@@ -53,10 +53,11 @@ def named(device: DeviceConfig, streams: Sequence[Stream]) -> list[Stream]:
 
 
 class Claim:
-    """The stream that a run has used, so that no twin of the same name takes its place.
+    """Remembers which stream a run has used, so that no twin takes its place.
 
-    Many programs make up a new `source_id` at each start. So a stream with another one is taken,
-    unless it is on another computer, or has been seen beside ours.
+    A twin is another stream with the same name. Many programs generate a new `source_id` at each
+    start, so a stream with a different `source_id` is accepted. It is refused if it is on another
+    computer, or has been seen at the same time as our stream.
     """
 
     def __init__(self, identity: str = "") -> None:
@@ -69,12 +70,16 @@ class Claim:
         }
 
     def narrowed(self, found: list[Stream]) -> list[Stream]:
-        """Return ours alone, if it is among several of one name."""
+        """Return only the claimed stream if it is in `found`, and otherwise all of `found`."""
         ours = [s for s in found if s.identity == self.identity and s.uid not in self._twins]
         return ours or found
 
     def is_other(self, stream: Stream, is_configured: bool) -> bool:
-        """`is_configured` if the configuration names its `source_id`."""
+        """Return whether a stream is a twin, or comes from another computer.
+
+        Pass `is_configured` if the configuration names the stream's `source_id`. It may then be on
+        any computer.
+        """
         is_elsewhere = bool(self.identity) and not self.identity.startswith(f"{stream.host} ")
         is_twin = not self._twins.isdisjoint((stream.uid, stream.identity))
         return is_twin or (is_elsewhere and not is_configured)

@@ -47,7 +47,10 @@ class LslKeys(DeviceKeys, kw_only=True):
 
 
 class LslDriver(Driver):
-    """Its process outlives a loss of the stream, so that markers are still stored."""
+    """Records an LSL stream.
+
+    The process keeps running when the stream is lost, so that markers are still stored.
+    """
 
     keys = LslKeys
     when_silent = "Check its stream's program, and the network."
@@ -141,7 +144,7 @@ class LslDriver(Driver):
         )
 
     def _finish(self, reader: StreamReader) -> None:
-        """Take the samples up to now, which may hold a last mark."""
+        """Store the samples up to the moment of the stop, since a last mark may fall in them."""
         stopped_s = steady_ns() / 1e9
         while reader.is_delivering and reader.reached_s < stopped_s:
             patience_s = CATCHING_UP_S if reader.is_behind else _LAST_SAMPLES_S

@@ -1,4 +1,4 @@
-"""Listening to a device's streams of markers, whether or not its samples come."""
+"""Receive a device's LSL marker streams, whether or not its samples are arriving."""
 
 import threading
 import time
@@ -24,7 +24,7 @@ _PAST_S, _FUTURE_S = 3600.0, 60.0  # as for a `mark` request
 
 
 def marker_text(values: Sequence[Any]) -> str:
-    """Return one marker's values as text that a file can hold, with tabs between them."""
+    """Return one marker's values as tab-separated text that can be stored in a file."""
     words = (
         v.decode(errors="backslashreplace") if isinstance(v, bytes) else str(v) for v in values
     )
@@ -33,7 +33,10 @@ def marker_text(values: Sequence[Any]) -> str:
 
 @contextmanager
 def listening(names: Sequence[str], network: Network, reporter: Reporter) -> Iterator[None]:
-    """Keep a thread for each stream, since liblsl drops what is unread when an outlet closes."""
+    """Store the markers of the named streams during the `with` block.
+
+    Each stream has its own thread, because liblsl drops unread markers when an outlet closes.
+    """
     problems, lock = dict.fromkeys(names, ""), threading.Lock()
 
     def set_problem(name: str, text: str) -> None:
@@ -58,9 +61,10 @@ class _Pulled(NamedTuple):
 
 
 class Unread:
-    """For how long markers may have waited in liblsl, which drops them when their stream ends.
+    """Tracks how long markers may have waited in liblsl, which drops them when their stream ends.
 
-    After a hold-up, a pull can come back empty before liblsl's own thread has read the socket.
+    After this process has been held up, a pull can return nothing because liblsl's own thread has
+    not yet read the socket.
     """
 
     def __init__(self, now_s: float) -> None:

@@ -1,4 +1,4 @@
-"""The one module that knows pylsl. Loading it starts threads that search the network."""
+"""The only module that uses pylsl. Loading pylsl starts threads that search the network."""
 
 import math
 import os
@@ -18,7 +18,7 @@ from arfd.live.memory.clock import steady_ns
 from arfd.live.memory.messages import StreamChannel
 from arfd.support import logs
 
-_BUFFER_S = 60  # that liblsl keeps for a reader that is held up
+_BUFFER_S = 60  # how much liblsl buffers for a reader that is held up
 SEARCH_S = 1.5  # until every stream has had time to answer
 CORRECTION_S = 5.0  # the wait for an outlet's clock. liblsl tries every 2 s, and fails under load
 
@@ -33,7 +33,7 @@ _UNITS |= {"\u00b5v": "uV", "\u03bcv": "uV"}
 
 @cache
 def _library() -> Any:
-    # liblsl reports each step on standard error, so that goes nowhere, and ours gets another file.
+    # liblsl logs each step to descriptor 2. Discard that, and give our own log a new descriptor.
     sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
     logs.start()
     with open(os.devnull, "w") as null:  # noqa: PTH123
@@ -48,7 +48,7 @@ def _library() -> Any:
 
 
 class Network:
-    """The streams that answer. One that has gone stays listed for five seconds."""
+    """Finds the LSL streams on the network. One that has ended stays listed for five seconds."""
 
     def __init__(self) -> None:
         self._resolver, self._began_at = _library().ContinuousResolver(), time.monotonic()
@@ -59,7 +59,7 @@ class Network:
         return time.monotonic() - self._began_at > SEARCH_S
 
     def streams(self) -> list[Stream]:
-        """Return them, but not a lost one whose successor has come."""
+        """Return the streams, leaving out any lost stream that another of its name has replaced."""
         found = [
             Stream(
                 *(info.name(), info.source_id(), info.hostname(), info.uid()),
@@ -81,12 +81,12 @@ class Network:
 
 
 class Inlet:
-    """A connection to one stream. Any method raises Lost once that is lost."""
+    """A connection to one stream. Every method raises Lost once the connection is lost."""
 
     def __init__(self, network: Network, stream: Stream) -> None:
         self._network, self.stream = network, stream
         buffer = _BUFFER_S if stream.rate else _MARKER_BUFFER
-        # liblsl would recover with no word, and not at all if the stream has changed its shape.
+        # liblsl's own recovery is silent, and fails if the stream has changed its shape.
         self._inlet = _library().StreamInlet(stream.handle, buffer, recover=False, as_numpy=True)
         with self._noticing_loss():
             self._inlet.open_stream(_CONNECT_S)
@@ -101,7 +101,7 @@ class Inlet:
             raise Lost(self.stream) from None
 
     def pull(self, most: int, wait_s: float = 0.0) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """Return the samples that have come, and their stamps, which are by the outlet's clock."""
+        """Return the samples that have arrived, and their stamps by the outlet's clock."""
         with self._noticing_loss():
             samples, stamps = self._inlet.pull_chunk(
                 wait_s, most, min_samples=1 if wait_s else None
@@ -109,7 +109,7 @@ class Inlet:
         return samples, stamps
 
     def to_steady_s(self) -> float | None:
-        """Return what takes a stamp to the steady clock. That is not known at first."""
+        """Return the seconds to add to a stamp to get steady time, or None if not yet known."""
         library = _library()
         with self._noticing_loss(), suppress(library.util.TimeoutError):
             correction_s: float = self._inlet.time_correction(0)
@@ -119,7 +119,7 @@ class Inlet:
         return None
 
     def channels(self) -> list[StreamChannel]:
-        """Return what the stream says of each channel, or nothing unless it describes them all."""
+        """Return the stream's description of each channel, or an empty list if any is missing."""
         with self._noticing_loss():
             info = self._inlet.info(_CONNECT_S)
         found: list[StreamChannel] = []
@@ -135,7 +135,10 @@ class Inlet:
 
 
 def described(label: str, unit: str, factor: str) -> StreamChannel:
-    """Spell volts as arfd's other commands do. A unit whose factor is no number is left out."""
+    """Return a channel's description, with volts spelt as arfd's other commands spell them.
+
+    The unit is left out if its scaling factor is not a usable number.
+    """
     with suppress(ValueError):
         if (scale := float(factor or 1)) and math.isfinite(scale):
             return StreamChannel(label, _UNITS.get(unit.lower().removesuffix("s"), unit), scale)

@@ -1,4 +1,4 @@
-"""One connection to a device's stream: pulling its samples, and judging whether it is well."""
+"""Pull the samples from one connection to an LSL stream, and check that the stream is healthy."""
 
 import time
 from typing import Any
@@ -17,8 +17,8 @@ PULL_S = 0.02
 
 _CATCHING_UP = 5  # times real time, which leaves a writer time to empty the ring
 _AWAITED_PULL_S = 0.004
-_LONGEST_TURN_S = 0.5  # a longer one was a pause of this process, and no silence of the stream
-_AHEAD_S, _BEHIND_S = 1.0, 60.0  # of a sample's arrival, and of the connection's opening
+_LONGEST_TURN_S = 0.5  # a longer turn means that this process paused, not the stream
+_AHEAD_S, _BEHIND_S = 1.0, 60.0  # a valid stamp's limits: after its arrival, before connecting
 _WILD_S = 2.0
 _CLOCK_JUMP_S = 0.1
 _NO_CORRECTION = (
@@ -52,7 +52,11 @@ class StreamReader:
         return _AWAITED_PULL_S if self._ring.is_awaited else PULL_S
 
     def turn(self, may_store: bool) -> None:
-        """Pull what has come. It waits until it `may_store` it, and the outlet's clock is known."""
+        """Pull the samples that have arrived, and store them if possible.
+
+        They are kept back until `may_store` is true, and the outlet's clock is known or the wait
+        for it has timed out.
+        """
         most = max(round(_CATCHING_UP * self.pause_s * self._device.rate), 4)
         samples, stamps = self._inlet.pull(min(most, max(self._ring.capacity // 8, 1)))
         now, self.is_behind = time.monotonic(), len(stamps) == most
@@ -97,7 +101,10 @@ class StreamReader:
     def _dated(
         self, stamps: NDArray[np.float64], arrived_s: float, to_steady_s: float | None
     ) -> tuple[NDArray[np.float64], float]:
-        """Return the stamps to go by and their correction. If by arrival, `_problem` says why."""
+        """Return the stamps to use, and the correction that takes them to the steady clock.
+
+        If the arrival time has to replace the stamps, `_problem` says why.
+        """
         if to_steady_s is None:
             self._problem = _NO_CORRECTION
         elif self._problem != _OTHER_CLOCK:  # which lasts as long as the connection
@@ -110,7 +117,10 @@ class StreamReader:
     def _believed(
         self, stamps: NDArray[np.float64], arrived_s: float, to_steady_s: float
     ) -> NDArray[np.float64] | None:
-        """Return the stamps, with a few wild ones counted on. None if they are another clock's."""
+        """Return the stamps, with a few implausible ones replaced by counting on from the last.
+
+        Return None if the stamps seem to come from another clock.
+        """
         times_s = stamps + to_steady_s
         is_wild = ~((times_s > self._opened_s - _BEHIND_S) & (times_s < arrived_s + _AHEAD_S))
         if not is_wild.any():
@@ -123,7 +133,7 @@ class StreamReader:
         return np.where(is_wild, counted_s - to_steady_s, stamps)
 
     def let_go(self) -> None:
-        """Store what is held, and leave the ring to the supervisor, which counts the time away."""
+        """Store the held samples, and release the ring so that the supervisor counts the gap."""
         if self._timeline:
             self._timeline.flush()
             self._timeline = None

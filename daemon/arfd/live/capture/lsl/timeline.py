@@ -1,8 +1,11 @@
-"""Placing a stream's samples in the ring by their stamps. Knows no library or clock.
+"""Place an LSL stream's samples in the ring by their stamps (LSL's timestamps).
 
-LSL does not number its samples, so a loss shows only as a jump in the stamps. Some outlets count
-their stamps, and then a jump of one sample is a loss. Most stamp each chunk as they send it. Those
-stamps jitter, and only a jump that is larger than the jitter, and that lasts, is a loss.
+LSL does not number its samples, so a loss shows only as a jump in the stamps. Some outlets compute
+their stamps by counting samples, and then a jump of one sample is a loss. Most outlets stamp each
+chunk as they send it. Those stamps jitter, so a jump is a loss only if it lasts and is larger than
+the jitter.
+
+This module uses no library or clock.
 """
 
 import math
@@ -19,7 +22,7 @@ from arfd.live.capture.dating import RingClock
 from arfd.live.capture.intake import Intake
 from arfd.live.capture.losses import LATE_S, SETTLE_S, Break, HeldBlock, LossFinder
 
-_WHOLE = 0.01  # of a sample: how near a counted stamp lies to its place
+_WHOLE = 0.01  # in samples: how near a counted stamp is to a whole number of sample periods
 _LEAST_LOSS = 0.6  # samples
 _MARGIN = 1.5  # times the jitter
 _MOST_JITTER_S = 0.1  # so that one wild stamp does not hide the next losses
@@ -35,21 +38,23 @@ class _Block(NamedTuple):
 
 
 def _time_of(frame: int, dated: Iterable[tuple[int, float]], rate: float) -> float:
-    """Return the median of the times that some dated frames give for another."""
+    """Return the time of `frame`, as the median of the estimates from (frame, time) pairs."""
     return median(at_s + (frame - each) / rate for each, at_s in dated)
 
 
 class Jitter:
-    """How far a stream's stamps have lately strayed, with no loss. Only jitter takes them back."""
+    """Estimates the recent jitter of a stream's stamps.
+
+    It measures only the stamps that come early, because jitter can cause those and a loss cannot.
+    """
 
     def __init__(self, rate: float) -> None:
         self.step_s = self._nominal_s = 1 / rate
         self._last_s: float | None = None
         self._counted_from_s = -math.inf
         self._back_s = 0.0
-        self.is_in_bursts = (
-            False  # each sample is stamped as it is sent, so a burst's last is right
-        )
+        # Whether each sample is stamped as it is sent, so only a burst's last stamp is right.
+        self.is_in_bursts = False
 
     @property
     def is_counted(self) -> bool:
@@ -61,7 +66,7 @@ class Jitter:
         return max(_LEAST_LOSS * self.step_s, jitter_s)
 
     def add(self, stamps: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Take the next stamps, and return how much later than usual each follows the last."""
+        """Take the next stamps, and return how much each one's interval exceeds the usual one."""
         before_s = stamps[0] - self.step_s if self._last_s is None else self._last_s
         steps = np.diff(stamps, prepend=before_s)
         if len(steps) > 3:
@@ -78,7 +83,7 @@ class Jitter:
 
 
 class StampTimeline:
-    """For one unbroken life of a stream."""
+    """Places the samples of one uninterrupted connection to a stream."""
 
     def __init__(self, intake: Intake) -> None:
         self._intake, self._ring = intake, intake.ring
@@ -92,7 +97,11 @@ class StampTimeline:
         self._pulled = 0
 
     def add(self, samples: NDArray[Any], stamps: NDArray[np.float64], to_steady_s: float) -> None:
-        """Losses are sought in the outlet's own clock, since its correction moves in steps."""
+        """Place samples in the ring, or hold them back while they may follow a loss.
+
+        Losses are found by the outlet's own clock, because the correction `to_steady_s` changes in
+        steps.
+        """
         losses, jitter = self._losses, self._jitter
         late_s = jitter.add(stamps)
         losses.late_s = jitter.least_loss_s
@@ -112,7 +121,10 @@ class StampTimeline:
                 self._place(losses.hold(HeldBlock(block, frames, earliest_s)))
 
     def _not_too_early(self, frames: int, ended_s: float) -> float:
-        """Limit a lone early stamp, after which the next true one would look like a loss."""
+        """Return a block's end time, limited so that it is not much earlier than recent ones.
+
+        After a single early stamp, the next correct stamp would otherwise look like a loss.
+        """
         self._pulled += frames
         self._latest.append((self._pulled, ended_s))
         usual_s = _time_of(self._pulled, self._latest, self._losses.rate)

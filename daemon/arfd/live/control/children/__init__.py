@@ -1,1 +1,1 @@
-"""Starting the child processes, watching them, and replacing those that fail."""
+"""Start the child processes, watch them, and replace those that fail."""

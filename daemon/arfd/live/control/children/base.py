@@ -1,4 +1,4 @@
-"""Starting a child process, noticing that it has died or hung, and replacing it."""
+"""Start a child process, notice when it dies or hangs, and replace it."""
 
 import math
 import os
@@ -53,7 +53,7 @@ class Child:
         self.started_at = now
 
     def reap(self, now: float) -> int | None:
-        """The exit status, once, if it has just ended."""
+        """Return the exit status if the process has ended since the last call, or else None."""
         if self._process is None or (status := self._process.poll()) is None:
             return None
         self._process = None
@@ -66,17 +66,20 @@ class Child:
             self._process.send_signal(number)
 
     def kill(self) -> None:
-        """Never waits: a process inside a disk write dies only when that returns."""
+        """Kill the process without waiting, since it cannot die while it is in a disk write."""
         self.signal(signal.SIGKILL)
 
     def abandon(self) -> None:
-        """Kill it, and let a successor start although a disk may never let this one die."""
+        """Kill the process, and let its successor start even if a hung disk keeps it alive."""
         self.kill()
         (self._folder / f"{self.name}.lock").unlink(missing_ok=True)
         self._process = None
 
     def kernel_state(self) -> tuple[str, float]:
-        """R running, S or D waiting, T stopped; and the CPU seconds that it has used."""
+        """Return the process's state letter, and the CPU seconds that it has used.
+
+        R means running, S or D waiting, and T stopped.
+        """
         try:
             fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
             return fields[0], (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
@@ -94,7 +97,7 @@ class _Trouble(NamedTuple):
 
 
 class Worker(Child):
-    """Any process but a capture's. They show progress by a heartbeat."""
+    """A writer, detect or play process. It shows its progress with a heartbeat."""
 
     def __init__(self, run: Run, name: str) -> None:
         super().__init__(run, name)
@@ -102,7 +105,7 @@ class Worker(Child):
         self._beat = self._heartbeat.get()
         self.is_ready = False
         self.recorders = run.writers.get(name)  # None unless it is a writer
-        self.sound_at = -math.inf  # when it last made progress, or had only the disk to blame
+        self.sound_at = -math.inf  # when it last made progress, or was only waiting for its disk
         self.idle_s = 0.0
         self._idle_cpu_s: float | None = None  # what it had used when it was first found idle
         self._was_spinning = False
@@ -110,7 +113,7 @@ class Worker(Child):
         self._troubles: dict[str, _Trouble] = {}  # by sentence
 
     def tend(self, now: float, elapsed_s: float) -> int | None:
-        """Kill it if it hangs. Returns its exit status, once, if it has just ended."""
+        """Kill the process if it hangs. Return its exit status, once, if it has just ended."""
         if (beat := self._heartbeat.get()) != self._beat:
             self._beat, self.sound_at, self.is_ready = beat, now, True
             self.idle_s, self._idle_cpu_s, self.is_waiting_for_disk = 0.0, None, False
@@ -148,7 +151,7 @@ class Worker(Child):
         return self._was_spinning or state == "S"
 
     def was_at_fault(self, status: int) -> bool:
-        """Whether it crashed or spun, as against being killed or stopped from outside."""
+        """Return whether the process crashed or spun, as opposed to being killed or stopped."""
         spun, self._was_spinning = self._was_spinning, False
         return spun or status != -signal.SIGKILL
 
@@ -161,7 +164,7 @@ class Worker(Child):
         self._troubles[f"The {self.name} process {what}."] = _Trouble(kind, now + LINGER_S)
 
     def problems(self, now: float) -> dict[str, str]:
-        """Return the kind of each recent trouble, by its sentence. They last while it is down."""
+        """Return the kind of each recent problem, by message. None expires while it is down."""
         if self.is_ready:
             self._troubles = {s: each for s, each in self._troubles.items() if now < each.until}
         return {sentence: each.kind for sentence, each in self._troubles.items()}

@@ -1,4 +1,4 @@
-"""Watching one device from outside: replacing its process, and counting the frames it misses."""
+"""Supervise one device: replace its capture process when it fails, and count the missed frames."""
 
 import time
 from dataclasses import dataclass
@@ -33,11 +33,11 @@ _ANCHOR_S = 10.0
 
 
 class RingEnd(NamedTuple):
-    """All that the device's next ring needs to know."""
+    """The state in which a ring ended, from which the device's next ring continues."""
 
     device: DeviceConfig
     anchor: Anchor  # of the frame after the last
-    due_ns: int  # when that frame was due, which for a fast replay is earlier than its date
+    due_ns: int  # when that frame was due, which for a fast replay is before its timestamp
     left_s: float | None  # of `--seconds`
 
 
@@ -63,9 +63,9 @@ def _begin_ring(ring: Ring, first: int, due_ns: int, left_s: float | None) -> No
 
 
 def _go_on(ring: Ring, end: RingEnd) -> None:
-    """Start a reopened device's ring where its last one ended.
+    """Start a reopened device's ring where its previous ring ended.
 
-    The clock goes on too, so that the time until the first block is counted as a gap.
+    The clock continues too, so that the time until the first block is counted as a gap.
     """
     device, old, anchor = ring.device, end.device, end.anchor
     _begin_ring(ring, anchor.frame, end.due_ns, end.left_s)
@@ -77,7 +77,7 @@ def _go_on(ring: Ring, end: RingEnd) -> None:
 
 @dataclass
 class Handover:
-    """From one ring of a device to its next. It keeps neither in memory."""
+    """What one ring of a device passes to the next. It keeps neither ring in memory."""
 
     end: RingEnd | None = None  # once the old process has gone
     is_reopened: bool = False  # else nobody expected frames in between
@@ -112,7 +112,10 @@ class CaptureProcess(Child):
 
     @property
     def is_ready(self) -> bool:
-        """For the origin to be set. A card is not waited for: it keeps its own time."""
+        """Whether the run's origin can be set, as far as this device is concerned.
+
+        A device with its own clock is always ready, because it keeps its own time.
+        """
         return self.device.has_own_clock or self._status is not None or bool(self.failure)
 
     @property
@@ -131,7 +134,7 @@ class CaptureProcess(Child):
 
     @property
     def is_waiting(self) -> bool:
-        """For the device's last process to let go of it."""
+        """Whether the device's previous process has yet to release the device."""
         return self._before is not None and self._before.end is None
 
     def begin(self, now_ns: int, left_s: float | None) -> None:
@@ -142,14 +145,17 @@ class CaptureProcess(Child):
             _begin_ring(self.ring, end.anchor.frame if end else 0, now_ns, left_s)
 
     def allow_for_queue(self) -> None:
-        """Give it longer to start, because another has just opened. Cards open one at a time."""
+        """Give this device longer to start, because another has just opened.
+
+        Cards open one at a time.
+        """
         if self.ring.origin_ns is not None:
             waited_s = (steady_ns() - self._began_ns) / 1e9
             self._queued_s = min(waited_s, self.device.ring_s / 2)
 
     @property
     def is_due(self) -> bool:
-        """To begin, in a run that is under way."""
+        """Whether this device should be started now, in a run that is already under way."""
         if self.ring.origin_ns is not None or self.is_waiting or self.ring.ended:
             return False
         return self.is_ready or bool(self._before and self._before.is_reopened)
@@ -162,7 +168,7 @@ class CaptureProcess(Child):
         self._read_status(status)
         # A process that has failed takes a moment to exit. Its last frames are no sign of life.
         if ring.pulse != self._pulse and self.pid and not self._has_failed:
-            if self.failure and self.device.timeout and self.restarts:  # so its words can be read
+            if self.failure and self.device.timeout and self.restarts:  # keep its message visible
                 self._past["down"] = (self.failure, now)
             self._delivering, self._idle_s, self.failure = True, 0.0, ""
         elif self.pid and origin_ns is not None:
@@ -191,7 +197,7 @@ class CaptureProcess(Child):
 
     @property
     def _has_failed(self) -> bool:
-        """Whether the present process has said that it failed, or that its device is away."""
+        """Whether the current process has reported a failure, or that its device is absent."""
         return self._status is not None and self._status.state in ("failed", "waiting")
 
     @property
@@ -211,7 +217,7 @@ class CaptureProcess(Child):
                 self._delivering &= found.state != "waiting"
                 if not self._delivering:
                     self._idle_s = 0.0
-                # That a new try is slow must not replace the reason why the last one failed.
+                # A warning that a new attempt is slow must not replace why the last one failed.
                 if self._has_failed or not (self._delivering or self.failure):
                     self._take_failure(found.message)
             return
@@ -222,7 +228,10 @@ class CaptureProcess(Child):
         self._status, self._delivering, self._idle_s = None, False, 0.0
 
     def _take_failure(self, message: str) -> None:
-        """A try that the end of a timed run cut short does not replace the true reason."""
+        """Record why the device is down.
+
+        An attempt that was cut short by the end of a timed run does not replace the true reason.
+        """
         if message and (not self.failure or self.ring.head < self.ring.limit):
             self.failure = message
 
@@ -250,7 +259,7 @@ class CaptureProcess(Child):
         return bool(is_busy) and ring.has_clock and steady_ns() - ring.steady_at(ring.head) > 1e9
 
     def _count_missed(self, origin_ns: int, stopping: bool) -> None:
-        """While no process has the ring, its frames go on by the clock, as a gap."""
+        """Extend the ring's gap by the clock, while no capture process holds the ring."""
         ring, device, now_ns = self.ring, self.device, steady_ns()
         late = (now_ns - self._began_ns) / 1e9 > _LATE_START_S + self._queued_s
         if not (self.failure or late) or not ring.try_claim():
@@ -274,7 +283,10 @@ class CaptureProcess(Child):
             ring.release()
 
     def end(self) -> None:
-        """Only when no process has the ring. Readers need a clock even if there was no frame."""
+        """End the ring. Call this only when no capture process holds it.
+
+        A ring with no frames is given a clock first, because its readers need one.
+        """
         ring = self.ring
         if not ring.has_clock and ring.origin_ns is None:
             self.begin(steady_ns(), None)
@@ -288,7 +300,7 @@ class CaptureProcess(Child):
             self.after.end, self.after.lost_frames = _end_of(self.ring), self.lost_frames
 
     def count_losses(self) -> int:
-        """Return `lost_frames`, and make sure that `problems` already knows of each loss in it."""
+        """Return `lost_frames`, and make sure that `problems` includes each of those losses."""
         lost = self.lost_frames
         self._announce_gaps(time.monotonic())
         return lost
@@ -308,7 +320,7 @@ class CaptureProcess(Child):
                     log.warning('Device "%s" lost %d frames: %s.', name, lost, cause)
                     why = self._driver.when_lossy
                     self._past["loss"] = (f"it lost frames ({cause}). {why}", now)
-                elif now - self._down_at > LINGER_S:  # else its absence has been a problem
+                elif now - self._down_at > LINGER_S:  # else it was reported as being down
                     self._past["break"] = (f"its frames broke off. {self._advice}", now)
 
     def problems(self, now: float) -> list[Problem]:

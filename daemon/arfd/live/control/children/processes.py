@@ -20,12 +20,15 @@ BUSY_TICK_S = 0.02
 _FIRST_TURN_S = 0.25
 _SUSPECT_S = 60.0
 _LAST_TRIES = 3
-_ESCAPE_S = 4.0  # how long a disk must hang before recorders that may leave it do so
+_ESCAPE_S = 4.0  # how long a disk must hang before its writer is replaced to free moved recorders
 PATIENCE_S = 60.0  # for a disk that makes no progress at all, once the devices have ended
 
 
 class ChildProcesses:
-    """Call `tend` until `is_over`. No call waits for anything."""
+    """Starts, watches and replaces the child processes of a run.
+
+    Call `tend` until `is_over` is true. No call waits for anything.
+    """
 
     def __init__(self, run: Run, patience_s: float = PATIENCE_S) -> None:
         self.generations, self._patience_s = Generations(run), patience_s
@@ -81,7 +84,10 @@ class ChildProcesses:
 
     @property
     def can_begin(self) -> bool:
-        """Samples wait for the readers, so that compiling a kernel never costs one."""
+        """Whether the workers and the devices are ready for the first samples.
+
+        Capture waits for the readers, so that no sample is lost while a kernel is compiled.
+        """
         readers = all(w.is_ready or w.failures for w in self.workers.values())
         return readers and all(device.is_ready for device in self.devices.values())
 
@@ -95,7 +101,10 @@ class ChildProcesses:
         return None if seconds is None else seconds - (now_ns - (self.origin_ns or now_ns)) / 1e9
 
     def clock_of(self, device: str) -> Ring | None:
-        """Its newest ring that can tell the time. One that a reload opens cannot at first."""
+        """Return the device's newest ring that has a clock, or None.
+
+        A ring that a reload has just opened has no clock yet.
+        """
         rings = (each.ring for each in reversed(self.captures) if each.device.name == device)
         return next((ring for ring in rings if ring.has_clock), None)
 
@@ -111,7 +120,7 @@ class ChildProcesses:
 
     @property
     def is_under_way(self) -> bool:
-        """Every device either delivers or is known not to, and each writer has had a turn."""
+        """Whether each device is delivering or known to be down, and each writer has run once."""
         return self._under_way_at is not None and self._tended_at >= self._under_way_at
 
     def _follow_start(self, now: float) -> None:
@@ -205,7 +214,7 @@ class ChildProcesses:
             held = set(map(name_in, posted.recorders))
         else:
             held = {each for old in self.generations.runs for each in old.writers.get(name, ())}
-        # Each try can leave a process behind that the disk never lets go.
+        # Back off, because each attempt can leave a process that is stuck on the disk for ever.
         generation, at, pause_s = self._escapes.get(name, (0, 0.0, 0.0))
         pause_s = pause_s if generation == run.generation else 0.0
         if held - set(run.writers[name]) and now >= at + pause_s:
@@ -214,10 +223,10 @@ class ChildProcesses:
             writer.abandon()
 
     def _is_stuck(self, writer: Worker) -> bool:
-        """Whether to give a writer up, once the devices have ended."""
+        """Return whether to give up on a writer, once the devices have ended."""
         if writer.is_waiting_for_disk and self.run.written(writer.name).get() is not None:
             return True  # it has only been finishing earlier files
-        # One that is not ready may be waiting for a predecessor, which a dead disk holds.
+        # A writer that is not ready may be waiting for a predecessor that is stuck on a dead disk.
         return writer.idle_s > self._patience_s and (
             writer.is_ready or writer.kernel_state()[0] == "S"
         )
@@ -236,7 +245,11 @@ class ChildProcesses:
                 settle_played(run)
 
     def _blame_file(self, writer: str) -> None:
-        """HDF5 can crash or spin on a damaged file. Twice in a minute, and the writer shuns it."""
+        """Blame a writer's failure on the file that it was working on.
+
+        HDF5 can crash or spin on a damaged file. If that happens twice within a minute, the writer
+        is told to avoid the file.
+        """
         number, now = self.run.recorder_at_work(writer).get(), time.monotonic()
         if number and now < self._suspected_until.get((writer, number), 0):
             self.run.shunned(writer).set(number)

@@ -1,4 +1,4 @@
-"""Ending the logs of a process that is gone for good, so that no reader waits for more."""
+"""End the logs of a process that will not be restarted, so that no reader waits for more."""
 
 import msgspec
 import numpy as np

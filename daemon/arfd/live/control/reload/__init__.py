@@ -1,1 +1,1 @@
-"""Checking an edited configuration, and making it the run's next generation."""
+"""Check an edited configuration, and make it the run's next generation."""

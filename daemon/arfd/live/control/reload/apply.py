@@ -1,4 +1,4 @@
-"""Making a checked edit the run's next generation. One accepted request on the log commits it."""
+"""Make a checked edit the run's next generation. One accepted request on the log commits it."""
 
 import resource
 import time
@@ -30,9 +30,10 @@ _SPARE_DESCRIPTORS = 16  # besides those of the recorders' files
 def apply_edit(
     processes: ChildProcesses, handler: RequestHandler, checked: CheckedEdit, digests: list[bytes]
 ) -> bytes:
-    """Return the reply. If this raises, nothing has changed but that there are unused files.
+    """Apply a checked edit to the run, and return the reply to `reload`.
 
-    So all that can fail comes before the commit, such as opening the new generation's files.
+    If this raises, nothing has changed, although unused files may be left. Every step that can
+    fail, such as opening the new generation's files, therefore comes before the commit.
     """
     old, changes = processes.run, replace(handler.changes)
     dropped, kept_notices = changes.reconcile(checked.rig, checked.sounds)  # requests may have come
@@ -134,10 +135,10 @@ def _accept(
 
 
 def _disks(old: Run, rig: Rig, moved: dict[str, list[str]]) -> dict[str, list[str]]:
-    """Each writer's recorders, by disk. Writers keep their order, and so their names."""
+    """Return each writer's recorders, by disk. Writers keep their order, and so their names."""
     known = list(zip(old.setup.disk_names, old.setup.disks, strict=True))
     place = {name: disk for disk, names in (*known, *moved.items()) for name in names}
-    # A flat-out ring waits for one writer.
+    # An unpaced replay waits for only one writer, so all such recorders must share it.
     replays = [name for name, r in rig.recorders.items() if not rig.primary(r).paced]
     if replays and any(not device.paced for device in old.rig.devices.values()):
         disk = old.setup.disk_names[list(old.writers).index(old.replay_writer)]
@@ -151,7 +152,10 @@ def _disks(old: Run, rig: Rig, moved: dict[str, list[str]]) -> dict[str, list[st
 
 
 def _placed(processes: ChildProcesses, setup: RunSetup, edited: Rig) -> RunSetup:
-    """With the moment of the reload. It is taken last, so that no recorder is past it."""
+    """Return the setup with the frames and log offsets at which the reload takes effect.
+
+    The time is read last, so that no recorder is already past it.
+    """
     old = processes.run
     offsets = {"commands": old.requests.end}
     # The last batch of events says which intervals are open.
@@ -170,7 +174,10 @@ def _placed(processes: ChildProcesses, setup: RunSetup, edited: Rig) -> RunSetup
 
 
 def _start_logs(run: Run) -> None:
-    """A new detector begins early enough for the `pre` of the next entry."""
+    """Set the frames at which the logs of new detectors and outputs begin.
+
+    A new detector begins early enough for the `pre` of the next entry.
+    """
     look_back_s = max(recorder.look_back_s for recorder in run.rig.recorders.values())
     for part in run.detector_parts:
         if part.generation == run.generation:

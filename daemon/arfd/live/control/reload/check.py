@@ -1,6 +1,6 @@
 """The process that reads and checks the configuration for a reload.
 
-That can take seconds, load large libraries or hang, and the supervisor must not.
+The check can take seconds, load large libraries or hang, so it cannot run in the supervisor.
 """
 
 import os
@@ -52,7 +52,7 @@ class Outcome(msgspec.Struct):
 
 
 def check(run: Run) -> None:
-    """Do the job that lies in the run's folder, and leave an Outcome there."""
+    """Do the `EditJob` in the run's folder, and write an `Outcome` there."""
     job = msgspec.msgpack.decode((run.folder / JOB).read_bytes(), type=EditJob)
     outcome = Outcome(stamps=stamps_of([job.config, *files_read_for(run.rig)]))
     try:
@@ -78,7 +78,10 @@ def _refusing_a_start(outcome: Outcome) -> Iterator[None]:
 
 
 def _compile_kernels(old: Rig, rig: Rig, generation: int) -> None:
-    """Into the cache, so that the processes which serve the other boxes need not stop for that."""
+    """Compile the kernels that an edit needs into the cache.
+
+    The processes that serve the other boxes then need not stop to compile them.
+    """
     for part in rig.detector_parts():
         if part.generation == generation:
             build_for(part, settings_of(part, part.detector.settings), part.channels)
@@ -93,14 +96,14 @@ def _compile_kernels(old: Rig, rig: Rig, generation: int) -> None:
 def _examine(run: Run, job: EditJob, outcome: Outcome) -> None:
     config, old, generation = Path(os.fsdecode(job.config)), run.rig, run.generation + 1
     with _refusing_a_start(outcome):
-        # As the old one did, it goes through msgpack, so that equal values have equal types.
+        # Pass it through msgpack, as the running rig was, so that equal values have equal types.
         edited = msgspec.msgpack.decode(msgspec.msgpack.encode(load_rig(config)), type=Rig)
         outcome.stamps = stamps_of(files_read_for(edited)) | outcome.stamps
         library, before = sounds.load_sounds(edited), job.changes.metadata(old)
         job.changes.reconcile(edited, library.by_output)
         rig, metadata = edit.carry_over(old, edited, generation, {}), job.changes.metadata(edited)
 
-        # The troubles of what is in use and unchanged are no reason to refuse an edit.
+        # Check only what the edit changes. A fault in something else is no reason to refuse it.
         moved = {
             name: recorder
             for name, recorder in rig.recorders.items()
@@ -117,7 +120,7 @@ def _examine(run: Run, job: EditJob, outcome: Outcome) -> None:
     edit.check_live(old, edited)
     edit.check_replays(rig)
     kept = {device.key for device in rig.devices.values()}
-    # A card that this run has yet to let go of looks absent.
+    # A card that this run still has open looks absent.
     held = {d.settings.get("device", "") for d in old.devices.values() if d.key not in kept}
     absent = {
         n: why for n, why in report.absent.items() if opened[n].settings.get("device") not in held

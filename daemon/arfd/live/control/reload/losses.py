@@ -1,4 +1,4 @@
-"""Naming what is under way or waiting when a reload takes its recorder or its output away."""
+"""Describe the work that is cut short or moved when a reload takes away a recorder or an output."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,7 @@ Metadata = Mapping[str, Mapping[str, str]]  # by recorder
 def leaving_recorders(
     processes: ChildProcesses, before: Metadata, rig: Rig, after: Metadata, disks: list[list[str]]
 ) -> dict[str, str]:
-    """Return a sentence for each recorder that cannot write, and that the edit leads elsewhere.
+    """Return a warning for each recorder that cannot write, and that the edit moves or removes.
 
     `disks` has each writer's recorders after the edit.
     """

@@ -1,4 +1,4 @@
-"""Answering `reload`, one at a time, while the supervisor goes on with everything else."""
+"""Answer `reload` requests one at a time, while the supervisor continues its other work."""
 
 import math
 import os
@@ -25,7 +25,7 @@ from arfd.live.memory.playback import last_number
 from arfd.support.logs import log
 
 _CHECKING_S = 240.0
-_STARTING_S = 10.0  # how long the reply waits for what is new to be at work
+_STARTING_S = 10.0  # how long the reply waits for new devices and processes to start working
 _STALLED_S = 1.5
 _ECHO_S = 2.0  # a copy of a refused request may be on its way, and must not start another check
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 120.0
@@ -113,7 +113,7 @@ class Reloader:
             self.tend()
 
     def _tend_trial(self, now: float) -> None:
-        """Find out whether the next start would refuse the file, whenever that may have changed."""
+        """Check whether the next start would refuse the file, whenever the answer may differ."""
         is_due = (self._watch.has_changed or now >= self._retry_at) and now >= self._rest_until
         try:
             if self._check is None and is_due and self._config and not self._processes.stopping:
@@ -139,7 +139,7 @@ class Reloader:
         is_same = outcome.start_refusal == self._start_refusal
         self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S) if is_same else _FIRST_RETRY_S
         self._start_refusal, self._watch.stamps = outcome.start_refusal, outcome.stamps
-        # The cause may lie in a file that is not watched, such as a model that is yet to come.
+        # The cause may be in a file that is not watched, such as a model that does not exist yet.
         self._retry_at = now + self._retry_s if outcome.start_refusal else math.inf
         return outcome
 
@@ -203,7 +203,7 @@ class Reloader:
         )
 
     def close(self) -> None:
-        """Before the sockets are."""
+        """Answer the waiting requests, and stop watching. Call this before the sockets close."""
         self._processes.stopping = True
         self.tend()
         self._watch.close()

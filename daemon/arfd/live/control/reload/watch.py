@@ -1,4 +1,4 @@
-"""Noticing that the configuration on disk has changed, or a file that it names."""
+"""Notice changes on disk to the configuration, or to a file that it names."""
 
 import os
 import threading
@@ -34,7 +34,7 @@ def stamps_of(paths: Iterable[bytes]) -> Stamps:
 
 
 class Watch:
-    """Looks from a thread of its own, since the files may lie on a share that hangs."""
+    """Watches files from its own thread, since they may be on a network share that hangs."""
 
     def __init__(self, stamps: Stamps) -> None:
         self.stamps = stamps  # of the files as they were last checked
@@ -44,7 +44,7 @@ class Watch:
 
     @property
     def has_changed(self) -> bool:
-        """Whether the files differ from `stamps`, and have come to rest."""
+        """Whether the files differ from `stamps`, and have stopped changing."""
         return self._outdated is self.stamps
 
     def _loop(self) -> None:

@@ -1,1 +1,1 @@
-"""Answering the control socket, and keeping what its requests have changed."""
+"""Answer the control socket, and keep the changes that its requests have made."""

@@ -1,7 +1,8 @@
-"""Keeping the requests that a recorder has yet to read, so that a stuck one holds up no others.
+"""Keep the requests that a recorder has not read, so that a stuck recorder blocks no others.
 
-The log of accepted requests overwrites its oldest ones. Before it does, those that some recorder
-still needs are copied to `Run.held_requests`. Only a recorder's own requests count against it.
+The log of accepted requests overwrites its oldest messages. Before it does, those that some
+recorder still needs are copied to `Run.held_requests`. Only a recorder's own requests count towards
+its limit.
 """
 
 from collections import Counter, defaultdict, deque
@@ -33,8 +34,8 @@ class Backlog:
     def append(self, message: bytes, keys: list[str], is_urgent: bool) -> None:
         """Put a request for those recorders on the log, or raise and change nothing.
 
-        An urgent request is one that can free a stuck recorder, or a shutdown. It is not refused
-        for a backlog.
+        An urgent request is a shutdown, or one that can free a stuck recorder. It is accepted even
+        when too many requests are waiting.
         """
         log, size = self._processes.run.requests, len(message) + 8
         if size > log.capacity // 4:

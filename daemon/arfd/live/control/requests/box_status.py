@@ -1,4 +1,4 @@
-"""What the status says of one box alone: its day so far, and the problems that affect it."""
+"""The status of one recorder's box: its totals for today, and the problems that affect it."""
 
 from arfd import protocol
 from arfd.config.rig import RecorderConfig, Rig

@@ -1,4 +1,4 @@
-"""What a `start`, `stop` or `set` means for a box's models and rules, and for other boxes."""
+"""Find how a `start`, `stop` or `set` affects a box's models and rules, and other boxes."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -18,14 +18,14 @@ def switched_rules(rig: Rig, before: Recorders, after: Recorders) -> list[RuleCo
 
 
 def displaced(rig: Rig, changed: Iterable[str], after: Recorders) -> list[str]:
-    """Return the stopped recorders whose file a changed one now records to."""
+    """Return the stopped recorders whose file a changed recorder now records to."""
     taken = {file_of(rig, name, after[name]) for name in changed if after[name].running}
     stopped = sorted(stopped_among(after))
     return [name for name in stopped if taken and file_of(rig, name, after[name]) in taken]
 
 
 def warnings(rig: Rig, changes: Changes, after: Recorders) -> list[str]:
-    """Return the sentences for the reply to a request that leaves the recorders like `after`."""
+    """Return the warnings for a request that leaves the recorders in the state `after`."""
     before = changes.recorders
     found = [
         f'Feedback "{rule.name}" is paused until `start`.'

@@ -1,4 +1,4 @@
-"""What requests have changed, laid over the configuration. Knows no socket or file."""
+"""The changes that requests have made on top of the configuration. It uses no socket or file."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -35,7 +35,7 @@ def overridden(configured: Mapping[str, Any], overrides: Mapping[str, Override])
 def with_values(
     configured: Mapping[str, Any], overrides: Mapping[str, Override], values: Mapping[str, Any]
 ) -> dict[str, Override]:
-    """The overrides after a request has set those values, or deleted them with None."""
+    """Return the overrides after a request has set `values`. A value of None deletes its key."""
     merged = {**overrides, **{k: Override(v, configured.get(k)) for k, v in values.items()}}
     return _unedited(configured, merged)
 
@@ -53,7 +53,7 @@ def metadata_of(recorder: RecorderConfig, changes: RecorderChanges) -> dict[str,
 
 
 def file_of(rig: Rig, name: str, changes: RecorderChanges) -> Path:
-    """Return a recorder's file under those changes, whatever the date."""
+    """Return a recorder's file path under those changes, ignoring the date."""
     recorder = rig.recorders[name]
     return pattern.undated_path(rig, recorder, metadata_of(recorder, changes))
 
@@ -63,7 +63,10 @@ def stopped_among(recorders: Mapping[str, RecorderChanges]) -> set[str]:
 
 
 def check_settings(rig: Rig, sounds: Sounds, name: str, tuned: Tuned) -> None:
-    """Those of one detector, with each of its channels' own, or of one feedback rule."""
+    """Raise if the settings of a detector or a feedback rule are invalid.
+
+    For a detector, this also checks the settings of each channel that has its own.
+    """
     if name in rig.rules:
         return check_rule(rig, sounds, rig.rules[name], tuned[name])
     own = by_channel(tuned, name)
@@ -76,7 +79,7 @@ def check_settings(rig: Rig, sounds: Sounds, name: str, tuned: Tuned) -> None:
 def check_recorders(rig: Rig, recorders: Mapping[str, RecorderChanges]) -> None:
     """Raise unless each running recorder has a file of its own, now and after a `stop`.
 
-    A stopped one may name another's file meanwhile, as when two animals swap boxes.
+    A stopped recorder may name another's file meanwhile, as when two animals swap boxes.
     """
     now = {name: metadata_of(r, recorders[name]) for name, r in rig.recorders.items()}
     later = {
@@ -89,7 +92,7 @@ def check_recorders(rig: Rig, recorders: Mapping[str, RecorderChanges]) -> None:
 
 
 class Notices(NamedTuple):
-    """Sentences on what an edit of the configuration does to the changes."""
+    """Sentences that say which requested changes a configuration edit drops, and which it keeps."""
 
     dropped: list[str]  # or moved to another name
     kept: list[str]
@@ -194,7 +197,7 @@ class Changes(msgspec.Struct):
     detectors: dict[str, dict[str, Override]] = {}  # also by `channel_key`
     replies: dict[bytes, Reply] = {}
     mount_points: list[str] = []  # the disks of the last run, which the next one waits for
-    run: str = ""  # these hold that run's requests up to this offset
+    run: str = ""  # the changes include this run's requests up to `offset`
     offset: int = 0
     format: int = FORMAT
 
@@ -216,7 +219,7 @@ class Changes(msgspec.Struct):
             del self.replies[digest]
 
     def reconcile(self, rig: Rig, sounds: Sounds) -> Notices:
-        """Fit these changes to the configuration as it now is. Where the two disagree, it wins."""
+        """Fit these changes to the current configuration. Where they conflict, an edit wins."""
         recorders, dropped = _reconciled_recorders(self.recorders, rig)
         try:
             check_recorders(rig, recorders)
@@ -252,7 +255,7 @@ class Changes(msgspec.Struct):
         return {key: overridden(configured.get(key, {}), o) for key, o in self.detectors.items()}
 
     def stop_manual_recorders(self) -> None:
-        """A clean stop of the daemon ends a manual recording; a crash does not."""
+        """Stop the manual recorders, as a clean stop of the daemon does and a crash does not."""
         for name, changes in self.recorders.items():
             if changes.mode == "manual":
                 self.recorders[name] = replace(changes, running=False, until_stop={})

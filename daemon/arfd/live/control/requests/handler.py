@@ -1,4 +1,4 @@
-"""Deciding requests. Each one that is accepted becomes one message on the log of requests."""
+"""Accept or refuse requests. Each accepted request becomes one message on the log of requests."""
 
 import hashlib
 import time
@@ -45,12 +45,12 @@ _ORDERS: dict[type[protocol.Request], Op] = {
 }
 _PAST_S, _FUTURE_S = 3600.0, 60.0
 _MOST_ORDERS = 200
-_MORE_FOR_A_CURE = 10  # times as many, for a `set` that leads away from a failed disk
+_MORE_FOR_A_CURE = 10  # times as many, for a `set` that moves a recorder off a failed disk
 _MOST_OPEN_STIMULI = 100
 
 
 def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
-    """The request, and a digest of it if it has an ID."""
+    """Return the decoded request, and its digest if it has an ID. Raise Refusal if invalid."""
     if len(data) > protocol.MAX_REQUEST_BYTES:
         raise Refusal("too_large", f"A request can have {protocol.MAX_REQUEST_BYTES} bytes.")
     try:
@@ -134,7 +134,7 @@ class RequestHandler:
         return reply
 
     def accept(self, accepted: AcceptedRequest, is_urgent: bool) -> None:
-        """Make a request happen, or raise and change nothing."""
+        """Commit a request to the log and apply it, or raise and change nothing."""
         readers = [r.key for r in self.rig.recorders.values() if _concerns(self.rig, accepted, r)]
         self._backlog.append(msgspec.msgpack.encode(accepted), readers, is_urgent)
         self.changes.apply(accepted)
@@ -203,7 +203,10 @@ class RequestHandler:
         return known if "*" in names else list(dict.fromkeys(names))
 
     def _check_orders(self, request: protocol.Request, changed: dict[str, RecorderChanges]) -> None:
-        """Each of these may cost an entry or a file, so a flood of them would cost samples."""
+        """Refuse the request if a recorder already has too many orders waiting.
+
+        Each order may need a new entry or file, so a flood of them would lose samples.
+        """
         statuses = recorder_statuses(self._run)
         for name in changed:
             unread, status = self._unread[name], statuses[name]
@@ -230,7 +233,7 @@ class RequestHandler:
                 raise Refusal("bad_value", f"{stimuli.total()} stimuli have not ended. End some.")
 
     def _frame(self, recorder: str, now_ns: int, unix_s: float | None) -> int:
-        """A moment on the recorder's primary device: the given one, or now."""
+        """Return the frame of the recorder's primary device at `unix_s`, or now if that is None."""
         device = self.rig.primary(self.rig.recorders[recorder]).name
         ring, frame = self._processes.clock_of(device), self._processes.frame_now(device, now_ns)
         if unix_s is None or ring is None:

@@ -1,4 +1,4 @@
-"""The text commands of Open Ephys's Network Events plugin, as requests of our own."""
+"""Translate the text commands of Open Ephys's Network Events plugin into arfd's requests."""
 
 import re
 from collections.abc import Callable
@@ -15,7 +15,7 @@ _NOT_HANDLED = "NotHandled"
 
 
 def _pairs(text: str) -> protocol.Metadata:
-    """Read `key=value` pairs. A value runs up to the next key, and so can hold spaces."""
+    """Read `key=value` pairs. A value runs up to the next key, and so can contain spaces."""
     _, *parts = _KEY.split(text)
     return {key: value.rstrip() for key, value in zip(parts[::2], parts[1::2], strict=True)}
 

@@ -1,4 +1,4 @@
-"""Deciding `play` and `interrupt`."""
+"""Check `play` and `interrupt` requests, and build their cues."""
 
 import random
 import secrets

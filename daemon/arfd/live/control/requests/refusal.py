@@ -1,4 +1,4 @@
-"""A request that is turned down, and has changed nothing."""
+"""The exception for a request that is refused, and has changed nothing."""
 
 import msgspec
 

@@ -1,4 +1,4 @@
-"""Keeping what requests changed on disk, without ever making a reply wait for it."""
+"""Save the changes that requests have made, without ever making a reply wait for the disk."""
 
 import os
 from contextlib import suppress
@@ -22,7 +22,7 @@ def state_path(source: str) -> Path:
 
 
 def _spare_path(path: Path) -> Path:
-    """Return where the state waits in memory while its own disk cannot take it."""
+    """Return the path in shared memory that keeps the state while its disk cannot be written."""
     return folder_of(path.stem) / "state"
 
 
@@ -37,7 +37,7 @@ def _newest_copy(path: Path) -> Path:
 
 
 def _keep_spare(path: Path, changes: Changes | None) -> None:
-    """Keep those changes in memory for the next start. With None, the disk has them."""
+    """Keep the changes in memory for the next start. Pass None once they are on disk."""
     with suppress(OSError):
         if changes is None:
             _spare_path(path).unlink()
@@ -88,12 +88,12 @@ def merge(run: Run) -> None:
 
 
 class StateSaver:
-    """Saves what requests have changed. A rig that none has ever changed leaves no file."""
+    """Saves the changes that requests have made. A rig that was never changed leaves no file."""
 
     def __init__(self, path: Path, changes: Changes) -> None:
         self._path, self._saver = path, Saver(path)
         self._is_needed = bool(changes.mount_points) or _newest_copy(path).exists()
-        if self._is_needed:  # an edit of the configuration may have won
+        if self._is_needed:  # an edit of the configuration may have replaced some changes
             self.save(changes)
 
     @property

@@ -24,7 +24,7 @@ _OPTIONS = {
     zmq.ROUTER_MANDATORY.value: 1,
 }
 _TURN_REQUESTS = 100
-_HELD_UP_S = 0.7  # more than the supervisor ever waits between two looks
+_HELD_UP_S = 0.7  # longer than the supervisor ever waits between two polls
 _WARY_S = 1.0
 _QUIET_MS = 100
 
@@ -46,11 +46,14 @@ class Server:
             self._answers[socket] = answer_open_ephys
 
     def open(self) -> None:
-        """Until now, requests have waited in the sockets."""
+        """Start answering requests. Until this is called, they wait in the sockets."""
         self._open = list(self._answers)
 
     def serve(self, timeout_s: float, descriptors: Sequence[int]) -> None:
-        """Answer what arrives. One of the descriptors cuts the wait short, once it is readable."""
+        """Answer the requests that arrive within `timeout_s`.
+
+        The wait ends early if one of `descriptors` becomes readable.
+        """
         poller = zmq.Poller()
         for each in (*self._open, *descriptors):
             poller.register(each, zmq.POLLIN)
@@ -68,7 +71,7 @@ class Server:
                     self._reply(socket, frames)
 
     def _note_time(self) -> None:
-        """Notice that the daemon was held up. What comes just after that may have waited long."""
+        """Notice if the daemon was held up, since the next requests may then have waited long."""
         last_ns, self._looked_ns = self._looked_ns, steady_ns()
         if self._looked_ns - last_ns > _HELD_UP_S * 1e9:
             self._wary_until_ns = self._looked_ns + round(_WARY_S * 1e9)
@@ -79,9 +82,10 @@ class Server:
         return False
 
     def _serve_late(self, socket: Socket, first: list[bytes]) -> None:
-        """Answer a `play` that may have waited, and what follows it. Drop each whose client left.
+        """Answer a `play` that may have waited long, and the requests that follow it.
 
-        They are all taken in first, since the end of a connection comes after its requests.
+        A `play` is dropped if its client has gone. All the requests are received first, because a
+        disconnection is seen only after that connection's requests.
         """
         late, deadline = [first], time.monotonic() + _HELD_UP_S / 2
         while time.monotonic() < deadline and socket.poll(_QUIET_MS):
@@ -122,7 +126,7 @@ def _receive(socket: Socket) -> list[bytes] | None:
 
 
 def _send(socket: Socket, frames: list[bytes], flags: int = 0) -> bool:
-    """Return False, and send nothing, if the client has gone or does not read."""
+    """Send frames without waiting. Return False if the client has gone or is not reading."""
     with suppress(zmq.ZMQError):
         socket.send_multipart(frames, zmq.NOBLOCK | flags)
         return True

@@ -1,4 +1,4 @@
-"""The rig's problems, and the reply to `status`, from what the processes have posted."""
+"""Build the rig's problems and the reply to `status` from what the processes have posted."""
 
 import time
 from collections import Counter
@@ -38,7 +38,10 @@ def _writer_statuses(run: Run) -> list[WriterStatus]:
 
 
 def posted_statuses(run: Run) -> dict[str, RecorderStatus]:
-    """By key, and so also of recorders that a reload has removed but that have yet to finish."""
+    """Return the status of each recorder, by key.
+
+    This includes recorders that a reload has removed, but that have not yet finished.
+    """
     return _by_key(_writer_statuses(run))
 
 
@@ -52,7 +55,7 @@ def days_of(run: Run) -> dict[str, dict[str, DayTotals]]:
 
 
 def writer_warnings(run: Run) -> list[Problem]:
-    """Return the latest things that went wrong in an instant, however long ago."""
+    """Return the recorders' latest warnings of momentary faults, however old they are."""
     return [_warning(each) for writer in _writer_statuses(run) for each in writer.warnings]
 
 
@@ -97,9 +100,9 @@ def _recorder_state(status: RecorderStatus, running: bool) -> str:
 
 
 class RigSnapshot:
-    """What the processes have posted, read once.
+    """A single reading of what the processes have posted.
 
-    They go on posting meanwhile, so with a second reading a reply's states could contradict its
+    The processes keep posting, so with a second reading, the states in a reply could contradict its
     problems.
     """
 
@@ -117,7 +120,7 @@ class RigSnapshot:
         self._lags_s = [(part, _detector_lag_s(run, part)) for part in run.detector_parts]
 
     def problems(self, warned_since: float) -> list[Problem]:
-        """Return the present problems, and the recorders' warnings from that Unix time on."""
+        """Return the current problems, and the recorders' warnings from that Unix time on."""
         processes, rig, now = self._processes, self._run.rig.name, time.monotonic()
         found = [each for device in processes.devices.values() for each in device.problems(now)]
         for worker in processes.workers.values():
@@ -290,7 +293,7 @@ class RigSnapshot:
 
 
 def _now_ns(ring: Ring) -> int:
-    """Return the present by a device's clock, which is not the computer's in a replay."""
+    """Return the current time by a device's clock, which in a replay is not the computer's."""
     return ring.utc_at(ring.head) if ring.has_clock else time.time_ns()
 
 

@@ -1,4 +1,4 @@
-"""Deciding `tune`."""
+"""Check a `tune` request, and work out its effects."""
 
 from typing import Any
 
@@ -61,7 +61,7 @@ def decide(
 
 
 def _surprises(run: Run, request: protocol.Tune, before: Tuned, after: Tuned) -> list[str]:
-    """Describe the settings that changed unasked, and the channels that did not change."""
+    """Return warnings about settings that also changed, and channels that kept their own value."""
     name, channel, found = request.detector, request.channel or "", []
     parts = [each for each in run.detector_parts if each.detector.name == name]
     part = next((p for p in parts if any(c.name == channel for c in p.channels)), parts[0])

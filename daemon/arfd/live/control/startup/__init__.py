@@ -1,1 +1,1 @@
-"""What is checked and prepared before a run, or before a reload: devices, disks and sounds."""
+"""Check and prepare the devices, disks and sounds before a run or a reload."""

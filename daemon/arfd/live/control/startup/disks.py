@@ -1,4 +1,4 @@
-"""Looking at the recorders' folders before a run. A disk may hang, so each look has a deadline."""
+"""Check the recorders' folders before a run. A disk may hang, so each check has a deadline."""
 
 import errno
 import os
@@ -48,7 +48,11 @@ def first_path(rig: Rig, recorder: RecorderConfig, metadata: Mapping[str, str]) 
 
 
 def check(rig: Rig, metadata: dict[str, dict[str, str]], used_before: list[str]) -> Disks:
-    """Raises for what only a person can mend. An absent disk is left to the caller."""
+    """Check each recorder's folder, and group the recorders by disk.
+
+    Raise for what only the user can fix. An absent disk is only listed in the result, for the
+    caller to deal with.
+    """
     expected = sorted({*used_before, *mounts.listed_but_absent()})
     looks = {
         name: _begin(partial(_look, rig, recorder, metadata[name], expected))
@@ -62,7 +66,7 @@ def check(rig: Rig, metadata: dict[str, dict[str, str]], used_before: list[str])
         if found.refusal:
             raise UsageError(found.refusal)
         disk = found.mount_point or name
-        if not rig.primary(rig.recorders[name]).paced:  # a flat-out ring waits for one writer
+        if not rig.primary(rig.recorders[name]).paced:  # an unpaced replay waits for one writer
             disk = replay_disk = replay_disk or disk
         disks.recorders.setdefault(disk, []).append(name)
         disks.absent += [f'Recorder "{name}": {found.absent}'] * bool(found.absent)
@@ -73,7 +77,10 @@ def check(rig: Rig, metadata: dict[str, dict[str, str]], used_before: list[str])
 
 
 def _begin(look: Callable[[], Iterator[_Finding]]) -> tuple[int, int]:
-    """In a process of its own, which HDF5 may crash and a disk may hold for ever."""
+    """Run `look` in a child process, and return its ID and the pipe that carries its findings.
+
+    It needs its own process because HDF5 may crash, and a disk may block for ever.
+    """
     reading, writing = os.pipe()
     if (pid := os.fork()) == 0:
         try:
@@ -89,7 +96,7 @@ def _begin(look: Callable[[], Iterator[_Finding]]) -> tuple[int, int]:
 
 
 def _await(pid: int, reading: int, deadline: float) -> _Finding:
-    """The last that it had found by the deadline."""
+    """Return the last finding that the child process sent before the deadline."""
     found = _Finding(absent="its disk does not answer.")
     with os.fdopen(reading, "rb", buffering=0) as pipe:
         with suppress(EOFError):
@@ -119,7 +126,7 @@ def _look(
         found.warning = f"{missing} is not mounted, so it records on the disk underneath."
     yield _Finding(found.mount_point, "its disk does not answer.")
     if refusal := _folder_fault(path):
-        # What `set` gave must not keep the daemon from starting: only it can take another `set`.
+        # Metadata from `set` must not prevent a start: only a running daemon accepts a new `set`.
         was_set = metadata != recorder.metadata
         if was_set and not _folder_fault(pattern.fixed_folder(rig, recorder) / path.name):
             found.warning = refusal
@@ -144,7 +151,11 @@ def _folder_fault(path: Path) -> str:
 
 
 def _target_fault(path: Path) -> str:
-    """A name that the user typed may be a slip. A dated one is ours, and gets a sibling."""
+    """Return an error message if `path` exists but is not an ARF file, or else an empty string.
+
+    This is for a name that the user typed, which may be a mistake. A name with a date is arfd's
+    own, and the recorder then uses another file beside it.
+    """
     try:
         if path.is_dir() or path.stat().st_size:
             from arfd.arf.read.reader import sniff
@@ -154,5 +165,5 @@ def _target_fault(path: Path) -> str:
             except NotArf as error:
                 return str(error)
     except (ArfdError, OSError):
-        pass  # absent; or damaged or unreadable, so it gets a sibling too
+        pass  # it is absent, or it is damaged or unreadable and the recorder will use another file
     return ""

@@ -1,4 +1,4 @@
-"""What can be checked about a rig before anything is started or written."""
+"""Check a rig as far as possible before anything is started or written."""
 
 import os
 import shutil
@@ -16,20 +16,26 @@ from arfd.support.text import count
 
 
 def check_programs(rig: Rig) -> None:
-    """Raise for what each kind of device can find wrong without opening it."""
+    """Raise for any fault that a device's driver can find without opening the device."""
     for device in rig.devices.values():
         DRIVERS[device.kind].check(device)
 
 
 def check_devices(rig: Rig) -> ProbeResult:
-    """Raise for what only a person can fix. An absent device is left to the caller."""
+    """Probe the devices, and raise for what only the user can fix.
+
+    An absent device is only listed in the result, for the caller to deal with.
+    """
     check_programs(rig)
     sought = [each for each in rig.devices.values() if each.kind in ("sound", "lsl")]
     return probe(sought) if sought else ProbeResult()
 
 
 def refuse_absent(config: Path, disks: list[str], devices: dict[str, str]) -> None:
-    """A start waits for these, but whoever checks an edit wants to hear of them."""
+    """Raise UsageError if any disk or device is absent.
+
+    A start would wait for it, but a user who is checking an edit needs to know.
+    """
     for message in disks:
         raise UsageError(f"{config}: {message}")
     for name, message in devices.items():
@@ -37,7 +43,7 @@ def refuse_absent(config: Path, disks: list[str], devices: dict[str, str]) -> No
 
 
 def warnings(rig: Rig, report: ProbeResult, sounds: dict[str, list[DecodedSound]]) -> list[str]:
-    """What is amiss, but no reason not to record."""
+    """Return warnings about faults that do not prevent recording."""
     found = report.warnings + [
         f'Device "{name}" is on JACK, whose samples are exact only with format = "float32".'
         for name, chosen in report.chosen.items()

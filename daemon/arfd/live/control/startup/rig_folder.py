@@ -1,4 +1,4 @@
-"""A rig's folder in shared memory, and the locks that allow it one daemon."""
+"""A rig's folder in shared memory, and the locks that allow only one daemon to run the rig."""
 
 import fcntl
 import hashlib
@@ -15,17 +15,20 @@ from arfd.support.folders import memory_folder, private
 
 
 class AlreadyRunning(ArfdError):
-    """Another daemon has it."""
+    """Another daemon holds the lock."""
 
 
 def rig_key(source: str) -> str:
-    """Two configurations of one name are two rigs."""
+    """Return a key that identifies a rig by the path of its configuration file.
+
+    Two files with the same name in different folders get different keys.
+    """
     name = "".join(c if c.isalnum() else "_" for c in Path(source).stem)[:32]
     return f"{name}-{hashlib.sha256(os.fsencode(source)).hexdigest()[:10]}"
 
 
 class Lock:
-    """Held until `release`, or until the process dies."""
+    """An exclusive lock on a file, held until `release` or until the process dies."""
 
     def __init__(self, path: Path, refusal: str) -> None:
         self._path = path
@@ -55,7 +58,7 @@ def folder_of(key: str) -> Path:
 
 
 def rig_folders() -> list[Path]:
-    """This user's, whether their daemons live or not."""
+    """Return the folders of this user's rigs, whether or not their daemons are running."""
     found = memory_folder().glob(f"{_prefix()}*")
     return [folder for folder in found if os.access(folder, os.W_OK) and folder.is_dir()]
 
@@ -71,7 +74,7 @@ class RigFolder:
         return cls(folder_of(rig_key(source)), refusal)
 
     def leftovers(self) -> list[Run]:
-        """Runs that did not end cleanly, the oldest first."""
+        """Return the runs that did not end cleanly, the oldest first."""
         runs = []
         for folder in self.folder.iterdir():
             if (folder / "plan").exists():

@@ -1,4 +1,4 @@
-"""Decoding and checking every output's sounds, before anything is started."""
+"""Decode and check every output's sounds, before anything is started."""
 
 import hashlib
 from collections.abc import Iterator
@@ -38,7 +38,10 @@ class SoundLibrary(NamedTuple):
 
 
 def load_sounds(rig: Rig) -> SoundLibrary:
-    """Outputs that have one folder and rate share its samples."""
+    """Decode every output's sounds, and check the gains and the feedback rules against them.
+
+    Outputs that have the same folder and sampling rate share their samples.
+    """
     library, folders = SoundLibrary({}, []), dict[tuple[str, float], list[DecodedSound]]()
     for name, output in rig.outputs.items():
         key = (output.folder, rig.devices[output.device].rate)
@@ -55,10 +58,10 @@ def load_sounds(rig: Rig) -> SoundLibrary:
 
 
 def renumbered(run: Run, rig: Rig, fresh: SoundLibrary, idle: list[str]) -> SoundLibrary:
-    """For a reload: each sound of an output that goes on keeps its number, which cues may hold.
+    """Return a reload's sounds, arranged so that each continuing output keeps its numbering.
 
-    One that is gone from the folder is retired, and dropped by a later reload that finds its
-    output `idle`.
+    Cues may still refer to those numbers. A sound that is gone from the folder is retired. A later
+    reload drops it, if its output is then in `idle`.
     """
     library = SoundLibrary(dict(fresh.by_output), list(fresh.samples))
     first = sum(map(len, library.samples))
@@ -87,7 +90,7 @@ def renumbered(run: Run, rig: Rig, fresh: SoundLibrary, idle: list[str]) -> Soun
 def other_sounds(
     old: dict[str, list[DecodedSound]], new: dict[str, list[DecodedSound]]
 ) -> list[str]:
-    """The outputs whose files differ."""
+    """Return the outputs whose sound files differ between `old` and `new`."""
 
     def files(sounds: list[DecodedSound]) -> set[tuple[str, str]]:
         return {(each.name, each.sha256) for each in sounds if not each.is_retired}
@@ -119,7 +122,7 @@ def check_rule(
 
 
 def resampling_warnings(rig: Rig, sounds: dict[str, list[DecodedSound]]) -> Iterator[str]:
-    """Name the sounds that lose most of their power at their output's rate."""
+    """Yield a warning for each output with sounds that lose most of their power in resampling."""
     for name, own in sounds.items():
         lost = [each for each in own if each.kept_power < _LEAST_POWER and not each.is_retired]
         rate = rig.devices[rig.outputs[name].device].rate
