@@ -1,1 +1,1 @@
-"""Samples in, events out. Knows no process, ring or file."""
+"""Detectors, which turn samples into events. They use no process, ring or file."""

@@ -1,6 +1,7 @@
-"""What a syllable model hears: the power in 32 bands every 2 ms, alike at every sampling rate.
+"""Compute a syllable model's input: the power in 32 bands every 2 ms, at any sampling rate.
 
-Stored models depend on every number here, so a change needs a new model format.
+The result is alike at every rate. Stored models depend on every number here, so a change needs a
+new model format.
 """
 
 import math
@@ -27,7 +28,10 @@ _LOUDEST = 1e6  # times full scale; more would overflow
 
 
 def _band_weights(rate: float, size: int, top_hz: float) -> Floats:
-    """Triangles over the bins. They also undo the differencing that keeps hum from leaking."""
+    """Return each band's triangular weights over the bins of a spectrum.
+
+    The weights also undo the differencing that keeps hum from leaking into the bands.
+    """
     edges = np.geomspace(_BOTTOM_HZ + _KNEE_HZ, top_hz + _KNEE_HZ, BANDS + 2) - _KNEE_HZ
     bins = np.arange(size // 2)
     weights = np.array(
@@ -80,7 +84,10 @@ def _measure(
 
 
 class BandMeter:
-    """Hop number n covers `length` samples from n * `hop`, counted from the last `reset`."""
+    """Measures the power in each band, one hop at a time.
+
+    Hop number n covers `length` samples from n * `hop`, counted from the last `reset`.
+    """
 
     def __init__(self, source: DetectorInput, top_hz: float) -> None:
         self.hop, self.length = round(HOP_S * source.rate), round(WINDOW_S * source.rate)
@@ -100,7 +107,7 @@ class BandMeter:
         self._channels["last"], self._filled = np.nan, 0
 
     def measure(self, block: Block) -> Floats:
-        """The hops that this block completes, as (channels, hops, bands)."""
+        """Return the powers of the hops that this block completes, as (channels, hops, bands)."""
         hops = max((self._filled + len(block) - self.length) // self.hop + 1, 0)
         out = np.empty((len(self._channels), hops, BANDS), np.float32)
         _measure(block, self._channels, self._filled, self.hop, *self._tables, out)
@@ -108,5 +115,5 @@ class BandMeter:
         return out
 
     def edge(self, hops: Any) -> Any:
-        """The sample at which a hop becomes the nearest."""
+        """Return the sample at which each given hop takes over from the previous as the nearest."""
         return hops * self.hop + (self.length - self.hop) // 2

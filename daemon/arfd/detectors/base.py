@@ -1,4 +1,4 @@
-"""What a detector promises, its input's description, and how a block meets a kernel."""
+"""The interface of a detector, the description of its input, and a base for compiled detectors."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,38 +11,43 @@ from arfd.detectors.events import Block, Found
 
 
 class Detector(Protocol):
-    """Turns a stream of frames into events. Knows no clock, socket or file.
+    """Turns a stream of frames into events. Uses no clock, socket or file.
 
-    One that names sounds while they last also has `early()`, which gives the calls made by the last
-    `feed`: `channel`, `frame` (the first after the deciding sample), `name` (UTF-8) and `onset`.
-    `runs_on` says that no gap parted the sound from the one before, which has no name yet.
+    A detector that names sounds while they last also has `early()`, which returns the early calls
+    made by the last `feed`. Their fields are `channel`, `frame` (the first after the deciding
+    sample), `name` (UTF-8), `onset` and `runs_on`. `runs_on` is true if no pause separated the
+    sound from the previous sound, which has no name yet.
     """
 
     @property
     def settled(self) -> int:
-        """Every onset, offset and spike at a frame before this has been reported."""
+        """The frame before which every onset, offset and spike has been reported."""
 
     def feed(self, block: Block, frame: int) -> Found:
-        """Take C-contiguous (frames, all device channels) samples that start at `frame`.
+        """Search a block that starts at `frame`, and return the events that it completes.
 
-        A block follows on from the last one unless `finish` came between. The result holds the
-        events completed so far, in order within each channel, and is the caller's to keep.
+        The block is C-contiguous, with the shape (frames, all device channels). It continues the
+        previous block, unless `finish` was called in between. The events are in order within each
+        channel, and the caller may keep the array.
         """
 
     def finish(self) -> Found:
-        """The stream ends or a gap follows: flush, and close open intervals with `cut` set."""
+        """Return the remaining events, at the end of the stream or before a gap.
+
+        Open intervals are closed, with `cut` set.
+        """
 
     def onsets(self) -> NDArray[np.int64]:
-        """For each channel, the start of the interval now open, or -1.
+        """Return the start of each channel's open interval, or -1 if it has none.
 
-        An onset given here always ends as an event with that very start.
+        An onset returned here always becomes an event with exactly that start.
         """
 
     def levels(self) -> NDArray[np.float64]:
-        """For each channel, the threshold now in force, in stored steps."""
+        """Return each channel's current threshold, in stored steps."""
 
     def tune(self, settings: Any) -> None:
-        """Go on with other settings of the same kind."""
+        """Continue with new settings of the same kind."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +59,7 @@ class DetectorInput:
     full_scale: float
 
     def blank(self, frames: int) -> Block:
-        """Zeros that are just wide enough to be a block."""
+        """Return a block of zeros with just enough columns for the detector."""
         return np.zeros((frames, int(self.columns.max()) + 1), self.dtype)
 
     @property
@@ -64,17 +69,17 @@ class DetectorInput:
 
 
 def readable(block: Block, width: int) -> Block:
-    """The block as a kernel takes it, that reads so many columns."""
+    """Return a read-only block for a kernel, or raise if it has fewer than `width` columns."""
     if block.shape[1] < width:  # The kernels check no bounds.
         raise ValueError(f"The block has {block.shape[1]} columns; the detector reads {width}.")
-    if block.flags.writeable:  # To numba that is another type, which it would compile anew.
+    if block.flags.writeable:  # numba would compile the kernel again for a writable array.
         block = block.view()
         block.setflags(write=False)
     return block
 
 
 class KernelDetector(ABC):
-    """Hands a kernel pieces so short that their events always fit in `_out`."""
+    """A detector that feeds its kernel pieces short enough for their events to fit in `_out`."""
 
     def __init__(self, source: DetectorInput, dtype: np.dtype[np.void]) -> None:
         self._source = source
@@ -85,7 +90,7 @@ class KernelDetector(ABC):
 
     @abstractmethod
     def _run(self, block: Block, frame: int) -> int:
-        """Take one piece, put its events in `_out`, and return their number."""
+        """Search one piece, put its events in `_out`, and return their number."""
 
     def _reserve(self, events_per_channel: int) -> None:
         self._out = np.empty(events_per_channel * len(self._source.columns), self._none.dtype)

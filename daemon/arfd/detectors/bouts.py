@@ -1,18 +1,20 @@
-"""Which of a channel's sounds belong to a bout of song. Knows no samples.
+"""Decide which of a channel's sounds belong to a bout of song, without looking at samples.
 
-Four voiced sounds that begin within 1.5 s and last a quarter of a second together are song, and so
-is one that fills a whole second, as a canary's trill does. Any voiced sound within a second of
-song is song too. An unvoiced sound is kept only beside those, since finches have noisy syllables.
-A brief one is kept only in a row of its like: alone, it is a splinter of its neighbour.
+Four voiced sounds that begin within 1.5 s and last a quarter of a second together are song. A
+voiced sound that fills a whole second is song too, as a canary's trill is. Any voiced sound within
+a second of song is also song.
 
-A sound is held until nothing later can change its fate, so the result follows from the sounds
-alone, and not from when they are asked for.
+An unvoiced sound is kept only if it is next to song, since finches have noisy syllables. A brief
+sound is kept only in a row of brief sounds. Alone, it is a fragment of its neighbour.
+
+A sound is held back until nothing later can change the decision. The result therefore depends only
+on the sounds, and not on when it is asked for.
 """
 
 from collections import deque
 from dataclasses import dataclass
 
-LONGEST_S = 1.0  # a longer sound is handed over in pieces
+LONGEST_S = 1.0  # a longer sound is added in pieces
 WINDOW_S = 1.5
 BESIDE_S = 0.3
 
@@ -68,7 +70,10 @@ class BoutFinder:
         )
 
     def release(self, known: int) -> list[Syllable]:
-        """Every sound that begins before the frame `known` has been added."""
+        """Return the syllables that are now known to be song, and forget the sounds decided.
+
+        Every sound that begins before the frame `known` must have been added.
+        """
         kept = []
         while self._held:
             sound = self._held[0]

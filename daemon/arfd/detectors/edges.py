@@ -1,4 +1,4 @@
-"""Pulses on a TTL or sync line: a Schmitt trigger, exact to the sample."""
+"""Detect pulses on a TTL or sync line with a Schmitt trigger, exact to the sample."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from arfd.support.jit import kernel
 _LINE = np.dtype(
     [
         ("column", "i8"),
-        ("sign", "f8"),  # turns the line so that a pulse always goes up
+        ("sign", "f8"),  # inverts the line if needed, so that a pulse always goes up
         ("on", "f8"),
         ("off", "f8"),
         ("start", "i8"),  # of the open pulse, or -1

@@ -1,4 +1,4 @@
-"""What a detector finds, and how that becomes stored rows."""
+"""The array of events that a detector returns, and its conversion to stored rows."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -19,7 +19,10 @@ FOUND_FIELDS: list[Any] = [("channel", "<i4"), ("start", "<i8"), ("stop", "<i8")
 def rows_by_channel(
     found: Found, layout: EventLayout, first_frame: int, stop_frame: int
 ) -> Iterator[tuple[int, Found]]:
-    """The events that touch a range of frames, as stored rows relative to its start."""
+    """Yield each channel's events that overlap a range of frames, as rows to store.
+
+    Times in the rows are relative to `first_frame`.
+    """
     start = np.maximum(found["start"], first_frame)
     stop = np.minimum(found["stop"], stop_frame)
     inside = np.flatnonzero(start < stop)

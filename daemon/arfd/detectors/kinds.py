@@ -1,4 +1,4 @@
-"""The kinds of detector, and the way from a user's values to one that is ready to run."""
+"""List the kinds of detector, check a user's settings, and build a detector from them."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -39,7 +39,7 @@ def _checks(kind: str) -> dict[str, Check]:
 
 
 def read_file(name: str, folder: Path = Path()) -> bytes:
-    """One that a setting names."""
+    """Return the content of a file that a setting names."""
     path = folder / os.path.expanduser(name)  # noqa: PTH111 (pathlib's raises for an unknown user)
     try:
         if not path.is_file():
@@ -54,9 +54,12 @@ def read_file(name: str, folder: Path = Path()) -> bytes:
 def parse_settings(
     kind: str, values: Mapping[str, object], rate: float, read: ReadFile = read_file
 ) -> Settings:
-    """Check a user's values. None leaves a key unset. An error starts with the key at fault."""
+    """Check a user's values, and return them as the settings of a detector.
+
+    A value of None leaves its key unset. An error's message starts with the key at fault.
+    """
     if kind not in KINDS:
-        raise UsageError(f'kind is "{kind}", which is no detector. {suggest(kind, KINDS)}')
+        raise UsageError(f'kind is "{kind}", which is not a known detector. {suggest(kind, KINDS)}')
     if rate < KINDS[kind].lowest_rate:
         raise UsageError(
             f'kind "{kind}" needs a sampling rate of at least {KINDS[kind].lowest_rate:g} Hz, '
@@ -65,7 +68,9 @@ def parse_settings(
     checks, checked = _checks(kind), {}
     for key, value in values.items():
         if key not in checks:
-            raise UsageError(f"{key} is no setting of the {kind} detector. {suggest(key, checks)}")
+            raise UsageError(
+                f"{key} is not a setting of the {kind} detector. {suggest(key, checks)}"
+            )
         if value is not None:
             checked[key] = checks[key](key, value, rate)
     settings = KINDS[kind](**checked)
@@ -82,6 +87,9 @@ def build_detector(
     scales: Sequence[float],
     full_scale: float,
 ) -> Detector:
-    """For those columns of a device's blocks. `scales` has each one's step in `level`'s units."""
+    """Build a detector for the given columns of a device's blocks.
+
+    `scales` gives the size of one stored step for each column, in the units of `level`.
+    """
     arrays = np.array(columns, np.int64), np.array(scales, np.float64)
     return settings.build(DetectorInput(float(rate), np.dtype(dtype), *arrays, float(full_scale)))

@@ -1,4 +1,4 @@
-"""The middle of one frame's samples, found by counting, which vectorises where sorting does not."""
+"""Find the median of one frame's samples by counting, which vectorises where sorting does not."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,8 +36,8 @@ def _around(keys: NDArray[np.int32], count: int, limit: np.int32) -> tuple[np.in
 def middle_three(keys: NDArray[np.int32], count: int) -> None:
     """Find the median of `count` floats, and its two neighbours in their sorted order.
 
-    `keys` holds the floats' bits, which are lost. The three results go after them. Of an even
-    number of floats, the lower of the middle two counts as the median.
+    `keys` contains the floats' bits, which are overwritten. The three results are stored after
+    them. If `count` is even, the lower of the middle two counts as the median.
     """
     for c in range(count):
         keys[c] = _ordered(keys[c])

@@ -1,12 +1,15 @@
-"""Which pulses on two devices are the same ones. Knows no ring, socket or file.
+"""Work out which sync pulses on two devices are the same pulses. Uses no ring, socket or file.
 
-Two things are known of a pulse. Its device's samples tell the intervals exactly, as far as the next
-gap. The computer's clock tells roughly when it came.
+Two things are known about a pulse. Its device's samples give the intervals between pulses exactly,
+as far as the next gap. The computer's clock gives its approximate time.
 
-A pairing begins with a *chain*: pulses whose intervals agree on both devices. If the intervals
-never repeat, that is proof. If they do, a chain that is a period off fits as well, and only the
-clocks can choose; where they do not choose clearly, nothing is paired. From then on each pair is
-predicted from the last ones, by the samples. A gap on either device starts it all afresh.
+A pairing begins with a *chain*: a series of pulses whose intervals agree on both devices. If the
+intervals never repeat, the chain proves the pairing. If they repeat, a chain that is one period off
+fits just as well, and only the clocks can choose between the two. If the clocks do not choose
+clearly, nothing is paired.
+
+After that, each pair is predicted from the last pairs, by counting samples. A gap on either device
+starts the pairing again.
 """
 
 from bisect import bisect_left
@@ -18,13 +21,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 CLOSEST_S = 0.2  # closer pairs would add nothing but size to an entry
-_CLOCK_TRUST_S = 0.05  # as much as two devices' unknown delays commonly differ
-_CLEARLY_NEARER = 5  # by the clocks, than the chain that is a period off
+_CLOCK_TRUST_S = 0.05  # two devices' unknown latencies commonly differ by this much
+_CLEARLY_NEARER = 5  # how many times nearer, by the clocks, than the chain one period off
 _SEARCH_S = 2.5
 _SHORT_CHAIN, _LONG_CHAIN = 4, 8  # a short one counts only where the clocks agree with it
 _KEPT = 32
-_PULSES_TO_DOUBT = {"inverted": 4, "ambiguous": 12, "unmatched": 20}  # a chain may yet come
-_EDGE_S = 50e-6  # how an edge's shape can move it, beyond the two devices' steps
+_PULSES_TO_DOUBT = {"inverted": 4, "ambiguous": 12, "unmatched": 20}  # a chain may still form
+_EDGE_S = 50e-6  # how far an edge's shape can move it, beyond one sample on each device
 _UNKNOWN_DRIFT = 2e-3
 _RETRY_S = 0.5  # bounds the work on a line that chatters
 
@@ -34,7 +37,7 @@ class Pulse(NamedTuple):
     frames: int  # how long it is
     clock_s: float
     rate: float  # as measured
-    lost: int  # frames that its device had lost by then, so equal where no gap lies between
+    lost: int  # frames that its device had lost by then; equal for pulses with no gap between
 
 
 Pair = tuple[Pulse, Pulse]
@@ -46,7 +49,7 @@ def clock_error_s(pair: Pair) -> float:
 
 
 class PulsePairer:
-    """Takes the pulses of two devices, 0 and 1, in about the order in which they ended."""
+    """Pairs the pulses of two devices, 0 and 1, given in about the order in which they ended."""
 
     def __init__(self, rates: tuple[float, float], earlier: Sequence[Pair] = ()) -> None:
         self._rates = rates
@@ -58,13 +61,13 @@ class PulsePairer:
 
     @property
     def doubt(self) -> Doubt | None:
-        """Why pulses that keep coming on both devices are not paired."""
+        """The reason why pulses that keep arriving on both devices are not paired, if any."""
         fewer, more = sorted(map(len, self._unpaired))
         is_sure = fewer >= _PULSES_TO_DOUBT[self._doubt] or (more == _KEPT and fewer > 1)
         return self._doubt if is_sure else None
 
     def add(self, side: int, pulse: Pulse) -> list[Pair]:
-        """Returns new pairs in order: the pulse's own, or the chain that it completes."""
+        """Add a pulse, and return the new pairs in order: its own, or the chain it completes."""
         own, other = self._unpaired[side], self._unpaired[1 - side]
         if self._pairs and self._pairs[-1][side].lost != pulse.lost:
             self._pairs.clear()
@@ -81,7 +84,10 @@ class PulsePairer:
         return found
 
     def _predict(self, side: int, pulse: Pulse, far: Pair, near: Pair) -> tuple[float, float]:
-        """The other device's frame, beyond a chain's near end, and within how many seconds."""
+        """Predict a pulse's frame on the other device, and return it with a tolerance in seconds.
+
+        The prediction extends the chain from `far` to `near`, beyond `near`.
+        """
         other, frames = 1 - side, pulse.frame - near[side].frame
         if span := near[side].frame - far[side].frame:
             ratio = (near[other].frame - far[other].frame) / span
@@ -114,7 +120,7 @@ class PulsePairer:
             return []
         self._tried_s = now_s
         expected_s = clock_error_s(self._pairs[-1]) if self._pairs else 0.0
-        doubts, period_s = [], 0.0  # the lines' own, worked out only if there is a chain
+        doubts, period_s = [], 0.0  # the lines' period is computed only if there is a chain
         for off_s, chain in self._chains(expected_s):
             period_s = period_s or min(map(self._period_of, (0, 1), self._unpaired))
             may_be_clear = is_clear(period_s, off_s)
@@ -122,14 +128,17 @@ class PulsePairer:
                 self._pairs.clear()
                 return chain
             doubts.append(doubt)
-            if not may_be_clear:  # then nor is any chain that is further off
+            if not may_be_clear:  # no chain that is further off can be clear either
                 break
         if doubts and self._doubt != "inverted":  # a missed pulse can hide the chain that shows it
             self._doubt = doubts[0]
         return []
 
     def _chains(self, expected_s: float) -> Iterator[tuple[float, list[Pair]]]:
-        """Those that end near the newest pulses, by how far the clocks are from agreeing."""
+        """Yield the chains that end near the newest pulses, with how far the clocks disagree.
+
+        The chain on which the clocks agree best comes first.
+        """
         ours, theirs = self._unpaired
         ends = (
             (abs(clock_error_s((ours[i], theirs[j])) - expected_s), i, j)
@@ -142,7 +151,11 @@ class PulsePairer:
                 yield off_s, chain
 
     def _chain_back(self, last_i: int, last_j: int) -> list[Pair]:
-        """As far as it passes over no more pulses than it has pairs, which chance would."""
+        """Return the chain that ends at two pulses, by following it back in time.
+
+        The chain extends only as far as it skips no more pulses than it has pairs. A chain that
+        skips more could arise by chance.
+        """
         ours, theirs = self._unpaired
         chain, j, sound = [(ours[last_i], theirs[last_j])], last_j, 1
         for i in reversed(range(last_i)):
@@ -166,11 +179,14 @@ class PulsePairer:
         return None if is_chosen else "ambiguous"
 
     def _is_inverted(self, chain: list[Pair], is_chosen: bool) -> bool:
-        """Then one device's pulses start where the other's stop, and form a chain just as well."""
+        """Return whether one of the two lines seems to be inverted.
+
+        One device's pulses then start where the other's stop, and form a chain just as well.
+        """
         widths = np.array([[pulse.frames for pulse in pair] for pair in chain]) / self._rates
         error_s = median(map(clock_error_s, chain))
         early_s, late_s = np.median(widths, axis=0)[:: 1 if error_s > 0 else -1]
-        if abs(early_s - late_s) <= 0.03 * early_s + 2 * self._jitter_s:  # a square wave, if so
+        if abs(early_s - late_s) <= 0.03 * early_s + 2 * self._jitter_s:  # as in a square wave
             return not is_chosen and abs(abs(error_s) - early_s) < 0.1 * early_s
         intervals = np.diff([pair[0].frame for pair in chain]) / self._rates[0]
         fills = np.abs(widths.sum(axis=1)[:-1] - intervals) <= 4 * self._jitter_s + intervals / 500
@@ -180,12 +196,12 @@ class PulsePairer:
 
 
 def is_clear(period_s: float, off_s: float) -> bool:
-    """Whether the clocks choose a chain over the one that is a period off."""
+    """Return whether the clocks clearly favour a chain over the chain that is one period off."""
     return period_s - off_s >= max(_CLEARLY_NEARER * off_s, _CLOCK_TRUST_S)
 
 
 def _period_s(times: list[float], within_s: float) -> float:
-    """The least shift after which the pulses could be taken for themselves; else infinity."""
+    """Return the smallest shift at which the pulses could be mistaken for each other, or inf."""
     found, intervals = [np.inf], np.diff(times)
     for parts in range(1, 5):  # missed pulses leave multiples of the period
         steps = intervals / (period_s := intervals.min() / parts)

@@ -1,7 +1,8 @@
-"""The syllables of bouts: what `sound` finds, less what `bouts.py` takes for noise or lone calls.
+"""Detect the syllables in bouts of song.
 
-Each sound's envelope is then looked at whole. A faint lead is trimmed off, and a trill, whose
-notes `sound` cannot part, is split at its regular dips.
+The `sound` detector finds the sounds, and `bouts.py` drops those that are noise or lone calls. Each
+sound's envelope is then examined as a whole. A faint beginning is trimmed off. A trill, whose notes
+`sound` cannot separate, is split at its regular dips.
 """
 
 from dataclasses import dataclass
@@ -21,11 +22,11 @@ from arfd.detectors.voicing import VoicingMeter
 from arfd.support.jit import kernel
 
 _STEP_S = 0.25
-_HISTORY_S = 4.0  # a piece, a step, the warm-up, and the most `min_gap` and `min_duration`
+_HISTORY_S = 4.0  # covers a piece, a step, the warm-up and the largest `min_gap` and `min_duration`
 _BRIEF_S = 0.02  # a shorter sound must be a whistle, as a canary's can be
 _LEAD_SHARE = 10 ** (-27 / 10)
 _DIP_RATIO = 10 ** (9 / 10)
-_TRILL_PERIODS = 3  # so many in a row, alike to within a quarter
+_TRILL_PERIODS = 3  # this many in a row, alike to within a quarter
 _TRILL_HOPS = (12, 100)
 _FOREVER = 1 << 62
 
@@ -45,7 +46,7 @@ class SongSettings(SoundSettings):
 
 @kernel
 def _find_dips(power: NDArray[np.float64]) -> NDArray[np.int64]:
-    """Where each deep dip begins and ends, at half of its depth in dB."""
+    """Return the hops where each deep dip begins and ends, at half of its depth in dB."""
     dips, count = np.empty((len(power), 2), np.int64), 0
     peak, low = 0, -1
     for t in range(len(power)):
@@ -80,7 +81,7 @@ def _lead(power: NDArray[np.float64]) -> int:
 
 
 def _split(power: NDArray[np.float64]) -> list[tuple[int, int]]:
-    """The hops of each syllable in a sound."""
+    """Split a sound into syllables, and return the range of hops of each."""
     dips = _find_dips(power).tolist()
     periods = [(sum(later) - sum(dip)) / 2 for dip, later in pairwise(dips)]
     in_trill: set[int] = set()
@@ -102,11 +103,11 @@ class SongDetector:
         self._history = np.zeros((channels, round(_HISTORY_S * rate)), np.float32)
         self._none: Found = np.empty(0, FOUND_FIELDS)
         self._finders = [BoutFinder(rate) for _ in range(channels)]
-        self._taken_to = [0] * channels  # of a long sound, whose pieces are taken as they come
+        self._taken_to = [0] * channels  # the frame up to which a long sound's pieces are taken
         self._origin: int | None = None
         self._end = self.settled = 0
         self.tune(settings)
-        _split(self._sounds.envelope(0, 0, 1))  # which compiles them
+        _split(self._sounds.envelope(0, 0, 1))  # compiles the kernels
 
     def tune(self, settings: SongSettings) -> None:
         self._sounds.tune(settings)
@@ -130,7 +131,7 @@ class SongDetector:
         return np.array(rows, FOUND_FIELDS)
 
     def onsets(self) -> NDArray[np.int64]:
-        """A syllable is known only once it has ended."""
+        """Return -1 for every channel, because a syllable is known only once it has ended."""
         return np.full(len(self._finders), -1)
 
     def levels(self) -> NDArray[np.float64]:
@@ -158,7 +159,10 @@ class SongDetector:
         return rows
 
     def _take_pieces(self, channel: int, start: int, reached: int) -> int:
-        """Of a sound that goes on at least to `reached`. Returns where the rest of it starts."""
+        """Take the whole pieces of a long sound, and return the frame where the rest starts.
+
+        The sound is known to continue at least to `reached`.
+        """
         while reached > (start := max(start, self._taken_to[channel])) + self._longest:
             self._take(channel, start, start + self._longest, is_piece=True)
         return start

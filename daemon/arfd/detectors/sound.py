@@ -1,17 +1,18 @@
-"""Syllables and calls: a band-passed envelope against thresholds that set themselves.
+"""Detect syllables and calls by comparing a band-passed envelope with adaptive thresholds.
 
-The signal's power is summed into hops of about 1 ms, counted from the start of the stream, and
-everything after that works on hops, so the blocks in which samples came leave no trace. A hop
-belongs to a sound while the envelope stands above all three of:
+The signal's power is summed into hops of about 1 ms, counted from the start of the stream.
+Everything after that works on hops, so the result does not depend on how the samples were divided
+into blocks. A hop belongs to a sound while the envelope is above all three of:
 
 - the noise floor, a low percentile of the last ten seconds;
-- a share of the recent peak, which parts syllables from breaths where the floor is very low;
-- a share of what was heard just before, which parts them from their own echo.
+- a share of the recent peak, which separates syllables from breaths where the floor is very low;
+- a share of what was heard just before, which separates syllables from their own echo.
 
-Digital silence says nothing about the room, so it never enters the floor. The exception is a
-source that has no floor at all, such as a synthesiser or a converter whose noise is under one step:
-it shows itself by short sounds or flickers between silences, and is called gated. Its floor comes
-from the smallest change between two samples, since the stored type does not tell what a step is.
+Digital silence says nothing about the room, so it never enters the floor. The exception is a source
+that has no floor at all, such as a synthesiser or a converter whose noise is under one step. Such a
+source is called gated, and is recognised by short sounds or flickers between silences. Its floor
+comes from the smallest change between two samples, since the stored type does not show the size of
+a step.
 """
 
 import math
@@ -38,8 +39,8 @@ _WARM_HOPS = 400
 _SLICE = 10  # hops in one observation of the floor
 _MEMORY = 1000  # observations kept
 _ONE_IN = 20  # the floor is the fifth percentile
-_TRUSTED = 100  # observations in a row that a gated source does not give
-_SURELY_GATED = 3  # sounds between silences, after which it takes _MEMORY in a row
+_TRUSTED = 100  # a gated source never gives this many observations in a row
+_SURELY_GATED = 3  # after this many sounds between silences, trust takes _MEMORY observations
 _PAUSE = 50  # silent slices after which a short sound shows a gated source, even one with a floor
 # The floor's least power, in squared steps. Flickers stay under it, and a square wave of one step,
 # which is all that a synthesiser may give, still reaches the default threshold.
@@ -50,7 +51,7 @@ _BINS, _BINS_PER_LOG = 2048, 16.0  # of the floor's histogram: 0.27 dB each
 _RELEASE = 0.6  # a sound lasts while its amplitude keeps this share of the threshold
 _PEAK_SHARE, _PEAK_DECAY = 10 ** (-35 / 10), 10 ** (-0.015 / 10)
 _ECHO_SHARE, _ECHO_DECAY, _ECHO_DELAY = 10 ** (-18 / 10), 10 ** (-0.35 / 10), 15
-_TAIL = 6  # hops that a fading sound may go on below those two shares
+_TAIL = 6  # hops that a fading sound may continue below those two shares
 _RINGING = 10 ** (-7 / 10)  # a tail that falls more in one hop is the filter's, not the sound's
 _REACH = 50  # hops by which an onset may precede the reaching of the threshold
 
@@ -80,7 +81,7 @@ _CHANNEL = np.dtype(
         ("after_silence", "i8"),
         ("run", "i8"),  # observations since the last silence
         ("pause", "i8"),  # slices of that silence
-        ("gated", "i8"),  # how often it has shown that
+        ("gated", "i8"),  # how often the source has shown that it is gated
         ("step", "f8"),
         ("history", "i2", (_MEMORY,)),
         ("counts", "i2", (_BINS,)),
@@ -130,7 +131,10 @@ class SoundSettings(Settings):
 
 @lru_cache(16)
 def butterworth_poles(frequency: float, rate: float) -> tuple[NDArray[np.float64], float, float]:
-    """Order 4: each section's (a1, a2), then the gain of the high-pass and of the low-pass."""
+    """Design fourth-order Butterworth filters with a cutoff at `frequency`.
+
+    Returns each section's (a1, a2), the gain of the high-pass, and the gain of the low-pass.
+    """
     k = math.tan(math.pi * frequency / rate)
     damping = 2 * k * np.cos(np.pi * np.array([1, 3]) / 8)
     a0 = 1 + damping + k * k
@@ -248,11 +252,11 @@ def _close(ch: Any, plan: Any, channel: int, stop: int, out: Found, count: int) 
 
 @kernel
 def _decide(ch: Any, plan: Any, channel: int, until: int, out: Found, count: int) -> int:
-    """Judge the hops before `until` against the present floor."""
+    """Compare the hops before `until` with the current floor, and open and close sounds."""
     half, gap, duration = plan["half"], plan["gap"], plan["duration"]
     floor = ch["floor"] if ch["floor"] else math.inf
     high, low = floor * plan["high"], floor * plan["low"]
-    most = max(plan["most"], 1e9 * ch["floor"])  # so that one wild value cannot deafen us for long
+    most = max(plan["most"], 1e9 * ch["floor"])  # limits how long one outlier can mask sounds
     if ch["gated"]:
         most = math.inf
     if ch["level"]:
@@ -290,7 +294,7 @@ def _decide(ch: Any, plan: Any, channel: int, until: int, out: Found, count: int
 
 @kernel
 def _decidable(ch: Any, plan: Any, hops: int) -> int:
-    """How many of the first `hops` can be judged: the early ones wait until there is a floor."""
+    """Return how many of the first `hops` can be judged. Early hops wait until there is a floor."""
     if ch["level"] or ch["gated"] or ch["seen"] * _SLICE >= _WARM_HOPS:
         return int(hops - plan["half"])
     if ch["seen"] == 0 and ch["after_silence"]:
@@ -309,7 +313,7 @@ def _advance(block: Block, frame: int, last: bool, state: Found, plans: Found, o
         for at in range(0, frames, _BATCH * plan["hop"]):
             hops = ch["hops"]
             _filter(block, at, min(frames, at + _BATCH * plan["hop"]), ch, plan)
-            # Each hop meets the floor as it stood at that hop, however far the filter has run.
+            # Compare each hop with the floor as it was then, however far the filter has run.
             while hops < ch["hops"]:
                 edge = hops - hops % _SLICE + _SLICE
                 hops = min(edge, ch["hops"])
@@ -417,7 +421,7 @@ class SoundDetector(KernelDetector):
         return _advance(block, frame, False, self._state, self._plan, self._out)
 
     def flush(self) -> Found:
-        """The first half of `finish`, after which `envelope` still works."""
+        """Return the remaining events as `finish` does, but keep the state for `envelope`."""
         end = int(self._plan["end"][0])
         return self._take(_advance(self._nothing, end, True, self._state, self._plan, self._out))
 
@@ -427,7 +431,7 @@ class SoundDetector(KernelDetector):
         return found
 
     def envelope(self, channel: int, start: int, stop: int) -> NDArray[np.float64]:
-        """The smoothed power of each hop between two recent frames that have been judged."""
+        """Return the smoothed power of each hop between two recent frames that have been judged."""
         return _envelope(self._state, self._plan, channel, start, stop)
 
     def onsets(self) -> NDArray[np.int64]:

@@ -1,4 +1,4 @@
-"""A frame's power spectrum from within a kernel, which cannot call numpy's transform."""
+"""Compute a power spectrum inside a kernel, which cannot call numpy's FFT."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +9,14 @@ Table = NDArray[np.float32]
 
 
 def make_table(size: int) -> Table:
-    """For frames of `size` samples, a power of two. It is also the room that the work needs.
+    """Return the table that `power` needs for frames of `size` samples, a power of two.
 
-    The rows are two pairs of real and imaginary parts to work in, the turns of the last step, the
-    bit-reversed order, and then the turns of each stage: cosines in one half, sines in the other.
+    The table is also the transform's scratch space. Its rows are, in order:
+
+    - two pairs of real and imaginary parts to work in;
+    - the twiddle factors of the last step, in two rows;
+    - the bit-reversed order;
+    - the twiddle factors of each stage, with cosines in one half of the row and sines in the other.
     """
     half, bits = size // 2, size.bit_length() - 2
     last = np.pi * np.arange(half) / half
@@ -24,7 +28,7 @@ def make_table(size: int) -> Table:
 
 @kernel
 def _stage(real: Table, imag: Table, turns: Table, new_real: Table, new_imag: Table) -> None:
-    """Pease's form, in which every stage is the same long loop, so that it vectorises."""
+    """Do one FFT stage in Pease's form, where every stage is one long loop that vectorises."""
     count = np.uint64(len(real) // 2)
     for k in range(count):
         x, y = real[k] - real[k + count], imag[k] - imag[k + count]
@@ -36,7 +40,10 @@ def _stage(real: Table, imag: Table, turns: Table, new_real: Table, new_imag: Ta
 
 @kernel
 def power(frame: Table, table: Table, out: Table) -> None:
-    """Fill the first size / 2 bins of `out`. The samples are transformed as half as many pairs."""
+    """Write a frame's power spectrum to the first size / 2 bins of `out`.
+
+    The real samples are transformed as half as many complex numbers.
+    """
     half, at = table.shape[1], 0
     for i in range(half):
         table[0, i], table[1, i] = frame[2 * i], frame[2 * i + 1]

@@ -4,10 +4,10 @@ The filter has linear phase, and so moves no peak. Its high-pass is the signal m
 mean, which two running sums give at a cost that does not depend on the triangle's width. Its
 low-pass is a short symmetric FIR. Rings are indexed by the frames since the stream began.
 
-A signal that stands still has either dropped out, or has noise under one step. Stillness therefore
-leaves the noise estimate alone, and lowers the level to that of rounding until a window has passed
-without it. What only the lower level lets through must stand alone on a quiet baseline, which the
-noise after a dropout does not.
+A signal is *still* if its value stays constant. It has then either dropped out, or has noise under
+one step. Stillness therefore leaves the noise estimate alone, and lowers the level to that of
+rounding noise until a window has passed without stillness. A peak that passes only the lower level
+must stand alone on a quiet baseline, which the noise after a dropout does not.
 """
 
 import math
@@ -33,7 +33,7 @@ PLAN = np.dtype(
             "before",
             "window",  # frames between updates of the noise level
             "flat",  # this many equal samples are stillness
-            "turns",  # the most that a quiet signal makes on one side of a spike
+            "turns",  # the most reversals that a quiet signal makes on one side of a spike
             "adjacent",  # whether the columns follow one another
             "automatic",
             "referenced",  # whether the other channels' median is subtracted
@@ -49,9 +49,9 @@ PLAN = np.dtype(
 # Rows of the per-channel float32 table. A spike is below LOW or above HIGH, which are the noise's
 # MEDIAN size times the two FACTORs unless the level is fixed. While they are lowered, because the
 # channel is STILL, USUAL is the size that they would have; else it is 0. STEP is the smallest
-# recent change between two samples: the stored type does not tell what the converter resolves.
-# SCALE is what a stored step is worth, beside those of the other channels.
-# PER_SCALE is its inverse, which spares a division for each sample.
+# recent change between two samples: the stored type does not show what the converter resolves.
+# SCALE is the size of a stored step, relative to the steps of the other channels.
+# PER_SCALE is its inverse, which saves a division for each sample.
 LOW, HIGH, LOW_FACTOR, HIGH_FACTOR, MEDIAN, UPDATES, STILL, USUAL = range(8)
 STEP, SCALE, PER_SCALE = range(8, 11)
 ABOVE, TOTAL, RUN, LONGEST_RUN = range(11, 15)
@@ -65,9 +65,10 @@ _MEDIAN_PER_MEAN = 0.8453
 _SHARE_PER_LOG = 0.4287  # how the share of Gaussian noise above its median grows with its log size
 _SLOWEST_UPDATE = 1 / 32
 _COARSE = 0.3  # the MEDIAN, in STEPs, of noise that is about as large as rounding
-# A peak is the filter's doing if the signal nearby goes so many times further: its way, or back.
+# A peak is an artefact of the filter if the signal nearby goes _LOBE times further in the same
+# direction, or _RINGING times further in the opposite direction.
 _LOBE, _RINGING = 4, 50
-_CLEAR = 5  # a peak of fewer steps must be so many times the deviation beside it
+_CLEAR = 5  # a peak of fewer steps must be this many times the deviation beside it
 _STEP_GROWTH = 1.01  # in each window, so that one odd sample is forgotten
 _LARGEST = np.float32(1e30)  # sums of larger values could overflow
 
@@ -130,7 +131,7 @@ def _is_flat(raw: Floats, c: int, start: int, stop: int) -> bool:
 
 @kernel
 def _count_turns(raw: Floats, c: int, start: int, stop: int, least: float) -> int:
-    """How often the signal changes its direction, and goes back by more than `least`."""
+    """Count how often the signal changes direction and goes back by more than `least`."""
     mask, turns, rising = len(raw) - 1, -1, 0
     low = high = raw[start & mask, c]
     for i in range(start + 1, stop):
@@ -154,7 +155,7 @@ def _is_side_lobe(raw: Floats, c: int, at: int, far: int, peak: float) -> bool:
 
 @kernel
 def _spread(raw: Floats, c: int, start: int, stop: int) -> tuple[float, float, float]:
-    """The least sample, the greatest, and their standard deviation."""
+    """Return the minimum, maximum and standard deviation of a range of samples."""
     mask = len(raw) - 1
     low = high = first = float(raw[start & mask, c])
     total = squares = 0.0
@@ -167,7 +168,7 @@ def _spread(raw: Floats, c: int, start: int, stop: int) -> tuple[float, float, f
 
 @kernel
 def _stands_alone(raw: Floats, plan: Any, c: int, at: int, size: float, step: float) -> bool:
-    """Whether there is no noise beside this peak, and the signal goes back to where it was."""
+    """Return whether a peak has no noise beside it, and the signal goes back to its baseline."""
     near = max(plan["width"] // 2, plan["reach"])
     far = plan["width"] + plan["reach"] + plan["wait"] - 1
     for start in (at - far, at):
@@ -183,7 +184,11 @@ def _stands_alone(raw: Floats, plan: Any, c: int, at: int, size: float, step: fl
 
 @kernel
 def _is_spike(raw: Floats, y: Floats, table: Floats, plan: Any, c: int, at: int) -> bool:
-    """Whether this is the largest excursion within the dead time; of equal ones, the first."""
+    """Return whether the sample at `at` is the peak of a spike.
+
+    It must be the largest excursion within the dead time, or the first of equal excursions. With an
+    automatic level, side lobes and the edges of dropouts are rejected too.
+    """
     mask = len(y) - 1
     down, up = table[LOW, c] > -np.inf, table[HIGH, c] < np.inf
     size = y[at & mask, c] if y[at & mask, c] >= table[HIGH, c] else -y[at & mask, c]
@@ -252,7 +257,7 @@ def advance(
     keys: NDArray[np.int32],
     out: Found,
 ) -> int:
-    """Take a block, and return the number of spikes put in `out`."""
+    """Search a block for spikes, put them in `out`, and return their number."""
     plan, channels, count = plans[0], raw.shape[1], 0
     width, reach = plan["width"], plan["reach"]
     raw_mask, passed_mask, y_mask = len(raw) - 1, len(passed) - 1, len(y) - 1

@@ -1,7 +1,6 @@
-"""Action potentials: peaks of the band-passed signal beyond a multiple of its noise.
+"""Detect action potentials: peaks of the band-passed signal beyond a multiple of its noise.
 
-This file designs the filter and looks after warm-up, gaps and tuning. The loops are in
-`spike_kernels`.
+This file designs the filter and handles warm-up, gaps and tuning. The loops are in `spike_kernels`.
 """
 
 import math
@@ -39,7 +38,7 @@ _NEVER = 2**62
 
 
 def waveform_frames(rate: float) -> tuple[int, int]:
-    """How many frames of a spike's waveform precede the peak, and how many there are in all."""
+    """Return how many frames of a spike's waveform precede the peak, and how many it has in all."""
     before = max(1, round(0.0005 * rate))
     return before, 3 * before
 
@@ -91,9 +90,10 @@ class SpikeSettings(Settings):
 
 
 def design(band: Band, rate: float) -> tuple[int, NDArray[np.float32]]:
-    """Half the base of the high-pass's triangle, and the low-pass's taps from the middle outwards.
+    """Design the band-pass filter, and return the high-pass's width and the low-pass's taps.
 
-    Each passes about half the amplitude at its edge of the band.
+    The width is half the base of the high-pass's triangle. The taps run from the middle outwards.
+    Each of the two filters passes about half the amplitude at its edge of the band.
     """
     width = max(2, round(0.443 * rate / band[0]))
     reach = 2 * math.ceil(0.4 * rate / band[1])  # even, as the kernel takes two taps at a time
@@ -107,7 +107,7 @@ def _ring(rows: int, channels: int) -> NDArray[np.float32]:
 
 
 class SpikeDetector(KernelDetector):
-    """Holds the first frames back until it has measured their noise, then searches them too."""
+    """Finds spikes. It holds back the first frames to measure their noise, then searches them."""
 
     def __init__(self, settings: SpikeSettings, source: DetectorInput) -> None:
         super().__init__(source, settings.found_dtype(source.rate))
@@ -167,7 +167,7 @@ class SpikeDetector(KernelDetector):
 
     def _set_levels(self, values: dict[str, Any]) -> None:
         table, scales, polarity = self._table, self._source.scales, values["polarity"]
-        # Polarity is the measured quantity's, which a negative scale turns over.
+        # Polarity refers to the measured quantity, which a negative scale inverts.
         up = (polarity == "both") | ((polarity == "positive") == (scales > 0))
         down = (polarity == "both") | ~up
         self._plan["automatic"] = "level" not in values
@@ -185,7 +185,7 @@ class SpikeDetector(KernelDetector):
         table[k.LOW], table[k.HIGH] = np.where(down, low, -np.inf), np.where(up, high, np.inf)
 
     def _recent(self) -> Block:
-        """The frames that are still in the ring, as a block."""
+        """Return the frames that are still in the filter's ring, as a block."""
         index, source = int(self._plan["index"]), self._source
         rows = self._raw[np.arange(max(0, index - len(self._raw)), index) % len(self._raw)]
         block = source.blank(len(rows))

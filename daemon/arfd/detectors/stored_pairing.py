@@ -1,4 +1,4 @@
-"""Pairing all the pulses of a finished recording. Knows no file."""
+"""Pair all the sync pulses of a finished recording. Uses no file."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -47,8 +47,8 @@ def pair_all(lines: Lines, rates: tuple[float, float]) -> tuple[list[Pair], Doub
 def _between_gaps(lines: Lines, rates: tuple[float, float], known: list[Pair]) -> list[Pair]:
     """Pair the pulses of stretches that are too short for a chain of their own.
 
-    Such a pulse must lie clearly where the clock error of the nearest pair puts it, and be as
-    long. Those of one stretch must also agree on their intervals.
+    Such a pulse must be clearly at the time that the nearest pair's clock error predicts, and its
+    length must agree on both devices. The pairs of one stretch must also agree on their intervals.
     """
     if not known:
         return []

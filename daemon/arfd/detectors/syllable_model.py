@@ -1,4 +1,7 @@
-"""One bird's model, and its file: a title line, a MessagePack map, and the SHA-256 of both."""
+"""Encode and decode the file that contains one bird's syllable model.
+
+The file is a title line, a MessagePack map, and the SHA-256 of both.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ MOST_UNITS = 1024  # in any layer or input
 LOWEST_TOP_HZ = 3600.0
 
 # What each network sees, in hops before the newest. These are part of the format.
-DELAY = 7  # the segmenter speaks of the hop this long ago
+DELAY = 7  # the segmenter's output is about the hop this long ago
 SEGMENTER_TAPS = np.array([0, 2, 4, 5, 6, 7, 8, 9, 10, 12, 14, 17, 21, 27])
 CALLER_TAPS = np.array([0, 1, 3, 5, 7, 9, 10, 11, 12, 14, 17, 22, 28, 36, 46, 58, 74, 94])
 PARTS = 6  # the namer sees the mean spectrum of each sixth of a segment
@@ -30,7 +33,10 @@ _AGAIN = "Copy it again, or make a new one with `arfd train`."
 
 @dataclass(frozen=True, eq=False)
 class SyllableModel:
-    """The last output of `namer` and of `caller` means "none of the names"."""
+    """One bird's syllable names, and the three networks that find and name its syllables.
+
+    The last output of `namer` and of `caller` means "none of the names".
+    """
 
     names: tuple[str, ...]
     top_hz: float
@@ -62,21 +68,24 @@ def encode_model(model: SyllableModel) -> bytes:
 
 
 def is_model(data: bytes) -> bool:
-    """By its start alone."""
+    """Return whether the data begins like a model's file. The rest is not checked."""
     return data.startswith(_TITLE)
 
 
 @lru_cache(64)  # settings are parsed anew for each status and each entry
 def decode_model(data: bytes) -> tuple[SyllableModel, str]:
-    """With the file's SHA-256. An error goes on from the file's name."""
+    """Return the model in a file's content, and the file's SHA-256.
+
+    An error's message is written to follow the file's name.
+    """
     if not is_model(data):
-        raise UsageError(f"is damaged, or no model. {_AGAIN}")
+        raise UsageError(f"is damaged, or is not a model. {_AGAIN}")
     body = data[len(_TITLE) : -_DIGEST_BYTES]
     if hashlib.sha256(_TITLE + body).digest() != data[-_DIGEST_BYTES:]:
         raise UsageError(f"is damaged: its checksum is wrong. {_AGAIN}")
     try:
         if msgspec.msgpack.decode(body, type=_ModelFormat).format > FORMAT:
-            raise UsageError("was made by a newer arfd. Upgrade, or train it again with this one.")
+            raise UsageError("was made by a newer arfd. Upgrade arfd, or train the model again.")
         model = _checked(msgspec.msgpack.decode(body, type=_Stored))
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise UsageError(f"is damaged: {error}. {_AGAIN}") from None
@@ -84,7 +93,10 @@ def decode_model(data: bytes) -> tuple[SyllableModel, str]:
 
 
 def _checked(stored: _Stored) -> SyllableModel:
-    """The kernels check no bounds."""
+    """Return the stored model, or raise ValueError if it is invalid.
+
+    Every size is checked here, because the kernels check no bounds.
+    """
     if not stored.names or not all(0 < len(name.encode()) <= NAME_BYTES for name in stored.names):
         raise ValueError("its names are unusable")
     if not (LOWEST_TOP_HZ <= stored.top_hz <= TOP_HZ and 1 <= stored.gap_hops <= DELAY):

@@ -1,8 +1,8 @@
-"""From band powers to named syllables, all in hops. Training runs the same code.
+"""Turn band powers into named syllables, with all times in hops. Training runs the same code.
 
-Three small networks share the work. At each hop the *segmenter* says whether the moment a few hops
-ago lay in a syllable, and the *caller* whether a syllable began some 25 ms ago, and which. When a
-segment has ended, the *namer* names it or drops it. Nothing adapts, so nothing needs warming up.
+Three small networks share the work. At each hop, the *segmenter* says whether the moment a few hops
+ago was in a syllable. The *caller* says whether a syllable began about 25 ms ago, and which. When a
+segment has ended, the *namer* names it or drops it. Nothing adapts, so no warm-up is needed.
 """
 
 import math
@@ -27,7 +27,7 @@ from arfd.support.jit import kernel
 SHORTEST_HOPS, LONGEST_HOPS = 2, 750
 _RING = 1024  # hops kept; a power of two above the longest syllable and the delays
 _RANGE = 14.0  # 60 dB, in the natural logarithm of power
-_RELEASE = -0.5  # the log odds down to which a segment goes on
+_RELEASE = -0.5  # the log odds down to which a segment continues
 _REST_HOPS = 14  # after an early call
 
 # An early call has its deciding hop as `start`, and one of these as `stop`. Its `onset` is where
@@ -48,7 +48,11 @@ _CHANNEL = np.dtype(
 
 @kernel
 def normalise(inputs: Floats, size: int, hops: int) -> None:
-    """Take the level out of `size` log powers. It follows them, and then a segment's length."""
+    """Subtract the overall level from the first `size` log powers, in place.
+
+    Two more inputs are stored after the powers: the peak level, and the log of `hops`, which is a
+    segment's length.
+    """
     top = inputs[0]
     for i in range(size):
         top = max(top, inputs[i])
@@ -64,14 +68,17 @@ def normalise(inputs: Floats, size: int, hops: int) -> None:
 
 @kernel
 def part_of(start: int, stop: int, part: int) -> tuple[int, int]:
-    """A range of hops that is never empty."""
+    """Return the range of hops in one of a segment's equal parts. The range is never empty."""
     first = start + (stop - start) * part // PARTS
     return first, max(start + (stop - start) * (part + 1) // PARTS, first + 1)
 
 
 @kernel
 def _apply(network: Network, work: Floats) -> Floats:
-    """From the inputs in work[0] to the outputs. Each sum runs along a row, which vectorises."""
+    """Run a network on the inputs in work[0], and return its outputs.
+
+    Each sum runs along a row, which vectorises.
+    """
     for depth in range(3):
         layer, inputs, out = network[depth], work[depth], work[depth + 1]
         count, size = layer.shape[0] - 1, layer.shape[1]
@@ -102,7 +109,7 @@ def _look_back(logs: Floats, hop: int, taps: NDArray[np.int64], inputs: Floats) 
 
 @kernel
 def _choose(scores: Floats) -> int:
-    """The likeliest name, or -1 unless the names together are likelier than none."""
+    """Return the likeliest name's index, or -1 unless all names together are likelier than none."""
     best, total = 0, 0.0
     for i in range(len(scores) - 1):
         total += math.exp(min(scores[i] - scores[-1], 50.0))
@@ -139,7 +146,10 @@ def _track(
     work: Floats,
     out: Found,
 ) -> int:
-    """When `ending`, the last hop is heard again until every real one has been decided."""
+    """Run the networks on new hops, put syllables and early calls in `out`, and return the count.
+
+    If `ending` is true, the last hop is repeated until every real hop has been decided.
+    """
     count, end = 0, first + powers.shape[1]
     for c in range(len(channels)):
         ch = channels[c]
@@ -201,7 +211,7 @@ class SyllableTracker:
         return min(starts, default=self.hops - DELAY)
 
     def track(self, powers: Floats, ending: bool = False) -> tuple[Found, Found]:
-        """Take (channels, hops, bands). Returns the syllables that ended, and the early calls."""
+        """Take powers as (channels, hops, bands), and return ended syllables and early calls."""
         out = np.empty(len(powers) * (powers.shape[1] + 2 * DELAY), _ROW)
         rows = out[
             : _track(powers, self.hops, ending, self._channels, *self._model, self._work, out)

@@ -1,4 +1,4 @@
-"""One bird's syllables, found and named by a model from `arfd train`."""
+"""Find and name one bird's syllables, with a model from `arfd train`."""
 
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
@@ -74,7 +74,10 @@ class SyllableSettings(Settings):
 
 
 class SyllableDetector:
-    """It announces no onset, since a segment may yet be dropped when it has ended."""
+    """Finds and names syllables with a trained model.
+
+    It reports no onsets, because a segment may still be dropped when it has ended.
+    """
 
     def __init__(self, model: SyllableModel, source: DetectorInput) -> None:
         self._source, self._width = source, int(source.columns.max()) + 1
@@ -135,4 +138,4 @@ class SyllableDetector:
         return np.zeros(len(self._source.columns))
 
     def tune(self, settings: SyllableSettings) -> None:
-        """Its one setting lasts for the run."""
+        """Do nothing, because the only setting, the model, cannot be tuned."""

@@ -1,4 +1,4 @@
-"""Rodents' whistles: narrow peaks in the spectrum, however faint the sound is as a whole."""
+"""Detect rodents' whistles as narrow peaks in the spectrum, however faint the whole sound is."""
 
 import math
 from dataclasses import dataclass
@@ -17,15 +17,15 @@ from arfd.errors import UsageError
 
 _LOW_HZ, _HIGH_HZ = 30_000.0, 110_000.0
 _TOP = 0.48  # of the rate; a converter's roll-off does no harm, since each bin has its own floor
-_MOUSE_RATE = 176_400.0  # the lowest usual rate that holds most of a mouse's calls
+_MOUSE_RATE = 176_400.0  # the lowest usual rate that captures most of a mouse's calls
 _LOWEST_RATE = 44_100.0
 
 # In seconds and Hz, not samples and bins, so that a threshold means the same at every rate.
 _HOP_S = 0.001
 _SMOOTH_HZ = 1500.0
 _GUARD_HZ = 4000.0  # left out on each side of a peak: a fast sweep and its echo are this wide
-_FLANK_HZ = 8000.0  # beyond that, what the peak is compared with
-_EVIDENCE = 5  # spectra with a peak; two chance ones within `min_gap` are no call
+_FLANK_HZ = 8000.0  # the width, beyond the guard, that the peak is compared with
+_EVIDENCE = 5  # spectra with a peak that a call needs; two chance peaks must not make a call
 _FLOOR_SHARE = 0.7  # the quietest slice of steady noise, over its mean
 
 
@@ -43,7 +43,7 @@ class UltrasoundSettings(Settings):
         if rate < _LOWEST_RATE or (self.band is None and rate < _MOUSE_RATE):
             raise UsageError(
                 f'kind "ultrasound" listens for mice from {_LOW_HZ:g} to {_HIGH_HZ:g} Hz, but a '
-                f"channel sampled at {rate:g} Hz holds nothing above {rate / 2:g} Hz. "
+                f"channel sampled at {rate:g} Hz has nothing above {rate / 2:g} Hz. "
                 f"Record at {_MOUSE_RATE:g} Hz or more. For lower calls, such as rats', record "
                 f"at {_LOWEST_RATE:g} Hz or more and set a band that ends below half the rate."
             )
@@ -99,7 +99,7 @@ class UltrasoundDetector(KernelDetector):
         plan["duration"] = duration = round(values["min_duration"] / hop_s)
         plan["evidence"] = min(duration, _EVIDENCE)
         plan["gap"] = max(1, round(values["min_gap"] / hop_s))
-        # A call touches a slice more than it fills, and one slice must be free of it.
+        # A call overlaps one more slice than it fills, and one further slice must be free of it.
         slices = math.ceil(values["max_duration"] / hop_s / kernels.SLICE) + 2
         plan["memory"] = min(slices, kernels.MOST_SLICES)
 
@@ -122,7 +122,7 @@ class UltrasoundDetector(KernelDetector):
         return self._state["onset"].astype(np.int64)
 
     def levels(self) -> NDArray[np.float64]:
-        """Roughly the band's RMS amplitude when it holds its noise and the faintest whistle."""
+        """Return the band's approximate RMS amplitude for its noise plus the faintest whistle."""
         plan, floors = self._plan[0], self._state["floor"]
         noise = floors[:, plan["low"] : plan["high"]].astype(np.float64) / _FLOOR_SHARE
         whistle = (plan["threshold"] - 1) * plan["smooth"] * np.median(noise, axis=1)

@@ -1,13 +1,15 @@
-"""The work of the `ultrasound` detector: spectra, their floor, and the peaks that stand out.
+"""The `ultrasound` detector's inner loops, which compute spectra, their floor and their peaks.
 
-A spectrum is taken at every hop, counted from the start of the stream, and all that follows works
-on spectra, so the blocks in which samples came leave no trace. Each bin is divided by its own
-floor, which removes the microphone's colour and steady tones. A whistle is then a bin that stands
-above the bins on *both* sides of it, as no click, rustle or edge of a noisy band does.
+A spectrum is taken at every hop, counted from the start of the stream. Everything after that works
+on spectra, so the result does not depend on how the samples were divided into blocks. Each bin is
+divided by its own floor, which removes the microphone's frequency response and steady tones. A
+whistle is then a bin that is above the bins on *both* sides of it. That is not true of a click, a
+rustle or the edge of a noisy band.
 
 The floor is the quietest recent slice of time rather than a median, because a rat can fill nine
-tenths of a minute with one pitch. Digital silence enters it only on a *coarse* channel, whose noise
-is under one step: elsewhere it is a dropout, but there the calls alone would make the floor.
+tenths of a minute with one pitch. Digital silence enters the floor only on a *coarse* channel,
+whose noise is under one step. Without the silence, the calls alone would make that channel's floor.
+On any other channel, digital silence is a dropout.
 """
 
 import math
@@ -23,15 +25,15 @@ SLICE = 32  # spectra in one observation of the floor
 MOST_SLICES = 320
 HELD = 360  # spectra that wait while the floor is unknown: over _WARM_SLICES + 1 slices
 _WARM_SLICES = 10
-_FEWEST_SLICES = 4  # that serve for a floor if the stream ends sooner
+_FEWEST_SLICES = 4  # enough for a floor if the stream ends during the warm-up
 _RING = 384  # spectra kept; above HELD and its neighbours
-_FLICKER_HOPS = 3  # so many spectra between silences, or fewer, are a flicker
+_FLICKER_HOPS = 3  # this many spectra between silences, or fewer, are a flicker
 _ROUNDING = 0.25  # in squared steps: the most power of rounding together with noise under a step
 _WILDEST = 1e12  # times full scale: a power still fits in a float32
 
 
 def plan_dtype(bins: int) -> np.dtype[np.void]:
-    """What the channels share. Widths are in bins, and times in hops or slices."""
+    """Return the dtype of what all channels share. Widths are in bins, times in hops or slices."""
     widths = ("low", "high", "smooth", "guard", "flank")
     counts = ("hop", "duration", "evidence", "gap", "memory", "origin", "end", "settled")
     return np.dtype(
@@ -45,7 +47,10 @@ def plan_dtype(bins: int) -> np.dtype[np.void]:
 
 
 def channel_dtype(bins: int) -> np.dtype[np.void]:
-    """The kernels are compiled for each layout, so it has room for any hop up to `bins`."""
+    """Return the dtype of one channel's state.
+
+    The kernels are compiled for each layout, so this one has room for any hop up to `bins`.
+    """
     return np.dtype(
         [
             ("column", "i8"),
@@ -56,7 +61,7 @@ def channel_dtype(bins: int) -> np.dtype[np.void]:
             ("spectra", "f4", (_RING, bins)),
             # The floor.
             ("slice", "f4", (bins,)),
-            ("silent", "i8"),  # whether this slice holds digital silence
+            ("silent", "i8"),  # whether this slice contains digital silence
             ("was_silent", "i8"),  # the slice before it
             ("run", "i8"),  # spectra since the last silent one; negative before the first
             ("coarse", "i8"),
@@ -76,7 +81,7 @@ def channel_dtype(bins: int) -> np.dtype[np.void]:
 
 @kernel
 def _transform(ch: Any, plan: Any) -> None:
-    """Store the spectrum of the two hops at hand, smoothed over frequency."""
+    """Store the spectrum of the two current hops, smoothed over frequency."""
     samples = ch["samples"][: 2 * plan["hop"]]
     frame, power, window = plan["frame"], plan["power"], plan["window"]
     first, moving = samples[0], False
@@ -103,7 +108,10 @@ def _transform(ch: Any, plan: Any) -> None:
 
 @kernel
 def _is_only_rounding(ch: Any, plan: Any) -> bool:
-    """Whether most of the band holds no more than that in this slice, as beside a whistle."""
+    """Return whether most of the band contains only rounding noise in this slice.
+
+    On a coarse channel this is true even during a whistle, which fills few bins.
+    """
     samples, step = ch["samples"][: 2 * plan["hop"]], np.inf
     for i in range(len(samples)):
         for j in range(max(0, i - 32), i):  # not only neighbours, which a loud tone keeps apart
@@ -121,7 +129,7 @@ def _observe(ch: Any, plan: Any) -> None:
     total, floor = ch["slice"], ch["floor"]
     if ch["was_silent"] and not ch["silent"]:
         ch["coarse"] = _is_only_rounding(ch, plan)
-        if ch["coarse"]:  # so that silence was the room's
+        if ch["coarse"]:  # the silence was a quiet room, and not a dropout
             ch["history"][ch["seen"] % MOST_SLICES][:] = plan["least"]
             ch["seen"] += 1
     if ch["coarse"] or not ch["silent"]:
@@ -166,7 +174,11 @@ def _has_whistle(ch: Any, plan: Any, t: int, has_floor: bool) -> bool:
 
 @kernel
 def _frame_of(plan: Any, t: int) -> int:
-    """Spectrum `t` stands for the hop at the middle of its window, and the first for the start."""
+    """Return the frame at which spectrum `t` begins.
+
+    A spectrum stands for the hop in the middle of its window. The first spectrum also covers the
+    start of the stream.
+    """
     return int(plan["origin"] + (t * plan["hop"] + plan["hop"] // 2 if t else 0))
 
 
@@ -184,7 +196,7 @@ def _close(ch: Any, plan: Any, channel: int, at_end: bool, out: Found, count: in
 
 @kernel
 def _decide(ch: Any, plan: Any, channel: int, last: bool, out: Found, count: int) -> int:
-    """Judge the spectra that need wait no longer, for their successor or for a floor."""
+    """Look for whistles in the spectra that no longer wait for the next spectrum or for a floor."""
     has_floor = ch["seen"] >= (_FEWEST_SLICES if last else _WARM_SLICES)
     until = ch["hops"] - (0 if last else 1 if has_floor else HELD)
     for t in range(ch["cursor"], until):
@@ -203,7 +215,7 @@ def _decide(ch: Any, plan: Any, channel: int, last: bool, out: Found, count: int
 
 @kernel
 def _take_samples(block: Block, at: int, ch: Any, plan: Any) -> int:
-    """Go on filling the window from block[at:], and return where that ended."""
+    """Continue filling the window from block[at:], and return the first index not taken."""
     column, sample, gain = np.uint64(ch["column"]), ch["sample"], plan["gain"]
     room = ch["samples"][ch["filled"] : 2 * plan["hop"]]
     frames = min(len(room), len(block) - at)

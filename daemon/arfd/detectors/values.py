@@ -42,7 +42,8 @@ def _band(value: object, lowest: float, rate: float) -> Band:
     low, high = edges[0], edges[1]
     if not lowest <= low < high:
         raise UsageError(
-            f"band is [{low:g}, {high:g}], but must rise, and start at {lowest:g} Hz or more."
+            f"band is [{low:g}, {high:g}], but must go from low to high, "
+            f"and start at {lowest:g} Hz or more."
         )
     if high >= rate / 2:
         raise UsageError(

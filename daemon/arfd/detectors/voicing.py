@@ -1,4 +1,4 @@
-"""Whether a sound has a voice's harmonics or tone, which pecks, flaps and rustles lack."""
+"""Test whether a sound has a voice's harmonics or tone, which pecks, flaps and rustles lack."""
 
 import math
 from functools import lru_cache
@@ -29,7 +29,7 @@ class Voicing(NamedTuple):
 
 @kernel
 def _moving_mean(values: Floats, width: int) -> Floats:
-    """Mirrored at both ends."""
+    """Return the moving mean of the values, which are mirrored at both ends."""
     count, means, total = len(values), np.empty_like(values), 0.0
     width = min(width, count)
     for i in range(-(width // 2), width - width // 2):
@@ -44,7 +44,7 @@ def _moving_mean(values: Floats, width: int) -> Floats:
 
 @kernel
 def _weighted_rows(weights: Floats, rows: Floats) -> Floats:
-    """Return `weights @ rows`. Four rows at a time spare most of the loading and storing."""
+    """Return `weights @ rows`. Taking four rows at a time saves most of the loads and stores."""
     sums, rest = np.zeros(rows.shape[1], np.float32), len(rows) % 4
     for k in range(0, len(rows) - rest, 4):
         a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
@@ -122,7 +122,7 @@ def _plan(rate: float, band: Band) -> tuple[Floats, Floats, Floats, int, int, in
 class VoicingMeter:
     def __init__(self, rate: float, band: Band) -> None:
         window, table, cosines, low, slope, smoothing = _plan(rate, (band[0], band[1]))
-        # The table is also the room that the transform works in, so it cannot be shared.
+        # The table is also the transform's scratch space, so it cannot be shared.
         self._plan = (window, table.copy(), cosines, low, slope, smoothing)
         self.measure(np.zeros(1, np.float32))
 
