@@ -58,7 +58,7 @@ def test_a_run_keeps_its_first_source_whatever_happens_to_it(lab, server, device
     record_some(rig)
     server.unplug("left")
     until_gone(rig, "left")
-    rig.until_problem("Connect it as it was")  # says a new process
+    rig.until_problem("Reconnect it as before")  # says a new process
     server.plug("left", LEFT)
     record_some(rig)
     rig.stop()
@@ -78,7 +78,7 @@ def test_a_named_source_is_awaited_at_the_start_and_after_the_servers_restart(la
     until_gone(rig, "right")
     server.start()
     server.plug("left", LEFT)
-    rig.until_problem("Connect it as it was")
+    rig.until_problem("Reconnect it as before")
     server.plug("right", RIGHT)
     record_some(rig)
     rig.stop()

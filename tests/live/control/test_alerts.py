@@ -91,7 +91,7 @@ def test_a_death_after_a_glitch_is_told_once_the_command_works(lab):
     (lab.folder / "network").touch()
     told = lab.folder / "told"
     wait_for(lambda: told.exists() and "unplugged" in told.read_text())
-    assert "Its numbers skipped" in told.read_text()
+    assert "Its program's frame numbers skipped" in told.read_text()
 
 
 @pytest.mark.long

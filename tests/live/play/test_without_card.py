@@ -42,7 +42,7 @@ def test_a_list_is_played_in_its_seeded_order_and_triggers_a_recorder(lab, sound
         client.play(["a", "b"], repeats=3, shuffle=True, seed=7, wait=True)
         for fields, cause in [
             ({"names": "../sounds/a.wav"}, "There is no sound"),
-            ({"names": "a", "gain": 8}, r"takes \+7.9 at most"),
+            ({"names": "a", "gain": 8}, r"can be \+7.9 at most"),
             ({"names": ["a", "b"], "repeats": 5001}, "10,000"),
             ({"names": "a", "output": "speeker"}, "speaker"),
             ({"names": "a", "gap": -1}, "gap"),

@@ -174,7 +174,7 @@ def choose(query: str, inputs: Sequence[Input], identity: str = "", what: str = 
     if identity:
         found = [item for item in inputs if item.identity == identity]
         if not found:
-            raise Absent(f'"{identity}" is gone. Connect it as it was; recording then goes on.')
+            raise Absent(f'"{identity}" is gone. Reconnect it as before, and recording resumes.')
     else:
         found = _matches(query, inputs)
     if not found:
@@ -186,9 +186,15 @@ def choose(query: str, inputs: Sequence[Input], identity: str = "", what: str = 
         raise UsageError(f'"{query}" is ambiguous. Use one of: {_listed(found, inputs)}.')
     item = found[0]
     if not (identity or _is_specific(query, item)):
-        raise UsageError(f'"{query}" is ambiguous: it has a twin. Use {_listed(found, inputs)}.')
+        raise UsageError(
+            f'"{query}" is ambiguous: it has a twin (another card of the same model). '
+            f"Use {_listed(found, inputs)}."
+        )
     # PortAudio connects to the ports of every JACK client whose name ends in this one's.
     for other in inputs:
         if item.is_jack and other.is_jack and other != item and other.name.endswith(item.name):
-            raise Absent(f'PortAudio would take "{other.name}" for "{item.name}". Rename one.')
+            raise Absent(
+                f'PortAudio would mistake "{other.name}" for "{item.name}". '
+                "Rename one of these JACK clients."
+            )
     return item

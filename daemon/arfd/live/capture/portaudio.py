@@ -175,7 +175,9 @@ def outputs_to_open(found: Input, device: DeviceConfig) -> int:
         )
     most = found.outputs or _MOST_OUTPUTS * (not found.is_jack)
     if device.outputs > most:
-        raise UsageError(f"output {device.outputs} is in use, but {name} has {found.outputs} free.")
+        raise UsageError(
+            f"the configuration uses output {device.outputs}, but {name} has {found.outputs} free."
+        )
     # On ALSA, PortAudio copies the last of an odd number of outputs to the one after it.
     counts = sorted(range(device.outputs, most + 1), key=lambda n: n % 2 and not found.is_jack)
     with _reaching_outputs(found):

@@ -164,8 +164,8 @@ class SoundCardDriver(Driver):
         self._reporter.warn(
             "rate",
             f"it runs at {rate or 0:g} Hz, but was opened at a rate of {self._device.rate:g} Hz, "
-            "so pitches and durations are wrong. Does it follow an external clock? Change that, "
-            "or its `rate`." * bool(rate),
+            "so pitches and durations are wrong. Does it follow an external clock? Change that "
+            "clock, or the device's `rate`." * bool(rate),
         )
 
 

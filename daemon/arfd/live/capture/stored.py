@@ -78,7 +78,7 @@ def _sources(found: list[_Found], inputs: Mapping[str, int]) -> dict[int, str | 
             lacking = next(each for each in inputs if each not in stored)
             raise ArfdError(
                 f'the recordings have no channel "{lacking}", but only {", ".join(stored[:20])}. '
-                "Remove that channel from this configuration, or give it a stored one's name."
+                "Remove that channel from this configuration, or give it a stored channel's name."
             )
     return {column: column for column in inputs.values() or [0]}
 
@@ -108,10 +108,13 @@ def survey(path: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
         raise ArfdError(f"no entry of {path} has samples of all of {', '.join(inputs)}.")
     if len(forms) > 1:
         both = " and ".join(f"{where} is {form}" for form, where in list(forms.items())[:2])
-        raise ArfdError(f"a device has one rate and format, but {both}. Replay them apart.")
+        raise ArfdError(f"a device has one rate and format, but {both}. Replay them separately.")
     ((form, where),) = forms.items()
     if form.format not in STORED_AS:
-        raise ArfdError(f"{where} is {form.format}, but a device has {', '.join(STORED_AS)}.")
+        raise ArfdError(
+            f"{where} is {form.format}, but a device's format must be one of "
+            f"{', '.join(STORED_AS)}."
+        )
     return form._asdict() | {
         "channels": max(sources) + 1,
         "entries": entries,

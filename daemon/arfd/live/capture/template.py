@@ -7,11 +7,11 @@ from arfd.live.capture.naming import Input, config_name, offered
 
 _HEAD = """\
 # A rig for arfd. Check it with `arfd run THIS_FILE --check`, and start it without --check.
-# Times are seconds, frequencies Hz, and inputs count from 1.
+# Times are in seconds, frequencies are in Hz, and inputs count from 1.
 # Relative paths start at this file's folder.
 
 [control]
-# on_problem = ["/usr/local/bin/page-me"]   # runs when health changes, the message on its stdin
+# on_problem = ["/usr/local/bin/page-me"]   # runs when health changes; reads the message on stdin
 
 [devices.card]
 """
@@ -33,9 +33,9 @@ datatype = "acoustic"   # or extrac_raw, extrac_hp, intrac_cc, ...
 """
 
 _TAIL = """
-# Finds the syllables of bouts of song, and not cage noise. Its threshold sets itself.
+# Finds the syllables in bouts of song, and ignores cage noise. Its threshold is automatic.
 [detectors.song]
-kind = "song"   # or "sound" for calls and all else too, or "ultrasound" for rodents
+kind = "song"   # or "sound" to find calls and any other sound too, or "ultrasound" for rodents
 channels = {channels}
 
 # For several boxes, give each a recorder of its own, with its own channels and animal.
@@ -82,7 +82,7 @@ def template(inputs: Sequence[Input]) -> str:
     lines += [
         f"rate = {best.rate:.0f}",
         f"channels = {count}",
-        f'format = "{best.exact_format}"   # int24 keeps all of a 24-bit card; JACK needs float32',
+        f'format = "{best.exact_format}"   # use int24 for a 24-bit card; JACK needs float32',
     ]
     numbers = range(1, count + 1)
     channels = "".join(_CHANNEL.format(n=n) for n in numbers)

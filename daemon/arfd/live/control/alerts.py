@@ -89,7 +89,7 @@ class Alerts:
             self.command and self._failure and (has_others or now < self._failed_at + LINGER_S)
         ):
             return []
-        message = f"on_problem {self._failure}, so nobody was told. It is tried again."
+        message = f"on_problem {self._failure}, so nobody was told. It will be tried again."
         return [Problem(self._rig, "alert", message)]
 
     def update(self, now: float, problems: list[Problem]) -> None:

@@ -9,8 +9,8 @@ from arfd.live.control import programs
 
 _RETRY_S = 60.0
 REFUSED = (
-    "Cannot keep the computer from suspending, because this user may not. Install the polkit rule "
-    "that docs/service.md names, or switch automatic suspend off."
+    "Cannot keep the computer from suspending, because this user lacks permission. Install the "
+    "polkit rule that docs/service.md names, or switch automatic suspend off."
 )
 
 

@@ -40,8 +40,8 @@ from arfd.support.logs import log
 
 _WANTED_DESCRIPTORS = 1 << 16
 _RINGS_DELETED = (
-    "The rings were deleted, as happens at a logout, so recording paused for a new run to start. "
-    "Run arfd as a service, or use `loginctl enable-linger`."
+    "The rings were deleted from shared memory, as happens at a logout, so recording paused while "
+    "a new run started. Run arfd as a service, or use `loginctl enable-linger`."
 )
 
 

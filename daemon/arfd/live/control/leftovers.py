@@ -91,7 +91,7 @@ def _last_sign_of(run: Run) -> float:
 
 def _crash_notice(who: str, at: float) -> str:
     when = f" at {datetime.fromtimestamp(at):%Y-%m-%d %H:%M:%S}" if at else ""
-    return f"{who} ended unexpectedly{when}; nothing was captured until this one."
+    return f"{who} ended unexpectedly{when}; nothing was captured until this run began."
 
 
 def recover_runs(runs: list[Run], patience_s: float, file: HistoryFile) -> list[Run]:
@@ -142,7 +142,7 @@ class Leftovers:
                 return
         self.close()
         if (run := self._runs.pop(0)).is_deleted:
-            return log.info("Nothing of run %s waits in memory any more.", run.setup.uuid)
+            return log.info("No samples of run %s are waiting in memory any more.", run.setup.uuid)
         self._runs.append(run)
         self._retry_s = min(1.5 * self._retry_s, _LONGEST_RETRY_S)
         self._retry_at = time.monotonic() + self._retry_s

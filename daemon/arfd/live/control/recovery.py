@@ -81,7 +81,9 @@ def _discard(run: Run, history: History) -> None:
     for name, status in recorder_statuses(run).items():
         ring = run.ring(run.rig.primary(run.rig.recorders[name]).name)
         if (seconds := (ring.head - status.frame) / ring.device.rate) > 0:
-            message = f'Recorder "{name}": its last {seconds:.1f} s are not stored, for good.'
+            message = (
+                f'Recorder "{name}": its last {seconds:.1f} s are not stored, and were discarded.'
+            )
             history.add(Problem(name, "discarded", message), time.time(), time.time())
             log.warning("%s", message)
     run.remove()
@@ -116,7 +118,7 @@ def _drain(rig_folder: RigFolder, runs: list[Run]) -> None:
         raise ArfdError(
             f"Some samples could not be stored, and stay in {rig_folder.folder}. "
             "Fix the disk, and try again before the computer restarts. If it is gone for good, "
-            "give the configuration, and --to FOLDER or --discard."
+            "run `arfd recover` on the configuration file, with --to FOLDER or --discard."
         )
 
 

@@ -98,6 +98,7 @@ class ClockWatch:
             return []
         message = (
             f"The computer's clock may be wrong: {self._verdict.reason}. Until it is set, `hours` "
-            "is ignored, and entries are marked. Connect the network, or use `sudo date -s`."
+            "is ignored, and entries are marked as having an uncertain time. "
+            "Connect the network, or use `sudo date -s`."
         )
         return [Problem(self._rig, "clock", message)]

@@ -114,7 +114,7 @@ class FloorCheck:
         return {
             f"quiet.{self._ring.device.name}": f"{_listed(names, 'has', 'have')} fallen far under "
             "the usual noise floor. Check the microphone, its cable, its power and its gain. If "
-            "that level is meant, stop the daemon and start it again."
+            "that level is intended, stop the daemon and start it again."
         }
 
 

@@ -50,7 +50,8 @@ def sound_number(
     if (peak := sounds[numbers[name]].peak) * 10 ** (gain_db / 20) > 1:
         most = math.floor(-200 * math.log10(peak)) / 10
         raise UsageError(
-            f'"{name}" would clip at a gain of {gain_db:+g} dB in all. It takes {most:+g} at most.'
+            f'"{name}" would clip at a gain of {gain_db:+g} dB in all. '
+            f"Its total gain can be {most:+g} at most."
         )
     return numbers[name]
 

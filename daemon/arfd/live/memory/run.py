@@ -97,7 +97,7 @@ class Run:
             first = (folder / "plan").read_bytes()
             if msgspec.msgpack.decode(first, type=_SetupFormat).format > FORMAT:
                 raise ArfdError(
-                    f"{folder} holds samples of a newer arfd. Recover them with that one."
+                    f"{folder} holds samples of a newer arfd. Recover them with that version."
                 )
         self.generation = self.newest_generation.get() if generation is None else generation
         data = (folder / setup_file(self.generation)).read_bytes()

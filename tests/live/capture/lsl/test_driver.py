@@ -102,7 +102,7 @@ def test_a_loss_is_counted_as_inexact_and_a_pause_of_the_daemon_is_none(lab, lsl
     for frames in (1, 300):
         rig.record_for(1)
         outlet.tell("skip", frames)
-    rig.until_problem("Its stamps jumped")
+    rig.until_problem("Its timestamps jumped")
     rig.record_for(1)
     lab.stall(rig.pid("capture.eeg"), 3)
     rig.record_for(4)
@@ -129,7 +129,7 @@ def test_stamps_that_are_made_at_the_push_make_no_gap(lab, lsl):
 def test_stamps_of_another_clock_are_not_believed(lab, lsl):
     outlet = lsl.outlet(stamps="unix")
     rig = lab.rig(CONFIG).start()
-    rig.until_problem("dated by their arrival")
+    rig.until_problem("timestamped by their arrival")
     rig.record_for(1)
     rig.stop()
     assert abs(error_s(entries(out(lab))[0], outlet)) < 0.2
@@ -171,7 +171,7 @@ def test_a_marker_that_waits_for_the_clock_correction_is_stored_at_a_stop(lab, l
     task.tell("mark", ["held"], 0)
     rig.record_for(1)
     rig.stop()
-    assert "held" in marks(lab) and "has no usable stamp" in " ".join(log_of(out(lab)))
+    assert "held" in marks(lab) and "has no usable timestamp" in " ".join(log_of(out(lab)))
 
 
 def test_an_outlet_that_is_absent_restarts_or_changes_shape_is_a_lost_device(lab, lsl):

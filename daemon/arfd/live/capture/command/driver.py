@@ -37,7 +37,7 @@ class CommandKeys(DeviceKeys, kw_only=True):
 
 class CommandDriver(Driver):
     keys = CommandKeys
-    when_silent, when_lossy = "Check its program.", "Its numbers skipped."
+    when_silent, when_lossy = "Check its program.", "Its program's frame numbers skipped."
 
     def __init__(self, device: DeviceConfig, reporter: Reporter) -> None:
         """Prepare the driver without starting the program, whose frames would age in the pipe."""
@@ -54,7 +54,7 @@ class CommandDriver(Driver):
         if path.is_file():
             advice = "Allow that with chmod +x." if "/" in name else f'Write "./{name}".'
         elif " " in name:
-            advice = 'No shell is used, so give each word apart, as in ["read-amp", "--raw"].'
+            advice = 'No shell is used, so list each word separately, as in ["read-amp", "--raw"].'
         else:
             advice = f"There is no such {f'file as {path}' if '/' in name else 'program in PATH'}."
         raise UsageError(f'{where}.command: cannot run "{name}". {advice}')

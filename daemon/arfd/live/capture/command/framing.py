@@ -11,7 +11,7 @@ from arfd.errors import ArfdError
 
 _HEADER = struct.Struct("<QI")  # the number of the block's first frame, and how many follow
 _MOST_RECOUNTS = 3  # in a row
-_ADVICE = "Check `channels`, `format` and `framed`, and that it prints no text there."
+_ADVICE = "Check `channels`, `format` and `framed`, and that it prints no text to stdout."
 
 
 class Jump(NamedTuple):
@@ -65,6 +65,9 @@ class FrameSplitter:
             raise ArfdError(f"wrote nonsense: frame {number} where {self._next} was due. {_ADVICE}")
         self._recounts = self._recounts + 1 if jump < 0 else 0
         if self._recounts >= _MOST_RECOUNTS:
-            raise ArfdError("wrote nonsense: its numbers keep going back. They must count frames.")
+            raise ArfdError(
+                "wrote nonsense: the numbers in its block headers keep going back. "
+                "They must count frames."
+            )
         self._next, self._left = number + count, count
         return jump

@@ -16,7 +16,8 @@ from arfd.live.memory.ring import NEVER, Cause
 STEP_ENDS_ENTRY_S = 0.5
 PAUSE_S = 1.0  # if this long passes between two reads, the reader itself was held up
 CHECK_LAYOUT = (
-    "Check `channels`, `format` and `framed`, since a wrong one scrambles the samples, and `rate`."
+    "Check `channels`, `format` and `framed`, since a wrong one scrambles the samples. "
+    "Also check `rate`."
 )
 
 _STEP_S = 0.1  # less is left to the fit
@@ -27,8 +28,10 @@ _FASTEST = 1.02  # times the nominal rate, which is as much as the fit follows
 _CATCH_UP_S = 1.25  # for each half of the ring, after a pause
 _WRONG_PACE, _WRONG_PACE_S = 0.005, 20.0  # beyond a crystal's error, or a new fit's for so long
 _UNRELATED_S = 30.0  # steps this far apart are unrelated, and do not show a wrong pace
-_AHEAD = f"runs ahead of the clock, so its times are unsure. {CHECK_LAYOUT}"
-_BEHIND = f"is behind the clock, so its times are unsure. It may be losing frames. {CHECK_LAYOUT}"
+_AHEAD = f"runs ahead of the clock, so its timestamps are uncertain. {CHECK_LAYOUT}"
+_BEHIND = (
+    f"is behind the clock, so its timestamps are uncertain. It may be losing frames. {CHECK_LAYOUT}"
+)
 
 
 class ReadAllowance:

@@ -89,7 +89,7 @@ def choose(device: DeviceConfig, streams: Sequence[Stream], claim: Claim) -> Str
     """Return the device's stream, or raise."""
     name, found = shown(device.settings["stream"]), claim.narrowed(named(device, streams))
     if not found and (others := [s for s in streams if s.name == device.settings["stream"]]):
-        raise Absent(f"No LSL stream {name} has that `source_id`. There is {sources(others)}.")
+        raise Absent(f"No LSL stream {name} has that `source_id`. Found: {sources(others)}.")
     if not found:
         names = ", ".join(map(shown, sorted({each.name for each in streams})[:_MOST_LISTED]))
         raise Absent(
@@ -103,8 +103,8 @@ def choose(device: DeviceConfig, streams: Sequence[Stream], claim: Claim) -> Str
         )
     if claim.is_other(found[0], device.settings["source_id"] is not None):
         raise Absent(
-            f"Its stream is gone, and the one named {name} is another: {sources(found)}. "
-            "To record that one, restart the daemon."
+            f"Its stream is gone, and the stream now named {name} is another: {sources(found)}. "
+            "To record that stream, restart the daemon."
         )
     _check_shape(device, found[0])
     return found[0]
@@ -125,7 +125,7 @@ def _check_shape(device: DeviceConfig, stream: Stream) -> None:
     if wrong := [key for key, fits in keys.items() if not fits]:
         raise Absent(
             f"The stream {name} is not as configured: it has {' and '.join(wrong)}. "
-            "Change its program back, or the device's keys."
+            "Change the stream in its program, or edit the device's configuration to match."
         )
 
 

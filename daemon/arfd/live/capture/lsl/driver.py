@@ -54,7 +54,7 @@ class LslDriver(Driver):
 
     keys = LslKeys
     when_silent = "Check its stream's program, and the network."
-    when_lossy = "Its stamps jumped. Is its program or the network overloaded?"
+    when_lossy = "Its timestamps jumped. Is its program or the network overloaded?"
 
     @staticmethod
     def check(device: DeviceConfig) -> None:
@@ -139,7 +139,7 @@ class LslDriver(Driver):
         rate = self._wrong_rate.true_rate(intake.measured_rate, time.monotonic())
         self._reporter.warn(
             "rate",
-            f"its stamps show a rate of {rate or 0:g} Hz, but its stream declares "
+            f"its timestamps show a rate of {rate or 0:g} Hz, but its stream declares "
             f"{self._device.rate:g} Hz. Check the program that sends it." * bool(rate),
         )
 

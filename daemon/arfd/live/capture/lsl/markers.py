@@ -162,7 +162,7 @@ class _Listener:
                 if to_steady_s is None or not -_PAST_S < at_s - arrived_s < _FUTURE_S:
                     at_s = arrived_s
                     self.reporter.note(
-                        f"{which} has no usable stamp, so it is dated by its arrival."
+                        f"{which} has no usable timestamp, so its arrival time is used instead."
                     )
                 if len(text) > MOST_CHARACTERS:
                     self.reporter.note(f"{which} is cut to {MOST_CHARACTERS:,} characters.")

@@ -22,12 +22,12 @@ _AHEAD_S, _BEHIND_S = 1.0, 60.0  # a valid stamp's limits: after its arrival, be
 _WILD_S = 2.0
 _CLOCK_JUMP_S = 0.1
 _NO_CORRECTION = (
-    "its samples are dated by their arrival, until LSL has compared the two computers' clocks. "
-    "Is either overloaded, or does a firewall block LSL's UDP ports?"
+    "its samples are timestamped by their arrival, until LSL has compared the two computers' "
+    "clocks. Is either computer overloaded, or does a firewall block LSL's UDP ports?"
 )
 _OTHER_CLOCK = (
-    "its samples are dated by their arrival, because their stamps do not follow LSL's clock. "
-    "Have its program stamp them with local_clock()."
+    "its samples are timestamped by their arrival, because their own timestamps do not follow "
+    "LSL's clock. Have its program stamp them with local_clock()."
 )
 
 

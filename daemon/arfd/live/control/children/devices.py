@@ -321,7 +321,7 @@ class CaptureProcess(Child):
                     why = self._driver.when_lossy
                     self._past["loss"] = (f"it lost frames ({cause}). {why}", now)
                 elif now - self._down_at > LINGER_S:  # else it was reported as being down
-                    self._past["break"] = (f"its frames broke off. {self._advice}", now)
+                    self._past["break"] = (f"its samples were interrupted. {self._advice}", now)
 
     def problems(self, now: float) -> list[Problem]:
         texts = {kind: text for kind, (text, at) in self._past.items() if now < at + LINGER_S}

@@ -53,8 +53,9 @@ def apply_edit(
         return _accept(handler, AcceptedRequest(), body, digests)
     if len(processes.generations.runs) >= _MOST_GENERATIONS and not leaving:
         raise ArfdError(
-            f"A recorder has yet to follow the last {_MOST_GENERATIONS - 1} reloads. Fix its disk, "
-            "or give it another `file` in this edit too. `arfctl status` names it."
+            f"Cannot reload: a recorder has not applied the last {_MOST_GENERATIONS - 1} reloads. "
+            "Fix its disk, or give it another `file` in this edit too. "
+            "`arfctl status` shows which recorder it is."
         )
 
     setup = replace(

@@ -128,7 +128,7 @@ def _examine(run: Run, job: EditJob, outcome: Outcome) -> None:
     preflight.refuse_absent(config, found.absent, absent)
     warnings = found.warnings + preflight.warnings(rig, report, library.by_output)
     warnings += [
-        f'Device "{name}" could not be tried beforehand. Look at `arfctl status`.'
+        f'Device "{name}" could not be tested before the reload. Check `arfctl status`.'
         for name in report.absent
     ]
 

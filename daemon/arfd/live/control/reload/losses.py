@@ -34,9 +34,9 @@ def leaving_recorders(
             was = pattern.undated_path(old.rig, old.rig.recorders[name], before[name])
             if was == pattern.undated_path(rig, recorder, after[recorder.name]):
                 continue
-            where = "near its new one"
+            where = "near its new file"
         found[name] = (
-            f'Recorder "{name}" could not write. What waits for it goes to an `unfiled` file '
+            f'Recorder "{name}" could not write. Its unstored entries go to an `unfiled` file '
             f"{where}."
         )
     return found
@@ -50,7 +50,7 @@ def cut_short(old: Run, rig: Rig, open_stimuli: Mapping[str, Counter[str]]) -> I
     for name, output in playback.output_statuses(old).items():
         if name in rig.outputs and rig.outputs[name].key == old.rig.outputs[name].key:
             continue
-        why = "is opened anew" if name in rig.outputs else "is gone"
+        why = "is reopened" if name in rig.outputs else "is gone"
         if output.playing:
             yield f'Output "{name}" {why}, so "{output.playing}" is cut.'
         if waiting := last_number(old.output_logs(name).requests) - output.done:

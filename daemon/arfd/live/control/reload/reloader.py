@@ -63,7 +63,9 @@ class Reloader:
         self._rest_until = 0.0  # after a trial that gave no outcome
 
     def problems(self) -> list[Problem]:
-        message = f"The next start would fail, though the rig runs on. {self._start_refusal}"
+        message = (
+            f"The next start would fail, though the rig is still running. {self._start_refusal}"
+        )
         rig = self._processes.run.rig.name
         return [Problem(rig, "configuration", message)] if self._start_refusal else []
 
@@ -154,7 +156,9 @@ class Reloader:
                 raise Refusal("bad_config", "The configuration could not be checked in time.")
             return None
         if exit_status:
-            raise Refusal("internal", f"The check {describe(exit_status)}. Try again.")
+            raise Refusal(
+                "internal", f"The configuration check {describe(exit_status)}. Try again."
+            )
         if (outcome := self._read_outcome(now)).edit is None:
             raise Refusal("bad_config", outcome.refusal)
         current.deadline = now + _STARTING_S

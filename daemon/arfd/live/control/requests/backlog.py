@@ -39,7 +39,9 @@ class Backlog:
         """
         log, size = self._processes.run.requests, len(message) + 8
         if size > log.capacity // 4:
-            raise Refusal("too_large", "That request has too many effects. Name fewer recorders.")
+            raise Refusal(
+                "too_large", "That request changes too much at once. Name fewer recorders."
+            )
         if not is_urgent and self._overfull(keys, size):
             self._forget_read()
             for key in self._overfull(keys, size):

@@ -128,11 +128,11 @@ def _reconciled_recorders(
         old = before[name]
         if values := _given(old.overrides) | old.until_stop:
             dropped.append(
-                f'Recorder "{name}" is gone, and with it what was set: {listed(values)}.'
+                f'Recorder "{name}" is gone, so what was set on it is dropped: {listed(values)}.'
             )
         if old.running == (old.mode == "manual"):
             op = "start" if old.running else "stop"
-            dropped.append(f'Recorder "{name}" is gone, and with it its `{op}`.')
+            dropped.append(f'Recorder "{name}" is gone, so its `{op}` no longer applies.')
     return recorders, dropped
 
 
@@ -145,10 +145,13 @@ def _recorder_notices(
     if old.inputs not in ([], now.inputs) and (values := _given(now.overrides) | now.until_stop):
         yield (
             f'Recorder "{name}" has other inputs now. What was set stays with its name, and does '
-            f"not follow the old inputs: {listed(values)}. Check that this is meant."
+            f"not follow the old inputs: {listed(values)}. Check that this is intended."
         )
     if values := _beaten(recorder.metadata, old.overrides):
-        yield f'Recorder "{name}" drops what was set, since the edit wins: {listed(values)}.'
+        yield (
+            f'Recorder "{name}" drops what was set, because an edit of the configuration '
+            f"replaces it: {listed(values)}."
+        )
     if old.until_stop and not now.until_stop:
         yield f'Recorder "{name}" drops the metadata of its `start`: {listed(old.until_stop)}.'
     if old.running == (old.mode == "manual") and old.running != now.running:
@@ -168,7 +171,10 @@ def _reconciled_detectors(
     for name, settings in rig.tunable.items():
         detectors[name] = _unedited(settings, overrides := before.get(name, {}))
         if values := _beaten(settings, overrides):
-            dropped.append(f'"{name}" drops what was tuned, since the edit wins: {listed(values)}.')
+            dropped.append(
+                f'"{name}" drops what was tuned, because an edit of the configuration '
+                f"replaces it: {listed(values)}."
+            )
         tuned = {name: overridden(settings, detectors[name])}
         try:
             check_settings(rig, sounds, name, tuned)
@@ -188,7 +194,7 @@ def _reconciled_detectors(
         if values := _given(before[key]):
             name, _, channel = key.partition(".")
             what = f'"{name}" on "{channel}"' if channel else f'"{name}"'
-            dropped.append(f"{what} is gone, and with it what was tuned: {listed(values)}.")
+            dropped.append(f"{what} is gone, so what was tuned is dropped: {listed(values)}.")
     return detectors, dropped
 
 

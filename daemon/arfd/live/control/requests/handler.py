@@ -52,7 +52,9 @@ _MOST_OPEN_STIMULI = 100
 def parse(data: bytes) -> tuple[protocol.AnyRequest, bytes | None]:
     """Return the decoded request, and its digest if it has an ID. Raise Refusal if invalid."""
     if len(data) > protocol.MAX_REQUEST_BYTES:
-        raise Refusal("too_large", f"A request can have {protocol.MAX_REQUEST_BYTES} bytes.")
+        raise Refusal(
+            "too_large", f"A request can have at most {protocol.MAX_REQUEST_BYTES} bytes."
+        )
     try:
         raw = msgspec.json.decode(data)
         op = raw.get("op") if isinstance(raw, dict) else None
@@ -217,7 +219,11 @@ class RequestHandler:
             if status.state == "failed" and self._moves_file(name, changed[name]):
                 most *= _MORE_FOR_A_CURE
             if len(unread) + status.orders >= most and not stops:
-                raise Refusal("busy", f'Recorder "{name}" has {most} changes to make. Slow down.')
+                raise Refusal(
+                    "busy",
+                    f'Recorder "{name}" has {most} changes to make already. '
+                    "Send requests more slowly.",
+                )
 
     def _moves_file(self, name: str, changes: RecorderChanges) -> bool:
         now = rules.file_of(self.rig, name, self.changes.recorders[name])

@@ -41,7 +41,9 @@ def decide(
         1 if isinstance(request, protocol.Play) else 10
     ):
         raise Refusal(
-            "busy", f'Output "{name}" has {_MOST_WAITING} requests waiting. Send one list.'
+            "busy",
+            f'Output "{name}" has {_MOST_WAITING} requests waiting. '
+            "Send the sounds as one list, in a single request.",
         )
     if isinstance(request, protocol.Interrupt):
         return name, Cue(number, frame), body
@@ -73,7 +75,8 @@ def _cue(run: Run, name: str, request: protocol.Play, number: int, frame: int) -
     if len(request.names) * len(gains) * request.repeats > protocol.MAX_SOUNDS:
         raise Refusal(
             "bad_value",
-            f"A request can play {protocol.MAX_SOUNDS:,} sounds, with its gains and repeats.",
+            f"A request can play at most {protocol.MAX_SOUNDS:,} sounds, "
+            "counting its gains and repeats.",
         )
     known, distinct = run.sound_numbers[name], dict.fromkeys(request.names)
     numbers = {each: sound_number(sounds, each, max(gains_db), known) for each in distinct}

@@ -106,7 +106,7 @@ class Server:
             if len(body) == 1:
                 reply = self._answers[socket](body[0])
             else:
-                reply = Refusal("bad_request", "A request is one frame.").encode()
+                reply = Refusal("bad_request", "A request must be one ZeroMQ frame.").encode()
         except Exception:  # a fault in answering must not end the recording
             log.exception("A request could not be answered.")
             reply = Refusal("internal", "The daemon failed on this request. See its log.").encode()

@@ -76,7 +76,9 @@ def _surprises(run: Run, request: protocol.Tune, before: Tuned, after: Tuned) ->
         if key not in asked and old.get(key) != new.get(key)
     ]
     if changes:
-        found.append(f"That also changed {', '.join(changes)}. Set those too, to choose them.")
+        found.append(
+            f"That also changed {', '.join(changes)}. To choose their values, set them too."
+        )
     keeping = [c for c, own in by_channel(after, name).items() if not asked.isdisjoint(own)]
     if keeping and not channel:
         more = f" and {len(keeping) - 8} more" if len(keeping) > 8 else ""

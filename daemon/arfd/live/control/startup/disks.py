@@ -146,7 +146,7 @@ def _folder_fault(path: Path) -> str:
     except OSError as error:
         if error.errno not in _PASSING:
             reason = os.strerror(error.errno or 0)
-            return f"Cannot write in {folder}: {reason}. Choose another folder, or allow it."
+            return f"Cannot write in {folder}: {reason}. Choose another folder, or allow writing."
     return ""
 
 

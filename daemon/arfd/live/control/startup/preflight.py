@@ -52,8 +52,8 @@ def warnings(rig: Rig, report: ProbeResult, sounds: dict[str, list[DecodedSound]
         and not rig.devices[name].only_plays
     ]
     found += [
-        f'Device "{name}" is a sound server, which may give another input unnoticed when one is '
-        "unplugged. Name the card itself, or a source= from `arfd devices`."
+        f'Device "{name}" is a sound server, which may switch to another input without warning '
+        "when one is unplugged. Name the card itself, or a source= from `arfd devices`."
         for name, chosen in report.chosen.items()
         if chosen.is_sound_server and not rig.devices[name].only_plays
     ]
@@ -69,13 +69,13 @@ def warnings(rig: Rig, report: ProbeResult, sounds: dict[str, list[DecodedSound]
     for name, output in rig.outputs.items():
         if not rig.devices[output.device].has_own_clock:
             found.append(
-                f'Output "{name}" is on no sound card: what it plays is stored, but silent.'
+                f'Output "{name}" is on no sound card: what it plays is stored, but makes no sound.'
             )
         if not any(name in recorder.outputs for recorder in rig.recorders.values()):
             found.append(f'No recorder stores what "{name}" plays. Add it to the `outputs` of one.')
     for name in rig.control.on_problem[:1]:
         if shutil.which(Path(rig.source).parent / name if "/" in name else name) is None:
-            found.append(f'control.on_problem: cannot run "{name}", so nobody would be told.')
+            found.append(f'control.on_problem: cannot run "{name}", so no alerts can be sent.')
     return found
 
 
@@ -89,8 +89,8 @@ def _recorder_warnings(rig: Rig, recorder: RecorderConfig) -> Iterator[str]:
         if owners and name not in owners:
             yield (
                 f'Recorder "{name}" is triggered by the channels of {", ".join(owners)}, since '
-                f'"{trigger}" watches none of its own. If that is not meant, add one to '
-                f"detectors.{trigger}.channels."
+                f'"{trigger}" watches none of its own. If that is not intended, add one of its '
+                f"channels to detectors.{trigger}.channels."
             )
     for rule in rig.rules_of(recorder):
         if recorder.triggers == [STIMULUS_TRIGGER] and "pitch" in rule.settings:

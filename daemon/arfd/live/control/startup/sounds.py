@@ -130,7 +130,8 @@ def resampling_warnings(rig: Rig, sounds: dict[str, list[DecodedSound]]) -> Iter
             listed = ", ".join(f'"{each.name}" ({1 - each.kept_power:.0%})' for each in lost)
             yield (
                 f'Output "{name}" runs at {rate:g} Hz, and plays nothing above {rate / 2:g} Hz. '
-                f"Resampling removes most of the power of {listed}. Use a faster card."
+                f"Resampling removes most of the power of {listed}. "
+                "Use a card with a higher sampling rate."
             )
 
 
@@ -171,10 +172,12 @@ def _decode(path: Path, rate: float, room: int) -> tuple[Floats, float]:
             raise UsageError(f"With {path}, the sounds would take over 2 GB. Remove some.")
         wave = audio.read(audio.frames) / np.float32(FULL_SCALE.get(audio.format, 1))
     if not len(wave) or not np.isfinite(wave).all():
-        raise UsageError(f"{path} is empty, or holds what is no number. Remove it.")
+        raise UsageError(f"{path} is empty, or contains NaN or infinite values. Remove it.")
     used = wave[:, wave.any(axis=0)] if wave.any() else wave
     if (used != used[:, :1]).any():
-        raise UsageError(f"The channels of {path} differ, but an output has one. Save it as mono.")
+        raise UsageError(
+            f"The channels of {path} differ, but an output plays only one channel. Save it as mono."
+        )
     if audio.rate == rate:
         return np.ascontiguousarray(used[:, 0], np.float32), 1.0
     from scipy import signal
