@@ -1,1 +1,1 @@
-"""Work on stored files."""
+"""The commands that work on stored files, without a running daemon."""

@@ -1,4 +1,4 @@
-"""`arfd copy` for each file: where its copy goes, then copying, verifying and removing it."""
+"""The work of `arfd copy`: choose each file's target, copy it, verify it and remove the source."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -28,24 +28,27 @@ class BackupRequest:
 class BackupReport:
     lines: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
-    removable: Verified | None = None  # if the source is due, and its copy is verified
+    removable: Verified | None = None  # set if the source is due and its copy is verified
 
 
 def targets_of(paths: Sequence[Path], folder: Path, skip: Skip) -> dict[Path, Path]:
-    """Return each source's copy. What lies below a folder that was named keeps its place."""
+    """Return the path of each source's copy.
+
+    A file below a folder in `paths` keeps its path relative to that folder.
+    """
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is not a folder. -o names the folder that the copies go in.")
     sources: dict[Path, Path] = {}
     named, backup = set(paths), folder.resolve()
-    # One file that is missing must not keep the others from their backup.
+    # One missing file must not prevent the backup of the others.
     for file in arf_files(paths, skip, missing_ok=True):
         top = next((above for above in file.parents if above in named), file.parent)
         if top.resolve() in backup.parents and file.resolve().is_relative_to(backup):
-            continue  # an earlier copy, where the backup lies within its source
+            continue  # an earlier copy: the backup folder is inside the source folder
         target = folder / file.relative_to(top)
         if (first := sources.setdefault(target, file)) != file:
             raise UsageError(f"{first} and {file} have one name. Copy them to different folders.")
-        with suppress(OSError):  # either is missing, or the copying will say what is wrong
+        with suppress(OSError):  # one file is missing, or else copying will report the error
             if target.samefile(file):
                 raise UsageError(f"{file} would be copied onto itself. Choose another folder.")
     if not sources:
@@ -81,9 +84,10 @@ def back_up(request: BackupRequest, source: Path, progress: Progress) -> BackupR
 
 
 def remove(source: Path, target: Path, verified: Verified, fail: Callable[[str], object]) -> None:
-    """Remove a source whose copy is verified, and say so, or tell `fail` why it is kept.
+    """Remove a source whose copy is verified and print that, or pass `fail` the reason to keep it.
 
-    The command's own process does this, so that no interruption can keep the line from the user.
+    This runs in the command's own process, so that the user sees the line even after an
+    interruption.
     """
     try:
         with _keeping(source, fail):
@@ -97,7 +101,7 @@ def remove(source: Path, target: Path, verified: Verified, fail: Callable[[str],
 
 @contextmanager
 def _keeping(source: Path, fail: Callable[[str], object]) -> Iterator[None]:
-    """Give an error as the reason for which the source is still there."""
+    """Catch an error, and pass it to `fail` as the reason why the source was kept."""
     try:
         yield
     except (ArfdError, OSError) as error:

@@ -1,4 +1,4 @@
-"""A picture of each syllable or group: its mean spectrogram, and where its pitch is steady."""
+"""Draw each syllable's or group's mean spectrogram, and mark where its pitch is steady."""
 
 import random
 from collections import Counter, defaultdict
@@ -92,7 +92,10 @@ def _read(places: list[_Place], path: Path) -> list[Doubles]:
 
 
 def _portrait(name: str, places: list[_Place]) -> _Portrait:
-    """Read a fixed sample of one name's sounds, of those at the commonest rate."""
+    """Read a repeatable random sample of one name's sounds, and summarise them.
+
+    The sample is drawn only from the sounds at the commonest sampling rate.
+    """
     ((rate, _),) = Counter(each.channel.rate for each in places).most_common(1)
     alike = [each for each in places if each.channel.rate == rate]
     sample = random.Random(0).sample(alike, min(len(alike), _MOST_RENDITIONS))
@@ -107,7 +110,7 @@ def _portrait(name: str, places: list[_Place]) -> _Portrait:
 
 
 def _draw(axes: Any, portrait: _Portrait) -> None:
-    """Draw the mean, in dB, of the renditions that last to each moment."""
+    """Draw the mean spectrogram, in dB. Each moment averages the renditions that last that long."""
     rate, renditions = portrait.rate, portrait.renditions
     is_ultrasonic = rate > _ULTRASONIC_RATE_HZ
     width = max(round(_FRAME_S * rate / (4 if is_ultrasonic else 1)), 8)

@@ -1,4 +1,7 @@
-"""A picture of one entry. Samples are reduced block by block, so its length costs no memory."""
+"""Draw one entry as a picture.
+
+Samples are reduced block by block, so a long entry needs no more memory than a short one.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +28,7 @@ from arfd.support.figures import COLOURS, check_png, png_figure, printable
 from arfd.support.progress import Progress, unshown
 
 Array = NDArray[Any]
-Show = Callable[[float], object]  # the share of a channel that has been read
+Show = Callable[[float], object]  # is given the share of a channel that has been read
 
 _PIXELS = 1500
 _BLOCK_SAMPLES = 1 << 19
@@ -37,7 +40,7 @@ _RANGE_DB = 65
 
 @dataclass(frozen=True)
 class Excerpt:
-    """Which part of an entry. No channels means all."""
+    """The part of an entry to draw. If `channels` is empty, all channels are drawn."""
 
     channels: Sequence[str] = ()
     start_s: float = -math.inf
@@ -56,7 +59,7 @@ class Panel:
 
 @dataclass(frozen=True)
 class DrawnEvents:
-    """In seconds from the entry's start."""
+    """One dataset's events, ready to draw. Times are seconds from the entry's start."""
 
     name: str
     count: int
@@ -68,7 +71,7 @@ class DrawnEvents:
 def plot_entry(
     path: Path, entry: str | None, out: Path, progress: Progress = unshown, part: Excerpt = _WHOLE
 ) -> list[str]:
-    """Write a PNG of the entry, or of the file's first one. Return notices."""
+    """Write a PNG of an entry, by default the file's first, and return notices for the user."""
     check_png(out, path)
     with png_figure(out) as figure, ArfReader(path, lazily=True) as arf:
         if (name := arf.first_entry() if entry is None else entry) is None:
@@ -157,14 +160,15 @@ def _panels(entry: Entry, tables: list[Dataset]) -> list[Panel]:
         own = owned.get(channel.name, [])
         kinds = (KINDS.get(str(table.attrs.get(spec.DETECTOR))) for table in own)
         finds = [kind.finds for kind in kinds if kind]
-        # Labels say nothing of what a channel holds.
+        # Detected events show what kind of signal a channel has, but labels do not.
         searched = finds or any("name" not in table.fields for table in own)
         unknown = channel.dataset.datatype == Datatype.UNDEFINED
         if "sounds" in finds or (channel.is_acoustic and not searched):
             panels.append(Panel(channel, True, own))
             continue
         if unknown and not searched and channel.rate >= 16_000 and few:
-            panels.append(Panel(channel, True, own))  # JILL marks nothing as sound, so it may be.
+            # JILL marks no channel as sound, so this one may be sound.
+            panels.append(Panel(channel, True, own))
         panels.append(Panel(channel, False, own))
     return panels
 
@@ -172,7 +176,10 @@ def _panels(entry: Entry, tables: list[Dataset]) -> list[Panel]:
 def _blocks(
     reader: ChannelReader, show: Show, step: int, extra: int = 0
 ) -> Iterator[tuple[int, Array]]:
-    """Each block's first frame and its samples: whole steps, and `extra` frames of the next."""
+    """Yield the first frame and the samples of each block of a channel.
+
+    A block is a multiple of `step` frames long, plus `extra` frames that overlap the next block.
+    """
     frames = max(1, reader.block // step) * step
     for at in range(0, reader.length, frames):
         samples = reader.read(at, min(at + frames + extra, reader.length))
@@ -182,13 +189,13 @@ def _blocks(
 
 
 def _pool(ufunc: np.ufunc, into: Array, pixels: Array, values: Array) -> None:
-    """Fold values into their pixels, which ascend."""
+    """Combine `values` into their `pixels` of `into`, using `ufunc`. `pixels` must be ascending."""
     firsts = np.flatnonzero(np.diff(pixels, prepend=-1))
     into[pixels[firsts]] = ufunc(into[pixels[firsts]], ufunc.reduceat(values, firsts))
 
 
 def _draw_trace(axes: Any, reader: ChannelReader, channel: StoredChannel, show: Show) -> None:
-    """Each pixel's least and greatest sample, so that no spike falls between pixels."""
+    """Draw each pixel's minimum and maximum sample, so that no spike falls between pixels."""
     step = -(-reader.length // (2 * _PIXELS))
     low, high = np.full((2, -(-reader.length // step)), np.nan)
     for at, samples in _blocks(reader, show, 1):
@@ -204,7 +211,7 @@ def _draw_trace(axes: Any, reader: ChannelReader, channel: StoredChannel, show: 
 
 
 def _draw_sound(axes: Any, reader: ChannelReader, channel: StoredChannel, show: Show) -> None:
-    """Each pixel's greatest power, so that a short call shows in a long entry."""
+    """Draw a spectrogram of each pixel's peak power, so that a short call shows in a long entry."""
     size, length = 512 if channel.rate > 24_000 else 256, reader.length
     hop = min(size // 2, max(1, length // _PIXELS))
     step = hop * max(1, length // hop // _PIXELS)
@@ -262,7 +269,7 @@ def _events(
 
 
 def _mark(axes: Any, events: DrawnEvents, bottom: float, height: float, **style: Any) -> Any:
-    """Bars or ticks; the heights are shares of the panel."""
+    """Draw intervals as bars, or points as ticks. `bottom` and `height` are shares of the panel."""
     style["transform"] = axes.get_xaxis_transform()
     if events.stops is None:
         return axes.vlines(events.starts, bottom, bottom + height, linewidth=0.9, **style)

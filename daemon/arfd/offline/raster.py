@@ -1,4 +1,4 @@
-"""A picture of responses: for each channel or unit and stimulus, a raster over its histogram."""
+"""Draw responses: a raster above a histogram, for each stimulus and each channel or unit."""
 
 import re
 from collections.abc import Sequence
@@ -34,10 +34,10 @@ class RasterRequest:
 
 @dataclass
 class Response:
-    """Of one channel or unit to one stimulus. Times are seconds from the onset."""
+    """The response of one channel or unit to one stimulus. Times are seconds from the onset."""
 
     sums: Doubles
-    recorded: Doubles  # in how many trials each bin was
+    recorded: Doubles  # the number of trials in which each bin was recorded
     trials: int = 0
     rows: list[Doubles] = field(default_factory=list)
     unknown: list[tuple[int, float, float]] = field(default_factory=list)  # row, start, stop
@@ -65,7 +65,7 @@ class Response:
 def plot_responses(
     request: RasterRequest, out: Path, path: Path, progress: Progress = unshown
 ) -> list[str]:
-    """Write a PNG, and return what the user should know of it."""
+    """Write a PNG of the responses, and return notices for the user."""
     check_png(out, path)
     check_bins(request.window, request.bin_s)
     with png_figure(out) as figure:
@@ -128,7 +128,7 @@ def draw_responses(
 
 
 def _name_by_classes(plan: TrialPlan, classes: Sequence[str]) -> None:
-    """Give each presentation the name of its panel: the values of those fields."""
+    """Rename each presentation to the values of its `classes` fields, which select its panel."""
     for key, found in plan.presentations.items() if classes else ():
         values = (
             [{**each.fields, "name": each.name}.get(c) or "?" for c in classes] for each in found
@@ -139,7 +139,7 @@ def _name_by_classes(plan: TrialPlan, classes: Sequence[str]) -> None:
 
 
 def _by_value(name: str) -> list[tuple[float, object]]:
-    """Sort numbers by their value, so that -20 dB comes before -10 dB."""
+    """Return a sort key that orders numbers by value, so that -20 dB comes before -10 dB."""
     parts = name.split(", ")
     numbers = (re.fullmatch(r"-?\d+(\.\d+)?", part) for part in parts)
     return [

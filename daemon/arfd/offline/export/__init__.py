@@ -1,1 +1,1 @@
-"""From ARF files to a table of features that a learner accepts."""
+"""Export ARF files as a table of features for machine learning."""

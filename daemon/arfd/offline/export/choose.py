@@ -1,6 +1,6 @@
-"""What an export takes: which events, measured on which channel, under which classes.
+"""Choose what to export: the events, the channel to measure them on, and their classes.
 
-All of it is settled here on one entry of each layout, so that a wrong request fails at once.
+The choices are tried on one entry of each layout, so that a wrong request fails at once.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -45,7 +45,11 @@ class ChosenEvents:
 
 
 class Selection:
-    """`units` and `detectors` are complete once every entry has been asked about."""
+    """The events, channels, features and classes that an export uses.
+
+    `units` and `detectors` are complete only after every entry has been passed to `events_of` or
+    `channels_of`.
+    """
 
     def __init__(self, request: ExportRequest, found: Inventory, report: ExportReport) -> None:
         _check_names(request, found)
@@ -89,7 +93,11 @@ class Selection:
         return channels
 
     def levels(self, channels: Iterable[str]) -> list[str]:
-        """Entries of one channel share their columns, whatever that channel is called."""
+        """Return the names of the level columns for these channels.
+
+        If no entry has more than one channel, all entries share their columns, whatever the channel
+        is called.
+        """
         prefixes = (f"{name}_" if self._found.most_channels > 1 else "" for name in channels)
         return [prefix + kind for prefix in prefixes for kind in ("level", "peak_level")]
 
@@ -211,7 +219,11 @@ def _default_events(found: Inventory) -> str:
 def _events_named(
     entry: Entry, name: str, datasets: list[Dataset], wanted: str | None
 ) -> Iterator[ChosenEvents]:
-    """`wanted` picks among a detector's channels, or says where other events are measured."""
+    """Yield each dataset of events with its kind and the channel to measure it on.
+
+    `wanted` is --channel. For a detector that ran on several channels, it selects among them. For
+    other events, it is the channel to measure them on.
+    """
     available = entry.channels
     by_name = {channel.name: channel for channel in available}
     found = entry.event_datasets(name)

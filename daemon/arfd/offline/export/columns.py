@@ -1,4 +1,4 @@
-"""The columns of the output, and how a batch of rows fills them."""
+"""Define the columns of the exported table, and fill them from batches of rows."""
 
 import dataclasses
 import re
@@ -31,7 +31,7 @@ _PLACES = ("file", "entry", "events", "channel", "unit")
 
 @dataclass
 class SeenValues:
-    """The values that the header must declare."""
+    """The values seen in the rows, which the table's header must declare."""
 
     classes: set[tuple[str | None, ...]] = field(default_factory=set)
     place: dict[str, set[str]] = field(default_factory=dict)
@@ -90,7 +90,7 @@ class TableColumns:
             self.columns.append(Column("id", "string"))
         if request.has_context or request.like:
             self._add_context(request, classes, seen)
-        elif request.per is Per.STIMULUS:  # a response means little unless one knows whose it is
+        elif request.per is Per.STIMULUS:  # a response means little without its channel and unit
             self._add_places([key for key in ("channel", "unit") if key not in classes], seen)
             if QUALITY in seen.texts and QUALITY not in classes:
                 self._add_texts(QUALITY, seen.texts[QUALITY], partial(_own_texts, QUALITY))
@@ -100,7 +100,7 @@ class TableColumns:
             self._add_class(classes, seen)
 
     def _claim(self, name: str) -> str:
-        """A column's name that is legal, and no other's in any letter case."""
+        """Reserve and return a column name that is legal and, ignoring letter case, unique."""
         name = re.sub(r"[^A-Za-z0-9_.-]" if self._harff else r"[\x00-\x1f'\"\\]", "_", name)
         if not name[:1].isalpha() or (self._harff and name.lower().startswith(("class", "xx"))):
             name = f"meta_{name}"
@@ -140,7 +140,7 @@ class TableColumns:
             self._add_own(seen, hidden, is_csv)
 
     def _add_own(self, seen: SeenValues, hidden: Sequence[str], is_csv: bool) -> None:
-        """Add the context that differs from row to row."""
+        """Add the context columns whose values differ from row to row."""
         for key, values in seen.texts.items():
             if key not in hidden and (values or is_csv):
                 self._add_texts(key, values, partial(_own_texts, key))
@@ -195,9 +195,10 @@ class TableColumns:
         self._fills[column.name] = lambda batch: [labels.get(path) for path in batch.classes]
 
     def imitate(self, baseline: Baseline, optional: tuple[str, ...]) -> list[str]:
-        """Take the baseline's columns, and leave the class unknown.
+        """Switch to the baseline's columns, leave the class unknown, and return the empty columns.
 
-        Gives the columns that stay empty: metadata, and numbers whose names end in `optional`.
+        A baseline column that this export lacks is left empty if it is metadata, or if it is
+        numeric and its name ends in one of `optional`. Any other mismatch raises UsageError.
         """
         ours = {column.name: column for column in self.columns}
         *columns, last = baseline.columns

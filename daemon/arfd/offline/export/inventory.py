@@ -1,4 +1,4 @@
-"""A first look through the files, so that a wrong request fails before the long work starts."""
+"""List what the files contain, so that a wrong request fails before the long work starts."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -29,7 +29,9 @@ class Inventory:
     channels: dict[str, None] = field(default_factory=dict)  # those that --channel allows
     other_channels: set[str] = field(default_factory=set)
     most_channels: int = 0
-    label_kinds: set[bool] = field(default_factory=set)  # whether they are units, on those channels
+    label_kinds: set[bool] = field(
+        default_factory=set
+    )  # for labels on those channels: are they units?
     fields: set[str] = field(default_factory=set)
     metadata: set[str] = field(default_factory=set)
     examples: dict[object, tuple[Path, Entry]] = field(default_factory=dict)  # one of each layout
@@ -96,10 +98,13 @@ def _entries(path: Path, report: ExportReport) -> Iterator[tuple[ArfReader, Entr
 
 
 def _try_text(arf: ArfReader, entry: Entry) -> None:
-    """Text has no checksum, so it is where HDF5 crashes: better now than after the long work."""
+    """Read all the entry's text events, so that any crash comes before the long work.
+
+    Text has no checksum, so damaged text is where HDF5 crashes.
+    """
     for dataset in entry.datasets.values():
         if dataset.is_events and dataset.dtype.hasobject:
-            with suppress(ArfdError):  # plain errors can wait
+            with suppress(ArfdError):  # ordinary errors are reported later
                 for first in range(0, dataset.length, _BLOCK_ROWS):
                     arf.read(entry.name, dataset.name, first, first + _BLOCK_ROWS)
 
@@ -111,7 +116,7 @@ def nothing_written(report: ExportReport, otherwise: str) -> ArfdError:
 
 
 class Repeats:
-    """Finds entries that were met before, whose rows would have the same IDs again."""
+    """Detects entries that were already seen, whose rows would get duplicate IDs."""
 
     def __init__(self, report: ExportReport) -> None:
         self._seen: dict[str, tuple[Path, str, float | None]] = {}

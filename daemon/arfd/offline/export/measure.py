@@ -1,4 +1,4 @@
-"""The work that is spread over processes: samples in, features out."""
+"""Compute features from samples. This is the work that is spread over processes."""
 
 import threading
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from arfd.support.allocator import keep_freed_memory
 
 _MOST_NOISE_SAMPLES = 1 << 18
 _NOISE_STRETCHES, _NOISE_STRETCH_S = 16, 0.125
-_SEARCH_S = 0.0005  # how far from its time a spike's peak may lie
+_SEARCH_S = 0.0005  # how far a spike's peak may be from its stored time
 _CUT_S, _INTRACELLULAR_CUT_S = 0.002, 0.008  # taken from a channel on each side of a spike
 _MAX_CUT = 4096
 
@@ -100,7 +100,7 @@ class SpikeJob:
     def _stored(self, arf: ArfReader, centred: bool) -> tuple[Doubles, slice]:
         events = self.source.events
         waves = read_rows(arf, self.entry, events.name, self.rows)["waveform"].astype(float)
-        if waves.ndim == 3:  # several wires: time is the longer axis, and the largest wire counts
+        if waves.ndim == 3:  # several wires: time is the longer axis. Use the largest waveform
             waves = waves if waves.shape[2] >= waves.shape[1] else waves.swapaxes(1, 2)
             waves = waves[np.arange(len(waves)), np.ptp(waves, axis=2).argmax(axis=1)]
         if not centred:
@@ -128,7 +128,7 @@ class LevelJob:
     channels: Sequence[StoredChannel]
 
     def run(self, arf: ArfReader) -> Doubles:
-        """One row: the level and the peak of each channel in turn."""
+        """Return one row, with the level and the peak level of each channel in turn."""
         found: list[float] = []
         for channel in self.channels:
             samples = ChannelReader(arf, self.entry, channel)
@@ -139,7 +139,10 @@ class LevelJob:
 
 
 def _noise(samples: ChannelReader, rate: float, band: tuple[float, float] | None) -> float:
-    """From stretches spread over the entry, so that it is the same for all of its spikes."""
+    """Return a channel's noise level, measured on stretches spread over the entry.
+
+    The stretches are fixed, so all spikes of the entry get the same value.
+    """
     length = min(max(round(_NOISE_STRETCH_S * rate), 2), samples.length, _MOST_NOISE_SAMPLES)
     if length < 2:
         return np.nan
@@ -153,18 +156,21 @@ Job = SoundJob | SpikeJob | LevelJob
 
 @dataclass(frozen=True)
 class Task:
-    """Jobs with their files. `run` names the export, since a cluster's workers outlive it."""
+    """The jobs that are sent to a worker together, each with its file.
+
+    `run` identifies the export, since a cluster's workers outlive it.
+    """
 
     run: str
     jobs: Sequence[tuple[Path, Job | None]]
 
 
-# Kept from task to task, with what HDF5 has cached of the file.
+# Readers stay open from task to task, so that HDF5's cache of the file is reused.
 _readers: dict[tuple[str, int], ArfReader] = {}
 
 
 def work(task: Task) -> list[Doubles | str | None]:
-    """Each job's features, or why it failed."""
+    """Run a task, and return each job's features or the reason why it failed."""
     keep_freed_memory()
     return [None if job is None else _attempt(task.run, path, job) for path, job in task.jobs]
 
@@ -182,7 +188,7 @@ def _attempt(run: str, path: Path, job: Job) -> Doubles | str:
 
 
 def release(run: str) -> None:
-    """Close what `work` has left open."""
+    """Close the files that `work` has left open for this export."""
     for key in list(_readers):
         if key[0] == run:
             _readers.pop(key).close()

@@ -1,4 +1,4 @@
-"""Putting a table on disk, whole or not at all."""
+"""Write a table to disk, either completely or not at all."""
 
 import io
 import zipfile

@@ -1,4 +1,7 @@
-"""What a table's row is. This loads nothing heavy, since `arfd --help` needs it."""
+"""The values of `--per`, which says what one row of a table stands for.
+
+This module imports nothing heavy, since `arfd --help` needs it.
+"""
 
 from enum import StrEnum
 

@@ -1,4 +1,4 @@
-"""Cutting the files into batches of rows. All but the costly features are worked out here."""
+"""Split the files into batches of rows, and compute all but the costly features."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -53,14 +53,14 @@ class RowBatch:
     classes: list[tuple[str | None, ...]]
     features: Sequence[str]
     values: Doubles
-    # By ID, for HARFF, where an example may have several.
+    # Further classes by row ID, since a HARFF example may have several.
     more_classes: dict[str, list[tuple[str | None, ...]]] = field(default_factory=dict)
     # Context columns that differ from row to row.
     texts: dict[str, list[str]] = field(default_factory=dict)
     numbers: dict[str, list[float]] = field(default_factory=dict)
 
     def add_column(self, name: str, values: Sequence[str | float | None]) -> None:
-        """Add a context column of text, or of numbers if it holds no text. None is missing."""
+        """Add a context column: text if any value is a string, else numbers. None is missing."""
         if any(isinstance(each, str) for each in values):
             self.texts[name] = ["" if each is None else str(each) for each in values]
         else:
@@ -69,19 +69,19 @@ class RowBatch:
 
 @dataclass(frozen=True)
 class Step:
-    """A batch, and the job whose result makes up the rest of its features."""
+    """A batch of rows, and the job that computes its remaining features."""
 
     path: Path
     batch: RowBatch
     job: Job | None
     cost: float  # about as much work as this many seconds of sound
-    done: float  # entries finished once this is
+    done: float  # the number of entries that are finished after this step
 
 
 def _add_trial_fields(
     arf: ArfReader, entry: Entry, events: StoredEvents, kept: NDArray[np.intp], batch: RowBatch
 ) -> None:
-    """Give rows of `feedback`, `played` or `trials` what was measured and decided in them."""
+    """Add the stored measurements and outcomes to a batch of `feedback`, `played` or `trials`."""
     dataset = events.dataset
     if dataset.is_feedback or dataset.is_played:
         rows = read_rows(arf, entry.name, dataset.name, events.rows[kept])
@@ -266,7 +266,11 @@ class RowPlanner:
         return ~events.cut & ~is_overlapping
 
     def _leads(self, entry: Entry, source: ChosenEvents, events: StoredEvents) -> NDArray[np.bool_]:
-        """Which events begin a row. In HARFF, labels with the very same times are one example."""
+        """Return a mask of the events that begin a row.
+
+        In HARFF, labels with exactly the same times make one example, so only the first begins a
+        row.
+        """
         leads = np.ones(len(events.rows), bool)
         is_labels = entry.family(source.events) == LABELS and source.kind != "spikes"
         if self._request.form == "harff" and is_labels:
@@ -283,7 +287,11 @@ class RowPlanner:
         kept: NDArray[np.intp],
         shared: dict[str, str | None],
     ) -> dict[str, list[str | None]]:
-        """`name` and the class fields: the event's own, else what its whole entry shares."""
+        """Return the values of `name` and of the class fields, for the `kept` events.
+
+        An event's own field is used if it has one. Otherwise the value comes from `shared`, which
+        applies to the whole entry.
+        """
         dataset = events.dataset
         wanted = dict.fromkeys(("name", *self._chosen.classes))
         stored = {name: name for name in wanted if name in dataset.fields}

@@ -1,4 +1,4 @@
-"""What the user asks of an export, and what is reported back."""
+"""The options of an export, and the report of its result."""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Rows for `--per stimulus`: one for each presentation and channel or unit."""
+"""Build the rows for `--per stimulus`: one for each presentation and each channel or unit."""
 
 from collections.abc import Iterator, Sequence
 
@@ -43,7 +43,7 @@ class ResponseRows:
         self.found = take_inventory(request, report, progress, self._add)
         try:
             plan = survey.plan()
-        except UsageError as error:  # for which the cause may be what was left out
+        except UsageError as error:  # the cause may be something that was left out
             raise UsageError("\n".join([*report.failures, *report.notices, str(error)])) from None
         check_classes(request, self.found, {*survey.fields, "unit", QUALITY, ALIGNED_BY})
         self.classes, self.events = chosen_classes(request, self.found), ",".join(plan.families)

@@ -1,7 +1,7 @@
-"""An export from start to end: choose, plan, measure, and write.
+"""Run an export from start to end: choose, plan, measure and write.
 
-A header must list the classes, which are known only at the end. So the rows wait in a nameless
-file beside the output, and memory holds only the batches that are under way.
+The header must list the classes, which are known only at the end. The rows therefore wait in an
+unnamed temporary file beside the output, and only the batches in progress are in memory.
 """
 
 import dataclasses
@@ -38,7 +38,7 @@ from arfd.support.progress import Progress, throttled, unshown
 from arfd.support.text import count
 from arfd.tables.table import Block, Table
 
-_TASK_COST = 200.0  # most of a CPU second, beside which a new process costs little
+_TASK_COST = 200.0  # most of a CPU second, so that starting a process adds little
 _TASK_STEPS = 500
 _ENTRY_COLUMNS = ("_count", "_rate", "_level")  # which of these exist depends on the files
 
@@ -46,9 +46,10 @@ _ENTRY_COLUMNS = ("_count", "_rate", "_level")  # which of these exist depends o
 def export(
     request: ExportRequest, progress: Progress = unshown, skipped: Iterable[ArfdError] = ()
 ) -> ExportReport:
-    """Write the table. What could not be read is left out, and named in the report's failures.
+    """Write the table, and return a report.
 
-    So are the folders that were `skipped`.
+    Anything that could not be read is left out, and is named in the report's failures. The errors
+    of the `skipped` folders are listed there too.
     """
     request.validate()
     files = list({os.path.realpath(path): path for path in request.files}.values())
@@ -57,7 +58,7 @@ def export(
         attempt = partial(_export, dataclasses.replace(request, files=files), report)
         try:
             return isolated(attempt, files[0], progress)
-        except Crashed as crash:  # which must cost the one file and no other
+        except Crashed as crash:  # leave out only the file that caused the crash
             report.fail(str(crash))
             files = [path for path in files if path.absolute() != crash.path.absolute()]
     raise nothing_written(report, "There are no files to export.")
@@ -160,7 +161,7 @@ def _measure(
 
 
 def _gather(steps: Iterable[Step]) -> Iterator[list[Step]]:
-    """Yield runs of steps that are worth sending to another process."""
+    """Yield groups of consecutive steps that are large enough to send to another process."""
     group: list[Step] = []
     cost = 0.0
     for step in steps:
@@ -210,7 +211,10 @@ def _blocks(
 def _comments(
     request: ExportRequest, found: Inventory, chosen: Selection | ResponseRows, report: ExportReport
 ) -> list[str]:
-    """Where the rows came from. Nothing here depends on when or where they were measured."""
+    """Return the header comments, which say where the rows came from.
+
+    The comments do not depend on when or on which computer the rows were measured.
+    """
     settings = {
         "events": chosen.events,
         "channel": request.channel,

@@ -1,4 +1,4 @@
-"""Running tasks in local processes or on a Dask cluster, with results in their order."""
+"""Run tasks in local processes or on a Dask cluster, and return the results in order."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +20,11 @@ _CONNECT_S = 10
 
 @contextmanager
 def workers(run: str, jobs: int | None, scheduler: str | None) -> Iterator[Workers]:
-    """Give what runs an export's tasks: the cluster, or so many processes, or one for each core."""
+    """Provide the function that runs an export's tasks.
+
+    It uses the cluster at `scheduler` if one is given. Otherwise it uses `jobs` local processes, by
+    default one for each core.
+    """
     if scheduler is not None:
         with _cluster(run, scheduler) as remote:
             yield remote
@@ -42,7 +46,7 @@ def workers(run: str, jobs: int | None, scheduler: str | None) -> Iterator[Worke
 def _ahead(
     start: Callable[[Task], Callable[[], Results]], most: int, tasks: Iterable[Task]
 ) -> Iterator[Results]:
-    """Yield the tasks' results, with so many under way at most, which bounds the memory."""
+    """Yield the tasks' results in order, starting at most `most` tasks ahead to bound memory."""
     waiting: deque[Callable[[], Results]] = deque()
     for task in tasks:
         waiting.append(start(task))
@@ -75,7 +79,7 @@ def _cluster(run: str, address: str) -> Iterator[Workers]:
         def wait() -> Results:
             try:
                 found: Results = future.result()
-            except Exception as error:  # whatever a foreign machine raises
+            except Exception as error:  # a remote worker can raise anything
                 raise ArfdError(
                     f"The cluster failed, so nothing was written: {error!r:.300}. "
                     "Its workers need this version of arfd, and the files at the same paths."

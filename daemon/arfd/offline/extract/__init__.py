@@ -1,1 +1,1 @@
-"""Taking samples and labels out of ARF files, for programs that do not read those."""
+"""Extract samples and labels from ARF files, for programs that cannot read ARF."""

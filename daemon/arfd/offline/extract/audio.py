@@ -1,4 +1,4 @@
-"""One channel as a WAV or FLAC file, with GUANO tags that say when it began."""
+"""Write one channel as a WAV or FLAC file, with GUANO tags that give its start time."""
 
 import json
 import os
@@ -25,7 +25,7 @@ _TOP_24 = 1 << 23
 
 
 def exact_subtype(channel: StoredChannel) -> str:
-    """The narrowest kind of sample that holds every value."""
+    """Return the narrowest libsndfile sample format that stores the channel's values exactly."""
     dtype = channel.dataset.dtype
     if np.can_cast(dtype, np.int16):
         return "PCM_16"
@@ -35,7 +35,10 @@ def exact_subtype(channel: StoredChannel) -> str:
 
 
 def check_audio(channel: StoredChannel, form: str) -> list[str]:
-    """Raises if the format cannot hold the channel, and else tells what it cannot hold exactly."""
+    """Return notices about what the format cannot store exactly.
+
+    Raise UsageError if the format cannot store the channel's sampling rate at all.
+    """
     notices, rate = [], round(channel.rate)
     # libsndfile writes only FLAC's streamable subset, which counts a high rate in tens.
     if not 1 <= rate <= _MOST_RATE[form] or (form == "flac" and rate > 0xFFFF and rate % 10):
@@ -80,7 +83,10 @@ def write_audio(
 
 
 def _has_last_sample(fd: int, length: int) -> bool:
-    """libsndfile writes a FLAC file's last frame as it closes, and does not say if that fails."""
+    """Return whether the last sample of a FLAC file can be read back.
+
+    libsndfile writes the last FLAC frame when it closes the file, and does not report a failure.
+    """
     os.lseek(fd, 0, os.SEEK_SET)
     try:
         with soundfile.SoundFile(fd, closefd=False) as sound:
@@ -132,7 +138,10 @@ def _append_chunk(file: IO[bytes], tags: bytes, form: str) -> None:
 
 
 def _rename_comment(fd: int, tags: bytes) -> None:
-    """libsndfile writes only its own few tags. Two spaces make up for the shorter name."""
+    """Rename a FLAC file's `comment` tag to `GUANO`, in place.
+
+    libsndfile can write only a few fixed tags. Two trailing spaces make up for the shorter name.
+    """
     for kind, start, size in flac_blocks(fd):
         if kind == FLAC_COMMENTS:
             at = os.pread(fd, size, start).index(b"=" + tags[:20]) - len("comment")

@@ -1,4 +1,4 @@
-"""A file's entries joined into one interleaved binary, as spike sorters take it."""
+"""Join a file's entries into one interleaved binary, which is what spike sorters read."""
 
 import json
 from collections.abc import Callable

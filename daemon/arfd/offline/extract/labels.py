@@ -1,4 +1,4 @@
-"""A channel's events as an Audacity label file."""
+"""Write a channel's events as an Audacity label file."""
 
 import re
 from pathlib import Path
@@ -16,7 +16,7 @@ from arfd.support.files import replacing
 
 
 def events_of(entry: Entry, channel: StoredChannel, name: str) -> list[Dataset]:
-    """Its own, and those of the whole entry, such as stimuli."""
+    """Return the event datasets `name` of this channel or of the whole entry, such as stimuli."""
     labels = EntryLabels(entry)
     return [
         events
@@ -26,7 +26,10 @@ def events_of(entry: Entry, channel: StoredChannel, name: str) -> list[Dataset]:
 
 
 def label_text(arf: ArfReader, entry: Entry, channel: StoredChannel, name: str) -> str:
-    """The seconds are those of the audio file, whose rate is a whole number."""
+    """Return the text of the Audacity label file for a channel's events.
+
+    Times are seconds in the extracted audio file, whose sampling rate is rounded to a whole number.
+    """
     rows = []
     for dataset in events_of(entry, channel, name):
         events = read_events(arf, entry, dataset)
@@ -44,7 +47,10 @@ def label_text(arf: ArfReader, entry: Entry, channel: StoredChannel, name: str) 
 
 
 def write_labels(path: Path, text: str) -> bool:
-    """Whether the file now holds that. One that differs may hold a day's corrections, and stays."""
+    """Write a label file unless it exists, and return whether the file now contains `text`.
+
+    An existing file that differs is kept, since it may contain a day's corrections.
+    """
     if path.exists():
         return path.read_bytes() == text.encode()
     with replacing(path) as file:

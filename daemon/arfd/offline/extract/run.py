@@ -1,4 +1,4 @@
-"""An extraction: choose in all the files, which shows any mistake, and then write."""
+"""Run an extraction. All files are checked first, so a mistake shows before anything is written."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

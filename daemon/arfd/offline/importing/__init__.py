@@ -1,1 +1,1 @@
-"""Other programs' recordings into ARF entries."""
+"""Import other programs' recordings as ARF entries."""

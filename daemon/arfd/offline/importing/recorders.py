@@ -1,4 +1,4 @@
-"""What field recorders do to time, and what of their tags is kept."""
+"""Handle field recorders' skipped spans and time expansion, and choose which tags to keep."""
 
 import json
 import math
@@ -29,7 +29,10 @@ _OUR_METADATA = "arfd|Meta|"
 
 
 def skipped_spans(path: Path, audio: AudioFile, tags: Tags) -> dict[int, int]:
-    """By each marker's frame in the file, the number of frames that it stands for."""
+    """Return the quiet spans that a triggered AudioMoth replaced with markers.
+
+    The result maps each marker's frame in the file to the number of frames that it stands for.
+    """
     texts = (path.stem, *tags.text.values(), *tags.guano.values())
     is_triggered = any(_TRIGGERED.search(text[: spec.MAX_TEXT]) for text in texts)
     spans: dict[int, int] = {}
@@ -44,7 +47,10 @@ def skipped_spans(path: Path, audio: AudioFile, tags: Tags) -> dict[int, int]:
 
 
 def _markers(samples: NDArray[Any]) -> dict[int, int]:
-    """At any frame, since a conversion moves them off the file's 512-byte grid."""
+    """Return the position of each AudioMoth marker in `samples`, and the frames it stands for.
+
+    Every position is searched, since converting a file moves the markers off its 512-byte grid.
+    """
     found = {}
     for match in _MARKER.finditer(np.abs(samples.clip(-2, 2)).astype(np.uint8).tobytes()):
         bits = samples[match.start() : match.start() + _MARKER_BITS] > 0
@@ -55,7 +61,7 @@ def _markers(samples: NDArray[Any]) -> dict[int, int]:
 
 
 def true_rate(rate: int, frames: int, tags: Tags, notices: Notices) -> float:
-    """The rate of the sound itself, where the header has the slower one of time expansion."""
+    """Return the true sampling rate. A time-expanded file has a slower rate in its header."""
     if tags.rec:
         return tags.rec.rate
     factor = guano_number(tags, "te") or _number(tags.wamd.get("time_expansion")) or 1
@@ -68,7 +74,7 @@ def true_rate(rate: int, frames: int, tags: Tags, notices: Notices) -> float:
         true = stated
     if abs(true - rate) < 1:
         return rate
-    # A converter may have mended the header, or resampled, and left the tags as they were.
+    # A converter may have fixed the header, or resampled, and left the tags as they were.
     is_doubtful = factor == 1 or stated not in (0, true)
     if is_doubtful and not (
         true > 1.5 * rate and math.isclose(frames / true, length_s, rel_tol=0.05)
@@ -80,18 +86,22 @@ def true_rate(rate: int, frames: int, tags: Tags, notices: Notices) -> float:
 
 
 def guano_number(tags: Tags, key: str) -> float:
-    """Return a GUANO field, or 0 if it is missing or no number."""
+    """Return a GUANO field as a number, or 0 if it is missing or not a number."""
     return _number(tags.guano_field(key))
 
 
 def _number(text: str | None) -> float:
-    """0 for what is missing or no number."""
+    """Return the number in `text`, or 0 if it is missing or not a number."""
     found = re.fullmatch(r"\d{1,9}([.,]\d*)?", text or "")
     return float(found[0].replace(",", ".")) if found else 0
 
 
 def tag_attrs(tags: Tags, notices: Notices) -> dict[str, str]:
-    """Our own tags become metadata again. Others stay out of it, and so out of exported tables."""
+    """Return an audio file's tags as attributes for its entry.
+
+    The metadata tags that arfd wrote become metadata again. Other tags get arfd's prefix, which
+    keeps them out of the metadata and so out of exported tables.
+    """
     attrs, others = {}, {}
     for key, value in tags.guano.items():
         if key == "arfd|UUID":
@@ -114,7 +124,7 @@ def tag_attrs(tags: Tags, notices: Notices) -> dict[str, str]:
 
 
 def feedback_rows(rec: Rec) -> list[tuple[object, ...]]:
-    """Return EvTAF's triggers as rows of the `feedback` table. It states no onset and no pitch."""
+    """Return EvTAF's triggers as rows of the `feedback` table. EvTAF stores no onset or pitch."""
     return [
         (
             *[round(each.seconds * rec.rate)] * 2,

@@ -1,4 +1,4 @@
-"""One audio file: all that is known of it, and its entry."""
+"""Examine one audio file, and store it as an entry."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping

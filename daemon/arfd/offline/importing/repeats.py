@@ -1,4 +1,4 @@
-"""Finding the recordings that an earlier import has stored already."""
+"""Find the recordings that an earlier import has already stored."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from arfd.offline.importing.times import GIVEN, MTIME, StartTime
 from arfd.support.progress import Progress
 
 _KEYS = (SOURCE, SOURCE_PATH, SOURCE_STAT, SOURCE_HASH, SOURCE_DIGEST, TIME_FROM, "timestamp")
-_COUNTED_SLACK_NS = 60 * 10**9  # between a time by counting and one by a name, after days
+_COUNTED_SLACK_NS = 60 * 10**9  # how far a counted time can drift from a name's in days
 
 
 class _Stored(NamedTuple):
@@ -36,7 +36,11 @@ class _Stored(NamedTuple):
 
 
 class StoredSources:
-    """An entry stands for one file with its source's name and bytes: that at its path, if any."""
+    """The source files that existing entries were imported from.
+
+    An entry matches at most one audio file, which must have the name and the bytes of the entry's
+    source. If the import includes a file at the entry's stored path, only that file can match.
+    """
 
     def __init__(self, request: ImportRequest) -> None:
         self._request = request
@@ -45,7 +49,7 @@ class StoredSources:
         self._segments: dict[tuple[str, str], _Stored] = {}
 
     def read(self, file: Path, only: set[str] | None = None) -> None:
-        """Take in a file's entries, or just those with these names, which is far quicker."""
+        """Read the sources of a file's entries. Reading just the names in `only` is far faster."""
         with ArfReader(file, lazily=True) as arf:
             if only is None:
                 self._names[file] = set(arf.root_names())
@@ -65,7 +69,7 @@ class StoredSources:
     def new_among(
         self, recordings: list[Item], report: ImportReport, progress: Progress
     ) -> list[Item]:
-        """Return the recordings that no file has, and count the others in the report."""
+        """Return the recordings that are not yet stored, and count the others in the report."""
         paths = {recording.attrs[SOURCE_PATH] for recording in recordings}
         new, repeats = [], defaultdict(list)
         for done, recording in enumerate(recordings):
@@ -90,7 +94,10 @@ class StoredSources:
                 )
 
     def _claim(self, recording: Item, paths: set[str]) -> _Stored | None:
-        """Return the entry that holds the recording. `paths` are those of the whole import."""
+        """Return the entry that already contains the recording, or None.
+
+        `paths` has the paths of all recordings in this import.
+        """
         own = recording.attrs
         if isinstance(recording, Segment):
             return self._segments.get((own[SOURCE], own[SOURCE_DIGEST]))
@@ -105,7 +112,11 @@ class StoredSources:
         return None
 
     def _check(self, stored: _Stored, entry: Entry, recording: Item, report: ImportReport) -> None:
-        """Say so if the options ask for something else, which must not seem to have been done."""
+        """Report a stored recording whose time, datatype or metadata differs from the request.
+
+        Otherwise the user would think that the options had been applied. Raise ArfdError if the
+        user named the file, and add a line to the report if it was found in a folder.
+        """
         request, source = self._request, recording.source
         kinds = {"ch1": request.audio_datatype}
         if isinstance(recording, Segment):
@@ -133,7 +144,7 @@ def _is_other_time(attrs: dict[str, Any], start: StartTime) -> bool:
     stored = attrs["timestamp"]
     if start.origin.startswith(MTIME) or stored == [*timestamp(start.time_ns)]:
         return False
-    # A file is dated a little differently with the one before it than on its own.
+    # A file gets a slightly different time when it is imported with the file before it.
     is_counted = COUNTED in start.origin + str(attrs.get(TIME_FROM))
     if is_counted and not start.origin.startswith(GIVEN):
         return bool(abs(stored[0] * 10**9 - start.time_ns) > _COUNTED_SLACK_NS)

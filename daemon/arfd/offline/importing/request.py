@@ -1,4 +1,4 @@
-"""What an import is asked to do, and what it has done."""
+"""The options of an import, and the report of its result."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ class ImportReport:
     added: Counter[Path] = field(default_factory=Counter)  # entries, by ARF file
     present: Counter[Path] = field(default_factory=Counter)
     origins: Counter[str] = field(default_factory=Counter)  # of the added entries' times
-    given_times: set[int] = field(default_factory=set)  # of the entries that --time dated
+    given_times: set[int] = field(default_factory=set)  # of the entries timestamped by --time
     assumed_zone: int = 0
     notices: list[str] = field(default_factory=list)  # also in their file's log
     left_out: list[str] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""An import: examine every file, pass over what the ARF files have, and add the rest."""
+"""Run an import: examine every file, skip what the ARF files already have, and add the rest."""
 
 import time
 from collections import Counter
@@ -22,13 +22,13 @@ from arfd.support.audio import UnreadableAudio
 from arfd.support.progress import Progress
 from arfd.support.text import count
 
-# An interruption costs no more than this.
+# Commit this often, so that an interruption loses no more work than this.
 _COMMIT_FILES, _COMMIT_FRAMES = 500, 1 << 28
 _UNREADABLE = (UnreadableAudio, UnreadableSession)
 
 
 def import_sources(request: ImportRequest, out: Path, progress: Progress) -> ImportReport:
-    """Add the recordings to the ARF file `out`, or to the files of that pattern."""
+    """Add the recordings to `out`, which is an ARF file or a pattern for several."""
     targets, report = Targets(out, request), ImportReport()
     recordings = _examine_all(request, report, progress)
     stored = _read_stored(targets, recordings, request, report, progress)
@@ -61,7 +61,11 @@ def _read_stored(
     report: ImportReport,
     progress: Progress,
 ) -> StoredSources:
-    """Read other days too, where another --zone or --time would have put these recordings."""
+    """Return the sources that the target files already contain.
+
+    The files of other days are read too, since an import with another --zone or --time may have put
+    these recordings there.
+    """
     stored, (own, others) = StoredSources(request), targets.existing(recordings)
     names = {recording.source.name for recording in recordings}
     total = len(own) + len(others)
@@ -117,8 +121,11 @@ def _add_all(
     path: Path,
     on_frames: Callable[[int], None],
 ) -> ImportReport:
-    """Add the recordings to one file. Return the report, since this has a process of its own."""
-    report.added[path] = kept = frames = 0  # the last two go by the latest commit
+    """Add the recordings to one ARF file, and return the updated report.
+
+    This runs in a process of its own, so the caller's copy of the report does not change.
+    """
+    report.added[path] = kept = frames = 0  # entries committed, and frames since that commit
     with ArfFile(path, create=True) as arf:
         for recording in recordings:
             source = recording.source

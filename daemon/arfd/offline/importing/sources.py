@@ -1,4 +1,4 @@
-"""The files that an import takes, and the names of their entries."""
+"""Find the files to import, and name their entries."""
 
 import os
 from collections import Counter, defaultdict
@@ -29,7 +29,7 @@ class Source:
 
     @property
     def dated_names(self) -> list[Path]:
-        """Those that may hold its time."""
+        """The paths whose names may contain the recording's time."""
         return [self.title or self.path, full_path(self.path)]
 
 
@@ -55,7 +55,7 @@ def find_sources(given: Sequence[Path], prefix: str) -> list[Source]:
             raise ArfdError(f"There are no audio files in {item}, and no electrophysiology.")
     names = _names(list(found))
     sources = [Source(path, prefix + names[key], flag) for key, (path, flag) in found.items()]
-    # Audio keeps the names that it has on its own.
+    # Audio files keep the names that they would have without the electrophysiology.
     names = _names([*found, *members]) if members else {}
     for title in sorted(members, key=natural_order):
         first, flag = next(iter(members[title].values()))
@@ -72,7 +72,7 @@ def find_sources(given: Sequence[Path], prefix: str) -> list[Source]:
 
 
 def full_path(path: Path) -> Path:
-    """A link to a file keeps its own name."""
+    """Return the absolute path with its folders resolved. A link to a file keeps its own name."""
     return path.parent.resolve() / path.name
 
 
@@ -100,7 +100,7 @@ def _search(folder: Path, visited: set[Path]) -> Iterator[Path]:
 
 
 def _names(paths: list[Path]) -> dict[Path, str]:
-    """The stem, after as many folders as tell it from its namesakes."""
+    """Return an entry name for each path: its stem, after enough folder names to make it unique."""
     by_stem = defaultdict(list)
     for path in paths:
         by_stem[path.stem].append(path)

@@ -1,4 +1,4 @@
-"""The times that an audio file's tags and name state, and which of them to believe."""
+"""Read the times in an audio file's tags and name, and choose which one to trust."""
 
 import re
 from collections.abc import Iterator
@@ -42,14 +42,17 @@ _OPSO_TIME = re.compile(r'"recording_start_time":\s*"([^"]*)"')
 def best_time(
     path: Path, tags: Tags, duration_s: float, notices: Notices
 ) -> tuple[str, datetime] | None:
-    """Return the most trusted time of the first sample, after its origin. Tell of its rivals."""
+    """Return the origin and the value of the most trusted time of the first sample, or None.
+
+    Add a notice for each other stated time that disagrees with it.
+    """
     if tags.rec:
         return _evtaf_time(path, tags.rec, duration_s, notices)
     found, is_placed = _tagged_times(tags, notices), False
     if named := time_in_name(path):
         found[NAME] = named
         if is_placed := (cut_s := _clip_start_s(path, duration_s)) is not None:
-            # A tag with the very time of the name was carried over from the longer file too.
+            # A tag with exactly the name's time was carried over from the longer file too.
             cut = timedelta(seconds=cut_s or 0)
             found = {key: t + cut * (_apart_s(t, named) == 0) for key, t in found.items()}
     if not found:
@@ -65,7 +68,7 @@ def best_time(
         for other in _year_first_times(path) if origin == NAME else ():
             if min(_apart_s(other, time), _apart_s(other, end)) >= _AGREE_S:
                 notices.add(f"its name says {time}, which was used, but also {other}.")
-    for other in found.values():  # one that agrees may know the zone
+    for other in found.values():  # another time that agrees may state the zone
         if not time.tzinfo and abs(_clock_difference_s(time, other)) < _AGREE_S:
             time = time.replace(tzinfo=other.tzinfo)
     return origin, time
@@ -77,7 +80,10 @@ def _rivalry(origin: str, time: datetime, rival: str, other: datetime) -> str:
 
 
 def _sign_of_cutting(path: Path, tags: Tags, origin: str, duration_s: float) -> str | None:
-    """Return what suggests that the file is a part of a longer one, whose time it may have."""
+    """Return a sentence on why the file seems to be cut from a longer one, or None.
+
+    Such a file may state the longer file's time.
+    """
     stated_s = guano_number(tags, "length")
     if origin == "GUANO" and stated_s > 1.05 * duration_s + _CLIP_SLACK_S:
         return f"GUANO says that it lasts {stated_s:g} s, and not {duration_s:,.3f} s."
@@ -96,7 +102,10 @@ def name_lead_s(path: Path, tags: Tags, duration_s: float) -> float:
 
 
 def _clip_start_s(path: Path, duration_s: float) -> float | None:
-    """Return where the file was cut from another, if its name has a span of just its length."""
+    """Return a clip's start within the file that it was cut from, or None.
+
+    The clip's name must end in a span of time that matches the clip's duration.
+    """
     if found := _CLIP.search(path.stem):
         start_s, stop_s = map(float, found.groups())
         if abs(stop_s - start_s - duration_s) <= _CLIP_SLACK_S:
@@ -132,7 +141,10 @@ def _year_first_times(path: Path) -> Iterator[datetime]:
 def _evtaf_time(
     path: Path, rec: Rec, duration_s: float, notices: Notices
 ) -> tuple[str, datetime] | None:
-    """EvTAF writes the `.rec`, and so its "File created", when the recording ends."""
+    """Return the origin and the value of an EvTAF recording's start time, or None.
+
+    EvTAF writes the `.rec` when the recording ends, so its "File created" is the time of the end.
+    """
     named, before = time_in_name(path), timedelta(seconds=rec.before_s)
     if named:
         named = named.replace(tzinfo=None)
@@ -194,7 +206,7 @@ def _clock_difference_s(one: datetime, other: datetime) -> float:
 
 
 def _apart_s(one: datetime, other: datetime) -> float:
-    """Return their distance as clock readings, or as instants if that is less."""
+    """Return the seconds between two times, as clock readings or as instants, whichever is less."""
     apart = one.replace(tzinfo=one.tzinfo or UTC) - other.replace(tzinfo=other.tzinfo or UTC)
     return min(abs(_clock_difference_s(one, other)), abs(apart.total_seconds()))
 

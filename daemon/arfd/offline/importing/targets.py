@@ -1,4 +1,4 @@
-"""The ARF files that an import writes: one, or those of a pattern such as {animal}/{date}.arf."""
+"""Choose the ARF files for an import: one file, or a pattern such as {animal}/{date}.arf."""
 
 import glob
 from collections import defaultdict
@@ -26,7 +26,7 @@ class Targets:
             spec.check_file_name(out.name)
 
     def existing(self, recordings: Sequence[Item]) -> tuple[list[Path], list[Path]]:
-        """Return the existing files of these recordings' days, and then those of all other days."""
+        """Return two lists of existing files: for these recordings' days, and for other days."""
         if self._is_plain:
             return _with_data({self._out}), []
         own = _matching({self._path(each, _ANY_TIME) for each in recordings})
@@ -34,7 +34,7 @@ class Targets:
         return _with_data(own), _with_data(every - own)
 
     def sort(self, recordings: Sequence[Item]) -> dict[Path, list[Item]]:
-        """Return the recordings by file. Those of a pattern are in the order of time."""
+        """Return the recordings grouped by target file. With a pattern, they are in time order."""
         if self._is_plain:
             return {self._out: list(recordings)} if recordings else {}
         files = defaultdict(list)
@@ -54,7 +54,7 @@ class Targets:
 
 
 def _matching(paths: Iterable[Path]) -> set[Path]:
-    """Return the files that have any date or time in place of a stand-in."""
+    """Return the existing files that match the paths, with any date or time for a placeholder."""
     found: set[Path] = set()
     for path in paths:
         text = glob.escape(str(path.relative_to(path.anchor)))

@@ -1,4 +1,4 @@
-"""When a recording started, by its tags, its name or the user's word."""
+"""Decide when a recording started, from its tags, its name or the user's options."""
 
 import re
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ class StartTime:
 
 
 class TimeRule:
-    """--time, --time-format and --zone."""
+    """Decides the start times of recordings, following --time, --time-format and --zone."""
 
     def __init__(self, when: str | None, pattern: str | None, zone: str | None) -> None:
         self.zone = None if zone is None else _zone(zone)  # None is this computer's
@@ -84,7 +84,11 @@ class TimeRule:
         duration_s: float,
         lead_s: float,
     ) -> StartTime:
-        """Of electrophysiology, whose reader has `stated`, and `named` in the format's style."""
+        """Return the start of an electrophysiology session.
+
+        `stated` is the origin and the time that the format's reader found in the files. `named` is
+        the time from a name in the format's own style.
+        """
         if self._when == GIVEN:
             return self._place(file, self._given, GIVEN)
         if self._when is None and stated:
@@ -136,7 +140,7 @@ class TimeRule:
 
 
 def _changed_ns(path: Path, duration_s: float) -> int:
-    """A recorder last touches a file when the recording ends."""
+    """Return the start time that a file's mtime implies, since it was last written at its end."""
     return path.stat().st_mtime_ns - round(duration_s * 1e9)
 
 
@@ -157,7 +161,10 @@ def _zone(text: str) -> tzinfo:
 
 
 def _finder(pattern: str) -> re.Pattern[str]:
-    """Finds the pattern within a name. strptime alone would read 0515 as 05:01:05."""
+    """Return a regular expression that finds a --time-format pattern within a name.
+
+    strptime alone would read 0515 as 05:01:05.
+    """
     parts = re.findall(r"%.?|[^%]+", pattern)
     codes = [part[1:] for part in parts if part[0] == "%" and part != "%%"]
     if unknown := set(codes) - {*_DIRECTIVES, *"mdHIMS"}:

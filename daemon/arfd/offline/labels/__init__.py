@@ -1,1 +1,1 @@
-"""From label files and predictions to events in an ARF file."""
+"""Store label files and predictions as events in an ARF file."""

@@ -1,4 +1,4 @@
-"""Putting label files into an ARF file: all of them, or none."""
+"""Store label files in an ARF file: either all of them or none."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -44,7 +44,7 @@ class LabelReport:
 
 @dataclass
 class _Work:
-    """All that is to be stored, and what is to be said of it."""
+    """The changes to store, with the notices and log lines about them."""
 
     changes: list[LabelChange] = field(default_factory=list)
     matched: Matched = field(default_factory=Matched)
@@ -163,7 +163,7 @@ def _moves(changes: list[LabelChange]) -> list[str]:
 
 
 def _check(target: Path, changes: list[LabelChange], matched: Matched, replace: bool) -> None:
-    """Refuse whatever would lose labels, unless that is asked for."""
+    """Raise if two changes conflict, or if labels would be lost and `replace` is false."""
     seen, what = set(), "labels"
     losing = [entry.name for entry in _relabelled(matched)]
     for change in changes:

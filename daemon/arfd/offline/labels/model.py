@@ -1,4 +1,4 @@
-"""What a label file says, before it meets a recording."""
+"""The contents of a label file, before they are matched to a recording."""
 
 import unicodedata
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ class Prediction:
     name: str  # empty if the row has none
     coded: bool = False  # whether the name may be a HARFF class
     whole: bool = False  # whether it surely is one, and so lists all of the example's classes
-    level: int = -1  # of the class, the one that is the name
+    level: int = -1  # the level of the class that is the name
     # An export may hold the name in these cells too, and either may have been edited.
     class_cell: str = ""
     label_cell: str = ""
@@ -49,8 +49,8 @@ class LabelFile:
     duration: float | None = None  # of the recording, where the file says
     may_run_on: bool = False  # whether the times may count through a sequence of recordings
     of_spikes: bool = False
-    counts_from_zero: bool = False  # its own channel numbers, though `Label.channel` does not
-    in_windows: bool = False  # of one length, so that the last may end after the recording
+    counts_from_zero: bool = False  # the file's channels do, but `Label.channel` counts from 1
+    in_windows: bool = False  # labels are fixed windows, so the last may end after the recording
 
 
 class BadLine(Exception):

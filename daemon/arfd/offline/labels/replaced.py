@@ -1,4 +1,4 @@
-"""Saying what `--replace` removes."""
+"""Report the labels, units and trials that `--replace` removes."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -48,7 +48,7 @@ def _names(dataset: Dataset, rows: NDArray[Any]) -> Counter[str]:
 
 
 def _gone(dataset: Dataset, old: NDArray[Any], new: NDArray[Any]) -> Counter[str]:
-    """Return the names of the labels that are not among the new ones as they are."""
+    """Count, by name, the old labels that are not among the new labels unchanged."""
     fields = [name for name in ("name", "start", "stop") if name in dataset.fields]
     if "name" not in fields or not set(fields) <= set(new.dtype.names or ()):
         return _names(dataset, old)

@@ -1,4 +1,4 @@
-"""The subject's and the session's details, from the entries' metadata and from `--meta`."""
+"""Collect the subject's and the session's details from the entries' metadata and from `--meta`."""
 
 import difflib
 import re
@@ -44,14 +44,17 @@ _KEYS = {alias: key for key, aliases in _ALIASES.items() for alias in aliases}
 
 
 def _named(metadata: Mapping[str, str]) -> dict[str, str]:
-    """Under the keys that are used here, which win over their aliases."""
+    """Return the metadata under the keys that this module uses. A key wins over its aliases."""
     plain = {re.sub(r"[\s-]+", "_", k.strip().lower()): v.strip() for k, v in metadata.items()}
     aliased = {_KEYS[key]: value for key, value in plain.items() if key in _KEYS and value}
     return plain | {key: value for key, value in aliased.items() if not plain.get(key)}
 
 
 class Details:
-    """Raises one UsageError that lists all that is missing or malformed."""
+    """The validated details of the subject and the session.
+
+    The constructor raises one UsageError that lists everything that is missing or malformed.
+    """
 
     def __init__(self, session: NwbSession, given: Mapping[str, str], notices: Notices) -> None:
         self._given = _named(given)
@@ -78,13 +81,16 @@ class Details:
         return self._values.get(key)
 
     def of_entry(self, source: SessionEntry, key: str) -> str:
-        """For what may change within a session: `cell` and `location`."""
+        """Return one entry's `cell` or `location`, which may change within a session."""
         given, stored = self._given.get(key), self._stored[source.name].get(key)
-        # A place may need another name for the atlas, but two cells must never become one.
+        # --meta may rename a location to suit the atlas, but must never merge two cells into one.
         return (stored or given if key == "cell" else given or stored) or "unknown"
 
     def all_of(self, key: str) -> list[str]:
-        """In the order of time. `--meta` overrides the entries, also with nothing."""
+        """Return the distinct values of a key, in time order.
+
+        `--meta` overrides the entries, even if its value is empty.
+        """
         found = [self._given] if key in self._given else self._stored.values()
         return list(dict.fromkeys(each[key] for each in found if each.get(key)))
 
@@ -133,7 +139,10 @@ class Details:
                     self._problems[key] = "is missing"
 
     def _check_atlas(self, notices: Notices) -> None:
-        """No refusal, since the atlas lacks the nerves, the retina and the spinal cord."""
+        """Add a notice for each location that is not in the Allen mouse atlas.
+
+        This is not an error, since the atlas lacks the nerves, the retina and the spinal cord.
+        """
         for location in self.all_of("location"):
             from nwbinspector._internal_configs._allen_ccf import get_allen_ccf_location_terms
 

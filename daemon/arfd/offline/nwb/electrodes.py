@@ -1,4 +1,4 @@
-"""NWB's devices, electrode groups and electrodes."""
+"""Create the NWB file's devices, electrode groups and electrodes."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""The session's entries as epochs, which never overlap."""
+"""Convert the session's entries to NWB epochs, which must not overlap."""
 
 from collections.abc import Mapping
 from itertools import zip_longest
@@ -11,7 +11,7 @@ from arfd.offline.nwb.tables import SHORTEST_S, TimeTable, table_of
 from arfd.support.notices import Notices
 from arfd.support.text import count
 
-_CLOCKS_S = 0.2  # by which entries that follow each other can overlap, through a second device
+_CLOCKS_S = 0.2  # how far a second device can make consecutive entries overlap
 
 
 def entry_tables(
@@ -20,7 +20,7 @@ def entry_tables(
     given: Mapping[str, str],
     notices: Notices,
 ) -> list[TimeTable]:
-    """Return `epochs`. If entries were recorded at the same time, also return them whole."""
+    """Return the table `epochs`, and if entries overlap, a table `entries` with full times."""
     clocks, rows = ClockTally(), []
     for each, following in zip_longest(session.entries, session.entries[1:]):
         stop_s = each.stop_s if each.entry.duration else last_events_s.get(each, 0)
@@ -52,9 +52,9 @@ def entry_tables(
 
 
 def _apart(rows: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], int]:
-    """End each row where the next begins, and leave out one that lies within another.
+    """Return the rows without overlaps, and the number that really overlapped an earlier row.
 
-    Also return how many rows really overlapped an earlier one.
+    Each row is ended where the next begins. A row that is entirely within another is left out.
     """
     kept: list[dict[str, Any]] = []
     overlaps = 0

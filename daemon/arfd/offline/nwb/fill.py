@@ -1,4 +1,4 @@
-"""Copying samples and spikes into the outline's empty datasets, a block at a time."""
+"""Copy samples and spikes into the outline's empty datasets, a block at a time."""
 
 import math
 from collections import defaultdict
@@ -22,13 +22,19 @@ _BLOCK_SPIKES = 1 << 14
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Of even size, so that the last chunk of a short entry is not mostly padding."""
+    """Return a chunk shape that divides a dataset evenly.
+
+    The last chunk of a short entry is then not mostly padding.
+    """
     limits = zip(shape, (_CHUNK_FRAMES, _CHUNK_CHANNELS), strict=False)
     return tuple(math.ceil(size / math.ceil(size / most)) for size, most in limits)
 
 
 def fill(plan: NwbPlan, root: Any, on_block: Callable[[int, int], object]) -> None:
-    """`on_block` is told how many samples and spikes are done, and of how many."""
+    """Copy all the plan's samples and spikes into the open NWB file `root`.
+
+    `on_block` is called with the number of samples and spikes done so far, and their total.
+    """
     pieces: dict[SessionEntry, list[tuple[str, Piece, int]]] = defaultdict(list)
     for name, series in plan.series.items():
         offsets = accumulate((piece.length for piece in series.pieces), initial=0)
@@ -52,7 +58,10 @@ def fill(plan: NwbPlan, root: Any, on_block: Callable[[int, int], object]) -> No
 
 
 def _copy_samples(arf: ArfReader, piece: Piece, offset: int, data: Any) -> Iterator[int]:
-    """Copy a piece to that offset in its series, by whole chunks, so each is compressed once."""
+    """Copy a piece to `offset` in its series, and yield the number of samples in each block.
+
+    The blocks are whole chunks, so that each chunk is compressed only once.
+    """
     frames, width = (*data.chunks, 1)[:2]
     stop, shift = offset + piece.length, piece.stretch.first - offset
     for at, end in pairwise(

@@ -1,4 +1,4 @@
-"""The NWB file as pynwb writes it: complete, but for its large datasets, which are left empty."""
+"""Write the NWB file with pynwb, complete except for its large datasets, which are left empty."""
 
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -52,7 +52,7 @@ _OF_EVENTS = {"timestamp", "duration", "annotation"}
 
 
 def write_outline(plan: NwbPlan, root: Any) -> None:
-    """Into an empty h5py file, which it closes."""
+    """Write the outline into the empty h5py file `root`, and close that file."""
     nwb = _new_file(plan)
     electrodes = Electrodes(nwb, plan)
     for name, signal in plan.series.items():

@@ -1,4 +1,4 @@
-"""All that the NWB file will hold, with its sizes, before any of it is written."""
+"""Plan the contents of the NWB file and their sizes, before anything is written."""
 
 from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
@@ -43,7 +43,7 @@ class NwbPlan:
             self._add_signals(source)
             channels = {channel.name: channel for channel in source.entry.channels}
             for dataset in source.entry.datasets.values():
-                # Also if it is empty, since silence is a result.
+                # Count an empty dataset too, since finding no spikes is a result.
                 if spec.SORTED in dataset.attrs and (own := _channel_of(source, dataset, channels)):
                     self.spikes.add_sorted(source, dataset, own)
                 if dataset.length and not dataset.is_sampled:

@@ -1,4 +1,4 @@
-"""An export to NWB, whole or not at all."""
+"""Run an export to NWB, which writes the file either completely or not at all."""
 
 import io
 import os
@@ -73,7 +73,7 @@ def _export(
 
 
 class _QuietFile(io.FileIO):
-    """Keeps a failed write from HDF5, which crashes on one, until `check` is called."""
+    """A file that hides write errors from HDF5, which would crash. `check` raises them later."""
 
     _error: OSError | None = None
 

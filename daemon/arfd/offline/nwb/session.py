@@ -1,4 +1,4 @@
-"""The entries of all the files, in order and on one clock."""
+"""Gather the entries of all the files into one session, in order and on one clock."""
 
 import re
 from bisect import bisect_right
@@ -22,7 +22,7 @@ from arfd.support.progress import Progress
 
 
 class ProbeClock(NamedTuple):
-    """A probe's samples in one entry, as that entry's clock."""
+    """The timing of a probe's samples in one entry, used as that entry's clock."""
 
     timebase: Timebase
     first_s: float  # its first sample, after the entry's timestamp
@@ -52,7 +52,7 @@ class SessionEntry:
 
     @property
     def first_sample_s(self) -> float:
-        """On any device. A second one can begin before the entry does."""
+        """The time of the first sample on any device, which can be before the entry's start."""
         firsts = (self.times(channel.timebase, 0) for channel in self.entry.channels)
         return float(min(firsts, default=self.start_s))
 
@@ -69,10 +69,10 @@ class NwbSession:
     strays: list[dict[str, Any]]  # the log's marks and stimuli, which fell in no entry
 
     def seconds(self, row: dict[str, Any]) -> float:
-        """When a row of the gaps or of the log happened."""
+        """Return the time of a row of the gap table or the log, in the session's seconds."""
         whole = int(self.start.replace(microsecond=0).timestamp())
         dated_s = float(row["sec"] - whole + (row["usec"] - self.start.microsecond) / 1e6)
-        # It moves with the entry that it is in, if a probe's clock has moved that.
+        # If a probe's clock has moved the entry that the row is in, move the row with it.
         if not (at := bisect_right(self.entries, dated_s + 1e-6, key=lambda each: each.dated_s)):
             return dated_s
         source = self.entries[at - 1]
@@ -85,7 +85,7 @@ class NwbSession:
 
 
 def free_name(wanted: str, taken: Container[str]) -> str:
-    """One that NWB allows and that is not taken."""
+    """Return a name like `wanted` that NWB allows and that is not in `taken`."""
     name = base = re.sub(r"[/\\:]|^\.?$", "_", wanted)
     number = 1
     while name in taken:
@@ -94,7 +94,7 @@ def free_name(wanted: str, taken: Container[str]) -> str:
 
 
 def file_name(path: Path) -> str:
-    """Its name, which may not be UTF-8, as HDF5 can store it."""
+    """Return a file's name in a form that HDF5 can store, even if the name is not UTF-8."""
     return path.name.encode(errors="replace").decode()
 
 
@@ -135,6 +135,9 @@ def read_session(paths: Sequence[Path], notices: Notices, progress: Progress) ->
 
 
 def _lead(entry: Entry) -> timedelta:
-    """A second device can begin before its entry does, and NWB wants no negative times."""
+    """Return how long before its timestamp an entry's first sample is, or zero.
+
+    A second device can begin before its entry does, and NWB needs times that are not negative.
+    """
     first_s = min((channel.timebase.seconds(0) for channel in entry.channels), default=0)
     return timedelta(seconds=1e-6 - entry.clock.elapsed(first_s)) if first_s < 0 else timedelta()

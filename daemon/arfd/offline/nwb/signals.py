@@ -1,4 +1,4 @@
-"""Which of an entry's channels make one series, of what kind, and at what rate."""
+"""Group an entry's channels into NWB series, and choose each series' kind and rate."""
 
 import re
 from collections import defaultdict
@@ -20,7 +20,7 @@ INTRACELLULAR = {Datatype.INTRAC_CC, Datatype.INTRAC_VC}
 
 _PREFIXES = {"": 1, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12}
 _PREFIXES |= dict.fromkeys(("u", "micro", "\u00b5", "\u03bc"), 1e-6)
-_PROBE_S = 0.1  # how closely a timebase is looked at; sync pulses are further apart
+_PROBE_S = 0.1  # the interval at which a timebase is sampled; sync pulses are further apart
 
 
 class SeriesKind(Enum):
@@ -33,7 +33,7 @@ class SeriesKind(Enum):
 
 @dataclass(frozen=True)
 class EvenStretch:
-    """Samples that one start and one rate describe."""
+    """A range of evenly spaced samples, whose times follow from one start and one rate."""
 
     first: int
     stop: int
@@ -55,7 +55,11 @@ class Piece:
 
 
 class SampleSeries:
-    """Channels that are alike, in one entry. Electrodes go on for as long as they follow on."""
+    """One NWB series, made of similar channels.
+
+    A series covers one entry, except that a series of electrodes continues into later entries for
+    as long as its samples have no gap.
+    """
 
     def __init__(self, name: str, piece: Piece, tolerance_s: float) -> None:
         self.name, self.kind, self._tolerance_s = name, series_kind(piece.channels[0]), tolerance_s
@@ -64,7 +68,11 @@ class SampleSeries:
         self._ends = np.array([[piece.length], [piece.length / self.rate]])  # frames and seconds
 
     def extend(self, later: "SampleSeries") -> bool:
-        """Take a later entry's samples, if they follow on and one rate gives all their times."""
+        """Append a later entry's samples if possible, and return whether that was done.
+
+        The samples must continue without a gap, and one rate must give the times of the whole
+        series.
+        """
         last, (piece,) = self.pieces[-1], later.pieces
         old, new = last.channels[0], piece.channels[0]
         is_whole = (last.length, piece.length) == (old.dataset.length, new.dataset.length)
@@ -82,9 +90,12 @@ class SampleSeries:
 
 
 def si_calibration(channel: StoredChannel) -> tuple[float, str]:
-    """Voltages in `volts` and currents in `amperes`; anything else as it is stored."""
+    """Return a channel's scale and units, with voltages in `volts` and currents in `amperes`.
+
+    Any other units are returned as they are stored.
+    """
     scale, units = channel.calibration
-    # Letter case tells pA from Pa, and mV from MV.
+    # Letter case distinguishes pA from Pa, and mV from MV.
     found = re.fullmatch(r"(.*?)(?:(?i:(v|volts?)|amps?|amperes?)|A)", units.strip())
     if not found or (factor := _PREFIXES.get(found[1])) is None:
         return scale, units
@@ -92,7 +103,10 @@ def si_calibration(channel: StoredChannel) -> tuple[float, str]:
 
 
 def series_kind(channel: StoredChannel) -> SeriesKind:
-    """NWB's electrical types state volts or amperes, so only a channel that has those is one."""
+    """Return the kind of NWB series for a channel.
+
+    NWB's electrical types are in volts or amperes, so only a channel calibrated in those gets one.
+    """
     datatype, units = channel.dataset.datatype, si_calibration(channel)[1]
     if datatype in EXTRACELLULAR and units == "volts":
         return SeriesKind.ELECTRICAL
@@ -104,7 +118,7 @@ def series_kind(channel: StoredChannel) -> SeriesKind:
 
 
 def group_name(channel: StoredChannel) -> str:
-    """`probe` for probe_001."""
+    """Return a channel's name without its number, such as `probe` for probe_001."""
     return re.sub(r"_\d{3,}$", "", channel.name)
 
 
@@ -132,7 +146,7 @@ def plan_signals(source: SessionEntry) -> Iterator[SampleSeries]:
 
 
 def _likeness(source: SessionEntry, channel: StoredChannel) -> object:
-    """The same for the channels of one series."""
+    """Return a key that is equal for the channels that belong in one series."""
     dataset, kind = channel.dataset, series_kind(channel)
     probe = contact.probe if (contact := channel.contact) else None
     if kind is SeriesKind.ELECTRICAL:
@@ -148,9 +162,9 @@ def _likeness(source: SessionEntry, channel: StoredChannel) -> object:
 def stretches(
     times: Callable[[Any], Any], first: int, stop: int, rate: float, tolerance_s: float
 ) -> Iterator[EvenStretch]:
-    """Halve the samples until a straight line gives all their times.
+    """Yield evenly spaced stretches, halving the range until a straight line fits their times.
 
-    NWB could hold a time for each sample, but DANDI objects to times that are so nearly regular.
+    NWB could store a time for each sample, but DANDI objects to times that are so nearly regular.
     """
     positions = np.linspace(0, stop - first, int((stop - first) / max(rate * _PROBE_S, 1)) + 2)
     exact = times(first + positions)

@@ -1,4 +1,7 @@
-"""What people type about an animal, in the forms that DANDI takes. None if it is not clear."""
+"""Convert what people type about an animal to the forms that DANDI accepts.
+
+Each converter returns None if the text is not clear.
+"""
 
 import re
 from datetime import date
@@ -74,7 +77,7 @@ def species(text: str) -> str | None:
 
 
 def for_dandi(name: str) -> str:
-    """Return what `species` gave, or its address if DANDI needs that and it is known here."""
+    """Return a species' NCBI taxonomy address if DANDI needs it and it is known, else `name`."""
     return f"{_TAXON}{_TAXA[name]}" if name in _TAXA else name
 
 
@@ -92,7 +95,7 @@ def sex(text: str) -> str | None:
 
 
 def age(text: str) -> str | None:
-    """An ISO 8601 duration, or a range of two whose upper end may be open."""
+    """Return an age as an ISO 8601 duration, or as a range whose upper end may be open."""
     text = text.lower().removesuffix("old").strip()
     if re.fullmatch(r"p\d+", text):  # a postnatal day
         return f"{text.upper()}D"

@@ -1,4 +1,4 @@
-"""Where spikes go: their waveforms into a series for each channel, their names into units.
+"""Plan where spikes go: waveforms into a series for each channel, and named spikes into units.
 
 Only counts are kept here, since a probe's spikes would not fit in memory.
 """
@@ -41,13 +41,16 @@ class Unit:
     name: str
     length: int = 0
     quality: str = ""
-    is_from_table: bool = False  # which does not tell the entries that were searched
+    is_from_table: bool = False  # a table does not say which entries were searched
     electrode: tuple[SessionEntry, StoredChannel] | None = None
 
 
 @dataclass
 class SpikeDataset:
-    """Where one dataset's spikes go: each place comes with the number of spikes before them."""
+    """The series and units that one dataset's spikes go to.
+
+    Each destination is paired with the number of spikes that come before this dataset's in it.
+    """
 
     dataset: Dataset
     waveforms: tuple[WaveformSeries, int] | None = None
@@ -85,7 +88,11 @@ class SpikePlan:
         events: StoredEvents,
         channel: StoredChannel | None,
     ) -> bool:
-        """False if the events need a table, as they are no spikes or have more to them."""
+        """Plan the waveforms and units of a dataset, and return whether they cover all its fields.
+
+        False means that the events need a table, because they are not spikes or have further
+        fields.
+        """
         dataset, fields = events.dataset, set(events.dataset.fields)
         if not (spec.SPIKE_LABELS in dataset.attrs or dataset.datatype == Datatype.SPIKET):
             return False
@@ -103,7 +110,7 @@ class SpikePlan:
                 self._labelled[source] = min(start_s, times[0]), max(stop_s, times[-1])
             self.resolution_s = max(self.resolution_s, 1 / rate)
             for name, rows in rows_by_name(arf, source, events).items():
-                # Files are sorted one by one, so a unit's name holds only within its file.
+                # Files are sorted one by one, so a unit's name is valid only within its file.
                 key = source.path, channel.name if channel else dataset.name, name
                 unit = self.units.setdefault(key, Unit(*key))
                 places.units[name] = unit, unit.length
@@ -118,7 +125,7 @@ class SpikePlan:
         return len(kept) > 1 and fields <= kept
 
     def add_sorted(self, source: SessionEntry, units: Dataset, channel: StoredChannel) -> None:
-        """Note the time in which a sorter sought a channel's units."""
+        """Record the span of time in which a sorter searched a channel for units."""
         samples = np.array(units.sorted_span or (0, channel.dataset.length), float)
         start_s, stop_s = source.times(channel.timebase, samples).tolist()
         self._sorted[source.path, channel.name].append((units, start_s, stop_s))
@@ -161,6 +168,6 @@ class SpikePlan:
 
 
 def _is_snippet(channel: StoredChannel, waveform: np.dtype[Any]) -> bool:
-    """Whether NWB's series, which is for extracellular electrodes, can take it."""
+    """Return whether a waveform fits NWB's spike series, which is for extracellular electrodes."""
     is_row = len(waveform.shape) == 1 and waveform.base.kind in "iuf"
     return is_row and channel.dataset.datatype not in INTRACELLULAR

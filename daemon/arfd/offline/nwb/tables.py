@@ -1,4 +1,4 @@
-"""The tables of a session: its gaps, and all events but spikes and trials."""
+"""Build a session's tables of gaps, and of all events other than spikes and trials."""
 
 import math
 from collections.abc import Mapping
@@ -50,7 +50,7 @@ def gap_table(session: NwbSession) -> list[TimeTable]:
         start_s, rate = session.seconds(gap), rates.get((gap["run"], gap["device"]))
         if gap["lost_frames"] and rate:
             stop_s = start_s + gap["lost_frames"] / rate
-        else:  # nobody knows its length, but it was over when the device next delivered
+        else:  # its length is unknown, but it was over when the device next delivered frames
             later = (e for e in session.entries if e.start_s > start_s and _has(e, gap["device"]))
             stop_s = next((each.start_s for each in later), math.nan)
         row = {key: gap[key] for key in ("device", "cause", "lost_frames")}
@@ -68,14 +68,17 @@ def stray_table(session: NwbSession) -> list[TimeTable]:
 
 
 def dataset_settings(attrs: Mapping[str, Any]) -> str:
-    """A detector's settings, or whatever else a program noted, as a sentence."""
+    """Return a sentence that lists a dataset's extra attributes, such as a detector's settings."""
     usual = ("units", "datatype", "sampling_rate", "uuid", "offset", spec.CHANNEL)
     pairs = [f"{k.removeprefix(spec.PREFIX)} = {v}" for k, v in attrs.items() if k not in usual]
     return f" Attributes in its first entry: {'; '.join(pairs)}." if pairs else ""
 
 
 class EventTableSet:
-    """A table for each dataset's name. Points and intervals part, since NWB keeps them apart."""
+    """Collects events into a table for each dataset name.
+
+    Points and intervals get separate tables, since NWB stores them separately.
+    """
 
     def __init__(self) -> None:
         self.tables: dict[object, TimeTable] = {}

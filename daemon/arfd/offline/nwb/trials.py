@@ -1,4 +1,4 @@
-"""The trials of all entries, as one table."""
+"""Collect the trials of all entries into one table."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +28,11 @@ class TrialRows:
         self._entries += [source.name] * len(rows)
 
     def tables(self) -> list[TimeTable]:
-        """Return the table, if there are trials. NWB needs each to end after it starts."""
+        """Return a list with the table of trials, or an empty list if there are no trials.
+
+        NWB needs each trial to end after it starts. A trial with no end therefore lasts until the
+        next trial or the end of its entry.
+        """
         if not self._entries:
             return []
         starts, stops, ends = np.concatenate(self._spans).T
@@ -46,7 +50,7 @@ class TrialRows:
 
 
 def _filled(values: list[str | float | None]) -> NDArray[np.generic]:
-    """Return a column of one type, where some entries' tables may have lacked it."""
+    """Return a column as one type, with "" or NaN where an entry's table lacked the column."""
     if any(isinstance(each, str) for each in values):
         texts = ("" if each is None or each != each else str(each) for each in values)
         return np.array(list(texts), object)

@@ -1,5 +1,8 @@
-"""Electrophysiology files. Each format's module describes a `Session`; the rest knows no format.
+"""Import electrophysiology files.
 
-neo.rawio parses the headers, but the samples are read here. Its readers refuse a file that was cut
-short, load all its sample numbers at once, and pass over gaps in them.
+Each format has a module that describes a recording as a `Session`. The other modules know no
+format.
+
+neo.rawio parses the headers, but the samples are read here. neo's readers refuse a file that was
+cut short, load all its sample numbers at once, and ignore gaps in those numbers.
 """

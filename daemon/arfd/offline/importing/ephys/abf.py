@@ -1,4 +1,4 @@
-"""Axon's ABF, versions 1 and 2."""
+"""Read Axon's ABF files, versions 1 and 2."""
 
 import math
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
             session.notices.add("its list of sweeps is lost, so they are timed by the protocol.")
     stretches = clip(stretches, min(frames, rows.length))
 
-    # The first channel that could be a cell's tells the clamp. The other kind is then a monitor.
+    # The first channel in mV, pA or nA gives the clamp mode. The other kind is then a monitor.
     units = [_text(adc["ADCChUnits"]).replace("µ", "u") for adc in inputs]
     clamp = next((_CLAMPS[unit] for unit in units if unit in _CLAMPS), None)
     for column, (adc, unit) in enumerate(zip(inputs, units, strict=True)):
@@ -126,7 +126,7 @@ def _as_version_2(path: Path, info: dict[str, Any]) -> dict[str, Any]:
 def _listed_sweeps(
     sweeps: NDArray[Any], width: int, frames: int, frames_per_tick: float, tick_us: float
 ) -> list[GaplessStretch]:
-    """Nothing, unless the list accounts for every frame."""
+    """Return the sweeps in the file's own list, or none if they do not add up to `frames`."""
     for unit in (width, width * tick_us):  # the lengths of detected events can be in ticks
         lengths = (sweeps["length"] // (unit or width)).astype(np.int64)
         if len(sweeps) and lengths.sum() == frames:
@@ -150,7 +150,7 @@ def _regular_sweeps(
 
 
 def _calibration(protocol: dict[str, Any], adc: dict[str, Any]) -> tuple[float, float]:
-    """What a step is worth, and how many must be added to a sample."""
+    """Return a channel's scale in units per step, and the offset in steps to add to each sample."""
     gain = math.prod(adc[key] for key in _GAINS)
     gain *= adc["fTelegraphAdditGain"] if adc["nTelegraphEnable"] else 1
     scale = protocol["fADCRange"] / protocol["lADCResolution"] / gain

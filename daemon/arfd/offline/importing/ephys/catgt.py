@@ -1,4 +1,4 @@
-"""What CatGT did to a SpikeGLX file, as its `.meta` tells."""
+"""Work out from a SpikeGLX file's `.meta` what CatGT did to the file."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -11,7 +11,7 @@ _ORIGINAL_TIME = "fileCreateTime_original"
 
 
 class Processing:
-    """CatGT's passes over one file. There are none over a file as SpikeGLX wrote it."""
+    """The CatGT passes that one file went through. An original SpikeGLX file has none."""
 
     def __init__(self, meta: Mapping[str, Any]) -> None:
         self._meta = meta
@@ -22,12 +22,15 @@ class Processing:
 
     @property
     def time_key(self) -> str:
-        """The key of the earliest time. Each pass moves `fileCreateTime` there."""
+        """The `.meta` key of the earliest time.
+
+        Each pass moves `fileCreateTime` to `fileCreateTime_original`.
+        """
         return _ORIGINAL_TIME if _ORIGINAL_TIME in self._meta else "fileCreateTime"
 
     @property
     def has_lost_time(self) -> bool:
-        """Whether the time of the recording is overwritten, as it is by a second pass."""
+        """Whether the time of the recording was overwritten, which a second pass does."""
         return self._runs > 0 or len(self._passes) > (_ORIGINAL_TIME in self._meta)
 
     @property
@@ -44,7 +47,7 @@ class Processing:
         )
 
     def notices(self) -> Iterator[str]:
-        """Yield what makes the samples other than an unbroken recording."""
+        """Yield a notice if CatGT joined the samples from several runs or files."""
         ranges = (self._meta.get(key, "0").split(",") for key in ("catGVals", "catTVals"))
         if self._runs > 1:
             yield (

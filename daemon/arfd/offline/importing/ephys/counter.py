@@ -1,4 +1,4 @@
-"""From the sample numbers that a device stored to the stretches that have no gap."""
+"""Split a recording into gapless stretches, using the sample numbers that its device stored."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,18 +15,22 @@ K = TypeVar("K")
 
 _BLOCK = 1 << 15
 _MOST_JUMPS = 100_000
-_MOST_LONE = 16  # numbers in a row that each jump; every one would begin an entry
+_MOST_LONE = 16  # most jumps in a row. Each of them would begin an entry
 _ENDLESS = 1 << 62
 
 
 def find_stretches(
     read: Read, length: int, notices: Notices, step: int = 1
 ) -> list[GaplessStretch]:
-    """There is a number for every `step` frames. The last stretch has no end: see `clip`."""
+    """Return the gapless stretches that the stored sample numbers show.
+
+    `read` gives `length` sample numbers, one for every `step` frames. The last stretch has no end
+    until `clip` gives it one.
+    """
     if not length:
         return [GaplessStretch(0, _ENDLESS, 0)]
     jumps = _jumps(read, length, step)
-    # A jump that a later one undoes was damage to the numbers, and no gap.
+    # A jump that a later jump undoes is damage to the numbers, and not a gap.
     last = {lead: place for place, (_, lead) in enumerate(jumps)}
     kept, place = [], 0
     while place < len(jumps):
@@ -64,7 +68,11 @@ def find_stretches(
 
 
 def clip(stretches: Sequence[GaplessStretch], frames: int, every: int = 1) -> list[GaplessStretch]:
-    """For a stream of so many frames, which has one for `every` so many that were counted."""
+    """Return the stretches limited to a stream of `frames` frames.
+
+    A slower stream has one frame for each `every` frames that were counted, and its stretches are
+    scaled to match.
+    """
     clipped = []
     for stretch in stretches:
         first = -(-stretch.index // every)
@@ -76,9 +84,10 @@ def clip(stretches: Sequence[GaplessStretch], frames: int, every: int = 1) -> li
 
 
 def cut_alike(stretches: Mapping[K, list[GaplessStretch]]) -> dict[K, list[GaplessStretch]]:
-    """Cut each stream's stretches wherever another stream on the same count starts or pauses.
+    """Split each stream's stretches wherever another stream starts or pauses.
 
-    The channels of an entry then start together, which a spike sorter needs.
+    The streams must share one sample counter. The channels of an entry then start together, which a
+    spike sorter needs.
     """
     edges = {each.number for own in stretches.values() for each in own}
     edges |= {each.number + each.frames for own in stretches.values() for each in own[:-1]}
@@ -94,7 +103,10 @@ def cut_alike(stretches: Mapping[K, list[GaplessStretch]]) -> dict[K, list[Gaple
 
 
 def _jumps(read: Read, length: int, step: int) -> list[tuple[int, int]]:
-    """The frames at which the number's lead over the frame's index changes, and the new lead."""
+    """Return (frame, lead) for the first frame and for each jump in the sample numbers.
+
+    The lead is the sample number minus the frame's index in the file.
+    """
     jumps = [(0, int(read(0, 1).item()))]
     for first in range(0, length - 1, _BLOCK):
         # In the numbers' own type, so that a 32-bit count may wrap.

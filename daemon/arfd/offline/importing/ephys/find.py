@@ -1,4 +1,4 @@
-"""Which files are electrophysiology, and which of them make one recording. Needs no neo."""
+"""Recognise electrophysiology files, and which of them make one recording. This needs no neo."""
 
 import re
 from dataclasses import dataclass
@@ -15,13 +15,17 @@ class Member:
     """One of a recording's files."""
 
     format: str  # the module that reads it
-    file: Path  # which that module is to be given
-    title: Path  # alike for all members: where the recording is, its entry's name, and an ending
+    file: Path  # the file to pass to that module
+    title: Path  # the same for all members: the recording's folder, entry name and ending
     shown: Path  # the file or folder that stands for the recording in messages
 
 
 def recognize(path: Path, is_named: bool) -> list[Member]:
-    """A file that the user named may be any of a recording's, and stands for them all."""
+    """Return the members of a recording that this path stands for, or none if it is not ephys.
+
+    `is_named` means that the user named the file. It may then be any file of a recording, and
+    stands for all of them.
+    """
     ending, folder = path.suffix.lower(), path.parent
     if ending in (".rhd", ".rhs", ".abf"):
         module, full = "abf" if ending == ".abf" else "intan", folder.resolve()
@@ -51,7 +55,7 @@ def recognize(path: Path, is_named: bool) -> list[Member]:
 
 
 def spikeglx_folder(path: Path) -> Path:
-    """Each probe may have a folder of its own within the gate's."""
+    """Return the gate's folder for a SpikeGLX file, which may be in a probe's subfolder of it."""
     folder = path.parent.resolve()
     return folder.parent if re.search(r"_imec\d+$", folder.name) else folder
 

@@ -1,4 +1,4 @@
-"""Intan's RHD and RHS: one file, or a folder with a file for each signal type or channel."""
+"""Read Intan's RHD and RHS: one file, or a folder with a file for each signal type or channel."""
 
 import math
 import re
@@ -70,7 +70,7 @@ def read(paths: Sequence[Path]) -> list[Session]:
         with suppress(ValueError):
             session.named = datetime.strptime(dated[2], "%y%m%d_%H%M%S")
         session.acquisition = (place.parent, dated[1], rate)
-    # Elsewhere than in the recording's own folder, notes.txt may be another's.
+    # Outside the recording's own folder, notes.txt may belong to another recording.
     parent = _DATED.match(place.parent.name)
     if is_folder or (dated and parent and dated[1] == parent[1]):
         _add_notes(session, path.with_name("notes.txt"), rate, is_whole=is_folder)
@@ -78,7 +78,10 @@ def read(paths: Sequence[Path]) -> list[Session]:
 
 
 def _add_notes(session: Session, path: Path, rate: float, is_whole: bool) -> None:
-    """Those typed while recording. They count from the first sample of its first file."""
+    """Add the notes that were typed during the recording to the session, as messages.
+
+    Their sample numbers count from the first sample of the recording's first file.
+    """
     stream = next((s for s in session.streams if s.rate == rate and s.stretches), None)
     if stream and path.is_file():
         first, last = stream.stretches[0], stream.stretches[-1]
@@ -154,7 +157,7 @@ def _add_folder(session: Session, groups: dict[_SignalType, list[Header]], rate:
             name = re.sub("_(DC|STIM)$", "", header["native_channel_name"])
             if rows := take(f"{kind.prefix}-{name}", "<u2"):
                 found.append((header | {"has_own_file": True}, rows))
-            elif kind not in (_STIM, _TEMPERATURE):  # these are saved only at times
+            elif kind not in (_STIM, _TEMPERATURE):  # these are not always saved
                 missing.append(header["native_channel_name"])
         for alike in grouped(found, lambda pair: pair[1].length).values():
             files = [rows for _, rows in alike]
@@ -168,7 +171,10 @@ def _add_folder(session: Session, groups: dict[_SignalType, list[Header]], rate:
 def _holds_auxiliary(
     files: dict[str, Path], groups: dict[_SignalType, list[Header]], frames: int
 ) -> bool:
-    """RHX can put them in amplifier.dat, as signed numbers. Only that file's size tells."""
+    """Return whether amplifier.dat also contains the auxiliary channels.
+
+    RHX can store them there, as signed numbers. Only the file's size shows it.
+    """
     if "auxiliary.dat" in files or "amplifier.dat" not in files or _AUXILIARY not in groups:
         return False
     if not frames:
@@ -210,7 +216,7 @@ def _stream(
             for column, header in enumerate(headers)
             for flag, mask in _STIM_FLAGS.items()
         ]
-    elif kind == _TEMPERATURE:  # as in Intan's own readers, and not as in neo; so for DC below
+    elif kind == _TEMPERATURE:  # this and DC below follow Intan's own readers, and not neo
         decode, scale = _less(0), 0.01
     elif kind == _AMPLIFIER and in_folder:
         decode = _less(0)
@@ -228,7 +234,7 @@ def _stream(
 
 def _label(header: Header) -> str:
     label = header.get("custom_channel_name") or header["native_channel_name"]
-    if header["signal_type"] in (10, 11):  # A-000_DC is one of the set dc_A
+    if header["signal_type"] in (10, 11):  # A-000_DC belongs to the set dc_A
         label, _, kind = label.rpartition("_")
         return f"{kind.lower()} {label}"
     return str(label)

@@ -1,4 +1,4 @@
-"""Names for an entry's datasets."""
+"""Name the datasets of an imported entry."""
 
 import re
 
@@ -6,7 +6,10 @@ from arfd.arf.model import spec
 
 
 class DatasetNames:
-    """Safe in a path and a shell, and distinct. A-7 becomes A_007, one of `--channel A`."""
+    """Makes dataset names that are unique, and safe in a path and in a shell.
+
+    The label A-7 becomes A_007, which `--channel A` selects with the rest of its set.
+    """
 
     def __init__(self) -> None:
         self._taken = set(spec.RESERVED_NAMES)
@@ -20,7 +23,7 @@ class DatasetNames:
         if f"{name}_".startswith(spec.PREFIX):
             name = f"ch_{name}"
         number = f"_{int(numbered[2]):03}" if numbered else ""
-        # Before the number, so that a second probe with the same labels is a set of its own.
+        # `copy` goes before the number, so that a second probe with the same labels is its own set.
         distinct, copy = name + number, 1
         while distinct.lower() in self._taken:
             copy += 1

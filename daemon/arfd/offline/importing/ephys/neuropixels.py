@@ -1,4 +1,4 @@
-"""The geometry of Neuropixels probes, as SpikeGLX and Open Ephys store it."""
+"""Read the geometry of Neuropixels probes from SpikeGLX's and Open Ephys's files."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from arfd.support.text import decode_text
 
 @contextmanager
 def _optional(stream: str, notices: Notices) -> Iterator[None]:
-    """Turn a failure into a notice, since the samples are worth having with no geometry."""
+    """Turn a failure into a notice, since the samples are worth importing without a geometry."""
     try:
         yield
     except ImportError:
@@ -60,7 +60,7 @@ def without_sample_shifts(signals: Sequence[Signal]) -> list[Signal]:
 
 
 def _read_spikeglx(meta_path: Path) -> Any:
-    """Return the probe with all of its channels, from a file in any encoding."""
+    """Return the probe with all its channels, saved or not, from a `.meta` in any encoding."""
     from probeinterface import read_spikeglx
 
     text = decode_text(meta_path.read_bytes()) + "\nsnsSaveChanSubset=0:9999\n"
@@ -70,7 +70,7 @@ def _read_spikeglx(meta_path: Path) -> Any:
 
 
 def _stated_geometry(meta_path: Path, probe: str) -> list[Contact]:
-    """Return the positions that SpikeGLX has written out for its saved channels since 2023."""
+    """Return the saved channels' contacts from `snsGeomMap`, which SpikeGLX writes since 2023."""
     from probeinterface.neuropixels_tools import parse_spikeglx_snsGeomMap
 
     stated = decode_text(meta_path.read_bytes()).partition("snsGeomMap=")[2].partition("\n")[0]
@@ -82,7 +82,7 @@ def _stated_geometry(meta_path: Path, probe: str) -> list[Contact]:
 def with_open_ephys_geometry(
     settings: Path, stream: str, signals: list[Signal], notices: Notices
 ) -> list[Signal]:
-    """Return a stream's signals, with contacts if it is a Neuropixels probe's."""
+    """Return a stream's signals, with contacts added if the stream is from a Neuropixels probe."""
     if not any(signal.datatype for signal in signals) or not settings.is_file():
         return signals
     if b"NP_PROBE" not in (data := settings.read_bytes()) and b"NEUROPIXELS" not in data.upper():

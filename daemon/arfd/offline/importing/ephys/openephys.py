@@ -1,4 +1,4 @@
-"""Open Ephys's binary format: one `recordingN` folder."""
+"""Read one `recordingN` folder in Open Ephys's binary format."""
 
 import json
 import re
@@ -70,7 +70,7 @@ def software_time(text: str) -> datetime | None:
 
 
 def written_date(text: str) -> datetime | None:
-    """As in 3 Apr 2025 13:38:45, whatever this computer's language is."""
+    """Return the date in a text such as "3 Apr 2025 13:38:45", in any locale, or None."""
     with suppress(ValueError):
         if found := _DATE.search(text):
             day, year, hour, minute, second = map(int, found.group(1, 3, 4, 5, 6))
@@ -79,7 +79,7 @@ def written_date(text: str) -> datetime | None:
 
 
 def _numbers(folder: Path) -> Rows:
-    """Before version 0.6, the timestamps were sample numbers."""
+    """Open the sample numbers in a folder. Before version 0.6, they were in timestamps.npy."""
     path = folder / "sample_numbers.npy"
     rows = Rows.of_npy(path if path.exists() else folder / "timestamps.npy")
     if rows.dtype.kind != "i":
@@ -123,7 +123,7 @@ def _stream(session: Session, info: dict[str, Any], is_one_of_several: bool) -> 
 def _counting(
     events: dict[str, Any], streams: list[tuple[dict[str, Any], Stream]]
 ) -> Stream | None:
-    """The stream whose sample numbers the events have."""
+    """Return the stream whose sample numbers these events use, or None if there is none."""
 
     def likeness(info: dict[str, Any]) -> tuple[bool, bool, bool]:
         return (
@@ -154,7 +154,7 @@ def _add_events(session: Session, info: dict[str, Any], stream: Stream | None) -
         session.notices.add(f"its events in {info['folder_name']} are cut short.")
         numbers, values = numbers[: len(values)], values[: len(numbers)]
     if path.stem != "text":
-        # The lines of another plugin than the stream's own source are named after it.
+        # Lines from a plugin other than the stream's source are named after that plugin.
         source = info.get("source_processor", "")
         is_own = (folder.parent.parent.parent / "continuous" / folder.parent.name).exists()
         label = "TTL" if is_own else f"{source} TTL"

@@ -1,4 +1,4 @@
-"""Aligning Open Ephys's streams by the synchronized timestamps that its GUI gave their samples."""
+"""Align Open Ephys's streams, using the synchronised timestamps that its GUI gave their samples."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,7 +23,7 @@ _MOST_APART_S = 10.0  # between two streams' starts, which the GUI makes togethe
 def synchronized(streams: Sequence[tuple[Path, Stream]], notices: Notices) -> list[Stream]:
     """Return the streams on one clock, as far as the timestamps in their folders allow."""
     fits = {n: fit for n, each in enumerate(streams) if (fit := _fitted(*each, notices))}
-    # The GUI's main stream has just its nominal rate.
+    # The GUI's main stream has exactly its nominal rate.
     main = min(fits.values(), key=lambda s: abs((s.measured_rate or 0) / s.rate - 1), default=None)
     if main:
         fits = {n: s for n, s in fits.items() if abs(s.began_s - main.began_s) < _MOST_APART_S}
@@ -35,18 +35,18 @@ def synchronized(streams: Sequence[tuple[Path, Stream]], notices: Notices) -> li
         return [stream for _, stream in streams]
     if others := [stream.device for n, (_, stream) in enumerate(streams) if n not in fits]:
         notices.add(f"only sample numbers time the unsynchronized {first_few(others)}.")
-    # The timestamps' zero can move between recordings, while the main stream goes on counting.
+    # The timestamps' zero can move between recordings, while the main stream keeps counting.
     late_s = main.began_s - main.stretches[0].number / main.rate
     moved = {n: replace(fit, zero_s=fit.zero_s - late_s) for n, fit in fits.items()}
     return [moved.get(n, stream) for n, (_, stream) in enumerate(streams)]
 
 
 def _fitted(folder: Path, stream: Stream, notices: Notices) -> Stream | None:
-    """Return the stream on the line that most of its timestamps lie on, if there is one."""
+    """Return the stream timed by a line that fits most of its timestamps, or else None."""
     numbers, seconds = _timestamps(folder, stream)
     if (half := len(numbers) // 2) == 0:
         return None
-    # Between neighbours, so that a step in the timestamps spoils only one slope.
+    # Slopes are between neighbours, so that a step in the timestamps spoils only one slope.
     slope = np.median(np.diff(seconds) / np.diff(numbers))
     starts_s = seconds - slope * numbers
     slack_s = _WORST_ERROR_S + _SLOPE_ERROR * np.ptp(numbers) / stream.rate
@@ -67,7 +67,10 @@ def _fitted(folder: Path, stream: Stream, notices: Notices) -> Stream | None:
 
 
 def _timestamps(folder: Path, stream: Stream) -> tuple[Doubles, Doubles]:
-    """Return the numbers and seconds of evenly spread samples, of those that have a timestamp."""
+    """Return the sample numbers and timestamps of evenly spread samples.
+
+    Samples without a timestamp are left out.
+    """
     older = folder / "synchronized_timestamps.npy"
     try:
         times = Rows.of_npy(older if older.exists() else folder / "timestamps.npy")

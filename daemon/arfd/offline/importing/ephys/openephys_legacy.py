@@ -1,4 +1,4 @@
-"""Open Ephys's first format: a folder with a `.continuous` file for each channel."""
+"""Read Open Ephys's legacy format: a folder with a `.continuous` file for each channel."""
 
 import hashlib
 import re
@@ -36,7 +36,7 @@ _BOOKKEEPING = re.compile(r"Software [Tt]ime|Start Time for |Processor: .* start
 
 
 class _Numbering(NamedTuple):
-    """The same for files whose records have the same sample numbers."""
+    """A key that is equal for files whose records have the same sample numbers."""
 
     records: int
     first: int
@@ -68,13 +68,13 @@ class _ChannelFile:
         if not self.length:
             return _Numbering(0, 0, 0)
         first, last = (int(self.numbers(at, at + 1)[0]) for at in (0, self.length - 1))
-        if last - first == (self.length - 1) * _RECORD_FRAMES:  # which spares reading the file
+        if last - first == (self.length - 1) * _RECORD_FRAMES:  # no gap, so skip reading the file
             return _Numbering(self.length, first, last)
         digest = hashlib.sha256(self.numbers(0, self.length).tobytes()).digest()
         return _Numbering(self.length, first, last, digest)
 
     def _count_records(self) -> int:
-        """Return the number of records, less a damaged end such as a power cut leaves."""
+        """Return the number of records, not counting a damaged end such as a power cut leaves."""
         for stop in range(self.records.length, 0, -_SCAN_RECORDS):
             start = max(stop - _SCAN_RECORDS, 0)
             if len(sound := np.flatnonzero(_is_sound(self.records.read(start, stop)))):
@@ -137,7 +137,7 @@ def _session(files: list[_ChannelFile]) -> Session:
 
 
 def _streams(files: list[_ChannelFile], device: str, notices: Notices) -> list[Stream]:
-    """Return one source's channels in order, each timed by its own records' numbers."""
+    """Return one source's channels as streams, in order, each timed by its own sample numbers."""
     alike = grouped(files, lambda file: file.numbering)
     usual = max(alike.values(), key=lambda own: (own[0].length > 0, len(own), own[0].length))[0]
     usual_stretches = find_stretches(usual.numbers, usual.length, notices, _RECORD_FRAMES)
@@ -174,7 +174,7 @@ def _odd_stretches(
     usual_stretches: list[GaplessStretch],
     notices: Notices,
 ) -> list[GaplessStretch]:
-    """Return the stretches of files whose records are not those of most of the channels."""
+    """Return the stretches of files whose sample numbers differ from those of most channels."""
     file, found = files[0], Notices()
     if not file.length:
         return usual_stretches
@@ -196,7 +196,10 @@ def _odd_stretches(
 
 
 def _event_stream(streams: list[Stream]) -> Stream:
-    """Return a stream with no signals, that is in every entry in which one of these streams is."""
+    """Return a stream without signals, to carry the events of all these streams.
+
+    It has a stretch in every entry in which any of the streams has one.
+    """
     frames: dict[float, int] = {}
     for each in (each for stream in streams for each in stream.stretches):
         frames[each.number] = max(each.frames, frames.get(each.number, 0))

@@ -1,4 +1,4 @@
-"""Digital lines as intervals: `start`, `stop` and `cut`, like those of the `edges` detector."""
+"""Convert digital lines to intervals with `start`, `stop` and `cut`, as `edges` detectors do."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def pulse_rows(starts: Any, stops: Any, cut: Any) -> NDArray[Any]:
 
 
 class LineFollower:
-    """Finds a line's pulses in blocks that follow each other."""
+    """Finds the pulses of one digital line in consecutive blocks of samples."""
 
     def __init__(self, line: DigitalLine, frames: int) -> None:
         self._line, self._frames = line, frames
@@ -43,7 +43,7 @@ def could_be_counted(numbers: NDArray[Any]) -> bool:
 def pair_edges(
     label: str, stream: Stream, numbers: NDArray[Any], lines: NDArray[Any], rises: NDArray[Any]
 ) -> list[Pulses]:
-    """From a list of the edges on several lines."""
+    """Return each line's pulses, from one list of the rising and falling edges on several lines."""
     found = []
     for line in np.unique(lines):
         own = np.flatnonzero(lines == line)

@@ -1,4 +1,4 @@
-"""Files of rows of one size, read a part at a time."""
+"""Read files of fixed-size rows, a part at a time."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -15,7 +15,11 @@ from arfd.support.text import count
 
 
 class Rows:
-    """Counted by the file's size, since a crash leaves any count in its header behind."""
+    """A file of fixed-size rows.
+
+    The number of rows comes from the file's size, since a count in its header is out of date after
+    a crash.
+    """
 
     def __init__(self, path: Path, dtype: DTypeLike, offset: int = 0) -> None:
         self.path, self.dtype, self._offset = path, np.dtype(dtype), offset
@@ -40,7 +44,11 @@ class Rows:
             return cls(path, header[2], file.tell())
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
-        """Mapped, so that one signal of many costs little, and briefly, so that memory is flat."""
+        """Return the rows from `start` to `stop`, as a memory map.
+
+        Mapping makes it cheap to take one signal of many. Each call makes its own short-lived map,
+        so memory use does not grow.
+        """
         if stop <= start:
             return np.zeros(0, self.dtype)
         offset = self._offset + start * self.dtype.itemsize
@@ -65,7 +73,10 @@ class Rows:
 
 
 def unpacked(read_blocks: Read, size: int) -> Read:
-    """`read_blocks` gives the frames of whole blocks, each of `size` frames."""
+    """Return a function that reads any range of frames from a file of blocks.
+
+    `read_blocks` takes a range of blocks and returns their frames. Each block has `size` frames.
+    """
 
     def read(start: int, stop: int) -> NDArray[Any]:
         frames = read_blocks(start // size, -(-stop // size))

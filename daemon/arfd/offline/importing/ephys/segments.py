@@ -1,4 +1,4 @@
-"""From a source to its entries: one for each sweep, or each stretch without a gap."""
+"""Split a source into segments, one for each sweep or gapless stretch. Each becomes an entry."""
 
 import hashlib
 import importlib
@@ -37,7 +37,7 @@ class Segment:
 
     @property
     def frames(self) -> int:
-        """The work of storing it, in frames of one channel."""
+        """The number of frames summed over all channels, which measures the work of storing it."""
         return sum(part.frames * max(len(stream.signals), 1) for stream, part in self.parts)
 
 
@@ -50,11 +50,15 @@ def first_s(parts: list[tuple[Stream, GaplessStretch]]) -> float:
 
 
 class Examiner:
-    """Sources must come in the order of recording, since one can go on counting from another."""
+    """Reads electrophysiology sources, and splits them into timestamped segments.
+
+    Sources must come in the order of recording, since one source's sample numbers can continue from
+    another's.
+    """
 
     def __init__(self, rule: TimeRule) -> None:
         self._rule = rule
-        # Of each acquisition: its first start, the clock then, and the clock at its latest start.
+        # For each acquisition: its first start, and its clock at the first and the latest start.
         self._earlier: dict[Hashable, tuple[StartTime, float, float]] = {}
 
     def segments(self, source: Source) -> list[Segment]:
@@ -105,7 +109,11 @@ class Examiner:
         return segments
 
     def _go_on(self, acquisition: Hashable, start: StartTime, began_s: float) -> StartTime:
-        """A name or header gives whole seconds, but the samples since an earlier file are exact."""
+        """Return a start time refined by the samples counted since an earlier file, if possible.
+
+        A name or header gives only whole seconds, but the count of samples is exact. `start` is
+        returned unchanged if the file does not continue an earlier file of the same acquisition.
+        """
         if acquisition is None:
             return start
         first, then_s, latest_s = self._earlier.get(acquisition, (start, began_s, math.inf))
@@ -123,7 +131,7 @@ def _read(source: Source) -> list[Session]:
         raise EmptyFile(f"{source.path} is empty.")
     reader = importlib.import_module(f"{__package__}.{source.format}")
     try:
-        with np.errstate(all="ignore"):  # what comes of that is refused below
+        with np.errstate(all="ignore"):  # any resulting NaN or infinity is refused below
             sessions: list[Session] = reader.read(source.files)
         if not all(abs(session.lead_s) < _LONGEST_S for session in sessions):
             raise ValueError("it starts over a century after its stated time")
@@ -153,9 +161,10 @@ def _read(source: Source) -> list[Session]:
 
 
 def _group(streams: list[Stream]) -> list[list[tuple[Stream, GaplessStretch]]]:
-    """Return the stretches by entry, in the order of their starts.
+    """Return the stretches grouped by entry, in the order of their starts.
 
-    An entry ends when a stream comes again, or when a device goes on after all its streams paused.
+    A new entry begins at a stream's second stretch, or when a device resumes after all its streams
+    have paused.
     """
     starts = sorted(
         (stream.seconds(part.number), index, place)
@@ -177,7 +186,10 @@ def _group(streams: list[Stream]) -> list[list[tuple[Stream, GaplessStretch]]]:
 
 
 def _digest(files: list[Path]) -> str:
-    """Of the sizes and of evenly spread pieces, since a recording can be hundreds of gigabytes."""
+    """Return a hash of the files' sizes and of evenly spread pieces of their contents.
+
+    A recording can be hundreds of gigabytes, which is too much to hash whole.
+    """
     digest, piece = hashlib.sha256(), _DIGEST_BYTES // _DIGEST_PIECES // len(files)
     for path in files:
         with path.open("rb") as file:

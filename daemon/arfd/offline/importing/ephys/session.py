@@ -1,4 +1,4 @@
-"""What a format's reader says of a recording."""
+"""The format-independent description of a recording, which each format's reader returns."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -33,7 +33,11 @@ class Signal:
 
 @dataclass(frozen=True)
 class DigitalLine:
-    """High while its column has a bit of `mask` set, or else while it exceeds `threshold`."""
+    """A digital line within one column of a stream.
+
+    With a `mask`, the line is high while any of those bits is set. Without one, it is high while
+    the column exceeds `threshold`.
+    """
 
     label: str
     column: int
@@ -53,15 +57,19 @@ class GaplessStretch:
 
 @dataclass(frozen=True)
 class Stream:
-    """Signals that are read together. They are the first columns; more may hold only lines."""
+    """Signals that are read together.
+
+    The signals are the first columns that `read` returns. Further columns may contain only digital
+    lines.
+    """
 
     rate: float
     stretches: Sequence[GaplessStretch]
     read: Read
     signals: Sequence[Signal] = ()
     lines: Sequence[DigitalLine] = ()
-    decode: Callable[[NDArray[Any]], NDArray[Any]] = np.asarray  # to steps from zero
-    device: str = ""  # goes before its names, in a recording of several
+    decode: Callable[[NDArray[Any]], NDArray[Any]] = np.asarray  # converts to steps from zero
+    device: str = ""  # prefix for its datasets' names, if the recording has several devices
     zero_s: float = 0.0  # when the device counted 0, on the session's clock
     measured_rate: float | None = None  # on that clock
 
@@ -70,13 +78,13 @@ class Stream:
 
     @property
     def began_s(self) -> float:
-        """When its first sample came, on the session's clock."""
+        """The time of the stream's first sample, on the session's clock."""
         return self.seconds(self.stretches[0].number)
 
 
 @dataclass(frozen=True)
 class Pulses:
-    """Of one line, by a stream's count. An edge that was not recorded is infinitely far."""
+    """The pulses of one line, in a stream's sample numbers. An unrecorded edge is at infinity."""
 
     label: str
     stream: Stream
@@ -98,12 +106,12 @@ class Session:
     streams: list[Stream] = field(default_factory=list)
     pulses: list[Pulses] = field(default_factory=list)
     messages: Messages | None = None
-    stated: tuple[str, datetime] | None = None  # what gives the first sample's time, and that time
-    named: datetime | None = None  # by a name in the format's own style
+    stated: tuple[str, datetime] | None = None  # the origin and value of the first sample's time
+    named: datetime | None = None  # the time in a name of the format's own style
     lead_s: float = 0.0  # from the stated time to the first sample
-    acquisition: Hashable = None  # the same for sessions whose devices may have gone on counting
+    acquisition: Hashable = None  # equal for sessions whose sample numbers may be continuous
     suffix: str = ""  # of the entries' names, where a source has several sessions
     notes: str = ""
     sync_line: str = ""  # the label of a line whose pulses reach every stream
     notices: Notices = field(default_factory=Notices)
-    doubts: Notices = field(default_factory=Notices)  # about `stated`, which matter if it is used
+    doubts: Notices = field(default_factory=Notices)  # about `stated`, and shown only if it is used

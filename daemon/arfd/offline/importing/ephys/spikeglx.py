@@ -1,4 +1,4 @@
-"""SpikeGLX: the `.bin` and `.meta` files of one trigger, a pair for each stream."""
+"""Read one SpikeGLX trigger, which has a `.bin` and a `.meta` file for each stream."""
 
 import re
 from collections.abc import Sequence
@@ -75,7 +75,10 @@ def read(paths: Sequence[Path]) -> list[Session]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    """As neo does, but in any encoding. A table is a list of its rows, without the heading."""
+    """Parse a `.meta` file as neo does, but in any encoding.
+
+    A table's value is the list of its rows, without the heading.
+    """
     meta: dict[str, Any] = {}
     for line in decode_text(path.read_bytes()).splitlines():
         key, _, value = line.partition("=")
@@ -89,7 +92,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _date(session: Session, times: list[_StatedTime]) -> None:
-    """Date the session by its first stream, unless another states a far earlier time."""
+    """Take the session's time from its first stream, unless another states a far earlier time."""
     used, earliest, latest = (
         min(times, key=lambda each: (each.began_s, each.created)),
         min(times, key=lambda each: each.created),
@@ -121,9 +124,9 @@ def _is_from_ap(meta: dict[str, Any]) -> bool:
 
 
 def _timed_by_ap(stream: Stream, meta: dict[str, Any], others: list[Stream]) -> Stream:
-    """Return such an LF stream with its AP stream's start and crystal.
+    """Return an LF stream that was made from an AP stream, with that stream's start and clock.
 
-    The IBL's tools leave `firstSample` in AP samples, and round the rate.
+    The IBL's tools leave `firstSample` in AP samples, and round the sampling rate.
     """
     (stretch,) = stream.stretches
     if ap := next((s for s in others if s.device == stream.device.replace(".lf", ".ap")), None):
@@ -164,7 +167,7 @@ def _probe(path: Path, meta: dict[str, Any], labels: list[str], band: str) -> li
     numbers = [int(label[2:]) for label in labels if not label.startswith("SY")]
     amplifier = "ap" if _is_from_ap(meta) else band
     try:
-        # neo takes gains by a channel's place in the file, and the last channel for the sync word.
+        # neo looks up gains by a channel's place in the file, and assumes the last channel is sync.
         table = meta["imroTbl"]
         saved = {"imroTbl": [table[n] for n in numbers], "nSavedChans": len(numbers) + 1}
         name = {"fileName": f"run_g0_t0.imec0.{amplifier}.bin"}
@@ -220,6 +223,6 @@ def _lines(meta: dict[str, Any], signals: list[Signal]) -> list[DigitalLine]:
 
 
 def _acquired_index(meta: dict[str, Any], label: str) -> int:
-    """From the channel map's row, such as XA1;3:3."""
+    """Return a channel's index among those acquired, from its channel map row such as XA1;3:3."""
     row = next(row for row in meta["snsChanMap"] if row.startswith(f"{label};"))
     return int(re.split("[;:]", row)[1])

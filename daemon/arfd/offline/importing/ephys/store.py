@@ -1,4 +1,4 @@
-"""Writing a segment as an entry."""
+"""Write a segment of electrophysiology as an ARF entry."""
 
 import math
 from bisect import bisect_left
@@ -39,7 +39,7 @@ def store_segment(
     arf.expect_datasets(sum(len(stream.signals) for stream, _ in segment.parts))
     names, began_s = DatasetNames(), first_s(segment.parts)
     writers = [_StreamWriter(entry, names, *part, began_s, datatype) for part in segment.parts]
-    # In turns, so that a file which holds several streams comes from the disk once.
+    # The writers take turns, so that a file with several streams is read from disk only once.
     for done in chain.from_iterable(zip_longest(*(w.copy() for w in writers), fillvalue=0)):
         arf.check_disk()
         on_frames(done)
@@ -51,7 +51,7 @@ def store_segment(
 
 
 def datatypes(segment: Segment, asked: int | None) -> dict[str, int]:
-    """By the channels' names."""
+    """Return the datatype that each of a segment's channels would get, by the channel's name."""
     names = DatasetNames()
     return {
         names.new(stream.device, signal.label): _datatype(signal, asked)
@@ -61,7 +61,7 @@ def datatypes(segment: Segment, asked: int | None) -> dict[str, int]:
 
 
 def _datatype(signal: Signal, asked: int | None) -> int:
-    """--datatype is for the electrodes, and not for the inputs beside them."""
+    """Return a signal's datatype. --datatype applies to electrodes, but not to other inputs."""
     return int(signal.datatype if asked is None or not signal.datatype else asked)
 
 
@@ -104,7 +104,7 @@ class _StreamWriter:
         return self._entry.create_channel(name, self._dtype, self._chunk, attrs)
 
     def copy(self) -> Iterator[int]:
-        """Stores the samples and the pulses in them, and yields the work done at each block."""
+        """Store the samples and their digital pulses, and yield the work done for each block."""
         stream, (index, frames) = self._stream, (self._stretch.index, self._stretch.frames)
         append = self._appender()
         followers = [LineFollower(line, frames) for line in stream.lines]
@@ -151,7 +151,11 @@ class _StreamWriter:
         return self._entry.events(self._names.new(self._stream.device, label), layout)
 
     def add_listed_events(self, segment: Segment) -> None:
-        """An event outside all samples goes to the entry before it, or else to the first."""
+        """Store the pulses and messages of the session's event lists that belong to this stretch.
+
+        An event in a gap or after the last sample goes to the entry before it. An event before the
+        first sample goes to the first entry.
+        """
         stream, stretch, session = self._stream, self._stretch, segment.session
         own = [pulses for pulses in session.pulses if pulses.stream is stream]
         messages = session.messages

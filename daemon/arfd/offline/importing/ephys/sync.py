@@ -1,4 +1,4 @@
-"""Aligning SpikeGLX's streams by the sync pulses that each of them records."""
+"""Align SpikeGLX's streams, using the sync pulses that each of them records."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class SyncedStream(NamedTuple):
     pulses: NDArray[Any]
 
     def seconds(self, sample: float = 0) -> float:
-        """By its own count, since the acquisition began."""
+        """Return a sample's time since the acquisition began, by the stream's own count."""
         return self.stream.seconds(self.stretch.number + sample)
 
     def line(self, late_s: float = 0.0) -> list[Pulse]:
@@ -35,9 +35,9 @@ class SyncedStream(NamedTuple):
 def align_streams(
     entry: EntryGroup, streams: Sequence[SyncedStream], began_s: float
 ) -> Iterator[str]:
-    """Store the pairs of each stream with the first probe, and yield notices.
+    """Pair each stream's sync pulses with the first probe's, store the pairs, and yield notices.
 
-    A probe's two bands share a crystal, so its faster one stands for both.
+    A probe's two bands share a crystal, so the faster band's pulses are used for both.
     """
     crystals: dict[str | None, list[SyncedStream]] = {}
     for each in sorted(streams, key=lambda each: each.stream.device):
@@ -46,7 +46,7 @@ def align_streams(
     (primary, *_), *others = sorted(groups, key=lambda own: not len(own[0].pulses))
     for bands in others:
         fast, rate = bands[0], primary.stream.rate
-        # SpikeGLX starts a trigger's files together. After hours, their counts say otherwise.
+        # SpikeGLX starts a trigger's files together, but their counts drift apart over hours.
         late_s = fast.seconds() - primary.seconds()
         late_s *= abs(late_s) <= _WORST_DRIFT * primary.seconds()
         pairs, doubt = pair_all((primary.line(), fast.line(late_s)), (rate, fast.stream.rate))

@@ -1,1 +1,1 @@
-"""Reading each kind of label file, and a spike sorter's folder."""
+"""Read each kind of label file, and spike sorters' folders."""

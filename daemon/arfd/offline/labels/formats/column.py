@@ -1,4 +1,4 @@
-"""Which column of a table holds the labels. The headings alone cannot tell: the cells do too."""
+"""Find the column of a table that contains the labels, using both the headings and the cells."""
 
 import math
 import re
@@ -9,7 +9,7 @@ from arfd.offline.labels.model import BadLine
 
 LONGEST_HEADING = 100
 
-# The most telling first.
+# In order of preference.
 PREDICTED = ("predicted", "predicted label", "predicted class", "classification", "prediction")
 UNITS = (
     *("unit", "cluster", "unit id", "cluster id", "unit index", "spike cluster"),
@@ -51,7 +51,7 @@ def number_in(text: str) -> float:
 
 
 def named_column(line: int, headings: Sequence[str], wanted: str) -> int:
-    """The one that --column means."""
+    """Return the index of the column that --column names."""
     found = [i for i, heading in enumerate(headings) if heading == wanted]
     found = found or [i for i, heading in enumerate(headings) if plain(heading) == plain(wanted)]
     if len(found) > 1:
@@ -69,7 +69,10 @@ def label_columns(
     used: Collection[int | None],
     known: Sequence[str] = NAMES,
 ) -> list[int]:
-    """Those that could hold the labels, the likeliest first. `used` ones mean something else."""
+    """Return the columns that could contain the labels, the likeliest first.
+
+    The columns in `used` already have another meaning, and are skipped.
+    """
     free = {i: plain(heading) for i, heading in enumerate(headings) if i not in used}
 
     def filled(index: int) -> list[str]:
@@ -105,7 +108,10 @@ def label_columns(
 
 
 def _is_measured(values: Sequence[str]) -> bool:
-    """Whole numbers may be the names of classes, and fractions are not."""
+    """Return whether a column contains measurements: only numbers, with at least one fraction.
+
+    Whole numbers alone may be the names of classes.
+    """
     rest = [value for value in values if not _FRACTION.fullmatch(value)]
     return len(rest) < len(values) and all(value.lstrip("-").isdigit() for value in rest)
 

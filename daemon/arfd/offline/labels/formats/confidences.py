@@ -1,4 +1,7 @@
-"""The hierarchy decomposition pipeline's table: a row for each example, a column for each class."""
+"""Read the table of confidences that the hierarchy decomposition pipeline writes.
+
+It has a row for each example and a column for each class.
+"""
 
 from pathlib import Path
 
@@ -19,7 +22,11 @@ def is_confidences(grid: Grid) -> bool:
 
 
 def read_confidences(path: Path, grid: Grid) -> LabelFile:
-    """Every lowest class that is more likely than not, or else the likeliest one."""
+    """Read a table of confidences as predictions.
+
+    Each row gets every leaf class that is more likely than not. If there is none, it gets the
+    likeliest leaf class.
+    """
     lowest = set(hierarchy.leaves(grid.headings[1:]))
     columns = {label: i for i, label in enumerate(grid.headings) if i and label in lowest}
     predictions, doubtful = [], 0

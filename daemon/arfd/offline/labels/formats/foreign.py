@@ -1,4 +1,4 @@
-"""Recognising the kinds of file that hold no table which arfd reads, in order to say so."""
+"""Recognise kinds of file that arfd cannot read labels from, so that the error can name them."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Cutting a text into cells, and finding where its table starts."""
+"""Split a text into cells, and find where its table starts."""
 
 import csv
 import io
@@ -38,7 +38,7 @@ class Grid:
 
 
 def read_grid(text: str, column: str | None) -> Grid | None:
-    """None if the text is blank."""
+    """Return the table of labels in a text, or None if the text is blank."""
     if not re.search(r'[^\s,;|"]', text):
         return None
     if (grid := find_grid(text, partial(_find_start, column=column))) is None:
@@ -53,8 +53,8 @@ def read_grid(text: str, column: str | None) -> Grid | None:
 
 
 def find_grid(text: str, find_start: FindStart) -> Grid | None:
-    """Return the table whose start that function finds among the first rows, or None."""
-    # Spaces come last, since they also part the words of titles and headings.
+    """Return the table whose start `find_start` finds among the first rows, or None."""
+    # Spaces come last, since they also separate the words of titles and headings.
     start = _sniff(text, _SEPARATORS, find_start) or _sniff(text, " ", find_start)
     if start is None:
         return None
@@ -67,7 +67,7 @@ def find_grid(text: str, find_start: FindStart) -> Grid | None:
 
 
 def data_rows(grid: Grid) -> Iterator[Row]:
-    """The rows, less comments and the frequency range that Audacity puts under a label."""
+    """Yield the rows, without comments and the frequency range that Audacity puts under a label."""
     for line, cells in grid.rows:
         if cells[0] == "\\" or is_comment(cells):
             continue
@@ -97,13 +97,17 @@ def is_data(cells: list[str]) -> bool:
 
 
 def is_comment(cells: list[str]) -> bool:
-    """A spreadsheet's errors, such as #REF!, start with # too, and those rows must not vanish."""
+    """Return whether a row is a comment.
+
+    A spreadsheet's errors, such as #REF!, also start with #. Those rows are not comments, so that
+    they do not vanish unnoticed.
+    """
     is_error = re.fullmatch(r"#[^ a-z]*[!?]|#N/?[A-Z]", cells[0])
     return cells[0].startswith("#") and not is_error and not is_data(cells)
 
 
 def _sniff(text: str, separators: str, find_start: FindStart) -> tuple[str, Start] | None:
-    """The separator by which a table starts earliest, and what `find_start` says with it."""
+    """Return the separator with which a table starts earliest, and the start that was found."""
     outcomes: list[tuple[int, BadLine | tuple[str, Start]]] = []
     for separator in filter(text.__contains__, separators):
         try:
@@ -118,14 +122,14 @@ def _sniff(text: str, separators: str, find_start: FindStart) -> tuple[str, Star
 
 
 def _is_quoted(text: str) -> bool:
-    """Whether every cell that starts with a quote is quoted whole, as a spreadsheet does it."""
+    """Return whether every cell that starts with a quote is fully quoted, as by a spreadsheet."""
     opened = re.findall(r'(?:^|\t)"', text, re.MULTILINE)
     whole = re.findall(r'(?:^|\t)"(?:[^"\t\n]|"")*+"(?=\t|$)', text, re.MULTILINE)
     return len(opened) == len(whole)
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
-    """The rows that hold anything, with their line numbers."""
+    """Yield the rows that are not empty, with their line numbers."""
     # Audacity and Raven quote nothing, so a quote there is part of the label.
     literal = separator == "\t" and not _is_quoted(text)
     quoting: Literal[0, 3] = csv.QUOTE_NONE if literal else csv.QUOTE_MINIMAL
@@ -165,7 +169,10 @@ def _find_start(head: list[Row], column: str | None) -> Start | None:
 
 
 def _require_titles(above: list[Row], width: int) -> None:
-    """What is skipped above a table with no header must be neither a broken row nor a header."""
+    """Raise BadLine if a line above a headerless table looks like a broken row or a header.
+
+    Such lines would otherwise be skipped as titles.
+    """
     for line, cells in above:
         first_word = re.split(r"[\s;,|]", cells[0])[0]
         if not is_comment(cells) and (len(cells) >= width or looks_like_time(first_word)):

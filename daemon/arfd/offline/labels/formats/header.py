@@ -1,4 +1,4 @@
-"""What the columns of a label table mean, from their headings."""
+"""Work out from their headings what the columns of a label table mean."""
 
 import re
 import unicodedata
@@ -13,14 +13,14 @@ _PER_SECOND = {"s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1}
 _PER_SECOND |= dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1000)
 _PER_SECOND |= dict.fromkeys(("us", "\u03bcs", "usec", "\u03bcsec", "microseconds"), 1_000_000)
 _OTHER_UNITS = {"min", "mins", "minutes", "h", "hr", "hours", "ns", "nsec", "nanoseconds", "ticks"}
-# Whatever the code page, the only prefix of seconds that lies outside ASCII is micro.
+# Whatever the code page, the only prefix of seconds that is outside ASCII is micro.
 _LOST_MICRO = re.compile(r"(?<=[ (\[_])\ufffd(?=s(ec)?\b)", re.IGNORECASE)
 # `words` drops a sign, though it may be the unit or a part of it.
 _SIGN = re.compile(r"[^\w\s()\[\]{}.,:;/#=*-]")
 _SAMPLES = ("sample", "samples", "samp", "frame", "frames", "ind", "index", "idx")
 _FILLER = ("time", "times", "in", "t")
 
-# Headings without their units and filler, the most telling first.
+# Headings without their units and filler, in order of preference.
 _START = ("onset", "onsets", "begin", "start", "starts", "tmin", "on", "from")
 _STOP = ("offset", "offsets", "end", "stop", "ends", "stops", "tmax", "off", "to")
 _DURATION = ("duration", "dur", "length", "delta")
@@ -53,17 +53,17 @@ class TimeColumn:
 
 @dataclass(frozen=True)
 class Times:
-    """A table of intervals or points."""
+    """The meanings of the columns in a table of intervals or points."""
 
     start: TimeColumn
     stop: TimeColumn | None = None
     duration: TimeColumn | None = None
-    recordings: tuple[int, ...] = ()  # the most telling first
+    recordings: tuple[int, ...] = ()  # in order of preference
     entries: tuple[int, ...] = ()
     channels: tuple[int, ...] = ()  # Rraven writes two
-    selection: int | None = None  # Raven's own from here on
+    selection: int | None = None  # this and `file_offset` are Raven's
     file_offset: TimeColumn | None = None
-    counts_from_zero: bool = False  # its channels
+    counts_from_zero: bool = False  # whether its channel numbers start at 0
 
     @property
     def times(self) -> list[TimeColumn]:
@@ -72,7 +72,7 @@ class Times:
 
 @dataclass(frozen=True)
 class Ids:
-    """A table of row IDs and labels."""
+    """The position of the ID column in a table of row IDs and labels."""
 
     row_id: int
 
@@ -86,13 +86,16 @@ def _spelled(cell: str) -> str:
 
 
 def _stem_and_unit(cell: str) -> tuple[str, str]:
-    """Without brackets, each is the whole heading."""
+    """Return a heading's parts before and after its first bracket.
+
+    If the heading has no bracket, both parts are the whole heading.
+    """
     parts = re.split(r"[(\[]", _spelled(cell), maxsplit=1)
     return parts[0], parts[-1]
 
 
 def _time_columns(cells: Sequence[str]) -> list[tuple[str, TimeColumn]]:
-    """Each heading without its unit and filler, and the column if it were one of times."""
+    """Return each heading without its unit and filler words, and its column taken as times."""
     found = []
     for index, parts in enumerate(map(words, map(_spelled, cells))):
         units = [word for word in parts if word in _PER_SECOND or word in _SAMPLES]
@@ -103,13 +106,19 @@ def _time_columns(cells: Sequence[str]) -> list[tuple[str, TimeColumn]]:
 
 
 def about_times(cells: Sequence[str]) -> set[int]:
-    """Also the columns that are not read, such as a duration beside an onset and an offset."""
+    """Return the indices of all columns of times.
+
+    This includes columns that are not read, such as a duration beside an onset and an offset.
+    """
     known = (*_START, *_STOP, *_DURATION, *_POINT)
     return {column.index for bare, column in _time_columns(cells) if bare in known}
 
 
 def _time(line: int, cells: Sequence[str], choices: Sequence[str]) -> TimeColumn | None:
-    """The column for one of the choices. Where there is one in each unit, seconds win."""
+    """Return the column of times whose heading is the earliest of `choices`, or None.
+
+    If that heading occurs in several units, the column in seconds is preferred.
+    """
     found = [
         ((choices.index(bare), column.per_second or 1e9), column)
         for bare, column in _time_columns(cells)
@@ -122,7 +131,10 @@ def _time(line: int, cells: Sequence[str], choices: Sequence[str]) -> TimeColumn
 
 
 def _refuse_unknown_units(line: int, cells: Sequence[str], choices: Sequence[str]) -> None:
-    """For choices that no column met: one that would have, but for its unit, is not passed over."""
+    """Raise BadLine if a heading would match one of `choices` except for its unknown unit.
+
+    Call this when no column matched, so that such a column is not silently ignored.
+    """
     stems = (words(_stem_and_unit(cell)[0]) for cell in cells)
     unitless = [" ".join(word for word in stem if word not in _OTHER_UNITS) for stem in stems]
     for bare, column in _time_columns(unitless):
@@ -137,7 +149,10 @@ def _refuse_unknown_units(line: int, cells: Sequence[str], choices: Sequence[str
 def read_header(
     line: int, cells: Sequence[str], id_column: int | None, label_column: str | None
 ) -> Times | Ids | None:
-    """None if this is no header. `id_column` is where the rows have an ID of ours, if they do."""
+    """Return what a header's columns mean, or None if the row is not a header.
+
+    `id_column` is the column in which the rows have IDs from `arfd export`, if they have any.
+    """
     headings = [plain(cell) for cell in cells]
     names = (*NAMES, plain(label_column)) if label_column else NAMES
     entries = _find(headings, ("uuid", "entry uuid", "entry"))
@@ -173,10 +188,10 @@ def read_header(
 
 
 def read_trial_header(line: int, cells: Sequence[str]) -> Times | None:
-    """Return the times of a table of trials, or None if no column can be a trial's start.
+    """Return the time columns of a table of trials, or None if no column can be the start.
 
-    A heading such as `start` or `trial_onset` wins. Failing that, there must be just one such as
-    `time` or `stim_onset`.
+    A heading such as `start` or `trial_onset` is preferred. Otherwise there must be exactly one
+    heading such as `time` or `stim_onset`.
     """
     found = []
     for bare, column in _time_columns(cells):

@@ -1,4 +1,4 @@
-"""Tables of row IDs: a learner's predictions, and our own exports on their way back."""
+"""Read tables with row IDs: a learner's predictions, or edited tables from `arfd export`."""
 
 import json
 import re
@@ -46,7 +46,11 @@ def checked_id(line: int, text: str) -> str:
 def _choose(
     line: int, headings: Sequence[str], rows: Sequence[Row], ids: int, metadata_of: MetadataOf
 ) -> list[int]:
-    """Beside a class, a column that has the name of an entry's metadata is that metadata."""
+    """Return the columns that could contain the labels in a table of IDs, the likeliest first.
+
+    If the table has a class column, a column named like a key of the entries' metadata is taken to
+    be that metadata, and not the labels.
+    """
     keys = {entry: metadata_of(entry) for entry in {cell(cells, ids)[:36] for _, cells in rows}}
     here = [cells for _, cells in rows if keys[cell(cells, ids)[:36]] is not None]
     used = {ids}
@@ -113,13 +117,13 @@ def read_ids(
 
 
 def _coded(rows: list[Prediction]) -> list[Prediction]:
-    # One label that HARFF could not hold shows that the others are not in its code either.
+    # If any label is not legal in HARFF, none of the labels is HARFF-encoded.
     coded = all(re.fullmatch(r"[A-Za-z0-9.@]*", row.name) for row in rows)
     return [replace(row, coded=True) for row in rows] if coded else rows
 
 
 def read_learners(path: Path, column: str | None, metadata_of: MetadataOf) -> LabelFile:
-    """An ARFF or HARFF file whose first column is the ID."""
+    """Read the predictions in an ARFF or HARFF file whose first column is the ID."""
     problems = Problems()
     with suppress(GiveUp):
         reader = open_table(path, problems)
@@ -168,7 +172,7 @@ def read_learners(path: Path, column: str | None, metadata_of: MetadataOf) -> La
 
 
 def _class_fields(path: Path) -> list[str] | None:
-    """What the class is made of, if the comments of `arfd export` are still there to say."""
+    """Return the fields that make up the class, or None if the export's comments are gone."""
     for _, line in islice(read_lines(path, Problems()), 3):
         if match := re.match(r'% Settings: .*?"classes": ("[^"]*")', line):
             with suppress(ValueError):
@@ -180,7 +184,10 @@ def _class_fields(path: Path) -> list[str] | None:
 def _other_class(
     path: Path, fields: list[str], rows: list[Prediction], metadata_of: MetadataOf
 ) -> tuple[str, ...]:
-    """A class without names is refused if it would replace names, or only repeats the metadata."""
+    """Check a class that does not include the `name` field, and return any notice about it.
+
+    Raise ArfdError if the class would replace the names of labels, or only repeats the metadata.
+    """
     datasets = {(split_id(row.row_id) or ("", None))[1] for row in rows}
     if fields[-1] == ENTRY_LABEL and datasets == {None}:
         return ()

@@ -1,4 +1,4 @@
-"""The rows of a table of times that are no labels: rejected calls, unused names and totals."""
+"""Remove the rows of a table that are not labels: rejected calls, unused names and totals."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from arfd.offline.labels.model import BadLine
 from arfd.support.notices import Notices
 from arfd.support.text import count, first_few
 
-_VERDICTS = {"accepted": True, "accept": True, "rejected": False, "reject": False}  # if kept
+_VERDICTS = {"accepted": True, "accept": True, "rejected": False, "reject": False}  # keep if this
 # A spreadsheet saves TRUE and FALSE in its user's language.
 _TRUE = ("1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
 _FALSE = ("0", "false", "f", "no", "n", "falsch", "faux", "falso", "onwaar")
@@ -54,7 +54,7 @@ def without_rejected(rows: list[Row], heading: str, index: int, notices: Notices
 
 
 def without_total(rows: list[Row], meaning: Times, notices: Notices) -> list[Row]:
-    """Return the rows, less a last one that says "Total" and adds up the others' starts."""
+    """Return the rows, without a last row that says "Total" and sums the other rows' starts."""
     if len(rows) < 2 or not {"total", "sum"} & set(map(plain, rows[-1][1])):
         return rows
     *starts, total = (number_in(cell(cells, meaning.start.index)) for _, cells in rows)
@@ -67,7 +67,10 @@ def without_total(rows: list[Row], meaning: Times, notices: Notices) -> list[Row
 def without_unused(
     rows: list[Row], headings: Sequence[str], meaning: Times, notices: Notices
 ) -> list[Row]:
-    """Return DAS's rows, less those with no start, by which it lists a type that never occurs."""
+    """Return DAS's rows, without those that have no start.
+
+    DAS writes such a row to list a type that never occurs.
+    """
     kept, unused, name = [], [], list(map(str.lower, headings)).index("name")
     for line, cells in rows:
         start = cell(cells, meaning.start.index)

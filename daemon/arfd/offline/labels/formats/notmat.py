@@ -1,4 +1,4 @@
-"""evsonganaly's `.not.mat`: onsets and offsets in milliseconds, and a character for each."""
+"""Read evsonganaly's `.not.mat`: onsets and offsets in ms, and one character for each label."""
 
 import warnings
 from collections.abc import Callable
@@ -23,7 +23,7 @@ def read_notmat(path: Path, column: str | None) -> LabelFile:
 
     if column not in (None, "labels"):
         raise UsageError(f"{path} has no columns. Leave out --column.")
-    try:  # scipy's reader believes the types and sizes that a damaged file states
+    try:  # scipy's reader trusts the types and sizes that a damaged file states
         starts, stops, names = isolated(partial(_load, loadmat), path)
     except Crashed:
         raise ArfdError(f"{path} is damaged. Save it again in evsonganaly.") from None

@@ -1,4 +1,4 @@
-"""Which of a table's columns hold numbers, however its locale writes them."""
+"""Recognise the columns of numbers in a table, however its locale writes numbers."""
 
 import math
 import re
@@ -21,15 +21,18 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(\1\d{3})*([.,]\
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """Return a table's decimal mark, or None if no cell shows it. Beside points, 1,2 is a list."""
+    """Return a table's decimal mark, or None if no cell shows it.
+
+    If any cell has a decimal point, a cell such as 1,2 is taken to be a list.
+    """
     marks = {found[1] for each in cells if (found := _FRACTION.fullmatch(each))}
     return "." if "." in marks else next(iter(marks), None)
 
 
 def plainly(cells: list[str], mark: str | None, separator: str) -> list[str]:
-    """Return a column of numbers as Python writes them, and any other column as it is.
+    """Return a column of numbers in Python's notation, and any other column unchanged.
 
-    Where nothing shows the decimal mark, 1,234 is a fraction only between semicolons.
+    If no cell shows the decimal mark, 1,234 is a fraction only in a table separated by semicolons.
     """
     has_commas = mark == "," if mark else separator == ";"
 
@@ -44,7 +47,7 @@ def plainly(cells: list[str], mark: str | None, separator: str) -> list[str]:
 
 
 def doubtful(numbers: list[str], mark: str | None, separator: str) -> str | None:
-    """Return a number that could be thousands, if the table leaves its decimal mark open."""
+    """Return a number that could be a fraction or thousands, if the decimal mark is unknown."""
     if mark or separator != ";":
         return None
     found = (each for each in numbers if FRACTION_OR_THOUSANDS.fullmatch(each.lstrip("+-\u2212")))
@@ -52,7 +55,7 @@ def doubtful(numbers: list[str], mark: str | None, separator: str) -> str | None
 
 
 def typed(cells: Sequence[str]) -> NDArray[np.generic]:
-    """Return a column as whole numbers, as floats with NaN for the missing, or else as text."""
+    """Return a column as integers, as floats with NaN for missing values, or else as text."""
     filled = [each for each in cells if each not in NO_VALUE]
     if len(filled) == len(cells) and all(map(_WHOLE.fullmatch, filled)):
         return np.array(list(map(int, cells)), "<i8")

@@ -1,4 +1,4 @@
-"""Reading a label file, by its kind."""
+"""Recognise the format of a label file, and read it."""
 
 import gzip
 import zlib
@@ -24,7 +24,11 @@ MAX_BYTES = 256 << 20
 def read_labels(
     path: Path, column: str | None = None, metadata_of: MetadataOf = lambda _: {}
 ) -> LabelFile:
-    """`column` is the labels' heading or tier; "" means that they have no names."""
+    """Read a label file in any supported format.
+
+    `column` is the heading or tier that contains the labels. "" means that the labels have no
+    names.
+    """
     try:
         if form_of(path) in ("arff", "harff"):
             return read_learners(path, column, metadata_of)
@@ -52,7 +56,7 @@ def read_trial_table(path: Path, column: str | None) -> TrialTable:
 
 
 def _text(path: Path) -> str:
-    text = decode_text(_bytes(path)).removesuffix("\x1a")  # DOS ends a file so
+    text = decode_text(_bytes(path)).removesuffix("\x1a")  # DOS's end-of-file character
     refuse_other_text(path, text)
     return text
 

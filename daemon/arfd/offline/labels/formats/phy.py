@@ -1,4 +1,4 @@
-"""Reading a Kilosort or phy folder."""
+"""Read a Kilosort or phy folder."""
 
 import ast
 import csv
@@ -81,7 +81,7 @@ def _params(path: Path) -> dict[str, Any]:
 
 
 def _table(path: Path) -> dict[int, dict[str, str]]:
-    """By cluster."""
+    """Return the rows of one of phy's tables by cluster, or none if the file is missing."""
     lines = read_text(path, _MOST_TEXT_BYTES).strip().splitlines() if path.exists() else []
     delimiter = max("\t,;", key="".join(lines[:1]).count)
     try:
@@ -98,7 +98,11 @@ def _is_number(text: str) -> bool:
 
 
 def _best_columns(folder: Path, units: Whole, mapped: Whole | None) -> dict[int, int]:
-    """From the template that most of a unit's spikes have, since curation merges and splits."""
+    """Return the column of the sorted binary in which each unit is largest.
+
+    Curation merges and splits clusters, so this uses the template that most of a unit's spikes
+    have.
+    """
     if not (folder / "templates.npy").exists():
         return {}
     templates, own = read_array(folder / "templates.npy"), folder / "spike_templates.npy"

@@ -1,4 +1,4 @@
-"""Finding a sorter's result in a folder, and reading the two forms that SpikeInterface writes."""
+"""Find a sorter's result in a folder, and read the two formats that SpikeInterface writes."""
 
 import json
 import os
@@ -26,7 +26,7 @@ from arfd.support.text import read_text
 _TIMES, _FIRINGS, _SAVED = PHY_FILES[0], "firings.npz", "numpysorting_info.json"
 _CONVERTED = "sorting"
 # Where SpikeInterface reads each sorter's result, within its output. Several also save the steps
-# before it, such as "sorting_pre_peeler", and those alone remain of a run that failed.
+# before it, such as "sorting_pre_peeler". A run that failed leaves only those steps.
 _FINAL_RESULTS = (
     ".",
     _CONVERTED,
@@ -53,7 +53,7 @@ def sorter_folder(path: Path) -> Path | None:
         return path.parent if path.name in (*PHY_FILES, _FIRINGS, _SAVED) else None
     if _has_result(path):
         return path
-    # What phy has curated counts for more than the run whose folder it was exported into.
+    # Prefer a result curated in phy to the run whose folder it was exported into.
     curated = [each.parent for each in path.glob(f"*/{_TIMES}")]
     depths = ([path], path.glob("*/"), path.glob("*/*/"))
     results = (list(filter(None, map(_result, folders))) for folders in depths)
@@ -67,7 +67,7 @@ def sorter_folder(path: Path) -> Path | None:
 
 
 def _has_result(folder: Path) -> bool:
-    # os.path, unlike pathlib, passes over a folder that may not be read.
+    # os.path, unlike pathlib, skips a folder that it has no permission to read.
     return any(map(os.path.exists, (folder / _TIMES, folder / _FIRINGS, folder / _SAVED)))
 
 
@@ -99,7 +99,7 @@ def read_sorting(folder: Path) -> Sorting:
 
 
 def _read_firings(folder: Path) -> Sorting:
-    """Read what MountainSort leaves: for each segment, the spikes' samples and their units' IDs."""
+    """Read MountainSort's result, which has the spikes' samples and unit IDs for each segment."""
     path = folder / _FIRINGS
     with zipfile.ZipFile(path) as packed:
         if sum(each.file_size for each in packed.infolist()) > 32 * MOST_SPIKES:
@@ -118,7 +118,7 @@ def _read_firings(folder: Path) -> Sorting:
 
 
 def _read_saved(folder: Path) -> Sorting:
-    """Read what `sorting.save` leaves, as SpikeInterface's own sorters do."""
+    """Read a folder written by `sorting.save`, which SpikeInterface's own sorters use."""
     info, path = json.loads(read_text(folder / _SAVED, _MOST_TEXT_BYTES)), folder / "spikes.npy"
     spikes, names = read_array(path, "V"), _names(info["unit_ids"])
     frames, units, segments = (

@@ -1,4 +1,7 @@
-"""What a spike sorter's folder says, and reading its arrays. Nothing in it is run or unpickled."""
+"""The contents of a spike sorter's folder, and functions that read its arrays.
+
+Nothing in the folder is run or unpickled.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,7 +26,7 @@ class Sorting:
     frames: Whole
     units: Whole  # each spike's cluster
     groups: dict[int, str] = field(default_factory=dict)  # as curated: good, mua or noise
-    # The column of the sorted binary in which each unit is largest, as far as the folder tells.
+    # The column of the sorted binary in which each unit is largest, if the folder says.
     columns: dict[int, int] = field(default_factory=dict)
     channel_ids: list[str] = field(default_factory=list)  # SpikeInterface's, for those columns
     unit_ids: dict[int, str] = field(default_factory=dict)  # SpikeInterface's, by cluster
@@ -33,7 +36,7 @@ class Sorting:
 
     @property
     def near(self) -> list[Path]:
-        """The folders in which a record of what was sorted may lie, the nearest first."""
+        """The folders that may contain a record of what was sorted, the nearest first."""
         above = self.folder.absolute().parents
         runs = (each.parent for each in above[:2] if each.name == RUN_OUTPUT)
         return [self.folder, *above[:1], *runs]
@@ -46,7 +49,7 @@ class Sorting:
 
     @property
     def is_of_copy(self) -> bool:
-        """Whether it names Kilosort's filtered copy, which is padded and in the probe's order."""
+        """Whether the binary is Kilosort's filtered copy, which is padded and in probe order."""
         return [each.name for each in self.binaries] == ["temp_wh.dat"]
 
 
@@ -63,7 +66,10 @@ def read_array(path: Path, kinds: str = "iuf") -> NDArray[Any]:
 
 
 def whole_numbers(path: Path, found: NDArray[Any] | None = None) -> Whole:
-    """Return a file's one list of whole numbers, or check one that was taken from it."""
+    """Return a file's array as a flat list of integers, or raise UsageError if it is not one.
+
+    If `found` is given, it is an array that was already read from the file, and is used instead.
+    """
     found = read_array(path) if found is None else found
     if found.size > MOST_SPIKES or found.size != max(found.shape, default=1) * bool(found.size):
         raise UsageError(f"{path} must be one list, of at most {MOST_SPIKES:,} numbers.")

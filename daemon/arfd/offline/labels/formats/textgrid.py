@@ -1,4 +1,4 @@
-"""Praat's TextGrid. Its long and short forms hold the same values, and differ in the comments."""
+"""Read Praat's TextGrid. Its long and short forms have the same values, and differ in comments."""
 
 import math
 import re
@@ -17,7 +17,7 @@ def is_textgrid(text: str) -> bool:
 
 
 class _Values:
-    """The texts and numbers, in order."""
+    """Reads the quoted texts and the numbers of a TextGrid, in order."""
 
     def __init__(self, text: str) -> None:
         self.line = 1

@@ -1,4 +1,4 @@
-"""Tables of times: Audacity's, Raven's, BirdNET's, warbleR's and people's own."""
+"""Read tables of times from Audacity, Raven, BirdNET and warbleR, and users' own tables."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -85,7 +85,7 @@ def _channel_notices(headings: Sequence[str], meaning: Times, named: Sequence[in
 
 
 def _audio_columns(grid: Grid, table: Sequence[list[str]]) -> tuple[int, ...]:
-    """Whatever its heading, a column of the names of audio files says which one a row is of."""
+    """Return the columns that name each row's audio file, judged mainly by their cells."""
     return tuple(
         index
         for index in range(len(grid.headings) if table else 0)
@@ -117,7 +117,7 @@ def _labels(grid: Grid, meaning: Times, rows: list[Row], named: int | None) -> I
             stop = start + time(meaning.duration)
         if stop < start:
             raise BadLine(line, f"the label ends ({stop:g}) before it starts ({start:g}).")
-        if meaning.file_offset:  # Raven's times run on through a sequence of files
+        if meaning.file_offset:  # Raven's times continue through a sequence of files
             start, stop = time(meaning.file_offset), time(meaning.file_offset) + stop - start
         name, channel = checked_name(line, cell(cells, named)), _channel(line, cells, meaning)
         recording, entry = first(meaning.recordings), first(meaning.entries)

@@ -1,4 +1,4 @@
-"""Times as people and spreadsheets write them."""
+"""Parse times as people and spreadsheets write them."""
 
 import math
 import re
@@ -28,7 +28,7 @@ def _tidy(cell: str) -> str:
 
 
 class TimeReader:
-    """Reads the times of one file. All of them together tell whether 1,234 is about 1 or 1000."""
+    """Reads the times of one file. It uses all of them to decide if 1,234 is 1.234 or 1234."""
 
     def __init__(self, cells: list[str], separator: str) -> None:
         marks = {
@@ -42,7 +42,7 @@ class TimeReader:
         self._separator = separator
 
     def read(self, line: int, cell: str, column: TimeColumn) -> float:
-        """Seconds, or samples if the column is in samples."""
+        """Return a cell's time in seconds, or in samples if the column is in samples."""
         text = _tidy(cell)
         if column.per_second and (unit := _WITH_UNIT.fullmatch(text)):
             text, column = unit[1], TimeColumn(column.index, 1000 if unit[2] else 1)

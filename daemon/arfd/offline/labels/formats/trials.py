@@ -1,4 +1,4 @@
-"""Reading a behaviour program's table: a row for each trial, with any columns."""
+"""Read a behaviour program's table, which has a row for each trial and any columns."""
 
 import math
 import re
@@ -20,7 +20,7 @@ from arfd.support.text import count, first_few
 
 MOST_COLUMNS = 300  # HDF5 describes a table's fields in 64 kB
 
-# The headings of what a trial is called by default, the most telling first.
+# The headings of the columns that name a trial by default, in order of preference.
 _NAMES = ("name", "label", "stimulus", "stim", "condition", "trial type", "type", "class")
 _UNIX_FROM_S = 1e8  # three years: no entry is that long
 _DATED = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d.*")
@@ -48,7 +48,7 @@ class TrialTable:
 
 
 def read_trials(path: Path, text: str, column: str | None) -> TrialTable:
-    """`column` is the heading of what the trials are called."""
+    """Read a table of trials. `column` is the heading of the column that names the trials."""
     if (grid := find_grid(text, _sure_header) or find_grid(text, _any_header)) is None:
         raise BadLine(1, 'no column says when a trial begins. Head one "start" or "onset".')
     times, headings, rows = grid.meaning, grid.headings, list(data_rows(grid))
@@ -102,7 +102,10 @@ def read_trials(path: Path, text: str, column: str | None) -> TrialTable:
 
 
 def _sure_header(head: list[Row]) -> Start | None:
-    """A title can hold a word such as "start" too, but only a header has times under it."""
+    """Return the first header that has a time below it, or None.
+
+    A title can also contain a word such as "start", but only a header has times below it.
+    """
     for index, row in enumerate(head):
         with suppress(BadLine):
             if (found := _any_header([row])) and isinstance(times := found[1], Times):
@@ -115,7 +118,10 @@ def _sure_header(head: list[Row]) -> Start | None:
 
 
 def _any_header(head: list[Row]) -> Start | None:
-    """Where no header is sure, this leads to the error that says why."""
+    """Return the first row that could be a header, whatever is below it, or None.
+
+    When `_sure_header` finds nothing, using this row leads to an error that explains why.
+    """
     for line, cells in head:
         if len(cells) > 1 and (times := read_trial_header(line, cells)):
             return line, times, len(cells)
@@ -123,7 +129,10 @@ def _any_header(head: list[Row]) -> Start | None:
 
 
 def _fields(grid: Grid, times: Times) -> dict[int, str]:
-    """Return each column's field. Those headed `start`, `stop` and `entry` only place the trial."""
+    """Return the field name of each column to store, by the column's index.
+
+    The columns headed `start`, `stop` and `entry` only place the trial, and are left out.
+    """
     own = {times.start.index: "start"} | ({times.stop.index: "stop"} if times.stop else {})
     own |= dict.fromkeys(times.entries[:1], "entry")
     fields, taken = {}, {"start", "stop", "cut"}  # readers give these three a meaning

@@ -1,1 +1,1 @@
-"""Finding the entry, channel and samples that each label belongs to."""
+"""Find the entry, channel and samples that each label belongs to."""

@@ -1,4 +1,4 @@
-"""Labels with row IDs: finding the events that they name, and taking their names and times."""
+"""Match labels that have row IDs to their events, and apply their names and edited times."""
 
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -110,14 +110,21 @@ class _EntryMatcher:
             self._matched.unlabelled += 1
 
     def _target(self, source: Dataset) -> str:
-        """`labels`, or `<channel>_labels` where the detector ran on several channels."""
+        """Return the name of the dataset that gets the labels for the events in `source`.
+
+        That is `labels`, or `<channel>_labels` if the detector ran on several channels.
+        """
         family, channel = self._entry.family(source), self._entry.owner(source)
         if family == LABELS or channel is None:
             return source.name if family == LABELS else LABELS
         return self._labels.dataset_name(channel, self._families.count(family) > 1)
 
     def _change(self, source: Dataset, given: Given) -> LabelChange | None:
-        """A detector's events are copied. Labels are changed, and those not mentioned stay."""
+        """Return the change that the given rows make for one dataset, or None if they make none.
+
+        A detector's events are copied to a dataset of labels. Existing labels are edited in place,
+        and those that the table does not mention are kept.
+        """
         entry, target = self._entry, self._target(source)
         is_copy = target != source.name
         events = read_events(self._arf, entry, source)
@@ -162,7 +169,7 @@ class _EntryMatcher:
         return replace(change, keeps_all=kept and not moved and not is_copy)
 
     def _positions(self, source: Dataset, ids: list[str], given: Given) -> list[int]:
-        """Of the events that the table mentions, in the order of their times."""
+        """Return the positions of the events that the table mentions, in time order."""
         known = set(ids)
         for row_id, (path, row) in given.items():
             if row_id not in known and row.name:
@@ -173,7 +180,7 @@ class _EntryMatcher:
 
 
 def _twins(events: StoredEvents, first: int) -> Iterator[int]:
-    """The later events that have the very same times."""
+    """Yield the positions of the later events that have exactly the same times as `first`."""
     columns = [times for times in (events.starts, events.stops) if times is not None]
     for position in range(first + 1, len(events.starts)):
         if any(times[position] != times[first] for times in columns):
@@ -184,7 +191,10 @@ def _twins(events: StoredEvents, first: int) -> Iterator[int]:
 def _with_names(
     source: Dataset, rows: NDArray[Any], names: list[str], is_copy: bool
 ) -> tuple[EventLayout, NDArray[Any]]:
-    """The rows with a `name` of any length. Their times, other fields and timebase are kept."""
+    """Return a layout and the rows, with `names` in a variable-length `name` field.
+
+    The rows keep their times, their other fields and their timebase.
+    """
     fields = source.dtype.names or ("start",)
     stated = source.attrs.get("units")
     if isinstance(stated, list) and len(stated) == len(fields):
@@ -205,7 +215,7 @@ def _with_names(
         for key, value in source.attrs.items()
         if key not in _OWN_ATTRS and value is not None and not (is_copy and key == "uuid")
     }
-    if isinstance(uuid := attrs.get("uuid"), int | str):  # ARF wants a fixed length here
+    if isinstance(uuid := attrs.get("uuid"), int | str):  # ARF needs a fixed length here
         attrs["uuid"] = np.bytes_(
             str(UUID(int=uuid % 2**128) if isinstance(uuid, int) else uuid).encode()
         )
@@ -217,7 +227,7 @@ def _with_names(
 
 
 class _Mover:
-    """Takes the times that were edited in an exported table."""
+    """Applies the times that were edited in an exported table."""
 
     def __init__(self, events: StoredEvents, duration: float, rows: Sequence[Prediction]) -> None:
         self._events, self._duration = events, duration
@@ -231,7 +241,10 @@ class _Mover:
         self._rounding_s = 0.51 * 10.0 ** -next(kept, _DECIMALS[-1])
 
     def move(self, row: Prediction, position: int, rows: NDArray[Any], index: int) -> bool:
-        """Give `rows[index]`, the event at `position`, the table's times. Says if they differ."""
+        """Apply the table's times to `rows[index]`, and return whether that changed them.
+
+        `position` is the same event's position among the stored events.
+        """
         times = {key: float(seconds[position]) for key, seconds in self._stored.items()}
         edits = {
             key: time
@@ -264,24 +277,31 @@ class _Mover:
 
 
 def _same(one: str, other: str) -> bool:
-    """Apart from what reading a table does to spaces and accents."""
+    """Return whether two names are equal, ignoring spacing and the encoding of accents.
+
+    Reading a table can change both.
+    """
     return len({tuple(unicodedata.normalize("NFC", text).split()) for text in (one, other)}) == 1
 
 
 class _NameReader:
-    """Tells which names a row gives to its event or entry."""
+    """Works out which names a row gives to its event or entry."""
 
     def __init__(self, entry: Entry) -> None:
         channels = (channel.name for channel in entry.channels)
-        # What else the levels of a class can be.
+        # The values other than a name that a level of a class can have.
         self._context = {entry.name, *entry.datasets, *channels, *entry.text_metadata.values()}
 
     def names(
         self, row: Prediction, old: str, placeholder: str, by_class: bool = True
     ) -> list[str]:
-        """`old` is the stored name. An export writes `placeholder` for none, which gives "".
+        """Return the names that a row gives.
 
-        Without `by_class`, the class may be made of other fields, and says nothing of the name.
+        `old` is the stored name. An export writes `placeholder` where there is no name, and that is
+        returned as "".
+
+        If `by_class` is false, the class column is ignored, since it may be made of other fields
+        than the name.
         """
         said = [old] if row.name and _same(row.name, old) and not row.whole else self._decoded(row)
         edits = [row.label_cell] if row.label_cell else []
@@ -299,9 +319,12 @@ class _NameReader:
         return [old if _same(n, old) else "" if n == placeholder else n for n in said]
 
     def _decoded(self, row: Prediction) -> list[str]:
-        """A level of each class that `arfd export` made, and any other label as it is.
+        """Return the names in a row's label, decoding it if it is a class from `arfd export`.
 
-        `bu38@bu38.a` can be nothing else. `bu38.a` is one if the entry has the attribute bu38.
+        Each such class gives the one level that is the name. Any other label is returned unchanged.
+
+        `bu38@bu38.a` can only be such a class. `bu38.a` is one if the entry has an attribute whose
+        value is bu38.
         """
         if not (row.name and row.coded):
             return [row.name] if row.name else []

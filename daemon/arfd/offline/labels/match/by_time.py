@@ -1,6 +1,6 @@
-"""Labels with times: which entry each belongs to, and its place there in samples.
+"""Match labels that have times to their entries, and convert the times to samples.
 
-Labels that show signs of another recording, such as another day's, are refused.
+Labels that seem to be from another recording, such as another day's, are refused.
 """
 
 import os
@@ -39,7 +39,11 @@ class Part:
 
 
 class Placer:
-    """`entry` and `channel` are the options. With an entry, the user vouches for the recording."""
+    """Places labels in entries and channels, by their times.
+
+    `entry` and `channel` are the options --entry and --channel. With --entry, the user vouches for
+    the recording, so the labels' origin is not checked.
+    """
 
     def __init__(
         self, entries: EntryFinder, entry: str | None, channel: str | None, notices: Notices
@@ -118,7 +122,7 @@ class Placer:
         return max(found, key=lambda target: target.channel is not None)
 
     def _may_be_renamed(self, file: LabelFile, label: Label, name: str) -> bool:
-        """Whether the rows may hold an earlier name of the entry's audio."""
+        """Return whether the rows may use an earlier name of the entry's audio file."""
         if label.entry or not label.recording:
             return False
         entry, said = self._entries.entry(name), PureWindowsPath(label.recording).name
@@ -127,14 +131,18 @@ class Placer:
         return not _is_other_audio(self._arf, entry, file.path.parent / said)
 
     def _refuse_sequence(self, parts: list[Part]) -> None:
-        """A file of a sequence may have no selection, so the times cannot be counted back."""
+        """Raise if the times may count through a sequence of files, as Raven's can.
+
+        Such times cannot be converted, since a file of the sequence may have no selection and so be
+        missing from the table.
+        """
         before = 0.0
         for part in sorted(parts, key=lambda part: min(label.start for label in part.labels)):
             entry = self._entries.entry(part.target.entry)
             first = min(part.labels, key=lambda label: label.start)
             rate = entry.channels[0].rate if first.in_samples and entry.channels else 1
             if first.start / rate < before - SLACK_S:
-                return  # too early to have run on, so each file's times are its own
+                return  # too early to be cumulative, so each file's times start from zero
             before += entry.duration
         raise BadLine(
             first.line,
@@ -197,7 +205,10 @@ class Placer:
     def _rows(
         self, entry: Entry, duration: float, channel: StoredChannel, part: Part, labels: list[Label]
     ) -> Iterator[LabelRow]:
-        """Times count from the channel's first sample, as they do in an audio editor."""
+        """Yield each label's start and stop in samples, and its name.
+
+        Times count from the channel's first sample, as they do in an audio editor.
+        """
         rate, expansion = channel.rate, _expansion(entry, part)
         length = max(channel.dataset.length, round(channel.timebase.position(duration)))
         for label in labels:
@@ -207,7 +218,7 @@ class Placer:
             elif label.entry and (label.recording or "").lower().endswith(".arf"):
                 start, stop = map(channel.timebase.position, times)  # an export without its IDs
             else:
-                # The header of audio that was taken out of the entry holds a whole rate.
+                # The header of audio that was extracted from the entry has a rounded rate.
                 per_second = round(rate) if part.target.channel else rate / expansion
                 start, stop = (time * per_second for time in times)
                 if expansion != 1:
@@ -227,14 +238,17 @@ class Placer:
 
 
 def _expansion(entry: Entry, part: Part) -> float:
-    """How much slower the audio file ran. One that was taken out of the entry has the true rate."""
+    """Return the time expansion of the audio that was labelled, or 1 if it had none.
+
+    Audio that was extracted from the entry has the true sampling rate, and so gives 1.
+    """
     factor = entry.attrs.get(spec.TIME_EXPANSION)
     is_slowed = isinstance(factor, int | float) and factor > 0 and part.target.channel is None
     return float(factor) if factor and is_slowed else 1.0
 
 
 def _row_doubt(arf: ArfReader, entry: Entry, label: Label, duration: float) -> str | None:
-    """Say why a row seems to be of another recording, by its time of day or its ARF file."""
+    """Return why a row's time of day or ARF file suggests another recording, or None."""
     if label.unix_time is not None and entry.timestamp is not None:
         is_inside = -1 <= label.unix_time - entry.timestamp <= duration * 1.001 + 1
         return None if is_inside else "its time is not within that entry"
@@ -247,12 +261,15 @@ def _row_doubt(arf: ArfReader, entry: Entry, label: Label, duration: float) -> s
 def _audio_doubt(
     arf: ArfReader, entry: Entry, channel: StoredChannel, labels: Path, recording: str | None
 ) -> str | None:
-    """Say why the audio that the rows name, or that lies beside them, is not this channel's."""
+    """Return why the labelled audio does not seem to be this channel's, or None.
+
+    The labelled audio is the file that the rows name, or the file beside the label file.
+    """
     source = Path(str(entry.attrs.get(spec.SOURCE, "")))
     if source.name and source.stem in stems(Path(recording or labels).name):
         named = labels.parent / (recording or source.name)
         imported = Path(str(entry.attrs.get(spec.SOURCE_PATH, "")))
-        with suppress(OSError, ValueError):  # either is gone
+        with suppress(OSError, ValueError):  # one of the files is gone
             comparable = named.name == imported.name and named.is_file() and imported.is_file()
             if comparable and not named.samefile(imported) and not cmp(named, imported, False):
                 return f"{named} is not the file that was imported, {imported}"
@@ -264,7 +281,7 @@ def _audio_doubt(
 
 
 def _is_other_audio(arf: ArfReader, entry: Entry, path: Path) -> bool:
-    """Whether that file is there, and holds none of the entry's channels."""
+    """Return whether the audio file exists and contains none of the entry's channels."""
     readers = (ChannelReader(arf, entry.name, channel) for channel in entry.channels)
     with suppress(OSError):  # a name that no file can have
         return path.is_file() and all(_differs(path, reader) for reader in readers)
@@ -272,7 +289,7 @@ def _is_other_audio(arf: ArfReader, entry: Entry, path: Path) -> bool:
 
 
 def _differs(path: Path, stored: ChannelReader) -> bool:
-    """Gain and sample format do not count."""
+    """Return whether an audio file differs from a channel, ignoring gain and sample format."""
     import soundfile
 
     try:

@@ -1,4 +1,4 @@
-"""Which of an entry's channels a label is of."""
+"""Decide which of an entry's channels a label belongs to."""
 
 from arfd.arf.model.entry import Entry, StoredChannel
 from arfd.arf.model.spec import SOURCE
@@ -38,8 +38,11 @@ class ChannelFinder:
     def find(
         self, file: LabelFile, label: Label | None, in_name: str | None, several: bool
     ) -> StoredChannel | None:
-        """None if nothing says. `in_name` is the channel that the audio file's name gives, and
-        `several` whether the file's rows differ in theirs."""
+        """Return the channel of a label, or None if nothing specifies one.
+
+        `in_name` is the channel given by the audio file's name. `several` is whether the file's
+        rows name different channels.
+        """
         named = self._group(in_name) if in_name else []
         if named and self._option and not {c.name for c in named} & {c.name for c in self._option}:
             raise UsageError(f'{file.path} is named for channel "{in_name}". Leave out --channel.')
@@ -80,7 +83,11 @@ class ChannelFinder:
         return found
 
     def _means_first(self, said: str) -> bool:
-        """An import does not know what people call its only channel."""
+        """Return whether an unknown channel in a table should be taken as the first channel.
+
+        That is so for "0". It is also so for any name if the entry was imported with one channel,
+        since the import does not know what people call that channel.
+        """
         is_only = len(self._entry.channels) == 1 and SOURCE in self._entry.attrs
         return said == "0" or (is_only and not said.isdecimal())
 

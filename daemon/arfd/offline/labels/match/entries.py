@@ -1,4 +1,4 @@
-"""Which entry a file's name means, and which channel if it names one."""
+"""Find the entry that a file's name refers to, and the channel if the name includes one."""
 
 import re
 import unicodedata
@@ -34,8 +34,8 @@ _UUID = re.compile(r"_?(?:b')?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})'?")
 @dataclass(frozen=True)
 class Target:
     entry: str
-    channel: str | None = None  # if the audio was one channel that had been taken out of the entry
-    is_tied: bool = False  # whether the name could be of no other day's entry
+    channel: str | None = None  # set if the audio was one channel extracted from the entry
+    is_tied: bool = False  # whether the name rules out the entries of other days
 
 
 def _fold(name: str) -> str:
@@ -43,7 +43,7 @@ def _fold(name: str) -> str:
 
 
 def stems(name: str) -> Iterator[str]:
-    """The name, then with one ending after another taken off."""
+    """Yield the name, and then the name with one ending after another removed."""
     yield name
     if len(name) > _LONGEST_NAME:
         return
@@ -55,7 +55,7 @@ def stems(name: str) -> Iterator[str]:
 
 
 def keys_in(name: str) -> list[str]:
-    """Return what in a file's name may be one of `EntryFinder.keys`, the most telling first."""
+    """Return the parts of a file's name that may be in `EntryFinder.keys`, the best first."""
     tag = parse_tag(name)
     return [*map(_fold, stems(name)), *([tag.entry] if tag else [])]
 
@@ -67,7 +67,7 @@ class EntryFinder:
 
     @cached_property
     def _outlines(self) -> dict[str, Entry]:
-        """Every entry with only what identifies it."""
+        """Every entry by name, with only the attributes that identify it."""
 
         found = {}
         for done, name in enumerate(self.arf.entry_names):
@@ -77,7 +77,7 @@ class EntryFinder:
 
     @cached_property
     def _by_id(self) -> dict[str, str]:
-        """By its ID, and by the part of that in a tag."""
+        """The entries' names, by ID and by the part of the ID that a tag contains."""
         entries = reversed(self._outlines.values())
         return {key: entry.name for entry in entries for key in (entry_id(entry), entry_tag(entry))}
 
@@ -92,14 +92,14 @@ class EntryFinder:
 
     @property
     def keys(self) -> set[str]:
-        """The stems and tags by which a file's name can mean one of these entries."""
+        """The stems and tags by which a file's name can refer to one of these entries."""
         return {*self._by_stem, *self._by_id}
 
     def with_id(self, uuid: str) -> Entry | None:
         return self.entry(self._by_id[uuid]) if uuid in self._by_id else None
 
     def named(self, text: str) -> Target | None:
-        """For a cell that holds an entry's own name or ID."""
+        """Return the target for a table's cell that contains an entry's name or ID, or None."""
         if text in self._outlines:
             return Target(text)
         if _UUID.fullmatch(text):
@@ -107,7 +107,10 @@ class EntryFinder:
         return self.find(text)
 
     def find(self, path: str, near: Path | None = None) -> Target | None:
-        """For an audio file or its labels. `near` is the label file that names it."""
+        """Return the target for the path of an audio file or of its label file, or None.
+
+        If the path came from a row of a label file, `near` is that label file.
+        """
         written = PureWindowsPath(path)  # which also splits at /
         for stem in stems(written.name):
             if names := self._by_stem.get(_fold(stem)):
@@ -122,7 +125,10 @@ class EntryFinder:
     def _nearest(
         self, stem: str, names: list[str], written: PureWindowsPath, near: Path | None
     ) -> str:
-        """Of entries imported from files of one name, that whose folder is most like this one."""
+        """Return the entry among `names` whose source folder best matches the file's folder.
+
+        This chooses among entries that were imported from files of the same name.
+        """
         sources = {name: self._outlines[name].attrs for name in names}
         exact = [n for n in names if stem in (n, Path(str(sources[n].get(SOURCE, ""))).stem)]
         if len(names := exact or names) == 1:
@@ -140,7 +146,11 @@ class EntryFinder:
         return best[0]
 
     def _from_arfx(self, path: str, stem: str) -> Target | None:
-        """`<entry>_<channel>`, perhaps with a UUID, or after the file's stem or some metadata."""
+        """Return the target for a name of the form `<entry>_<channel>`, or None.
+
+        The name may include a UUID, and may begin with the ARF file's stem or a value of the
+        entry's metadata.
+        """
         uuid = _UUID.search(stem)
         parts = _UUID.sub("", stem).strip("_").split("_")[:64]
         for first in range(len(parts)):
@@ -167,4 +177,4 @@ class EntryFinder:
 
 
 class AmbiguousName(UsageError):
-    """Several entries fit, so --entry can settle it."""
+    """A name matches several entries. The user can choose one with --entry."""

@@ -1,4 +1,4 @@
-"""Which of a folder's ARF files each label file belongs to, by its name."""
+"""Match each label file, by its name, to one of the ARF files in a folder."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ def _keys(path: Path) -> set[str]:
 def by_arf_file(
     folder: Path, sources: Sequence[Path], progress: Progress
 ) -> dict[Path, list[Path]]:
-    """Return the label files by the ARF file that has their entry. Each must fit just one."""
+    """Return the label files grouped by the ARF file that has their entry.
+
+    Raise UsageError unless each label file matches exactly one ARF file.
+    """
     wanted = {key for source in sources for key in keys_in(source.name)}
     files, owners = arf_files([folder]), defaultdict(list)
     for done, path in enumerate(files):

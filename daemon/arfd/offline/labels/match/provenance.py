@@ -1,4 +1,4 @@
-"""Which samples a sorter saw, by the records that `arfd extract` and SpikeInterface leave."""
+"""Find which samples were sorted, from the records that `arfd extract` and SpikeInterface write."""
 
 import json
 import re
@@ -30,7 +30,7 @@ _STREAM = re.compile(r'"stream_(?:id|name)": *"([^"]+)"')
 
 
 class SortedStretch(NamedTuple):
-    """Samples of one entry, as a part of what was sorted."""
+    """A stretch of one entry's samples that was part of the sorter's input."""
 
     frames: int
     entry: Entry | None  # None if it is in another file
@@ -54,7 +54,7 @@ class _Sidecar(msgspec.Struct):
 
 
 def by_sidecar(path: Path, entries: EntryFinder) -> list[SortedStretch]:
-    """Return what the `.json` of an extracted binary lists, or nothing if the file is not one."""
+    """Return the stretches in an extracted binary's `.json`, or none if it is not such a file."""
     try:
         sidecar = msgspec.json.decode(read_text(path, _MOST_JSON_BYTES), type=_Sidecar)
     except (UsageError, msgspec.DecodeError, RecursionError):
@@ -72,26 +72,29 @@ def by_sidecar(path: Path, entries: EntryFinder) -> list[SortedStretch]:
 def by_first_sidecar(
     stem: str, folders: Iterable[Path], entries: EntryFinder
 ) -> list[SortedStretch]:
-    """Return what a binary's `.json` lists, from the first of those folders that has it."""
+    """Return the stretches in a binary's `.json`, from the first of `folders` that has one."""
     found = (by_sidecar(folder / f"{stem}.json", entries) for folder in folders)
     return next(filter(None, found), [])
 
 
 def records_in(folder: Path) -> Iterator[Path]:
-    """Return SpikeInterface's records of a recording: that of a run, and a sorting analyzer's."""
+    """Return the folder's SpikeInterface records of a recording, from a run or an analyzer."""
     is_analyzer = (folder / "spikeinterface_info.json").is_file()
     names = (RECORD, "recording.json") if is_analyzer else (RECORD,)
     return filter(Path.is_file, (folder / name for name in names))
 
 
 def recorded_streams(folders: Iterable[Path]) -> set[str]:
-    """Return the streams that SpikeInterface read from another program's files, by its records."""
+    """Return the names of the streams that SpikeInterface read from other programs' files.
+
+    The names come from SpikeInterface's records in these folders.
+    """
     records = chain.from_iterable(map(records_in, folders))
     return {name for path in records for name in _STREAM.findall(read_text(path, _MOST_JSON_BYTES))}
 
 
 def by_record(path: Path, entries: EntryFinder) -> Segments:
-    """Return the segments of a recording that SpikeInterface saved, or none if it is not ours."""
+    """Return the segments in a SpikeInterface record, or none if its source is not from arfd."""
     try:
         return _Record(path, entries).segments()
     except (
@@ -107,7 +110,11 @@ def by_record(path: Path, entries: EntryFinder) -> Segments:
 
 
 class _Record:
-    """SpikeInterface saves a recording as its last step, whose arguments hold the steps before."""
+    """Traces a recording that SpikeInterface saved back to its entries.
+
+    SpikeInterface saves a recording as its last processing step, whose arguments contain the
+    earlier steps.
+    """
 
     def __init__(self, path: Path, entries: EntryFinder) -> None:
         self._path, self._entries = path, entries
@@ -195,7 +202,11 @@ def _sliced(
 
 
 def _with_chosen(stretch: SortedStretch, ids: frozenset[str]) -> SortedStretch:
-    """A bare binary's channels have numbers. Renamed ones cannot be told."""
+    """Return the stretch with the channels in `ids` marked as chosen.
+
+    An ID is a channel's name, or its number in a bare binary. Renamed channels cannot be
+    identified, so the choice stays as it was if no ID matches.
+    """
     names = [channel.name for channel in stretch.channels]
     return stretch._replace(
         chosen=frozenset(n for i, n in enumerate(names) if {n, str(i)} & ids) or stretch.chosen
@@ -203,7 +214,10 @@ def _with_chosen(stretch: SortedStretch, ids: frozenset[str]) -> SortedStretch:
 
 
 def _merged(stretches: tuple[SortedStretch, ...]) -> SortedStretch:
-    """Return the stretch that a step makes of its inputs: one, or several with other channels."""
+    """Return the stretch that results from a processing step, given the step's inputs.
+
+    Several inputs must cover the same samples, and their channels are combined.
+    """
     if len({(each.entry and each.entry.name, each.first, each.frames) for each in stretches}) > 1:
         raise ValueError
     channels = {channel.name: channel for each in stretches for channel in each.channels}

@@ -1,4 +1,4 @@
-"""Which entries a sorter saw, and where each lay in what was joined for it."""
+"""Find which entries were sorted, and where each one was in the sorter's joined input."""
 
 import os
 import re
@@ -35,7 +35,10 @@ _OUR_BINARY = re.compile(r"_([0-9a-f]{12})\.dat$")
 def sorted_segments(
     sorting: Sorting, entries: EntryFinder, entry: str | None, channel: str | None, notices: Notices
 ) -> Segments:
-    """Return what was sorted, by a record if there is one. `entry` and `channel` are options."""
+    """Return the segments that were sorted, from a record if there is one, or else by a guess.
+
+    `entry` and `channel` are the options --entry and --channel.
+    """
     if not (segments := _by_records(sorting, entries)):
         return _guess(sorting, entries.arf, entry, channel, notices)
     found = list(chain.from_iterable(segments))
@@ -48,7 +51,7 @@ def sorted_segments(
         )
     if entry and here != [entry]:
         raise UsageError(f'{sorting.folder} is of other entries than "{entry}". Leave out --entry.')
-    # SpikeInterface's export may lie near the record of something else. Sorters pad their copies.
+    # SpikeInterface's export may be near another recording's record. Sorters pad their copies.
     if sorting.channel_ids and _size_fits(sorting, sum(each.frames for each in found)) is False:
         raise UsageError(
             f"The binary of {sorting.folder} has another length than the recording whose .json "
@@ -60,7 +63,11 @@ def sorted_segments(
 
 
 def _by_records(sorting: Sorting, entries: EntryFinder) -> Segments:
-    """The binary's own `.json` is the surest, and any other `.json` nearby the least sure."""
+    """Return the segments that the most reliable record lists, or none if there is no record.
+
+    The binary's own `.json` is tried first, then SpikeInterface's records, and last any other
+    `.json` nearby.
+    """
     segments = [
         by_first_sidecar(binary.stem, (binary.parent, *sorting.near), entries)
         for binary in sorting.binaries
@@ -97,7 +104,7 @@ def _guess(
 
 
 def _imported_from(sorting: Sorting, arf: ArfReader) -> list[str]:
-    """Return the entries of the SpikeGLX triggers whose own binaries were sorted, if they were."""
+    """Return the entries imported from the SpikeGLX binaries that were sorted, if there are any."""
     triggers = [
         each.name.partition(".imec")[0] for each in sorting.binaries if ".imec" in each.name
     ]
@@ -108,7 +115,11 @@ def _imported_from(sorting: Sorting, arf: ArfReader) -> list[str]:
 
 
 def _likely_channels(sorting: Sorting, entry: Entry) -> list[str]:
-    """Return the electrodes of the imported stream that a record, a binary or the folder names."""
+    """Return the electrodes of the imported stream that was probably sorted, or none if unclear.
+
+    The stream's name is looked for in SpikeInterface's records, the binary's path and the folder's
+    path.
+    """
     streams: dict[str, list[str]] = {}
     for channel in (each for each in entry.channels if each.is_neural and each.device):
         streams.setdefault(str(crystal_of(channel.device)), []).append(channel.name)
@@ -122,7 +133,7 @@ def _likely_channels(sorting: Sorting, entry: Entry) -> list[str]:
 
 
 def _size_fits(sorting: Sorting, frames: int) -> bool | None:
-    """None if there is no binary to measure."""
+    """Return whether the sorted binary's size matches `frames`, or None if that is unknown."""
     binaries = sorting.binaries
     width, dtype = sorting.params.get("n_channels_dat"), str(sorting.params.get("dtype"))
     bits = re.fullmatch(r"(?:u?int|float)(8|16|32|64)", dtype)
@@ -133,7 +144,11 @@ def _size_fits(sorting: Sorting, frames: int) -> bool | None:
 
 
 def _check_guess(sorting: Sorting, parts: Parts, target: Path, notices: Notices) -> None:
-    """With no record, the binary's name or size, or else the last spike, must bear it out."""
+    """Raise UsageError unless the sorting is consistent with the guessed entries.
+
+    The evidence is the tag in the binary's name if it has one. Otherwise it is the number of
+    segments, the binary's size or the last spike, in that order.
+    """
     lengths = [channels[0].dataset.length for _, channels in parts]
     tags = [match[1] for each in sorting.binaries if (match := _OUR_BINARY.search(each.name))]
     sized, last = _size_fits(sorting, sum(lengths)), int(sorting.frames.max(initial=0))

@@ -1,4 +1,4 @@
-"""Which entry each trial is in, and the tables that hold them."""
+"""Find the entry of each trial, and build each entry's table of trials."""
 
 import json
 import math
@@ -23,16 +23,16 @@ from arfd.offline.labels.model import SLACK_S, BadLine
 from arfd.support.notices import Notices
 from arfd.support.text import count, first_few
 
-_OVERLAP_S = 3.0  # by which entries that follow each other can seem to overlap, by the clocks
+_OVERLAP_S = 3.0  # how far clock error can make consecutive entries seem to overlap
 
 
 class _Span(NamedTuple):
-    """An entry, in Unix seconds or in seconds from an earlier entry's start."""
+    """An entry's start and stop, in Unix seconds or in seconds from an earlier entry's start."""
 
     start: float
     stop: float
     entry: str
-    pace: float = 1.0  # how many of those seconds one of its own takes
+    pace: float = 1.0  # the length of one second of the entry, in those seconds
 
 
 class _Placed(NamedTuple):
@@ -42,7 +42,11 @@ class _Placed(NamedTuple):
 
 
 class TrialPlacer:
-    """`entry` and `channel` are the options. `log` gets a line for the trials that are left out."""
+    """Places the trials of tables in entries.
+
+    `entry` and `channel` are the options --entry and --channel. `log` collects lines that list the
+    trials that were left out.
+    """
 
     def __init__(
         self, entries: EntryFinder, entry: str | None, channel: str | None, notices: Notices
@@ -68,7 +72,7 @@ class TrialPlacer:
                 "Check the day, the time zone and the unit. Nothing was changed."
             )
         every = [each.trial for own in placed.values() for each in own]
-        # Over all of the trials, so that a column has one type in every entry.
+        # Choose types over all the trials, so that a column has one type in every entry.
         fields = dict.fromkeys(field for table in tables for field in table.fields)
         columns = {field: typed([t.cells.get(field, "") for t in every]) for field in fields}
         first = 0
@@ -94,7 +98,11 @@ class TrialPlacer:
                 self.log.append(f"Left out the trials of {table.path} {why}, on lines {lines}.")
 
     def _find(self, table: TrialTable, trial: Trial) -> tuple[str, NDArray[np.float64]] | None:
-        """Return the entry in which a trial starts, or else the first that it reaches, and when."""
+        """Return a trial's entry and its start and stop within that entry, or None.
+
+        The entry is the one in which the trial starts, or else the first one that the trial
+        reaches.
+        """
         times = np.array([trial.start, trial.start if math.isnan(trial.stop) else trial.stop])
         if trial.is_unix:
             spans = self._dated_spans
@@ -134,9 +142,10 @@ class TrialPlacer:
         )
 
     def _spans_of_run(self, name: str, runs_on: bool) -> tuple[float, list[_Span]]:
-        """Return an entry's rate, its span, and if asked those of the later entries of its run.
+        """Return an entry's rate and span, and with `runs_on` the spans of its run's later entries.
 
-        They are counted by the primary device's frames, which go on through gaps and splits.
+        The spans are measured in the primary device's frames, whose count continues through gaps
+        and splits.
         """
         first, arf = self._entries.entry(name), self._entries.arf
         rate, spans = self._counted_on(first).rate, [_Span(0.0, first.duration, name)]
@@ -178,7 +187,10 @@ class TrialPlacer:
     def _change(
         self, entry: Entry, placed: list[_Placed], columns: dict[str, NDArray[np.generic]]
     ) -> LabelChange:
-        """A trial is one row, so it is not clipped where it goes on past its entry."""
+        """Return the change that stores an entry's table of trials.
+
+        A trial is one row, so it is not clipped if it continues past the end of its entry.
+        """
         channel = self._counted_on(entry)
         samples = [
             channel.timebase.position(seconds)

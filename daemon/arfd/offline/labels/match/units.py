@@ -1,4 +1,4 @@
-"""A sorter's units as labels: points named by their cluster, on each one's best channel."""
+"""Turn a sorter's units into labels: points named by their cluster, on the unit's best channel."""
 
 import json
 from collections import Counter
@@ -24,7 +24,7 @@ from arfd.support.progress import Progress
 from arfd.support.text import count, first_few
 
 _SHIFT_S = 0.01  # Kilosort moves a spike to its peak, which can take it past an end
-_FEW_STRAYS, _STRAY_SHARE = 10, 0.05  # more spikes in the padding are of a longer recording
+_FEW_STRAYS, _STRAY_SHARE = 10, 0.05  # more spikes in the padding imply a longer recording
 
 
 class _Units(NamedTuple):
@@ -71,7 +71,7 @@ def unit_changes(
 
 
 def _seen_channels(sorting: Sorting, stretch: SortedStretch, in_probe: dict[int, int]) -> list[int]:
-    """Return the channels that were sorted, which may be one shank's."""
+    """Return the indices of the channels that were sorted, which may be those of one shank."""
     names = [channel.name for channel in stretch.channels]
     seen = [index for index, name in enumerate(names) if name in (stretch.chosen or names)]
     mapped = {in_probe.get(column) for column in sorting.channel_map if not sorting.is_of_copy}
@@ -81,7 +81,7 @@ def _seen_channels(sorting: Sorting, stretch: SortedStretch, in_probe: dict[int,
 def _earlier_notices(
     arf: ArfReader, spikes: Sequence[StretchSpikes], channels: set[str]
 ) -> Iterator[str]:
-    """Warn of another sorting's units on these channels, in entries that this one did not see."""
+    """Yield a warning if entries outside this sorting have earlier units on these channels."""
 
     def has_units(entry: Entry) -> bool:
         found = (each for each in entry.datasets.values() if each.holds_units)
@@ -145,8 +145,8 @@ def _changes(spikes: StretchSpikes, units: _Units) -> Iterator[LabelChange]:
     for column, channel in enumerate(stretch.channels):
         change = labels.change(channel, [], several)
         own = np.flatnonzero(units.columns == column).tolist()
-        # Earlier units go from every channel that was sorted, and from wherever this folder's
-        # went before. An older arfd did not note the folder, and often misplaced them.
+        # Remove earlier units from every channel that was sorted, and this folder's earlier units
+        # from any channel. Older versions did not store the folder, and often misplaced units.
         origin = change.old and change.old.attrs.get(spec.SORTED_FROM, units.folder)
         if own or (change.old and (column in units.seen or origin == units.folder)):
             rows = np.zeros(int((chosen := places == column).sum()), change.layout.dtype)
@@ -187,7 +187,7 @@ def _placing_notices(
 
 
 def _probe_columns(sorting: Sorting, stretch: SortedStretch) -> dict[int, int]:
-    """Which of the channels each of the sorter's columns is. Empty if that is not known."""
+    """Return the channel index of each of the sorter's columns, or nothing if that is unknown."""
     assert stretch.entry
     own = {channel.name: index for index, channel in enumerate(stretch.channels)}
     ids = sorting.channel_ids
@@ -213,7 +213,11 @@ def _probe_columns(sorting: Sorting, stretch: SortedStretch) -> dict[int, int]:
 
 
 def _names(sorting: Sorting, clusters: list[int], notices: Notices) -> list[str]:
-    """phy gives a merge or a split a new number, so a listed cluster is still the listed unit."""
+    """Return each cluster's name: SpikeInterface's unit ID if there are IDs, or else its number.
+
+    phy gives a merged or split cluster a new number, so a cluster that SpikeInterface listed is
+    still the same unit.
+    """
     ids, numbers = sorting.unit_ids, [str(cluster) for cluster in clusters]
     if all(name == str(cluster) for cluster, name in ids.items()):
         return numbers

@@ -1,4 +1,4 @@
-"""Each unit's mean waveform in the stored samples, and the channel on which that is largest."""
+"""Find the channel on which each unit's mean waveform is largest, from the stored samples."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ Floats = NDArray[np.float32]
 
 _BEFORE_S, _AFTER_S = 0.001, 0.002
 _ROUNDS = (5, 20, 50)  # spikes of each unit. Every unit gets one round before any gets the next
-_MOST_SAMPLES = 1 << 32  # that are read: six minutes of 384 channels
+_MOST_SAMPLES = 1 << 32  # the most to read: six minutes of 384 channels
 _CLEAR = 6.0  # standard errors. Noise reaches this once in 10,000 units, on 384 channels
 _AS_LARGE = 2.0  # standard errors
 
@@ -33,8 +33,8 @@ def largest_channels(
 ) -> Whole:
     """Return the channel of each unit, or -1 where the samples show no waveform.
 
-    `stated` has the channel that the sorter gave each unit, or -1. That one stays if the mean is
-    as large there, within its noise.
+    `stated` has the channel that the sorter gave each unit, or -1. That channel is kept if the mean
+    waveform there is as large as the largest, within the noise.
     """
     probe = spikes[0].stretch.channels
     before, after = (max(round(s * probe[0].rate), 3) for s in (_BEFORE_S, _AFTER_S))
@@ -53,7 +53,7 @@ def largest_channels(
     scales = np.abs([channel.calibration[0] for channel in probe])
     for unit in np.flatnonzero(counts):
         mean = sums[unit] / counts[unit]
-        # The spread among its own spikes keeps one artefact from passing for a waveform.
+        # The spread among its own spikes keeps one artefact from looking like a waveform.
         spread = np.sqrt(np.maximum(squares[unit] / counts[unit] - mean**2, 0))
         is_clear = np.abs(mean) > _CLEAR * np.maximum(spread, noise) / np.sqrt(counts[unit])
         if (sizes := np.ptp(mean, axis=0) * scales * is_clear.any(axis=0)).any():
@@ -95,9 +95,9 @@ def _snippets(
 
 
 def choose_spikes(blocks: Whole, units: Whole, count: int, most_blocks: int) -> Whole:
-    """Return the places of some spikes of each unit, which together lie in few blocks.
+    """Return the indices of some spikes of each unit, chosen so that few blocks must be read.
 
-    The rarest units choose first, since their blocks also hold spikes of the others.
+    The rarest units are served first, since their blocks also contain spikes of the other units.
     """
     order = np.argsort(units, kind="stable")
     by_unit = np.split(order, np.searchsorted(units[order], np.arange(1, count)))
@@ -117,7 +117,7 @@ def _spread(values: Whole, most: int) -> Whole:
 
 
 def _levelled(snippets: NDArray[np.generic]) -> Floats:
-    """Return the snippets less a straight line each, which removes offsets and field potentials."""
+    """Return the snippets with their linear trends removed, and so offsets and field potentials."""
     values = np.nan_to_num(snippets.astype(np.float32), posinf=0, neginf=0)
     ramp = np.linspace(-1, 1, values.shape[1], dtype=np.float32)
     values -= values.mean(axis=1, keepdims=True)
