@@ -73,4 +73,4 @@ def test_a_clock_that_steps_back_dates_no_entry_before_the_last(bench):
     bench.capture(200)
     times = [entry.time - UTC_NS / 1e9 for entry in bench.finish()]
     assert times == pytest.approx([0, 1e-6, 1.01], abs=3e-7)
-    assert "box_000002 is dated 1.000001 s later" in " ".join(log_of(bench.path))
+    assert "box_000002 is timestamped 1.000001 s later" in " ".join(log_of(bench.path))

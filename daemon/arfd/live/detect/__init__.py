@@ -1,1 +1,1 @@
-"""The detect process: detectors on the rings, and the publish socket."""
+"""The detect process, which runs the detectors on the rings and serves the publish socket."""

@@ -1,4 +1,4 @@
-"""A detector some of whose channels have settings of their own."""
+"""Run a detector in which some channels have their own settings."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ from arfd.live.memory.setup import build_for
 @dataclass
 class _OneChannel:
     detector: Detector
-    index: int  # among the detector's channels, of which a reference needs all
+    index: int  # among the detector's channels; with a reference, the detector needs them all
     splice: Splice | None = None
     onset: int = -1
     held: list[Found] = field(default_factory=list)
@@ -37,8 +37,11 @@ class _OneChannel:
 
 
 class TunedDetector:
-    """A kernel has one set of settings. So such a channel gets a detector to itself, and what
-    `shared` finds on it is dropped. The other channels notice nothing.
+    """A detector that can be tuned for single channels.
+
+    A kernel has only one set of settings. A channel with its own settings therefore gets its own
+    detector, and the events that `shared` finds on that channel are dropped. The other channels are
+    not affected.
     """
 
     def __init__(self, part: DetectorPart, settings: Settings) -> None:
@@ -46,7 +49,10 @@ class TunedDetector:
         self._own: dict[int, _OneChannel] = {}
 
     def tune(self, shared: Settings, own: dict[int, Settings]) -> list[int]:
-        """Returns the channels that have just got a detector, which has heard nothing yet."""
+        """Apply new settings, and return the channels that have just been given a detector.
+
+        Those detectors have seen no samples yet, so `catch_up` should follow.
+        """
         self.shared.tune(shared)
         for index, each in self._own.items():
             each.detector.tune(own.get(index, shared))
@@ -61,7 +67,10 @@ class TunedDetector:
     def catch_up(
         self, index: int, past: Iterable[tuple[Block, int]], seam: int, onset: int
     ) -> None:
-        """Let a new one hear the last blocks. Up to `seam`, the shared one has reported."""
+        """Feed the recent blocks to a channel's new detector.
+
+        The shared detector has already reported that channel's events up to the frame `seam`.
+        """
         each = self._own[index]
         each.splice, each.onset = Splice(np.array([seam]), [onset]), onset
         for block, frame in past:

@@ -1,4 +1,4 @@
-"""A feedback rule at work: from a detector's events to cues for an output."""
+"""Run a feedback rule, which turns a detector's events into cues for an output."""
 
 import math
 from collections import deque
@@ -33,7 +33,7 @@ _PITCH_S = 0.015  # without a `pitch_window`
 
 @dataclass(frozen=True)
 class _Prepared:
-    """A rule's settings, with what follows from them."""
+    """A rule's settings, with the hours, window and pitch meter that are derived from them."""
 
     settings: RuleSettings
     hours: tuple[int, ...] | None
@@ -54,7 +54,10 @@ def _prepare(config: RuleConfig, values: dict[str, Any], rate: float) -> _Prepar
 
 
 class Rule:
-    """Frames are those of the rule's channel, unless they are said to be the output's."""
+    """A running feedback rule, which judges renditions and cues their trials.
+
+    Frames are those of the rule's channel, unless they are said to be the output's.
+    """
 
     def __init__(self, run: Run, config: RuleConfig, values: dict[str, Any], paused: bool) -> None:
         self._run, self.config, rig = run, config, run.rig
@@ -69,7 +72,7 @@ class Rule:
         self._plays, self.bout = PlayCounter(run, config), Bout(self._rate)
         self._prepared = _prepare(config, values, self._rate)
         self._tunings: deque[tuple[int, _Prepared]] = deque()
-        self._pauses = deque([(0, paused)], maxlen=100)  # each holds from its frame on
+        self._pauses = deque([(0, paused)], maxlen=100)  # each applies from its frame on
         self._waiting: list[tuple[Event, _Prepared]] = []  # for the ends of their windows
         cues = read_log(self.log, self.log.oldest(RECENT_BYTES), Cue)
         earlier = [cue for _, cue in cues if cue.rule == config.name]
@@ -78,7 +81,7 @@ class Rule:
         self._judged_to = max((cue.frame for cue in earlier), default=-NEVER)
 
     def tune(self, values: dict[str, Any], frame: int) -> None:
-        """Use other settings for what is sung from that frame on."""
+        """Use new settings for the events from `frame` on."""
         self._tunings.append((frame, _prepare(self.config, values, self._rate)))
 
     def pause(self, paused: bool, frame: int) -> None:
@@ -100,14 +103,14 @@ class Rule:
             own.read()
 
     def hear(self, event: Event) -> None:
-        """Take an event of the rule's detector. `judge` must follow."""
+        """Accept an event from the rule's detector. Call `judge` afterwards."""
         while self._tunings and self._tunings[0][0] <= event.decided:
             self._prepared = self._tunings.popleft()[1]
         if judging.is_target(self._prepared.settings, event, self.bout):
             self._waiting.append((event, self._prepared))
 
     def judge(self, reached: int) -> None:
-        """Judge each rendition whose pitch window has ended by that frame."""
+        """Judge each waiting rendition whose pitch window has ended by the frame `reached`."""
         waiting, self._waiting = self._waiting, []
         for event, prepared in waiting:
             if (window := prepared.window) is None:
@@ -134,13 +137,14 @@ class Rule:
         if not self._is_on(event, prepared.hours):
             return
         onset, frame = (self.output_ring.frame_of(ring, at) for at in (event.onset, event.decided))
-        if frame <= self._judged_to:  # by the process before this one
+        if frame <= self._judged_to:  # the previous process has judged it
             return
         moments = {event.heard.start, event.decided, *([measured[0]] if prepared.window else ())}
         heard = [[own.ring.frame_of(ring, at) for at in moments] for own in self._own]
         is_in_trial = self._own[0].is_in_trial(heard[0])
         is_sounding = any(map(OwnSound.is_sounding, self._own, heard))
-        # It may be the speaker itself. Only a syllable's name tells it from the rule's own sound.
+        # The event may be the speaker itself. Only a syllable's name distinguishes the animal
+        # from the rule's own sound.
         is_own = is_in_trial or self._own[0].is_answering(heard[0])
         if is_sounding and self._hears_sound and not (settings.name and is_own):
             return
@@ -174,12 +178,12 @@ class Rule:
         self.log.append(msgspec.msgpack.encode(cue))
 
     def _trial(self, cue: Cue, event: Event, settings: RuleSettings) -> Cue:
-        """Return the cue with its sound and its deadline, and count it."""
+        """Return the cue with its sound and its deadline, and count the trial."""
         run, output = self._run, self.config.output
         name, is_catch = judging.draw(settings, self.config.name, event.decided)
         sound, gain_db = run.sound_numbers[output][name], run.rig.outputs[output].gain
         cue = replace(cue, sounds=np.uint16(sound).tobytes(), gain_db=gain_db + settings.gain)
-        if event.is_late:  # so it is missed, and must not hold up the next trial
+        if event.is_late:  # the trial is missed, and must not hold up the next trial
             return cue
         due_ns = self._ring.steady_at(event.decided) + round(settings.deadline * 1e9)
         due_ns *= event.over_frames <= settings.deadline * self._rate

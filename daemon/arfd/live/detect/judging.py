@@ -1,4 +1,4 @@
-"""What a feedback rule makes of one rendition. Knows no ring, log or clock."""
+"""Decide how a feedback rule responds to one rendition. Uses no ring, log or clock."""
 
 import hashlib
 import math
@@ -13,19 +13,21 @@ from arfd.live.memory.playback import Verdict
 
 
 class Event(NamedTuple):
-    """What a detector has told a rule of. Frames are those of the detector's device."""
+    """An event that a detector has reported to a rule, in frames of the detector's device."""
 
     name: str
     onset: int
-    decided: int  # by the detector
-    heard: range  # the rule is deaf if its speaker sounds at the start, and measures up to the stop
+    decided: int  # the frame at which the detector decided
+    # The rule may ignore the event if its speaker plays at the start of this range. Without a
+    # `pitch_window`, it measures the pitch just before the stop.
+    heard: range
     over_frames: int = 0  # how long the event had been over by then
-    runs_on: bool = False  # from a syllable that has no name yet
+    runs_on: bool = False  # it follows, with no pause, a syllable that has no name yet
     is_late: bool = False  # a syllable that had no early call, and was named only at its end
 
 
 class Bout:
-    """The syllables that one channel has called and finished lately."""
+    """The recent syllables and early calls on one channel."""
 
     def __init__(self, rate: float) -> None:
         self._longest_gap = BOUT_GAP_S * rate
@@ -36,7 +38,7 @@ class Bout:
         self._syllables.append((start, stop, name))
 
     def ends_in(self, names: Sequence[str], onset: int) -> bool:
-        """Return whether those are the last syllables before `onset`, all in its bout."""
+        """Return whether `names` are the last syllables before `onset`, all in the same bout."""
         earlier = [each for each in self._syllables if each[0] < onset]
         for wanted in reversed(names):
             if not earlier:
@@ -49,7 +51,7 @@ class Bout:
 
 
 def is_target(settings: RuleSettings, event: Event, bout: Bout) -> bool:
-    """Return whether the rule is about this event: by its name, and the syllables before it."""
+    """Return whether the rule applies to an event, given its name and the syllables before it."""
     if settings.name not in (None, event.name) or (event.is_late and not settings.pitch_window):
         return False
     after = as_list(settings.after)
@@ -69,7 +71,7 @@ def verdict(settings: RuleSettings, pitch: float, is_resting: bool, plays_today:
 def draw(settings: RuleSettings, rule: str, frame: int) -> tuple[str, bool]:
     """Return a trial's sound, and whether it is a catch trial.
 
-    A hash stands in for chance, so that a replay draws the same trials every time.
+    A hash replaces a random number, so that a replay draws the same trials every time.
     """
     digest, sounds = hashlib.sha256(f"{rule} {frame}".encode()).digest(), as_list(settings.sound)
     is_catch = int.from_bytes(digest[:6]) < settings.catch * 2**48

@@ -1,4 +1,4 @@
-"""When an output sounds, so that a feedback rule does not answer its own speaker."""
+"""Track when an output is playing, so that a feedback rule does not respond to its own speaker."""
 
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -16,7 +16,7 @@ _REMEMBERED_S = 15.0
 
 
 class OwnSound:
-    """One output, as one rule follows it. Frames are the output's."""
+    """Tracks the sounds of one output for one rule. Frames are those of the output's device."""
 
     def __init__(self, run: Run, output: str) -> None:
         self._run, self._output = run, run.rig.outputs[output]
@@ -24,18 +24,22 @@ class OwnSound:
         self._sounds, self._offset = run.setup.sounds[output], self._log.oldest(RECENT_BYTES)
         self._board, self._board_end, self._known = run.status_log("play"), 0, OutputStatus()
         self._emitted: deque[list[int]] = deque()
-        self._answers: deque[list[int]] = deque(maxlen=100)  # those of them that are feedback
+        self._answers: deque[list[int]] = deque(maxlen=100)  # the emitted sounds that are feedback
         self._cued: deque[tuple[int, int]] = deque(maxlen=100)
-        self._audible: deque[tuple[int, int]] = deque(maxlen=100)  # those that are no catch trial
+        self._audible: deque[tuple[int, int]] = deque(maxlen=100)  # cued, except catch trials
 
     def expect(self, start: int, sound: int, is_catch: bool) -> None:
-        """Note a trial. It may be reported late, or not at all if it is a catch or a replay."""
+        """Note a trial that has just been cued.
+
+        The output may report the trial late. It never reports a catch trial, or a trial in a
+        replay.
+        """
         self._cued.append((start, start + self._sounds[sound].frames))
         if not is_catch:
             self._audible.append(self._cued[-1])
 
     def read(self) -> None:
-        """Take what the output has emitted since the last call."""
+        """Read what the output has emitted since the last call."""
         spans = self._emitted
         for after, each in read_log(self._log, self._offset, Emission):
             self._offset = after
@@ -58,7 +62,10 @@ class OwnSound:
         return self._covers(self._cued, moments)
 
     def is_answering(self, moments: Sequence[int]) -> bool:
-        """Return whether a rule's sound covers any moment. It comes later than its trial."""
+        """Return whether a rule's sound was playing at any of the moments.
+
+        The sound comes later than its trial, so this differs from `is_in_trial`.
+        """
         return self._covers(self._answers, moments)
 
     def is_sounding(self, moments: Sequence[int]) -> bool:

@@ -1,4 +1,4 @@
-"""Counting how often each feedback rule has played today, for its `quota`."""
+"""Count how often each feedback rule has played today, for its `quota`."""
 
 from msgspec.structs import replace
 
@@ -8,13 +8,14 @@ from arfd.live.memory.message_log import read_log
 from arfd.live.memory.playback import PlayedBatch
 from arfd.live.memory.run import Run
 
-_MOST_COUNTS = 200  # the least recent go first, such as those of old rehearsals
+_MOST_COUNTS = 200  # the oldest are dropped first, such as those of old rehearsals
 
 
 class PlayCounter:
-    """A trial counts as soon as it is cued, and is given back if it turns out to be missed.
+    """Counts one rule's plays on the current day.
 
-    The counts are in the run's folder. The supervisor takes them from one run to the next.
+    A trial counts as soon as it is cued, and is subtracted again if it turns out to be missed. The
+    counts are kept in the run's folder. The supervisor carries them from one run to the next.
     """
 
     def __init__(self, run: Run, rule: RuleConfig) -> None:
@@ -29,7 +30,7 @@ class PlayCounter:
             self._offset, self._unsure = earlier._offset, earlier._unsure
 
     def today(self, frame: int) -> int:
-        """Return the count for the local day of that frame of the output."""
+        """Return the count for the local day that contains this frame of the output."""
         date = minute_at(self._ring.utc_at(frame), None).date
         if date != self._day.date:
             self._day, self._unsure = replace(self._day, date=date, count=0), set()
@@ -40,7 +41,7 @@ class PlayCounter:
         self._unsure.add(frame)
 
     def read(self) -> None:
-        """Give back the trials that the output has missed."""
+        """Read the outcomes of trials, and subtract the missed trials from the count."""
         if not self._unsure:
             self._offset = self._log.end
         for after, batch in read_log(self._log, self._offset, PlayedBatch):

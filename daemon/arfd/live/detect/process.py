@@ -1,4 +1,7 @@
-"""The detect process: runs the detectors, and publishes. It starts with the first detector."""
+"""The main loop of the detect process, which runs the detectors and publishes their events.
+
+The process is started once the rig has a detector.
+"""
 
 import gc
 import select
@@ -32,7 +35,7 @@ def _rules(run: Run, tuning: TuningState) -> "dict[str, Rule]":
     if not run.rig.rules:
         return {}
     allow_linalg()
-    from arfd.live.detect.feedback import Rule  # which loads scipy
+    from arfd.live.detect.feedback import Rule  # imported late, because it loads scipy
 
     return {
         name: Rule(run, rule, tuning.tuned[name], run.rig.is_paused(rule, tuning.stopped))
@@ -63,7 +66,7 @@ class _Detect:
         self._follow()
 
     def _follow(self) -> None:
-        """Take on what a reload has added, and drop what no generation has any more."""
+        """Start what a reload has added, and drop what no generation uses any more."""
         generations, tuning = self._generations, self._tuning
         self._run = run = generations.newest
         earlier, self._rules = self._rules, {}
@@ -115,7 +118,7 @@ class _Detect:
                 self._run.wakeup.clear()
 
     def _examine(self) -> bool:
-        """Returns whether there is more."""
+        """Give each detector a turn, and return whether any has frames left to examine."""
         for runner in self._runners.values():
             runner.examine(_TURN_BLOCKS)
         return any(runner.is_behind for runner in self._runners.values())
@@ -158,7 +161,7 @@ class _Detect:
             log.settled = max(frame, log.settled)
 
     def _read_requests(self) -> None:
-        """Up to a reload whose generation has not been taken on yet."""
+        """Apply new requests, stopping at a reload whose generation has not been adopted yet."""
         message_log, tuning = self._run.requests, self._tuning
         try:
             for after, message in message_log.read(tuning.offset):
@@ -193,5 +196,5 @@ class _Detect:
 
 
 def detect(run: Run) -> None:
-    """Until the supervisor says that the writer has finished."""
+    """Run the detect process until the supervisor says that the writer has finished."""
     _Detect(run).loop()

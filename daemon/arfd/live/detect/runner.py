@@ -1,4 +1,4 @@
-"""One detector following one ring, from wherever its predecessor left off."""
+"""Run one detector on one ring, continuing from wherever the previous process stopped."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from arfd.live.detect.feedback import Rule
 
 _FEEDBACK_BLOCK_S = 0.005
-_HISTORY_S = 2.0  # a new process hears this much again, to learn the noise level
+_HISTORY_S = 2.0  # a new process examines this much again, to learn the noise level
 _RECENT_BYTES = 1 << 20
 _BLOCK_BYTES = 1 << 20
 _MOST_BLOCK_FRAMES = 1 << 15
@@ -37,7 +37,7 @@ class DetectorRunner:
     ) -> None:
         self.part, self._publisher, self.tunings = part, publisher, tunings
         self.rules: list[Rule] = []
-        self.is_current = True  # else only recorders that lag behind a reload want its events
+        self.is_current = True  # if False, only recorders that lag behind a reload need its events
         self.ring, self._log = run.ring(part.device.name), run.events(part)
         self._indexes = {channel.name: index for index, channel in enumerate(part.channels)}
         device, self._settings = part.device, settings_of(part, part.detector.settings)
@@ -55,7 +55,7 @@ class DetectorRunner:
         self._build()
 
     def _read_seams(self) -> NDArray[np.int64]:
-        """Learn from the log how far each channel has been reported."""
+        """Read the log of events, and return the frame up to which each channel was reported."""
         reported = np.zeros(len(self._onsets), np.int64)
         for _, message in self._log.read(self._log.oldest(_RECENT_BYTES)):
             batch = msgspec.msgpack.decode(message, type=EventBatch)
@@ -91,7 +91,7 @@ class DetectorRunner:
         return self.detector.tune(settings_of(part, tuned[name]), own)
 
     def _follow_tunings(self) -> int:
-        """Returns the frame of the next."""
+        """Apply the tuning that is due at the cursor, and return the frame of the next tuning."""
         if (due := self._due_tuning()) is not self._tuned:
             self._tuned = due
             if new := self._tune():
@@ -103,7 +103,7 @@ class DetectorRunner:
         return next((frame for frame, _ in self.tunings if frame > self._cursor), NEVER)
 
     def _past_blocks(self) -> list[tuple[Block, int]]:
-        """Those that lead up to the cursor with no gap."""
+        """Return the recent blocks that lead up to the cursor with no gap, each with its frame."""
         start, blocks = self.needs, list[tuple[Block, int]]()
         while start < self._cursor and (stretch := self.ring.stretch(start)):
             if stretch.cause:
@@ -122,7 +122,7 @@ class DetectorRunner:
         return max(self.settled - self._history, 0) if self.settled < NEVER else NEVER
 
     def examine(self, most_blocks: int) -> None:
-        """So many at most, to give others a turn."""
+        """Examine up to `most_blocks` new blocks. The limit gives the other detectors a turn."""
         for _ in range(most_blocks):
             if not self.is_behind:
                 return
@@ -140,7 +140,7 @@ class DetectorRunner:
             if ended:
                 self._report(self.detector.finish(), NEVER)
             return
-        if stretch.stop <= ring.first_frame:  # those were an earlier ring's
+        if stretch.stop <= ring.first_frame:  # these frames belong to an earlier ring
             self._cursor = stretch.stop
             return
         if stretch.cause:
@@ -154,7 +154,7 @@ class DetectorRunner:
         self._cursor += len(block)
         try:
             ring.verify(start)
-        except Lapped:  # it saw torn samples, so nothing that it holds can be trusted
+        except Lapped:  # the detector read overwritten samples, so its state cannot be trusted
             self._build()
             self._take_over()
             self._report(found[:0], self._cursor, blind_from=self.settled)
@@ -193,7 +193,8 @@ class DetectorRunner:
             for start, stop in (*ended, (onsets[rule.channel], decided)):
                 if start not in (-1, self._onsets[rule.channel]):
                     at = start + 1 if self._settings.finds == "pulses" else decided
-                    # As after a warm-up. One that waits for a whole bout is known to come late.
+                    # An event can be reported after its end, as after a warm-up. That does not
+                    # count against a detector that waits for a whole bout, which is always late.
                     over_frames = 0 if self._settings.waits_s else decided - stop
                     heard = range(start, min(floor, stop))
                     rule.hear(Event(self.part.detector.name, start, at, heard, over_frames))

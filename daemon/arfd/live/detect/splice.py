@@ -1,4 +1,4 @@
-"""Joining what a new detector finds to what its dead predecessor had reported."""
+"""Join a new detector's events to those that its predecessor had already reported."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,10 +7,11 @@ from arfd.detectors.events import Found
 
 
 class Splice:
-    """The new detector hears some seconds again, so it finds some events again.
+    """Removes the events that a new detector finds again when it repeats the last few seconds.
 
-    Each channel has a *seam*: what lies before it was reported. An interval that was open there
-    keeps its onset if the new detector agrees that it goes on, and is cut at the seam if not.
+    Each channel has a *seam*: the frame before which everything was already reported. An interval
+    that was open at the seam keeps its onset if the new detector agrees that it continues.
+    Otherwise the interval is cut at the seam.
     """
 
     def __init__(self, seams: NDArray[np.int64], onsets: list[int]) -> None:

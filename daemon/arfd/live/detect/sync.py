@@ -1,4 +1,4 @@
-"""Pairing a sync line's pulses on two devices, from their logs of events onto the link's own."""
+"""Pair a sync line's pulses on two devices, from their logs of events into the link's log."""
 
 import math
 from collections import deque
@@ -17,7 +17,7 @@ from arfd.live.memory.messages import EventBatch, SyncReport, SyncState
 from arfd.live.memory.ring import NEVER
 from arfd.live.memory.run import Run
 
-_REPLAYED_BYTES = 64 << 10  # of its logs, by which a new process learns where the last one was
+_REPLAYED_BYTES = 64 << 10  # of each log, which a new process reads to resume the last one's work
 _RECENT = 64
 _MOST_WAITING = 4096
 _SILENT_S, _SILENT_INTERVALS = 10.0, 8
@@ -41,7 +41,7 @@ class _Line:
         self.ring, self._log = run.ring(part.device.name), run.events(part)
         self._offset = self._log.oldest(_REPLAYED_BYTES)
         self.waiting: deque[tuple[float, Pulse]] = deque()  # each with the time of its end
-        self.ends_s: deque[float] = deque(maxlen=16)  # of those that were taken
+        self.ends_s: deque[float] = deque(maxlen=16)  # end times of the pulses that were taken
         self.paired_to, self._first_frame = -1, part.first_frame
 
     def _clock_s(self, frame: int) -> float:
@@ -52,7 +52,7 @@ class _Line:
         return Pulse(start, stop - start, self._clock_s(start), rate, lost)
 
     def read(self) -> float:
-        """Returns the time up to which every pulse that ended has been read."""
+        """Read new pulses, and return the time up to which every ended pulse has been read."""
         settled = self._log.settled
         try:
             for after, message in self._log.read(self._offset):
@@ -145,7 +145,10 @@ class SyncRunner:
 
         both = names([line.channel for line in self._lines])
         advice = _ADVICE[state].format(silent=names(silent), both=both)
-        problem = f'Sync line "{self._link.detector}": {advice} Meanwhile times rest on the clocks.'
+        problem = (
+            f'Sync line "{self._link.detector}": {advice} '
+            "Meanwhile the devices are aligned only by their clocks."
+        )
         if problem != self._report.problem:
             self._post(SyncReport(state, problem, count=self._report.count))
 

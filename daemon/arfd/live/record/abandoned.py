@@ -1,4 +1,4 @@
-"""Finishing the files that recorders had to leave, once their disk works again."""
+"""Finish the files that recorders had to abandon, once their disk works again."""
 
 import errno
 import time
@@ -21,7 +21,10 @@ _MOST_FILES = 20  # an older one is left to `arfd recover`
 
 
 class AbandonedFiles:
-    """Their list outlives the writer. A thread tries their disks, which may never answer."""
+    """The files that a writer has abandoned and still has to finish.
+
+    The list outlives the writer. The disks are tested in a thread, because they may never respond.
+    """
 
     def __init__(self, cell: Cell[list[str]]) -> None:
         self._cell = cell
@@ -60,7 +63,10 @@ class AbandonedFiles:
 
 
 def _find_usable(paths: list[str], mount_points: list[str]) -> Future[list[str]]:
-    """A full disk counts as usable, since a journal keeps room for closing its file."""
+    """Start a thread that finds which of the files are on a working disk.
+
+    A full disk counts as working, since a journal reserves space for closing its file.
+    """
     found: Future[list[str]] = Future()
 
     def look() -> None:

@@ -1,8 +1,8 @@
-"""Keeping a recorder's state in step with its file, whenever the writer dies.
+"""Keep a recorder's state consistent with its file, at whatever moment the writer dies.
 
-The state lives in shared memory and the samples on disk, and no one write covers both. So the new
-state is first saved as pending, under a token that the commit puts in the file. Whoever comes next
-reads the file's token to learn which of the two states is true.
+The state is in shared memory and the samples are on disk, so no single write covers both. The new
+state is therefore first saved as pending, under a token that the commit puts in the file. The next
+writer reads the file's token to learn which of the two states is true.
 """
 
 import secrets
@@ -26,11 +26,14 @@ from arfd.support import mounts
 
 
 def _last_token(path: Path) -> object:
-    """None for a file that is gone or damaged, in which recording will not go on."""
+    """Return the token of the file's last commit.
+
+    Returns None if the file is missing or damaged. Recording will not continue in such a file.
+    """
     had_journal = journal_path(path).exists()
     try:
         arf = ArfFile(path)
-    except (FileBusy, PermissionError):  # nor will it here, so a reader's word is good enough
+    except (FileBusy, PermissionError):  # recording cannot continue here either, so only read it
         with suppress(ArfdError), ArfReader(path) as reader:
             return reader.attrs.get(spec.COMMIT)
         return None
@@ -50,7 +53,10 @@ class Checkpoint:
         self._committed = msgspec.msgpack.encode(first_state(run, recorder))
 
     def last_known(self) -> RecorderState:
-        """At most one commit behind, and needs no disk."""
+        """Return the last state known to be committed, without using the disk.
+
+        It is at most one commit behind the file.
+        """
         saved = self._cell.get()
         return decode(saved.committed if saved else self._committed)
 
@@ -60,9 +66,10 @@ class Checkpoint:
         return decode(saved.pending) if saved and saved.pending else None
 
     def load(self, ask_disk: bool) -> RecorderState:
-        """Return the true state. Raise OSError, and decide nothing, while the disk cannot tell.
+        """Return the true state, by checking whether a pending commit reached the file.
 
-        A disk that is not asked is taken to lack the last commit, which may then be stored twice.
+        Raises OSError, and decides nothing, if the disk cannot be read. If `ask_disk` is false, the
+        file is assumed to lack the last commit, whose data may then be stored twice.
         """
         self._committed, pending = self._cell.get() or (self._committed, None)
         if pending is not None:
@@ -76,7 +83,7 @@ class Checkpoint:
         return decode(self._committed)
 
     def save(self, state: RecorderState) -> None:
-        """For a state that has changed nothing in the file."""
+        """Save a state that needs no commit, because it has changed nothing in the file."""
         if (encoded := msgspec.msgpack.encode(state)) != self._committed:
             self._cell.set(SavedCheckpoint(encoded))
             self._committed = encoded

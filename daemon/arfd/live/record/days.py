@@ -1,4 +1,4 @@
-"""Adding up what one recorder does on each local day, for the status."""
+"""Add up what one recorder does on each local day, for the status."""
 
 import math
 from collections.abc import Iterable
@@ -14,11 +14,14 @@ _EARLY_S = 0.01  # by which a detector can put a sound's onset before that of it
 
 
 class DayCounter:
-    """The totals lie in the recorder's checkpoint, so a new writer counts nothing twice."""
+    """Keeps a recorder's daily totals.
+
+    The totals are in the recorder's checkpoint, so a new writer counts nothing twice.
+    """
 
     def __init__(self, days: dict[str, DayTotals], primary: Ring) -> None:
         self._days, self._primary = days, primary
-        self._stimuli: dict[Annotation, None] = {}  # during which a sound may yet be counted
+        self._stimuli: dict[Annotation, None] = {}  # sounds during these may still be counted
 
     def _day_of(self, frame: int) -> DayTotals:
         date = minute_at(self._primary.utc_at(frame), None).date
@@ -39,13 +42,14 @@ class DayCounter:
     def follow_stimuli(self, stimuli: Iterable[Annotation], counted_to: float) -> None:
         """Note the planner's stimuli, and forget those that ended before the frame `counted_to`.
 
-        The planner drops a stimulus before the sounds of that time are stored.
+        They are kept here because the planner drops a stimulus before the sounds of that time are
+        stored.
         """
         ended = (each for each in self._stimuli if (each.stop or 0) > counted_to)
         self._stimuli = dict.fromkeys((*ended, *stimuli))
 
     def add_sounds(self, animal: str, onsets: Iterable[int]) -> None:
-        """Count the sounds that begin at those frames."""
+        """Count the sounds that begin at the frames `onsets`."""
         early = _EARLY_S * self._primary.device.rate
         sounded = [each for each in self._stimuli if not each.played or each.played.has_sounded]
         for onset in onsets:
@@ -71,7 +75,7 @@ class DayCounter:
         day.entries = max(day.entries - 1, 0)
 
     def add_frames(self, start: int, recorded: int = 0, listened: int = 0, lost: int = 0) -> None:
-        """Count frames on the day of `start`. A negative count takes recorded frames back."""
+        """Count frames on the day of `start`. A negative `recorded` subtracts frames."""
         day, rate = self._day_of(start), self._primary.device.rate
         day.recorded_s = max(day.recorded_s + recorded / rate, 0)
         day.listened_s += listened / rate

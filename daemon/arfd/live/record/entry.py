@@ -1,4 +1,4 @@
-"""The entry that is being recorded: from the rings and the readers into its datasets."""
+"""Write the current entry: copy samples from the rings, and events from the readers, into it."""
 
 import json
 from collections.abc import Container
@@ -29,7 +29,7 @@ from arfd.live.record.file import RecorderFile
 from arfd.live.record.sample_writer import SampleWriter
 from arfd.support.formats import FULL_SCALE
 
-_MEAN_RATE_S = 10  # over less, the fit of the last minutes says more than the entry's two ends
+_MEAN_RATE_S = 10  # for a shorter entry, the fit of the last minutes is better than the mean
 _RATE_EVERY_S = 60
 _MOST_SYNC_TABLES = 512  # that wait for later pulses, in the checkpoint
 
@@ -54,7 +54,7 @@ def _facts_attrs(facts: dict[str, DeviceFacts]) -> dict[str, str]:
 
 
 def _channel_attrs(channel: ChannelConfig, facts: DeviceFacts) -> dict[str, Any]:
-    """A calibration in the configuration wins over that of a stream."""
+    """Return a channel's attributes. A calibration in the configuration overrides a stream's."""
     attrs: dict[str, Any] = {"datatype": channel.datatype, "uuid": np.bytes_(channel.uuid)}
     told = facts.channels[channel.column] if facts.channels else StreamChannel()
     if told.label:
@@ -100,7 +100,7 @@ class EntryWriter:
         return self._group
 
     def open(self, start: int, metadata: dict[str, str], devices: Container[str]) -> None:
-        """Begin an entry at the cursor, with the channels of those devices."""
+        """Begin an entry at the cursor, with the channels of `devices`."""
         state, primary, arf = self._state, self._primary, self._file.edit()
         firsts = {d: position.cursor for d, position in state.positions.items() if d in devices}
         began_ns = {d: self._writers[d].ring.utc_at(first) for d, first in firsts.items()}
@@ -140,18 +140,18 @@ class EntryWriter:
         self._announce("open", 0)
 
     def _delay_for_order(self, start: int, name: str) -> int:
-        """Return the nanoseconds by which an entry must be dated later, to follow the last one.
+        """Return the nanoseconds to add to an entry's timestamp, so that it follows the last entry.
 
-        On an overloaded computer a device's blocks arrive late, and so are dated late. When they
-        catch up, the clock of the device steps back.
+        On an overloaded computer a device's blocks arrive late, and so get late timestamps. When
+        the blocks catch up, the clock of the device steps back.
         """
         steady_ns, delay_ns = self._primary.steady_at(start), 0
         if self._state.last_began and start > self._state.last_began[0]:
             delay_ns = max(self._state.last_began[1] + 1000 - steady_ns, 0)
         if delay_ns:
             self._file.log(
-                f"{name} is dated {delay_ns / 1e9:.6f} s later than its device's clock says, so "
-                "that it follows the entry before it. That entry was dated too late."
+                f"{name} is timestamped {delay_ns / 1e9:.6f} s later than its device's clock says, "
+                "so that it follows the previous entry, whose timestamp was too late."
             )
         self._state.last_began = (start, steady_ns + delay_ns)
         return delay_ns
@@ -160,7 +160,7 @@ class EntryWriter:
         return [reader for reader in self._readers if reader.part.device.name == device]
 
     def _layout(self, reader: EventReader, channel: str) -> EventLayout:
-        """Worked out again only after a `tune`."""
+        """Return the layout of a channel's events, which is cached until a `tune` changes it."""
         part, key = reader.part, (reader.part.name, channel)
         values = values_for(self._state.tuned, part.detector.name, channel)
         if key not in self._layouts or self._layouts[key][0] != values:
@@ -168,7 +168,10 @@ class EntryWriter:
         return self._layouts[key][1]
 
     def flush(self, closing: bool = False) -> None:
-        """Write whole chunks, and when closing the rest. Raises Lapped if they are gone."""
+        """Write the whole chunks that are ready, and their events. If `closing`, write everything.
+
+        Raises Lapped if the ring has overwritten the frames.
+        """
         if (entry := self._state.entry) is None:
             return
         for device in entry.firsts:
@@ -198,13 +201,17 @@ class EntryWriter:
             }
             self.group(entry.name).append_events(tables)
             if reader.part.detector.name == self._song_detector:
-                # One that began before this entry belongs to the entry before.
+                # A sound that began before this entry belongs to the entry before.
                 onsets = found["start"][found["start"] >= first].tolist()
                 frames = (self._primary.frame_of(reader.ring, onset) for onset in onsets)
                 self._days.add_sounds(entry.animal, frames)
 
     def _store_rate(self, entry: EntryState, device: str) -> None:
-        """The mean by UTC, so that the time of the last sample follows from that of the first."""
+        """Store a device's measured sampling rate on its channels.
+
+        Unless the entry is short, this is the mean rate by UTC, so that the time of the last sample
+        follows from the time of the first.
+        """
         writer, last = self._writers[device], self._state.positions[device].written - 1
         ring, frames = writer.ring, last - entry.firsts[device]
         self._rated_at[device], rate = last, ring.anchor(last).rate
@@ -215,7 +222,10 @@ class EntryWriter:
                 self.group(entry.name).column(channel.name).set_attr(spec.MEASURED_RATE, rate)
 
     def store_sync(self, closing: str | None = None) -> None:
-        """New pairs, into the open entry and those that closed lately. `closing` names one."""
+        """Store new sync pairs in the open entry and in the entries that closed recently.
+
+        `closing` is the name of an entry that is being closed now.
+        """
         state = self._state
         if not (state.sync_tables and self._file.has_open(None)):
             return
@@ -239,11 +249,11 @@ class EntryWriter:
         return self.group(self._state.names[entry]).events(stored, layout), layout.dtype
 
     def insert_rows(self, entry: int, name: Table, new: list[Row]) -> None:
-        """Add rows to a table of the entry that begins at that frame, in the order of `start`."""
+        """Add rows to a table of the entry that begins at the frame `entry`, sorted by `start`."""
         table, dtype = self._table(entry, name)
         rows, at = np.array(new, dtype), table.length
         first = rows["start"].min()
-        if at and table.read(at - 1)["start"][0] > first:  # it is dated in the past
+        if at and table.read(at - 1)["start"][0] > first:  # a new row is earlier than the last
             at = int(np.searchsorted(table.read()["start"], first, side="right"))
             rows = np.array([*table.read(at).tolist(), *new], dtype)
         table.put(at, rows[np.argsort(rows["start"], kind="stable")])
@@ -253,7 +263,7 @@ class EntryWriter:
         table.put(index, np.array([row], dtype))
 
     def has_events(self) -> bool:
-        """Whether all of the entry's events are known, or waiting for them would cost samples."""
+        """Return whether all the entry's events are known, or waiting would lose samples."""
         entry, positions = self._state.entry, self._state.positions
         return all(
             reader.settled > positions[device].cursor or reader.is_overdue

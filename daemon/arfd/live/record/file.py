@@ -1,4 +1,4 @@
-"""A recorder's current file: which one it is, and opening, committing and closing it."""
+"""Choose, open, commit and close a recorder's current file."""
 
 import time
 from collections.abc import Callable
@@ -34,7 +34,7 @@ _VERSION = version("arfd")
 
 @dataclass(frozen=True)
 class Detour:
-    """Where a file's entries go when it is given up, and why."""
+    """The folder that takes a file's entries when the file is given up, and the reason."""
 
     folder: Path | None  # None if an `unfiled` file is given up for the one that the pattern names
     reason: str
@@ -58,11 +58,14 @@ class RecorderFile:
         self._rescue_folder = self.run.rescue_folder.get()
         self._abandoned = AbandonedFiles(self.run.abandoned(self._writer))
         self._path = lru_cache(maxsize=4)(self._fill_pattern)
-        # Until `load` has asked the disk, it is that of the commit in doubt.
+        # Until `load` has checked the disk, assume that a pending commit happened.
         self.state = self.checkpoint.unsure() or self.checkpoint.last_known()
 
     def load(self) -> None:
-        """Take the true state from the checkpoint. A file that is given up need not confirm it."""
+        """Load the true state from the checkpoint.
+
+        If the file has been given up, the state is loaded even when the file cannot confirm it.
+        """
         unsure, detour = self.state, self.detour_for(self.state.wanted or "")
         try:
             is_hung = bool(self._rescue_folder or (detour and detour.is_hung))
@@ -76,11 +79,11 @@ class RecorderFile:
 
     @property
     def has_given_up(self) -> bool:
-        """Whether the checkpoint's file is to be left as it is."""
+        """Whether the checkpoint's file is to be left as it is, and not reopened."""
         return bool(self._rescue_folder or self.detour_for(self.state.wanted or ""))
 
     def follow(self, run: Run, recorder: RecorderConfig) -> None:
-        """Go on under another generation of the setup."""
+        """Continue under another generation of the setup."""
         self.run, self.recorder = run, recorder
         self._path.cache_clear()
 
@@ -98,16 +101,17 @@ class RecorderFile:
         self.run.beat(self._writer)
 
     def reopen(self) -> dict[str, int] | None:
-        """Go on in the checkpoint's file, if it is as we left it.
+        """Reopen the checkpoint's file, if it is unchanged since the last commit.
 
-        If it is known to lack something, returns how far it goes on each device.
+        If the file is known to lack recorded data, return the frame that it reaches on each device.
+        Otherwise return None.
         """
         path = Path(self.state.path or "")
         mounts.require_mounted(path, self.state.mount_points)
         try:
             arf = self._arf = self._adopt(ArfFile(path))
         except (FileBusy, PermissionError) as error:
-            self.warn(f"Cannot go on in {path}. {error}")
+            self.warn(f"Cannot continue recording in {path}. {error}")
             return None
         except ArfdError as error:
             self.warn(f"The file was moved or deleted, or is damaged. {error}")
@@ -122,7 +126,7 @@ class RecorderFile:
         reached = self._reached(arf)
         self.abort()
         recover_file(path)
-        self.warn(f"{path} is not as it was left: another or an older file has taken its place.")
+        self.warn(f"{path} is not as it was left: a different or older file has taken its place.")
         return reached
 
     def _reached(self, arf: ArfFile) -> dict[str, int]:
@@ -144,11 +148,14 @@ class RecorderFile:
         return arf
 
     def has_open(self, entry: EntryState | None) -> bool:
-        """Whether the file is open, and in it that entry, if there is one."""
+        """Return whether the file is open and, if an entry is given, that entry is open in it."""
         return self._arf is not None and (entry is None or self._arf.is_open(entry.name))
 
     def moved_to(self) -> str:
-        """Where the file went, if it did. Raises OSError if it or its disk is gone."""
+        """Return a sentence that says where the open file has moved, or "" if it has not.
+
+        Raises OSError if the file or its disk is gone.
+        """
         if self._arf is None or (present := self._arf.moved_to()) is None:
             return ""
         mounts.require_mounted(self._arf.path, self.state.mount_points)
@@ -157,7 +164,7 @@ class RecorderFile:
         return f"It is now {present}, and closed."
 
     def edit(self) -> ArfFile:
-        """The open file. The next `commit` has something to do."""
+        """Return the open file, and mark it as changed so that the next `commit` writes it."""
         assert self._arf is not None
         self._is_dirty = True
         return self._arf
@@ -182,7 +189,7 @@ class RecorderFile:
         header = f"arfd {_VERSION}, run {setup.uuid}, with this configuration:"
         for text in (f"{header}\n{setup.rig.text}", *setup.log):
             self.log(text)
-        if state.plan.listened_to is not None:  # which shows that this run's listening is stored
+        if state.plan.listened_to is not None:  # an empty span shows that listening is stored
             self.add_listened(metadata, self.utc_ns, 0)
         self._store_waiting()
         if state.detour:
@@ -204,7 +211,7 @@ class RecorderFile:
         state.messages, state.gaps = [], []
 
     def can_open_wanted(self) -> bool:
-        """Try, during a detour, whether the file that the pattern names could be recorded to."""
+        """Return whether the file that the pattern names could be written, during a detour."""
         path = Path(self.state.wanted or "")
         try:
             if write_error(path.parent, self._mount_points):
@@ -218,7 +225,7 @@ class RecorderFile:
         return True
 
     def _open_newest(self, base: Path) -> ArfFile:
-        """Of the path and its siblings; or the next one if that cannot be used."""
+        """Open the newest of `base` and its numbered siblings, or the next if that is unusable."""
         first = 1
         while pattern.sibling(base, first + 1).exists():
             first += 1
@@ -238,7 +245,7 @@ class RecorderFile:
             if refusals:
                 self.warn(f"Recording to {path.name} instead. {refusals[0]}")
             return arf
-        raise ArfdError(f"{base} has {_MOST_SIBLINGS} siblings. Move some away.")
+        raise ArfdError(f"{base} already has {_MOST_SIBLINGS} numbered files. Move some elsewhere.")
 
     def _open_one(self, path: Path) -> ArfFile:
         recover_file(path, goes_on_elsewhere=str(path) in self._abandoned.paths)
@@ -250,7 +257,7 @@ class RecorderFile:
         return arf
 
     def log(self, message: str, utc_ns: int | None = None) -> None:
-        """Into the file's log. With no file open, it waits for the next."""
+        """Write a message to the file's log. If no file is open, keep it for the next file."""
         utc_ns = utc_ns or self.utc_ns or time.time_ns()
         if self._arf is None:
             self.state.messages = [*self.state.messages[-_MOST_MESSAGES:], (utc_ns, message)]
@@ -273,7 +280,7 @@ class RecorderFile:
         self.tell(message)
 
     def announce(self, topic: str, body: dict[str, Any], warning: str = "") -> None:
-        """Publish the topic and show the warning, if any, once they are committed."""
+        """Queue a message to publish and a warning to show, if any, after the next commit."""
         self._announcements.append((topic, body, warning))
 
     def check_disk(self) -> None:
@@ -295,7 +302,7 @@ class RecorderFile:
         self.beat()
 
     def close(self, for_good: bool) -> None:
-        """The file has no open entry. Other programs can have it now."""
+        """Commit and close the file, so that other programs can open it. No entry may be open."""
         self.state.wants_new_file |= for_good
         if self._arf is not None:
             self.commit()

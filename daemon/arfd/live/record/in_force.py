@@ -1,4 +1,4 @@
-"""Where a recorder should be recording now, however far behind it is."""
+"""Find the file that a recorder should be recording to now, however far behind it is."""
 
 from pathlib import Path
 
@@ -36,13 +36,16 @@ class InForce:
         self._metadata = new.setup.metadata.get(name, {})
 
     def last_resorts(self, writer: str) -> list[Path]:
-        """Return, for a recorder that is gone, the fixed folders of those with another writer."""
+        """Return the fixed folders of other writers' recorders, if this recorder was removed."""
         rig, own = self.run.rig, self.run.writers[writer]
         others = [] if self.recorder else [r for r in rig.recorders.values() if r.name not in own]
         return [pattern.fixed_folder(rig, each) for each in others]
 
     def place(self) -> Place:
-        """Return today's file. For a recorder that is gone, the configuration stands in for it."""
+        """Return the file that the recorder should use today, and its fixed folder.
+
+        If a reload has removed the recorder, the configuration file's path is used instead.
+        """
         rig, recorder = self.run.rig, self.recorder
         if recorder is None:
             return Place(Path(rig.source), Path(rig.source).parent)

@@ -1,4 +1,4 @@
-"""Trying whether a folder can be recorded in, before a file is given up for it."""
+"""Test whether a folder can be written, before a recorder gives up its file to record there."""
 
 import errno
 import os
@@ -15,7 +15,7 @@ _LEAST_FREE_BYTES = 1 << 20
 def write_error(folder: Path, mount_points: Iterable[str]) -> int:
     """Return the errno of a small write in the folder, or 0 if it works. Leave nothing behind.
 
-    If the folder does not exist yet, the nearest one above it is tried.
+    If the folder does not exist yet, its nearest existing parent is tested.
     """
     name = f".arfd-{os.getpid()}.probe"
     try:

@@ -1,4 +1,4 @@
-"""A writer process: the recorders of one file system in turn, up to twice a second."""
+"""The writer process, which runs the recorders of one file system in turn, up to twice a second."""
 
 import gc
 import time
@@ -25,7 +25,7 @@ _LAST_TRIES = 2
 
 
 def write(run: Run, name: str) -> None:
-    """Until each of its recorders has stored the end of its devices, or cannot."""
+    """Run a writer until each of its recorders has stored its devices' last frames, or cannot."""
     roster = Roster(run, name)
     run.written(name).clear()
     run.beat(name)
@@ -71,7 +71,7 @@ def write(run: Run, name: str) -> None:
         )
         is_over = is_idle and not roster.expects_more
         is_behind = any(recorder.is_behind for recorder in recorders.values())
-        if is_over:  # first, since an earlier file may lie on a disk that hangs
+        if is_over:  # first, since an earlier file may be on a disk that hangs
             run.written(name).set(all(recorder.is_done for recorder in recorders.values()))
         if is_over or (leftovers.done() and not is_behind):
             _recover(roster, name, leftovers.result(), every=is_over)
@@ -89,7 +89,8 @@ def write(run: Run, name: str) -> None:
             tick_s = run.rig.tick_s(_TICK_S) or (_FLAT_OUT_TICK_S if replays else _TICK_S)
             wait_s = _FLAT_OUT_TICK_S if ended else began + tick_s - time.monotonic()
             is_woken = signals.is_woken_within(wait_s)
-            # A chunk lasts two turns, and the idle one would be a fifth of a small rig's writing.
+            # A chunk lasts two turns. Skip the idle turn, which is a fifth of the writer's work on
+            # a small rig.
             if not is_woken and recorders and all(each.awaits_chunk for each in recorders.values()):
                 run.beat(name)
                 signals.is_woken_within(began + 2 * tick_s - time.monotonic())
@@ -100,7 +101,7 @@ def _post(roster: Roster, name: str, statuses: dict[str, RecorderStatus]) -> Non
 
 
 def _leave_hung_disk(roster: Roster, name: str) -> None:
-    """Let the recorders go that a reload has led to another disk, before any other can hang."""
+    """Move the recorders to which a reload has given another disk, before the others can hang."""
     for recorder in roster.recorders.values():
         recorder.escape_hung_disk()
     while leaving := [each for each in roster.recorders.values() if each.is_escaping]:
@@ -115,12 +116,15 @@ def _leave_hung_disk(roster: Roster, name: str) -> None:
 
 
 def _number(key: str) -> int:
-    """By which the supervisor remembers a recorder. Never 0."""
+    """Return the number by which the supervisor remembers a recorder. It is never 0."""
     return zlib.crc32(key.encode()) + 1
 
 
 def _find_leftovers(run: Run, name: str) -> Future[list[Path]]:
-    """Once in a run, and in a thread: years of folders take long to list on a cold disk."""
+    """Start the search for files that earlier runs left unfinished, once in each run.
+
+    It runs in a thread, because years of folders take a long time to list on a cold disk.
+    """
     swept = run.swept(name).get() or run.draining.get()  # its successor sweeps
     run.swept(name).set(True)  # first, in case one of these files takes the writer down
     configs = [] if swept else [run.rig.recorders[each] for each in run.writers[name]]
@@ -131,7 +135,10 @@ def _find_leftovers(run: Run, name: str) -> Future[list[Path]]:
 
 
 def _recover(roster: Roster, name: str, leftovers: list[Path], every: bool) -> None:
-    """Else only the next one, so that recording does not wait."""
+    """Recover the next leftover file, or all of them if `every` is true.
+
+    Recovering one file at a time keeps the recording from waiting.
+    """
     while leftovers:
         taken = roster.generations.newest.setup.taken_files
         if str(path := leftovers.pop()) not in {*roster.files_in_use(), *taken}:

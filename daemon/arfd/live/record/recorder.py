@@ -1,4 +1,4 @@
-"""One recorder at work: it tells the planner what has arrived, and carries out the answers."""
+"""Run one recorder: give the planner what has arrived, and carry out the planner's actions."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -87,13 +87,13 @@ class Recorder:
         self.requests = RequestReader(run, config, file, self._planner.take)
         self.may_move_on = False  # to the next generation
         self._stretches: dict[str, RingStretch] = {}
-        self.overdue: dict[str, str] = {}  # by detector: what follows from its being behind
+        self.overdue: dict[str, str] = {}  # the problem's text, for each detector that is behind
         self.in_hours = True
         self.is_behind = False
         self.overrun_cause = Cause.RING_OVERRUN.text
 
     def resume(self, reopen: bool, leave: bool) -> None:
-        """Go on from the checkpoint, in its file if possible and unless told to `leave` it."""
+        """Continue from the checkpoint, in the same file if possible, unless `leave` is true."""
         state, file = self.state, self._file
         if state.path is None:
             state.wants_new_file |= leave
@@ -109,16 +109,17 @@ class Recorder:
             self._leave_file(rewind=False)
 
     def _make_up_for(self, reached: dict[str, int]) -> None:
-        """The file is gone, or an older one that goes only so far on each device.
+        """Recover from a file that is gone, or was replaced by an older copy.
 
-        What it lacks of the open entry is taken from the rings again, and the rest is counted.
+        `reached` gives the frame that the file reaches on each device. What the file lacks of the
+        open entry is taken from the rings again. The rest is counted as lost.
         """
         state, firsts = self.state, self.state.entry.firsts if self.state.entry else {}
         ends = {d: max(reached.get(d, 0), p.file_start) for d, p in state.positions.items()}
         for device, position in state.positions.items():
             if device in firsts:
                 position.written = min(max(ends[device], firsts[device]), position.written)
-            if ends[device] < position.written:  # inexact: some may never have been wanted
+            if ends[device] < position.written:  # inexact: some may have been skipped anyway
                 self._count_own(Gap(device, ends[device], position.written, _REPLACED, False))
                 if self._rings[device] is self._primary:
                     lost = position.written - ends[device]
@@ -142,7 +143,7 @@ class Recorder:
             yield from device.read_markers_again()
 
     def _leave_file(self, rewind: bool = True, for_good: bool = False) -> None:
-        """Whatever was not written yet goes into the next one."""
+        """Close the current file. Whatever was not written yet goes into the next file."""
         state = self.state
         if not rewind:
             with suppress(Lapped):
@@ -164,7 +165,7 @@ class Recorder:
             self._planner.leave_detour()
 
     def step(self) -> None:
-        """Deal with what has arrived, and commit it. `is_behind` says if there is more."""
+        """Process what has arrived, and commit it. `is_behind` then says if more is waiting."""
         plan = self.state.plan
         if not all(ring.has_clock for ring in self._all_rings):
             return
@@ -226,7 +227,7 @@ class Recorder:
 
     @property
     def awaits_chunk(self) -> bool:
-        """Whether a turn now could neither write samples nor obey anything."""
+        """Whether a step now would have no whole chunk to write and no order to apply."""
         state = self.state
         if self._config.mode != "continuous" or self._outputs or state.plan.orders:
             return False
@@ -238,7 +239,10 @@ class Recorder:
         )
 
     def _skip_to_first_frames(self) -> None:
-        """Of rings that a reload has opened, which cannot be known beforehand."""
+        """Move the cursors forward to the first frame of each ring.
+
+        The first frame of a ring that a reload has opened cannot be known in advance.
+        """
         for name, position in self.state.positions.items():
             if position.cursor < (first := self._rings[name].first_frame):
                 position.cursor = position.written = first
@@ -260,7 +264,7 @@ class Recorder:
         plan.listened_to = start
 
     def _minute_at(self, frame: int) -> tuple[Minute, int]:
-        """Return a frame's local minute, and the frame up to which that and the clock hold."""
+        """Return a frame's local minute, and the frame at which that minute or the anchor ends."""
         anchor = self._primary.anchor(frame)
         hours = None if self._redating.is_in_doubt(anchor) else self._config.hours
         minute = minute_at(anchor.utc_at(frame), hours)
@@ -298,7 +302,7 @@ class Recorder:
         late = {r.part.detector.name for r in self._readers if r.is_overdue or r.has_ended_early}
         was_overdue, self.overdue = self.overdue, {}
         for name in late:
-            what = "recording everything" if name in self._config.triggers else "going on"
+            what = "recording everything" if name in self._config.triggers else "still recording"
             self.overdue[name] = f'detector "{name}" is behind: {what}, but events may be missing.'
             if name not in was_overdue:
                 self._file.log(f"The {self.overdue[name]} `arfd detect --replace` finds them.")
@@ -373,7 +377,7 @@ class Recorder:
         )
 
     def _carry_out(self, actions: Iterable[do.Action]) -> do.Action | None:
-        """Returns the last of them."""
+        """Carry out the planner's actions, and return the last of them."""
         action, entry, file = None, self._entry, self._file
         for action in actions:
             match action:
@@ -430,7 +434,7 @@ class Recorder:
         return f'{frames} of device "{self._primary.device.name}"'
 
     def _open_file(self, metadata: do.Metadata, date: str) -> None:
-        """Open a file. Its log repeats the tuned settings and the warnings that still hold."""
+        """Open a file, and log in it the tuned settings and the warnings that still apply."""
         waiting = {message for _, message in self.state.messages}
         self.requests.tune_to(self.state.plan.cursor)
         self._file.open(metadata, date)
@@ -441,7 +445,7 @@ class Recorder:
                 self._file.log(line)
 
     def _advance(self, start: int, stop: int, keep: bool) -> None:
-        """On every device at once."""
+        """Move the cursor on every device at once, and store any gaps among the kept frames."""
         if keep:
             frames = stop - start
             is_lost = any(stretch.cause for stretch in self._stretches.values())
@@ -467,7 +471,10 @@ class Recorder:
                         reader.pass_over(target)
 
     def _count_own(self, gap: Gap) -> None:
-        """Frames that the device did deliver, so that nobody else will tell of them."""
+        """Store and announce a gap in frames that the device delivered but this recorder lost.
+
+        No other process reports such a gap.
+        """
         lost = gap.stop - gap.start
         self.state.positions[gap.device].overrun += lost
         self._file.add_gap(gap)
@@ -479,7 +486,7 @@ class Recorder:
         )
 
     def _rewind(self) -> int:
-        """Take back the frames that were kept but not written. Returns the first of them."""
+        """Move the cursors back to the first kept frame that is not written, and return it."""
         state, frame = self.state, self.state.plan.cursor
         for device in state.entry.firsts if state.entry else ():
             position = state.positions[device]

@@ -1,4 +1,4 @@
-"""Marking the entries that are recorded before the clock is set, and dating them anew after."""
+"""Mark the entries recorded before the clock is set, and correct their timestamps afterwards."""
 
 from arfd.arf.model import spec
 from arfd.arf.write.store import entry_name
@@ -8,7 +8,10 @@ from arfd.live.record.file import RecorderFile
 
 
 class Redating:
-    """Each method takes the primary device's clock at the frame in question."""
+    """Corrects the times in one recorder's open file once the system clock is set.
+
+    Each method takes an anchor, which is the primary device's clock at the frame in question.
+    """
 
     def __init__(self, run: Run, file: RecorderFile) -> None:
         self._run, self._file, self._doubt = run, file, run.clock_doubt.get()
@@ -17,7 +20,7 @@ class Redating:
         return self._doubt is not None and self._doubt.covers(anchor)
 
     def mark_file(self, anchor: Anchor) -> None:
-        """Note of the file that has just been opened, whether the clock was set."""
+        """Note whether the clock was set when the current file was opened."""
         state = self._file.state
         state.first_misdated = state.number + 1 if self.is_in_doubt(anchor) else None
         if state.first_misdated:
@@ -29,12 +32,12 @@ class Redating:
             self._file.edit().entry(entry.name).set_text(spec.CLOCK, spec.CLOCK_UNSET)
 
     def late_step_ns(self, anchor: Anchor, newest: Anchor) -> int:
-        """Return what to add to a time in doubt that is stored after the file was corrected."""
+        """Return the correction for a doubtful time that is stored after the file was corrected."""
         is_late = self.is_in_doubt(anchor) and self._file.state.first_misdated is None
         return newest.utc_offset_ns - anchor.utc_offset_ns if is_late else 0
 
     def correct(self, anchor: Anchor) -> None:
-        """Date the open file's marked entries anew, if the recorder has reached the set clock."""
+        """Correct the open file's marked entries, once the recorder reaches a time that is set."""
         state, file = self._file.state, self._file
         if self._doubt and self._doubt.until_ns is None:
             self._doubt = self._run.clock_doubt.get()
@@ -48,6 +51,6 @@ class Redating:
         state.first_misdated = None
         which = f"{marked[0]} to {marked[-1]}" if marked else "this run's rows"
         file.log(
-            f"The clock is set, so {which} were moved by {step_ns / 1e9:+.3f} s. Earlier lines of "
-            "this log keep their old times."
+            f"The clock is set, so the times of {which} were moved by {step_ns / 1e9:+.3f} s. "
+            "Earlier lines of this log keep their old times."
         )

@@ -1,8 +1,8 @@
-"""Taking one recorder from a generation of the setup to the next.
+"""Move one recorder from one generation of the setup to the next.
 
-If the reload leaves its entries as they were, it only changes what it reads. Otherwise it first
-finishes everything before the reload's frame under the old setup. Then its state is rewritten, in
-one write of its checkpoint, and it goes on from there under the new one.
+If the reload does not affect the recorder's entries, the recorder only changes what it reads.
+Otherwise it first finishes everything before the reload's frame under the old setup. Its state is
+then rewritten, in one write of its checkpoint, and it continues from there under the new setup.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from arfd.live.record.feeds import triggers
 
 
 def first_state(run: Run, recorder: RecorderConfig) -> RecorderState:
-    """For a recorder that begins with this generation."""
+    """Return the initial state of a recorder that begins with this generation."""
     setup, name = run.setup, recorder.name
     cursor = setup.first_frame(run.rig.primary(recorder))
     state = RecorderState(
@@ -96,7 +96,7 @@ class RecorderReload:
 
     @cached_property
     def recorder(self) -> RecorderConfig | None:
-        """None if it was removed."""
+        """The recorder's new configuration, or None if the reload has removed the recorder."""
         return self.new.rig.recorders.get(self.was.name)
 
     @cached_property
@@ -106,7 +106,11 @@ class RecorderReload:
 
     @cached_property
     def is_instant(self) -> bool:
-        """It loses nothing that it reads, so it need not wait for the reload's frame."""
+        """Whether the reload can apply at once, without waiting for the reload's frame.
+
+        It can if it splits no entry, removes none of the recorder's outputs, and leaves its
+        triggers unchanged.
+        """
         old, was, new, now = self.old.rig, self.was, self.new.rig, self.recorder
         if now is None or self.splits:
             return False
@@ -115,7 +119,7 @@ class RecorderReload:
 
     @cached_property
     def keeps_frames(self) -> bool:
-        """Whether its frames go on being those of one device, at one rate."""
+        """Whether the recorder keeps the same primary device, at the same sampling rate."""
         if self.recorder is None:
             return False
         before, after = self.old.rig.primary(self.was), self.new.rig.primary(self.recorder)
@@ -130,7 +134,10 @@ class RecorderReload:
         return is_ours and str(path) == plan.file
 
     def frame(self) -> int:
-        """Where the old setup ends. A reopened device is recorded to the end of its old ring."""
+        """Return the frame at which the old setup ends.
+
+        A device that is reopened is recorded to the end of its old ring.
+        """
         old, new, primary = self.old, self.new, self.old.ring(self.old.rig.primary(self.was).name)
         later = new.rig.by_device(self.recorder.channels) if self.recorder else {}
         both = old.rig.by_device(self.was.channels).keys() & later.keys()
@@ -141,7 +148,7 @@ class RecorderReload:
         return max(ends, default=new.setup.frames.get(primary.device.name, 0))
 
     def rewrite(self, state: RecorderState) -> None:
-        """Once the recorder has finished with the old setup."""
+        """Rewrite a recorder's state for the new setup, once it has finished with the old setup."""
         state.generation, now = self.new.generation, self.recorder
         if now is None:
             return
@@ -169,8 +176,8 @@ class RecorderReload:
         rate = new.rig.primary(now).rate
         is_same_signal = _signals(old, was) == _signals(new, now)
         running, metadata = new.setup.running[now.name], new.setup.metadata[now.name]
-        # An idle cursor lags, and so it may go on doing: the next entry then has its whole `pre`.
-        # Not under other metadata, though: what came before may be another animal's.
+        # An idle cursor lags, and may continue to, so that the next entry has its whole `pre`.
+        # It must not lag if the metadata changes: the earlier frames may be another animal's.
         may_lag = is_same_signal and metadata == plan.metadata and (now.trigger or not running)
         self._pass_to(state, frame - (self._lag_frames(now) if may_lag else 0))
         if not is_same_signal:
@@ -211,7 +218,7 @@ class RecorderReload:
         return round(now.look_back_s * devices[0].rate) + triggers.late_frames(now, devices)
 
     def _pass_to(self, state: RecorderState, frame: int) -> None:
-        """The old setup wanted none of those frames."""
+        """Skip forward to `frame`. The old setup kept none of the frames in between."""
         if frame <= state.plan.cursor:
             return
         state.plan.cursor, primary = frame, self.old.ring(self.old.rig.primary(self.was).name)

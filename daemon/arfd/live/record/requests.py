@@ -1,4 +1,4 @@
-"""The log of accepted requests, as one recorder takes it."""
+"""Read the log of accepted requests for one recorder."""
 
 from collections.abc import Callable, Container, Iterator
 
@@ -21,7 +21,7 @@ _REQUESTS = msgspec.msgpack.Decoder(AcceptedRequest)
 def read_requests(run: Run, offset: int) -> Iterator[tuple[int, AcceptedRequest]]:
     """Yield the requests from `offset` on, each with the offset after it.
 
-    Of those that the log has overwritten, only the ones that some recorder still needed are left.
+    A request that the log has overwritten is available only if some recorder still needed it.
     """
     message_log = run.requests
     if offset < message_log.end - message_log.kept_bytes:
@@ -47,7 +47,10 @@ class RequestReader:
         self.held_at = NEVER  # the frame of an order that waits for its file
 
     def read(self) -> RecorderReload | None:
-        """Stops at a reload: what follows that is meant for the recorder as it will be."""
+        """Pass new orders to the planner, and return the reload that has been reached, if any.
+
+        Reading stops at a reload, because later requests are meant for the reloaded recorder.
+        """
         state, run, self.held_at = self._file.state, self._run, NEVER
         for after, accepted in () if self.reload else read_requests(run, state.commands):
             if accepted.generation > run.generation:
@@ -97,7 +100,7 @@ class RequestReader:
                     self._file.log(self._line(key, "was tuned", values))
         if accepted.generation and state.path:
             self._log_overrides(accepted.tuned)
-        if accepted.generation:  # which lists no channel that has lost its own settings
+        if accepted.generation:  # a reload omits the channels that have lost their own settings
             own = {key for _, tuned in state.tunings for key in tuned} | state.tuned.keys()
             if gone := [key for key in own if key != owner(key) and key not in accepted.tuned]:
                 frame = self._run.setup.first_frame(self._primary.device)
@@ -121,14 +124,14 @@ class RequestReader:
         return f'{what} "{name}" {verb}{where} to {values}.'
 
     def _log_overrides(self, tuned: Tuned) -> None:
-        """Log the settings that are not those of the configuration, which the log has too."""
+        """Log the settings that differ from the configuration, which is already in the log."""
         configured = self._run.rig.tunable
         for key, values in tuned.items():
             if owner(key) in self._tunable and values != configured.get(key, {}):
                 self._file.log(self._line(key, "is tuned", values))
 
     def log_tuned(self, logged: Container[str]) -> None:
-        """Tell a new file what `tune` has changed, and will soon. It has the `logged` lines."""
+        """Log in a new file what `tune` has changed or will soon change, except `logged` lines."""
         state = self._file.state
         self._log_overrides(state.tuned)
         for frame, tuned in state.tunings:
@@ -138,7 +141,10 @@ class RequestReader:
                     self._file.log(line, self._primary.utc_at(frame))
 
     def tune_to(self, start: int) -> None:
-        """An entry that begins there is labelled with the settings in force after its `pre`."""
+        """Apply the tunings that are due for an entry that begins at the frame `start`.
+
+        An entry is labelled with the settings that apply at the end of its `pre`.
+        """
         state = self._file.state
         while state.tunings and state.tunings[0][0] <= start + self._pre_frames:
             state.tuned = state.tuned | state.tunings.pop(0)[1]

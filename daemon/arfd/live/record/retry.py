@@ -1,7 +1,7 @@
-"""Keeping one recorder going: after any failure it starts again from its checkpoint.
+"""Keep one recorder running, by restarting it from its checkpoint after any failure.
 
-A file that cannot be written must not hold up what follows it. `decide/detours.py` says where its
-entries may go instead, and this tries those folders in turn.
+A file that cannot be written must not hold up what follows it. `decide/detours.py` chooses the
+folders where its entries may go instead, and this module tries those folders in turn.
 """
 
 import errno
@@ -30,8 +30,8 @@ from arfd.live.record.sample_writer import sample_writers
 from arfd.support.logs import log
 from arfd.support.mounts import NotMounted
 
-_RETRY_S = 0.4  # so, at the next turn
-_UNSEEN_FAILURES = 2  # so few may be over before the supervisor has looked
+_RETRY_S = 0.4  # in effect, at the next turn
+_UNSEEN_FAILURES = 2  # this few failures may be over before the supervisor sees them
 _RETURN_S = 2.0  # how often a recorder on a detour tries its own file
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _BAD_NAME = (
@@ -41,7 +41,10 @@ _BAD_NAME = (
 
 
 def _fault_of(error: Exception) -> Fault | None:
-    """Return None unless the place is to blame, and not the file's contents or the recorder."""
+    """Return the kind of fault if the disk or the path caused an error, or else None.
+
+    None means that the cause is the file's contents or the recorder.
+    """
     code = getattr(error, "errno", None)
     if code in _BAD_NAME or isinstance(error, UnicodeEncodeError):
         return Fault.NAME
@@ -50,7 +53,7 @@ def _fault_of(error: Exception) -> Fault | None:
 
 class RetryingRecorder:
     def __init__(self, run: Run, config: RecorderConfig, warnings: deque[RecorderWarning]) -> None:
-        """`run` is the generation that its checkpoint is in."""
+        """Prepare the recorder. `run` must be the generation that its checkpoint is in."""
         self._run, self.config = run, config
         self.has_left = False  # a reload has removed it, or given it to another writer
         self._has_moved_on = False
@@ -65,7 +68,7 @@ class RetryingRecorder:
         self._retry_at = self._return_at = 0.0
         self._strikes = 0  # failures in a row that were the file's fault, not the disk's
         self._in_force: InForce | None = None  # while it is behind after a failure
-        # By the file that has failed: the next try, and those after it. None is that file again.
+        # For each file that has failed, the places left to try. None means that file again.
         self._tries: dict[str, list[Detour | None]] = {}
         self._escape: Detour | None = None  # for every file, while it leaves a hung disk
         self._warnings = warnings
@@ -75,7 +78,7 @@ class RetryingRecorder:
         self._failure = "the writer kept crashing on the file, which may be damaged."
 
     def escape_hung_disk(self) -> None:
-        """Leave the writer's disk without touching it again, if a reload has led away from it."""
+        """Leave the writer's disk without touching it again, if a reload has named another disk."""
         in_force, writer = self._read_ahead(), self._run.writer_of(self.config.name)
         if in_force.recorder and in_force.run.writer_of(in_force.recorder.name) == writer:
             return
@@ -122,7 +125,7 @@ class RetryingRecorder:
 
     @property
     def is_done(self) -> bool:
-        """Its devices have ended, and no reload has given it others."""
+        """Whether the recorder's devices have ended, and no reload has given it others."""
         return self.state.is_done and self._run.newest_generation.get() <= self._run.generation
 
     def _move_on(self, reload: RecorderReload, recorder: Recorder) -> Recorder:
@@ -174,7 +177,7 @@ class RetryingRecorder:
         self.state = self._checkpoint.last_known()
         state = file.state if file else self.state
         wanted, fault = state.wanted or "", _fault_of(error)
-        if wanted in self._tries:  # its first failure stays the one to tell
+        if wanted in self._tries:  # keep reporting the file's first failure
             del self._tries[wanted][0]
         else:
             self._diagnose(error, state.path or state.wanted)
@@ -199,12 +202,12 @@ class RetryingRecorder:
         if isinstance(error, NotMounted):
             self._remedy = "mount the disk, or name another `file` and reload"
         elif fault is Fault.NAME:
-            self._remedy = "fix that folder, or `set` metadata that leads to another"
+            self._remedy = "fix that folder, or `set` metadata that names another folder"
 
     def _plan_tries(self, fault: Fault, file: RecorderFile) -> list[Detour | None]:
-        """Return what to try at once for the file that has failed.
+        """Return the places to try at once for the entries of the file that has failed.
 
-        That file comes first again, in case its disk came back while the others were looked at.
+        That file itself comes first, in case its disk came back while the others were tested.
         """
         folders: list[Path | None] = [None] if file.state.detour and file.can_open_wanted() else []
         folders += self._usable_folders(fault, Path(file.state.wanted or ""))
@@ -222,7 +225,7 @@ class RetryingRecorder:
 
     def _read_ahead(self) -> InForce:
         self._in_force = self._in_force or InForce(self._run, self.config, self.state)
-        with suppress(Lapped):  # the next failure reads on
+        with suppress(Lapped):  # reading continues at the next failure
             self._in_force.update()
         return self._in_force
 
@@ -230,7 +233,7 @@ class RetryingRecorder:
         self._warnings.append(RecorderWarning(time.time(), self.config.name, message))
 
     def needs(self, ring: Ring) -> int:
-        """The first frame of a ring that this recorder may still read."""
+        """Return the first frame of a ring that this recorder may still read."""
         state, run, device = self.state, self._run, ring.device.name
         primary = next(iter(self._writers.values())).ring
         if (
@@ -246,7 +249,7 @@ class RetryingRecorder:
 
     @property
     def path(self) -> Path:
-        """The open file, or one like the next."""
+        """The path of the open file or, if none is open, a path like that of the next file."""
         rig, metadata = self._run.rig, self.state.plan.metadata
         return Path(self.state.path or pattern.undated_path(rig, self.config, metadata))
 

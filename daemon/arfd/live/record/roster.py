@@ -1,6 +1,7 @@
-"""Which recorders a writer has. Reloads add and remove them, and move them to other disks.
+"""Track which recorders a writer runs. Reloads add and remove them, and move them to other disks.
 
-A recorder belongs to the writer that the generation in its checkpoint names, so it never has two.
+A recorder belongs to the writer that is named by the generation in its checkpoint, so it never has
+two writers.
 """
 
 import gc
@@ -74,7 +75,10 @@ class Roster:
         return {state.path for _, _, state in self._standings.values()}
 
     def must_wait(self, recorder: RetryingRecorder) -> bool:
-        """For its file, which another has yet to leave: as when two birds change boxes."""
+        """Return whether a recorder must wait for another recorder to leave its file.
+
+        This happens when two birds change boxes, for example.
+        """
         if len(self.generations.runs) == 1 or recorder.state.path:
             return False
         if (own := self._standings.get(recorder.config.key)) is None:
@@ -87,7 +91,7 @@ class Roster:
         )
 
     def needs(self, ring: Ring) -> int:
-        """The first frame that a recorder may still read, now or after a reload."""
+        """Return the first frame of a ring that any recorder may read, now or after a reload."""
         frames = [recorder.needs(ring) for recorder in self.recorders.values()]
         for run in self.generations.runs:
             if run.generation > self.oldest and ring in run.rings:

@@ -1,4 +1,4 @@
-"""A recorder's channels on one device, and the way from its ring into their datasets."""
+"""Copy the samples of a recorder's channels from one device's ring into their datasets."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def chunk_frames(recorder: RecorderConfig, device: DeviceConfig) -> int:
     most = max(int(min(wanted, rate, device.ring_frames / 4)), 1)
     longest = max(round(recorder.max_entry * rate), 1)
     pieces = -(-longest // most)
-    return -(-longest // pieces)  # so that a full entry wastes next to nothing
+    return -(-longest // pieces)  # so that a full entry wastes almost no space
 
 
 class SampleWriter:
@@ -34,7 +34,10 @@ class SampleWriter:
         self._packer = Packer(form, [channel.column for channel in channels], is_wide)
 
     def store(self, arf: ArfFile, group: EntryGroup, start: int, frames: int) -> None:
-        """Append a chunk, or an entry's last part of one. Raises Lapped before writing anything."""
+        """Append a chunk to each channel. The last chunk of an entry may be partial.
+
+        If the ring has overwritten the frames, Lapped is raised before anything is written.
+        """
         with arf.appending_from(self._packer.buffer) as offset:
             packed = self._packer.pack(self.ring.views(start, start + frames), offset)
             self.ring.verify(start)
@@ -43,7 +46,7 @@ class SampleWriter:
 
 
 def sample_writers(run: Run, recorder: RecorderConfig) -> dict[str, SampleWriter]:
-    """By device, the primary one first."""
+    """Return a recorder's sample writers by device name, the primary device first."""
     return {
         name: SampleWriter(
             run.ring(name),

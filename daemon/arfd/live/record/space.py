@@ -1,4 +1,4 @@
-"""How long each recorder's disk will last."""
+"""Estimate how long the free space on each recorder's disk will last."""
 
 import os
 from collections import Counter
@@ -9,7 +9,7 @@ from arfd.config import pattern
 from arfd.config.rig import RecorderConfig, Rig
 
 _ALWAYS_WARN_S = 30 * 60
-_WARN_S = 24 * 3600  # if the disk is also nearly full; a fast rig may never have a day in hand
+_WARN_S = 24 * 3600  # if the disk is also nearly full; a fast rig may never have a day's space
 _NEARLY_FULL = 0.1
 
 
@@ -32,7 +32,10 @@ def _duration(seconds: float) -> str:
 
 
 def measure(rig: Rig, paths: dict[str, Path]) -> dict[str, Space]:
-    """`paths` has a file for each recorder; it need not exist yet."""
+    """Return each recorder's free space and the time left, with a warning if that is short.
+
+    `paths` has a file for each recorder. The file need not exist yet.
+    """
     disks = {}
     rates: Counter[int] = Counter()
     for name, path in paths.items():

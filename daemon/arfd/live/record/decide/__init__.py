@@ -1,1 +1,1 @@
-"""Deciding what a recorder keeps. Reads no clock, ring or file."""
+"""Decide what a recorder keeps, without reading any clock, ring or file."""

@@ -1,6 +1,6 @@
-"""What the planner is told about the frames ahead, and what it answers.
+"""The planner's input, which describes the frames ahead, and the actions that it yields.
 
-Frames are the primary device's, and an entry is known by its first one.
+Frames are those of the primary device. An entry is identified by its first frame.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,12 +17,12 @@ Row = tuple[float | str, ...]  # the fields of its kind, with times from the ent
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Outlook:
-    """What lies at the cursor."""
+    """The state of the clock and the devices at the planner's cursor, and how far it extends."""
 
     date: str
     in_hours: bool
     utc_offset_ns: int
-    steady_until: int  # those three hold up to here
+    steady_until: int  # the three values above are valid up to this frame
     horizon: int  # no order for an earlier frame is still on its way
     stop: int  # where the first device next changes between delivering and not
     delivering: frozenset[str]
@@ -41,7 +41,7 @@ class OpenFile:
 
 @dataclass(frozen=True, slots=True)
 class CloseFile:
-    for_good: bool = False  # else a later OpenFile may add to the same one
+    for_good: bool = False  # if False, a later OpenFile may add to the same file
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +63,11 @@ class CloseEntry:
 
 @dataclass(frozen=True, slots=True)
 class Advance:
-    """These frames are passed over; or else stored, and counted where they are lost."""
+    """Move the cursor over a range of frames.
+
+    If `keep` is true, the frames are stored, and any lost frames among them are counted. Otherwise
+    the frames are skipped.
+    """
 
     start: int
     stop: int
@@ -72,7 +76,7 @@ class Advance:
 
 @dataclass(frozen=True, slots=True)
 class CountMissed:
-    """A stimulus wanted these, but was announced after they had been passed over."""
+    """Count frames as lost, because their stimulus was announced after they had been skipped."""
 
     start: int
     stop: int
@@ -99,7 +103,7 @@ class PutRow:
 
 @dataclass(frozen=True, slots=True)
 class LogAnnotation:
-    """A mark or a stimulus that no entry holds."""
+    """Write a mark or a stimulus to the file's log, because it is in no entry."""
 
     kind: str
     name: str
@@ -109,7 +113,7 @@ class LogAnnotation:
 
 @dataclass(frozen=True, slots=True)
 class LogRendition:
-    """A row of `feedback` that no entry holds."""
+    """Write a row of `feedback` to the file's log, because it is in no entry."""
 
     rendition: Rendition
 

@@ -1,4 +1,4 @@
-"""Placing annotations, which are marks, stimuli and renditions: in their entries, or the log."""
+"""Place annotations (marks, stimuli and renditions) in their entries, or else in the log."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from arfd.live.record.decide.state import Annotation, Extent, PlannerState
 
 ANNOTATION_OPS: tuple[Op, ...] = ("mark", "begin", "end", "played", "judged")
 
-_LATE_STIMULUS_S = 2 * 3600  # it can be dated an hour back, and have an hour of `pre`
+_LATE_STIMULUS_S = 2 * 3600  # its time can be an hour in the past, and `pre` can add an hour
 _MOST_SKIPPED = 4096
 _UNLOGGED_S = 0.9  # an annotation that has waited this long for an entry goes to the log meanwhile
 _LOGGED_AS: dict[Outcome, str] = {
@@ -31,8 +31,8 @@ class AnnotationPlanner:
     rate: float
     pre_frames: int
     post_frames: int
-    are_triggers: bool  # the stimuli
-    use_file: Callable[[int | None], Actions]  # that of a frame, or else of the cursor
+    are_triggers: bool  # whether stimuli trigger the recorder
+    use_file: Callable[[int | None], Actions]  # opens the file for a frame, or for the cursor
 
     def take(self, order: Order) -> None:
         state = self.state
@@ -51,7 +51,7 @@ class AnnotationPlanner:
                     break
 
     def _take_played(self, played: Played) -> None:
-        """A sound is told of more than once, and the last word holds."""
+        """Add or update a played sound. It is reported repeatedly, and the last report wins."""
         for stimulus in reversed(self.state.stimuli):
             if stimulus.played and stimulus.played.key == played.key:
                 stimulus.start, stimulus.stop, stimulus.played = played.start, played.stop, played
@@ -59,7 +59,7 @@ class AnnotationPlanner:
         self.state.stimuli.append(Annotation(played.name, played.start, played.stop, played=played))
 
     def take_again(self, orders: Iterable[Order], since: int) -> None:
-        """Take again the annotations from the frame `since` on, which the file has lost."""
+        """Restore the annotations from the frame `since` on, after the file has lost them."""
         state = self.state
         waiting, state.marks, state.stimuli = (state.marks, state.stimuli), [], []
         judged, state.renditions = state.renditions, []
@@ -78,7 +78,7 @@ class AnnotationPlanner:
         state.marks, state.stimuli = waiting
 
     def triggers(self, known: int) -> list[Trigger]:
-        """The stimuli before that frame, as far as the gate has yet to see them."""
+        """Return as triggers the stimuli before `known` that the gate still has to see."""
         state, triggers = self.state, []
         for stimulus in state.stimuli:
             stop = NEVER if stimulus.stop is None else max(stimulus.stop, stimulus.start + 1)
@@ -91,7 +91,7 @@ class AnnotationPlanner:
         return triggers
 
     def pass_over(self, start: int, stop: int) -> None:
-        """Those frames were not kept, for want of a stimulus."""
+        """Note that a range of frames was skipped because there was no stimulus."""
         skipped = self.state.skipped
         if skipped and skipped[-1][1] >= start:
             start = skipped.pop()[0]
@@ -105,9 +105,10 @@ class AnnotationPlanner:
             stimulus.stored, stimulus.played_rows = {}, {}
 
     def log_waiting(self, head: int) -> Actions:
-        """Only a file is safe from a power cut.
+        """Log the marks and stimuli that have waited too long for an entry.
 
-        What was played is left to wait, since the trigger that keeps it often comes later.
+        They are safe from a power cut only once they are in a file. Played sounds are left to wait,
+        since the trigger that keeps them often comes later.
         """
         for kind, annotations in (("Mark", self.state.marks), ("Stimulus", self.state.stimuli)):
             for each in annotations:
@@ -116,7 +117,7 @@ class AnnotationPlanner:
                     yield from self._log(kind, each)
 
     def place(self, decided: int) -> Actions:
-        """Put what lies before the frame `decided` in the entries that it touches, or the log."""
+        """Store the annotations before the frame `decided` in their entries, or else in the log."""
         state = self.state
         yield from self._place_renditions(decided)
         if not (state.marks or state.stimuli):
@@ -145,7 +146,11 @@ class AnnotationPlanner:
                 state.stimuli.remove(stimulus)
 
     def _place_renditions(self, decided: int) -> Actions:
-        """Give each one row: in the entry that holds its onset, or else its decision."""
+        """Store each rendition that is due as one row.
+
+        The row goes in the entry that contains the rendition's onset, or else in the entry that
+        contains its decision. If there is neither, the rendition goes in the log.
+        """
         state = self.state
         if not (due := [each for each in state.renditions if each.stop < decided]):
             return
@@ -163,7 +168,7 @@ class AnnotationPlanner:
                 outside.append(each)
         for entry, own in rows.items():
             yield do.InsertRows(entry, "feedback", own)
-        # Another file may be opened for these, so the state must be fit to be saved.
+        # Another file may be opened for these, so the state must be safe to save.
         state.renditions += outside
         for each in outside:
             yield from self.use_file(each.start)
@@ -211,9 +216,10 @@ def _played_fields(played: Played) -> do.Row:
 
 
 def _store(extent: Extent, stimulus: Annotation) -> Actions:
-    """The row is written at once and rewritten as it grows, so a power cut leaves it cut.
+    """Yield the actions that write or update a stimulus's rows in one entry.
 
-    A trial that never sounded has one row, in the entry where it would have begun.
+    A row is written at once and rewritten as the stimulus continues, so a power cut leaves it
+    marked as cut. A trial that never played has one row, in the entry where it would have begun.
     """
     stop, played = NEVER if stimulus.stop is None else stimulus.stop, stimulus.played
     reach = stimulus.start + 1 if _is_silent(stimulus) else max(stop, stimulus.start + 1)

@@ -1,9 +1,9 @@
-"""Where entries go when their own file cannot be written. Knows no disk.
+"""Choose where entries go when their own file cannot be written. Uses no disk.
 
 A recorder stores its frames in order, so a file that cannot be written holds up all that follows.
-Waiting is right while that file is still the one that the recorder should be recording to. Once the
-configuration, the metadata or the date in force names another file, the entries that wait take a
-*detour*: they go to an `unfiled` file in a folder that works, and the recorder can catch up.
+Waiting is right as long as the recorder should still be recording to that file. Once the current
+configuration, metadata or date names another file, the waiting entries take a *detour*. They go to
+an `unfiled` file in a folder that works, so that the recorder can catch up.
 """
 
 from enum import Enum, auto
@@ -25,7 +25,7 @@ class Place(NamedTuple):
 def detour_folders(fault: Fault, failed: Place, in_force: Place) -> list[Path]:
     """Return the folders to try for the entries of the `failed` file, the best first.
 
-    With none, the recorder waits for that file.
+    If the list is empty, the recorder waits for that file.
     """
     beside_new = [in_force.file.parent, in_force.fixed_folder]
     if fault is Fault.HUNG:

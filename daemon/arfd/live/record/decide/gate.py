@@ -1,12 +1,13 @@
-"""Which frames a triggered recorder keeps. Knows no clock, socket or file.
+"""Decide which frames a triggered recorder keeps. Uses no clock, socket or file.
 
-Triggers are intervals. `min_events` of them that begin within `window` open a *span*, from `pre`
-before the first. Any trigger that begins inside a span prolongs it to `post` after its own end. A
-span never reaches back into the one before, so no frame is kept twice.
+Triggers are intervals. When `min_events` triggers begin within `window`, they open a *span*, which
+starts `pre` before the first trigger. Any trigger that begins inside a span extends the span to
+`post` after that trigger's end. A span never reaches back into the previous span, so no frame is
+kept twice.
 
-The gate answers only for frames that no later trigger can affect. So the spans depend on the
-triggers alone, and not on when or in what pieces they arrive. A stimulus can be dated in the past,
-which the gate allows for up to `late_frames`.
+The gate answers only for frames that no later trigger can affect. The spans therefore depend only
+on the triggers, and not on when or in what pieces they arrive. A stimulus can have a time in the
+past, which the gate allows for up to `late_frames`.
 """
 
 from collections.abc import Iterable
@@ -18,12 +19,16 @@ import msgspec
 
 
 class Trigger(NamedTuple):
-    """One that is still going on has `stop` at the known frame, and comes again as not new."""
+    """An interval of frames that can open or extend a span.
+
+    A trigger that has not ended has its `stop` at the last known frame. It is given again later,
+    with `is_new` false.
+    """
 
     start: int
     stop: int
     is_new: bool = True
-    is_blind: bool = False  # nobody could look here, so it opens a span by itself
+    is_blind: bool = False  # no detector could examine these frames, so they open a span
 
 
 class Span(msgspec.Struct):
@@ -52,7 +57,7 @@ class Gate:
     post_frames: int
     min_events: int = 1
     window_frames: int = 0
-    late_frames: int = 0  # how far in the past a trigger may be dated
+    late_frames: int = 0  # how far in the past a trigger may begin
 
     def observe(self, triggers: Iterable[Trigger], known: int) -> None:
         state = self.state
@@ -77,7 +82,7 @@ class Gate:
         state.known = max(state.known, known)
 
     def _insert(self, trigger: Trigger) -> None:
-        """One that is dated before others which came first."""
+        """Add the span of a trigger that arrived after triggers with later times."""
         new = Span(trigger.start - self.pre_frames, trigger.stop + self.post_frames, trigger.start)
         spans: list[Span] = []
         for span in sorted([*self.state.spans, new], key=lambda span: span.opened_at):
@@ -89,7 +94,10 @@ class Gate:
         self.state.spans = spans
 
     def decide(self, frame: int) -> tuple[Verdict, int]:
-        """What to do from `frame`, and up to where. If that is not beyond `frame`, wait."""
+        """Return what to do with the frames from `frame` on, and up to which frame.
+
+        If that limit is not beyond `frame`, the caller must wait before it keeps or skips more.
+        """
         state = self.state
         if not state.spans:
             window = self.window_frames if self.min_events > 1 else 0

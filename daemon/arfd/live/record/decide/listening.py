@@ -1,8 +1,9 @@
-"""The time for which a recorder listened, and the file in which each span of it is stored.
+"""Track when a recorder listened, and choose the file in which each span of that time is stored.
 
-A recorder listens while it is running, within its `hours`, and has its device's frames. Without
-that, a file could not tell a silent bird from a rig that was down. Listening is followed up to the
-newest frames, and so runs ahead of the planner's cursor, which an idle recorder holds back.
+A recorder listens while it is running, is within its `hours`, and receives its device's frames.
+Without this record, a file could not distinguish a silent bird from a rig that was down. Listening
+is tracked up to the newest frames. It therefore runs ahead of the planner's cursor, which an idle
+recorder holds back.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from arfd.live.record.decide.actions import Actions, Metadata
 from arfd.live.record.decide.state import Listened, PlannerState
 
 _STORE_EVERY_S = 5.0
-_LEAST_FOR_A_FILE_S = 1.0  # or two `set`s in a row would leave a file for what lay between them
+_LEAST_FOR_A_FILE_S = 1.0  # so that two `set`s in a row leave no file for the moment between them
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,15 @@ class ListeningPlanner:
             yield do.StoreListened(due)
 
     def store_due(self, now: int) -> Actions:
-        """Store what has waited for some seconds. Open no file for a span after the frame `now`."""
+        """Store the spans that have waited for some seconds.
+
+        No file is opened for a span that starts after the frame `now`.
+        """
         state, waited = self.state, _STORE_EVERY_S * self.rate
         if not state.listened or (state.listened_to or 0) - state.listened[0].start < waited:
             return
         yield from self.store_own()
-        if entry := state.entry:  # the recorder is past the files of these
+        if entry := state.entry:  # the recorder has already left the files of these spans
             yield from self._store(lambda span: span.stop <= entry.start)
         else:
             yield from self._open_files(lambda span: span.start <= now and span.date <= state.date)

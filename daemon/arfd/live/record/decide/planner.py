@@ -1,10 +1,11 @@
-"""Everything that one recorder decides. Knows no clock, ring or file.
+"""Make all the decisions of one recorder. Uses no clock, ring or file.
 
-A cursor walks along the primary device's frames. At each place, `decide` makes every transition
-that is due there, and then moves on to the next frame at which one could be. So what is recorded
-depends on the frames of the orders and triggers alone, and not on when they arrive.
+A cursor moves along the primary device's frames. At each position, `decide` makes every transition
+that is due there, and then moves to the next frame at which a transition could be due. What is
+recorded therefore depends only on the frames of the orders and triggers, and not on when they
+arrive.
 
-A frame is wanted, within `hours`, while the recorder is
+Within `hours`, a frame is kept while the recorder is
 
     running    and, if it is triggered, inside one of the gate's spans;
     in `post`  from a manual `stop` until `post` has run out, or until the next `start`.
@@ -15,14 +16,14 @@ An order takes effect at its own frame:
     stop    `post` begins, under the metadata of the recording that it belongs to
     set     the entry is split if its metadata changes; in `post`, only the keys given change
     split   the entry is split, and with `new_file` the file
-    release a stopped recorder closes its file, which another now needs
+    release a stopped recorder closes its file, which another recorder now needs
 
-The one exception is an entry's `pre`. It is recorded as things stand at the `start` or the trigger
-that caused it, so the orders up to there take effect where the entry begins.
+The one exception is an entry's `pre`. It is recorded with the state at the `start` or the trigger
+that caused the entry. The orders up to that frame therefore take effect where the entry begins.
 
-The methods are generators of actions, and each action must be carried out before the next is asked
-for. The state is fit to be saved at every CloseFile, and whenever a generator has ended. If a Flush
-fails, it is as it was before, and `cut` says where the entry ends instead.
+The methods are generators of actions, and each action must be carried out before the next is
+requested. The state is safe to save at every CloseFile, and whenever a generator has ended. If a
+Flush fails, the state is unchanged, and the caller uses `cut` to end the entry earlier.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,7 +60,7 @@ class RecordingPlanner:
     recorder: RecorderConfig
     rate: float
     path_of: Callable[[Metadata, str], str]  # the file for some metadata and a date
-    late_frames: int = 0  # how long frames are held back for a stimulus that is dated in the past
+    late_frames: int = 0  # how long frames are held back for a stimulus that began in the past
 
     def __post_init__(self) -> None:
         recorder = self.recorder
@@ -92,7 +93,10 @@ class RecordingPlanner:
             self.state.orders.append(order)
 
     def observe(self, triggers: list[Trigger], known: int) -> None:
-        """Every trigger that begins before `known` is among these, or came earlier."""
+        """Pass triggers to the gate.
+
+        Every trigger that begins before `known` must be among these, or have been passed earlier.
+        """
         assert self._gate is not None
         self._gate.observe(triggers, known)
         if self.state.gate.spans and (stops := [t.stop for t in triggers if not t.is_blind]):
@@ -104,23 +108,26 @@ class RecordingPlanner:
         self.observe([*self.annotations.triggers(known), *others], known)
 
     def cut(self, frame: int) -> Actions:
-        """The ring has lost what was kept from `frame` on, before it was written."""
+        """End the entry at `frame`, because the ring lost the frames from there on unwritten."""
         self._go_back(frame)
         if self.state.entry:
             yield from self._close_entry()
 
     def lose_file(self, frame: int) -> None:
-        """The file takes nothing more, and lacks what was kept from `frame` on."""
+        """Give up the current file, and go back to `frame`, the first kept frame that it lacks."""
         self._go_back(frame)
         self.state.entry, self.state.needs_file = None, True
         self._forget_file()
 
     def leave_detour(self) -> None:
-        """Go on in the file that the pattern names, which can now be written."""
+        """Continue in the file that the pattern names, which can now be written."""
         self.state.file = _NO_PATTERNS_FILE
 
     def _go_back(self, frame: int) -> None:
-        """No order has to be undone, since none that mattered was obeyed inside the entry."""
+        """Move the cursor back to `frame`, inside the open entry.
+
+        No order has to be undone, since no order that matters is applied inside an entry.
+        """
         state = self.state
         if state.entry and frame < state.cursor:
             state.cursor, state.entry.stop = frame, max(frame, state.entry.start)
@@ -135,7 +142,10 @@ class RecordingPlanner:
             state.needs_file |= state.running and not self._is_manual
 
     def decide(self, ahead: Outlook) -> Actions:
-        """Ends in an Advance, unless nothing more can be decided yet."""
+        """Yield the actions that are due at the cursor.
+
+        The last action is an Advance, unless nothing more can be decided yet.
+        """
         state = self.state
         while True:
             order, jump_ns = self._due_order(), self._clock_jump(ahead)
@@ -175,10 +185,14 @@ class RecordingPlanner:
             yield from self._close_file()
 
     def rest(self, head: int) -> Actions:
-        """For when `decide` has to wait. `head` is the newest frame that the device has."""
+        """Yield the work that can be done while `decide` has to wait.
+
+        That is storing annotations and listening time, and closing a file that is no longer needed.
+        `head` is the device's newest frame.
+        """
         state = self.state
         yield from self.annotations.place(state.cursor)
-        # An idle cursor lags, in case a `pre` is wanted. Files need not wait for it.
+        # An idle cursor lags, in case a `pre` is needed. Files need not wait for it.
         now = min(head, state.gate.known, state.listened_to or NEVER) if self._gate else head
         yield from self.listening.store_due(now if self._is_idle else state.cursor)
         if state.entry or state.done:
@@ -194,7 +208,10 @@ class RecordingPlanner:
         yield from self.annotations.log_waiting(head)
 
     def has_decided(self, frame: int) -> bool:
-        """Whether nothing before that frame can still be wanted. All its orders must be in."""
+        """Return whether no more frames before `frame` can need to be kept.
+
+        All the orders up to that frame must have been taken.
+        """
         state = self.state
         if state.done or state.cursor >= frame:
             return True
@@ -202,7 +219,7 @@ class RecordingPlanner:
         return is_known and self._is_idle and not state.entry
 
     def finish(self, keeps_frames: bool, keeps_file: Callable[[PlannerState], bool]) -> Actions:
-        """Close the entry for a reload, once it `has_decided` all before that."""
+        """Close the entry for a reload. Call this once `has_decided` the reload's frame."""
         state = self.state
         if state.needs_file:
             yield from self._use_file(self._metadata)
@@ -222,7 +239,7 @@ class RecordingPlanner:
 
     @property
     def _metadata(self) -> Metadata:
-        """What an entry at the cursor gets."""
+        """The metadata for an entry at the cursor."""
         return (self.state.post or self.state).metadata
 
     def _metadata_at(self, frame: int) -> Metadata:
@@ -230,7 +247,7 @@ class RecordingPlanner:
         return next((each for each in given if each is not None), self._metadata)
 
     def _is_elsewhere(self, metadata: Metadata) -> bool:
-        """Return whether a file is open, and that metadata belongs in another."""
+        """Return whether a file is open, and this metadata belongs in a different file."""
         state = self.state
         return bool(state.file) and state.file != self.path_of(metadata, state.date)
 
@@ -242,7 +259,7 @@ class RecordingPlanner:
         return not (state.running or state.post or any(o.op == "start" for o in state.orders))
 
     def _wanted(self, ahead: Outlook) -> tuple[bool, int]:
-        """Whether the frames from the cursor on are, and up to where that is certain."""
+        """Return whether to keep the frames from the cursor on, and up to where that is certain."""
         state, until = self.state, ahead.horizon
         wanted = state.running
         if state.post:
@@ -293,7 +310,7 @@ class RecordingPlanner:
         )
 
     def _after(self, order: Order) -> tuple[Metadata, Post | None]:
-        """The metadata in force and the `post` that an order leaves."""
+        """Return the recorder's metadata and `post` as they will be after an order."""
         state, post = self.state, self.state.post
         old, new = state.metadata, state.metadata if order.metadata is None else order.metadata
         if order.op == "start":
@@ -366,7 +383,7 @@ class RecordingPlanner:
         yield do.CloseEntry(entry.stop - entry.start)
 
     def _use_file(self, metadata: Metadata, date: str = "") -> Actions:
-        """An open entry holds on to its own."""
+        """Switch to the file for this metadata and date, unless an entry is open."""
         state, date = self.state, date or self.state.date
         path = self.path_of(metadata, date)
         if path != state.file and not state.entry:

@@ -1,4 +1,4 @@
-"""All that a recorder knows. A checkpoint of it and the rings are enough to go on after a crash."""
+"""A recorder's whole state. A checkpoint of it and the rings suffice to continue after a crash."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from arfd.live.record.decide.gate import GateState
 
 
 class Extent(msgspec.Struct):
-    """An entry, in frames of the primary device."""
+    """The range of an entry, in frames of the primary device."""
 
     start: int
     stop: int
@@ -21,21 +21,21 @@ class Extent(msgspec.Struct):
 
 
 class Annotation(msgspec.Struct, eq=False):
-    """A mark, or a stimulus, whose `stop` is None until it ends."""
+    """A mark or a stimulus. A stimulus's `stop` is None until it ends."""
 
     name: str
     start: int
     stop: int | None = None
     logged: bool = False
     gated: bool = False
-    is_late: bool = False  # it came after some of its frames had been passed over
+    is_late: bool = False  # it came after some of its frames had been skipped
     stored: dict[int, tuple[int, int, bool]] = {}  # by entry: its row there, its stop, and if cut
     played: Played | None = None  # if it came from an output
     played_rows: dict[int, tuple[int, int, int, str, bool]] = {}  # row, span, outcome, exact
 
 
 class Post(msgspec.Struct):
-    """What is still to be kept of a recording that was stopped."""
+    """The part of a stopped recording that is still to be kept, because of `post`."""
 
     stop: int
     metadata: dict[str, str]
@@ -51,7 +51,7 @@ class Listened(msgspec.Struct):
 
 
 class PlannerState(msgspec.Struct):
-    """Only the planner changes this."""
+    """The planner's part of a recorder's state. Only the planner changes it."""
 
     running: bool
     metadata: dict[str, str]
@@ -59,25 +59,25 @@ class PlannerState(msgspec.Struct):
     orders: list[Order] = []
     post: Post | None = None
     gate: GateState = msgspec.field(default_factory=GateState)
-    file: str | None = None  # what the pattern gave for the open one, but for {time}
-    needs_file: bool = False  # even with nothing to record
+    file: str | None = None  # the pattern's path for the open file, without {time} filled in
+    needs_file: bool = False  # open a file even if there is nothing to record
     entry: Extent | None = None
     closed: list[Extent] = []  # entries of the open file that can still take a late mark
     marks: list[Annotation] = []
     stimuli: list[Annotation] = []
-    skipped: list[tuple[int, int]] = []  # passed over for want of a stimulus
+    skipped: list[tuple[int, int]] = []  # frames skipped because there was no stimulus
     date: str = ""
     utc_offset_ns: int | None = None
     last_trigger: int = 0
     quiet_frames: int = 0  # since then, counting only those within `hours`
     done: bool = False
     listened_to: int | None = None  # None in a run whose arfd kept no such record
-    listened: list[Listened] = []  # those that no file has yet
+    listened: list[Listened] = []  # spans that are not yet stored in a file
     renditions: list[Rendition] = []  # those that are yet to be placed
 
 
 class Position(msgspec.Struct):
-    """A recorder's place on one device, in that device's frames."""
+    """A recorder's position on one device, in that device's frames."""
 
     cursor: int = 0  # everything before it is decided: kept, skipped or lost
     written: int = 0  # kept frames from here to the cursor wait in the ring to fill a chunk
@@ -100,7 +100,10 @@ class EntryState(msgspec.Struct):
 
 
 class SyncTable(msgspec.Struct, array_like=True):
-    """An entry's pairs for one device, while more may come. Frames are the primary device's."""
+    """The progress of an entry's sync pairs for one device, while more pairs may come.
+
+    Frames are those of the primary device.
+    """
 
     entry: str
     device: str
@@ -142,7 +145,7 @@ class RecorderState(msgspec.Struct):
     token: int = 0
     generation: int = 0  # of the setup that it follows
     tunings: list[tuple[int, dict[str, dict[str, Any]]]] = []  # for entries from a frame on
-    wanted: str | None = None  # what the pattern gave for the open file, but for {time}
+    wanted: str | None = None  # the pattern's path for the open file, without {time} filled in
     days: dict[str, DayTotals] = {}  # the last few, by date
     last_began: tuple[int, int] | None = None  # the last entry's first frame, and its steady time
     first_misdated: int | None = None  # the open file's first entry from before the clock was set

@@ -1,1 +1,1 @@
-"""What a recorder reads from the other processes: events, played sounds and sync pairs."""
+"""Readers for what a recorder gets from other processes: events, played sounds and sync pairs."""

@@ -1,4 +1,4 @@
-"""What a device tells besides its samples, as one recorder takes it: facts, notes and markers."""
+"""Read what a device reports besides its samples, for one recorder: facts, notes and markers."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ class DeviceReader:
     def __init__(
         self, run: Run, device: DeviceConfig, primary: Ring, offsets: dict[str, int]
     ) -> None:
-        """`offsets` says how far each log was dealt with, and is kept up to date."""
+        """Open the device's logs. `offsets` records how far each was handled, and is updated."""
         self.name, self._primary, self._offsets = device.name, primary, offsets
         self._notes, self._notes_name = run.device_notes(device), notes_log(device)
         self._markers, self._markers_name = run.markers(device), markers_log(device)

@@ -1,4 +1,4 @@
-"""One detector's events on one device, as one recorder takes them from the log."""
+"""Read one detector's events on one device from their log, for one recorder."""
 
 from collections import deque
 from typing import NamedTuple
@@ -18,17 +18,17 @@ from arfd.live.record.decide.gate import Trigger
 from arfd.live.record.decide.state import EventPosition
 
 _DECODER = msgspec.msgpack.Decoder(EventBatch)
-_WRITING_S = 3.0  # what the ring must still hold once the recorder gives up waiting
+_WRITING_S = 3.0  # the time that must be left in the ring when the recorder gives up waiting
 
 
 def patience_frames(recorder: RecorderConfig, device: DeviceConfig) -> float:
-    """How long a recorder can wait for another process."""
+    """Return how many frames a recorder can wait for another process without losing samples."""
     spare_s = device.ring_s - recorder.look_back_s
     return max(min(spare_s - _WRITING_S, 0.7 * spare_s), 1) * device.rate
 
 
 class Patience:
-    """Says when a recorder must go on without another process's report, or else lose samples."""
+    """Decides when a recorder must continue without another process's report, or lose samples."""
 
     def __init__(self, run: Run, recorder: RecorderConfig, ring: Ring) -> None:
         self._run, self._ring, self._frames = run, ring, patience_frames(recorder, ring.device)
@@ -47,7 +47,10 @@ class _HeldBatch(NamedTuple):
 
 
 class EventReader:
-    """Events stay on the log, and the checkpoint says only how far they were dealt with."""
+    """Gives a recorder one detector's events, as triggers and as rows to store.
+
+    The events stay on the log. The checkpoint records only how far they have been handled.
+    """
 
     def __init__(
         self, run: Run, recorder: RecorderConfig, part: DetectorPart, state: EventPosition
@@ -70,7 +73,7 @@ class EventReader:
         self.has_ended_early = False  # the last frames will never be examined
 
     def read(self) -> tuple[int, int] | None:
-        """Take what is new. Returns the frames whose events were overwritten first, if any."""
+        """Read new events. If some were overwritten before they were read, return their frames."""
         settled, blind = self._log.settled, None
         try:
             self._read()
@@ -99,13 +102,17 @@ class EventReader:
 
     @property
     def is_overdue(self) -> bool:
-        """Waiting any longer would cost samples."""
+        """Whether waiting any longer for the detector would lose samples."""
         return self._patience.has_run_out(self.settled)
 
     def _events(
         self, wanted: NDArray[np.bool_], least_stop: int, most_start: int, with_open: bool
     ) -> Found:
-        """Some may start later. A recorder that is behind must not sift all that lies ahead."""
+        """Return the events on the `wanted` channels that stop at or after `least_stop`.
+
+        Batches that start after `most_start` are skipped, so that a recorder that is behind need
+        not search all that is ahead of it. Some of the events returned may still start later.
+        """
         parts = [
             held.found
             for held in self._held
@@ -123,7 +130,7 @@ class EventReader:
         return found.compress(wanted[found["channel"]] & (found["stop"] >= least_stop))
 
     def triggers(self, known: int) -> list[Trigger]:
-        """What began, went on or ended since the last call, up to `known`."""
+        """Return the triggers that began, continued or ended since the last call, up to `known`."""
         since, known = self._state.gated_to, min(known, self.settled)
         if known <= since:
             return []
@@ -140,8 +147,8 @@ class EventReader:
         ]
 
     def take(self, frame: int, closing: bool) -> Found:
-        """The events that ended before `frame`; when closing, all that began."""
-        # Short of `frame`, where the entry may yet close and then needs those that are open.
+        """Return the unstored events that ended before `frame`, or if `closing` all that began."""
+        # Stop short of `frame`: the entry may still close there, and then needs the open events.
         limit = frame if closing else min(frame, self.settled) - 1
         if limit <= self._state.stored_to:
             return np.zeros(0, self._dtype)
@@ -150,7 +157,7 @@ class EventReader:
         return found.compress(found["start"] < limit if closing else found["stop"] <= limit)
 
     def rewind(self, frame: int) -> None:
-        """Before the first `read`: take the events from that frame on again."""
+        """Go back to take the events from `frame` on again. Call this before the first `read`."""
         self._state.stored_to = min(self._state.stored_to, frame)
         self._offset = min(self._offset, self._log.oldest(self._log.kept_bytes))
 
@@ -158,7 +165,10 @@ class EventReader:
         self._state.stored_to = max(self._state.stored_to, frame)
 
     def prune(self) -> None:
-        """The last batch always stays: it says which intervals are open."""
+        """Drop the batches of events that are no longer needed.
+
+        The last batch always stays, because it says which intervals are open.
+        """
         needed = min(
             self._state.stored_to + 1 if self.stored_channels else NEVER,
             self._state.gated_to if self.is_trigger else NEVER,

@@ -1,4 +1,4 @@
-"""What one output played and its rules judged, as one recorder takes it from the log."""
+"""Read what one output played, and what its rules judged, from its log for one recorder."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -16,7 +16,7 @@ from arfd.live.record.feeds.sync import SyncReader
 
 
 class PlayedReader:
-    """Its frames are the primary device's."""
+    """Turns an output's played sounds and renditions into orders, in primary device frames."""
 
     def __init__(
         self,
@@ -67,5 +67,5 @@ class PlayedReader:
 
     @property
     def settled(self) -> int:
-        """All is known of earlier frames; or waiting any longer would cost samples."""
+        """The frame before which all is reported, or NEVER if waiting longer would lose samples."""
         return NEVER if self._patience.has_run_out(self._settled) else self._settled

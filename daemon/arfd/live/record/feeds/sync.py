@@ -1,7 +1,7 @@
-"""A sync line's pairs, as one recorder takes them from the log and stores them.
+"""Read a sync line's pairs from their log, and store them in one recorder's entries.
 
 No entry waits for the next pulse. It closes with the pairs that are known, and gets the following
-ones as they come, for as long as its file is open.
+pairs as they come, for as long as its file is open.
 """
 
 from bisect import bisect_left, bisect_right
@@ -29,7 +29,7 @@ _FIRST, _SECOND = itemgetter(0), itemgetter(1)
 
 
 class SyncReader:
-    """A pair is a frame of the primary device and one of `device`."""
+    """Reads and stores sync pairs: a frame of the primary device with a frame of `device`."""
 
     def __init__(self, run: Run, recorder: RecorderConfig, link: SyncLink) -> None:
         self.device, self._log = link.other.device.name, run.sync_log(link)
@@ -55,15 +55,22 @@ class SyncReader:
 
     @property
     def settled(self) -> int:
-        """Earlier pulses were looked at; or waiting any longer would cost samples."""
+        """The frame before which pulses were examined, or NEVER if waiting would lose samples."""
         return NEVER if self._patience.has_run_out(self._settled) else self._settled
 
     def _lost(self, pair: tuple[int, int]) -> tuple[int, int]:
-        """No pair holds across a gap, whose length may be a guess."""
+        """Return how many frames each device had lost before a pair.
+
+        Equal counts mean that there is no gap in between. A pair is not valid across a gap, whose
+        length may be an estimate.
+        """
         return self._primary.lost_before(pair[0]), self._ring.lost_before(pair[1])
 
     def primary_frame(self, frame: int) -> int:
-        """For one of the device's. It uses no fresh pair, so it gives the same again later."""
+        """Convert a frame of `device` to a frame of the primary device.
+
+        The newest pairs are not used, so that a later call gives the same result.
+        """
         by_clock, rate = self._primary.frame_of(self._ring, frame), self._ring.device.rate
         stop = bisect_right(self._pairs, frame - _SURELY_PAIRED_S * rate, key=_SECOND)
         lost = self._lost((by_clock, frame))
@@ -81,7 +88,7 @@ class SyncReader:
         return SyncTable(entry, self.device, firsts, self._lost(firsts))
 
     def take(self, table: SyncTable, written: int) -> list[tuple[int, int]]:
-        """What an entry lacks. An open one gets no pairs beyond its `written` samples."""
+        """Return the pairs that an entry still lacks. An open entry gets none beyond `written`."""
         pairs, reach = self._pairs, REACH_S * self._rate
         at = bisect_right(pairs, table.last, key=_FIRST)
         if not table.rows and (inside := bisect_left(pairs, table.firsts[0], key=_FIRST)):
@@ -109,7 +116,7 @@ class SyncReader:
         stored = group.column(SYNC_PREFIX + self.device)
         before = stored.length
         stored.append(np.array(rows, PAIR_ROW))
-        # It takes all the rows, so while the entry is open only each time that they have doubled.
+        # The residual reads all the rows, so an open entry updates it only when they have doubled.
         is_due = table.stop is not None or stored.length.bit_length() > before.bit_length()
         if is_due and (residual := residual_s(stored.read(), self._rate)) is not None:
             stored.set_attr(RESIDUAL, residual)

@@ -1,4 +1,4 @@
-"""What a triggered recorder's planner gets to see."""
+"""Collect a triggered recorder's triggers, and pass them to its planner."""
 
 from arfd.config.rig import STIMULUS_TRIGGER, DeviceConfig, RecorderConfig
 from arfd.live.memory.ring import Ring
@@ -11,7 +11,10 @@ _WRITING_S = 3.0
 
 
 def late_frames(recorder: RecorderConfig, devices: list[DeviceConfig]) -> int:
-    """How far in the past a stimulus may begin and still be recorded: as far as the rings reach."""
+    """Return how many frames in the past a stimulus may begin and still be recorded.
+
+    The limit depends on the length of the rings.
+    """
     if STIMULUS_TRIGGER not in recorder.triggers:
         return 0
     primary = devices[0]
@@ -22,9 +25,9 @@ def late_frames(recorder: RecorderConfig, devices: list[DeviceConfig]) -> int:
 def observe(
     planner: RecordingPlanner, readers: list[EventReader], primary: Ring, horizon: int, last: int
 ) -> None:
-    """Show the planner its triggers before the frame `last`, as far as all of them are known.
+    """Give the planner its triggers before the frame `last`, as far as all of them are known.
 
-    The readers may lie on other devices, so their frames are converted to the primary's.
+    The readers may be on other devices, so their frames are converted to the primary device's.
     """
     known = min([last, *(primary.frame_of(reader.ring, reader.settled) for reader in readers)])
     triggers = [
