@@ -110,7 +110,7 @@ def test_another_programs_file_keeps_an_old_value_of_any_type_in_its_log(arfd, s
     arfd("check", "a.arf")
     with h5py.File("a.arf", "a") as root:
         root["e"].attrs["entry_creator"] = "org.meliza.arfx/arfx-oephys 2.6"
-    assert "must stay" in arfd("edit", "a.arf", "--meta", "entry_creator=me", status=2).err
+    assert "cannot be changed" in arfd("edit", "a.arf", "--meta", "entry_creator=me", status=2).err
 
 
 @pytest.mark.parametrize(

@@ -210,7 +210,7 @@ def resealed(data, **changes):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda data: b"", "no model"),
+        (lambda data: b"", "not a model"),
         (lambda data: data[:5000], "checksum"),
         (lambda data: data[:999] + bytes([data[999] ^ 1]) + data[1000:], "checksum"),
         (lambda data: resealed(data, format=2), "newer arfd"),

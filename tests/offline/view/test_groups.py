@@ -135,7 +135,7 @@ def test_groups_are_seen_heard_and_named_in_all_their_entries(page, bird, arfd, 
         page.until("#name", "g01")
         arfd("group", tmp_path, "--groups", 2)
         page.reload()
-        page.until("#notes", "these are others")
+        page.until("#notes", "These are different groups")
         before = [stored(file, "e2") for file in ("a.arf", "b.arf")]
         page.click("#save")
         page.until("#notes", "4 sounds dropped as noise")

@@ -1,1 +1,1 @@
-"""Running a detector over stored files, and choosing its settings."""
+"""`arfd detect`: run a detector over stored files, and choose its settings."""

@@ -1,4 +1,4 @@
-"""Explaining a channel on which a detector found nothing."""
+"""Explain why a detector found nothing on a channel."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ _MOST_NOTICES = 4
 
 
 class EmptyChannels:
-    """Says why a channel has no event in a whole file, where the range of its samples tells."""
+    """Explains why a channel has no event in a file, if the range of its samples shows why."""
 
     def __init__(self) -> None:
         self._with_events: set[str] = set()
@@ -20,7 +20,7 @@ class EmptyChannels:
         self._units: dict[str, str] = {}
 
     def add(self, job: DetectJob, block: Block, found: Found, levels: Sequence[float]) -> None:
-        # A line that stays beyond its level gives one pulse as long as the entry, which is none.
+        # A line that stays beyond its level gives one pulse as long as the entry. Ignore that.
         whole = found[found["stop"] - found["start"] < job.channels[0].dataset.length]
         self._with_events.update(job.channels[i].name for i in np.unique(whole["channel"]))
         for index, channel in enumerate(job.channels):

@@ -1,4 +1,4 @@
-"""Choosing the settings with which a detector's boundaries best match a person's labels."""
+"""Choose the settings with which a detector's boundaries best match a person's labels."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,7 +37,7 @@ _CANDIDATES: dict[str, dict[str, Sequence[float]]] = {
 _ROUNDS = 2
 _NO_BETTER = 0.012  # in the sum of the two F1
 _TOLERANCE_S = 0.010
-_AROUND_S = 5.0  # what lies further from every label may never have been looked at
+_AROUND_S = 5.0  # sound that is further from every label may never have been looked at
 _LONGEST_CLIP_S = 30.0
 _MOST_SAMPLES = 1 << 23  # three minutes at 48 kHz
 _LEAST_LABELS = 10
@@ -64,7 +64,7 @@ class Fitted:
 
 
 def pairs(truth: NDArray[np.int64], found: NDArray[np.int64], tolerance: float) -> int:
-    """Return the most one-to-one pairs of times within the tolerance."""
+    """Return the largest number of one-to-one pairs of times that agree within the tolerance."""
     number, at, others = 0, 0, np.sort(found).tolist()
     for time in np.sort(truth).tolist():
         while at < len(others) and others[at] < time - tolerance:
@@ -75,7 +75,10 @@ def pairs(truth: NDArray[np.int64], found: NDArray[np.int64], tolerance: float) 
 
 
 def _stretches(sounds: OwnSounds) -> Iterator[tuple[int, int, Spans]]:
-    """Yield each stretch around the labels, with those in it. A long one is cut between two."""
+    """Yield the start, stop and labels of each labelled stretch of a channel.
+
+    A long stretch is cut between two labels.
+    """
     rate, spans, first = sounds.channel.rate, sounds.spans, 0
     around = round(_AROUND_S * rate)
     start = max(int(spans[0, 0]) - around, 0)
@@ -90,7 +93,7 @@ def _stretches(sounds: OwnSounds) -> Iterator[tuple[int, int, Spans]]:
 
 
 def _read_clips(channels: Sequence[str], room: int, path: Path) -> list[_Clip]:
-    """Read labelled stretches, until they have `room` samples."""
+    """Read a file's labelled stretches, until they contain `room` samples in all."""
     clips = []
     with ArfReader(path) as arf:
         for entry in map(arf.entry, arf.entry_names):
@@ -128,8 +131,8 @@ def _f1(clips: Sequence[_Clip], kind: str, values: Mapping[str, object]) -> tupl
 def _best(candidates: Sequence[float], scores: Sequence[float], usual: float) -> float:
     """Return the candidate that scores best together with its neighbours.
 
-    A few entries give a ragged score, and the middle of a plateau holds best on other song. Of
-    candidates that are about as good, the one nearest to the default wins.
+    With only a few entries the scores are noisy, and the middle of a plateau works best on other
+    song. Among candidates that are about equally good, the one nearest to the default wins.
     """
     smooth = np.convolve(np.pad(scores, 1, "edge"), [0.15, 0.7, 0.15], "valid")
     near = np.compress(smooth >= smooth.max() - _NO_BETTER, candidates).tolist()
@@ -137,12 +140,12 @@ def _best(candidates: Sequence[float], scores: Sequence[float], usual: float) ->
 
 
 def fit(paths: Sequence[Path], request: DetectRequest, progress: Progress) -> Fitted:
-    """Return the best values of the settings that the request leaves open."""
+    """Return the best values for the settings that the request does not give."""
     if request.kind not in _CANDIDATES:
         raise UsageError(f"--fit is for --kind {', '.join(_CANDIDATES)}, and not {request.kind}.")
     fixed = {*request.values, *(["threshold"] if "level" in request.values else [])}
     if not (keys := {k: each for k, each in _CANDIDATES[request.kind].items() if k not in fixed}):
-        raise UsageError("--set leaves nothing for --fit to choose. Leave out one of them.")
+        raise UsageError("--set leaves nothing for --fit to choose. Remove --fit or a --set.")
     clips: list[_Clip] = []
     for path in paths:
         if (room := _MOST_SAMPLES - sum(len(clip.samples) for clip in clips)) > 0:
@@ -179,6 +182,6 @@ def fit(paths: Sequence[Path], request: DetectRequest, progress: Progress) -> Fi
     if min(f1(values)) < _POOR_F1:
         report.append(
             "The match is poor. Check that those entries have a label on every syllable. "
-            "If they have, label more and use `arfd train`."
+            "If they have, label more entries and use `arfd train`."
         )
     return Fitted(values, report)

@@ -1,4 +1,4 @@
-"""What a detector is to search in stored files. Whatever is wrong with the request shows here."""
+"""Plan what a detector will search in stored files, and find any error in the request first."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from arfd.errors import ArfdError, UsageError
 from arfd.offline.detect.sync import check_channels
 from arfd.support.progress import Progress
 
-_TOGETHER = 32  # like channels are read side by side, as the spike kernel is faster across them
+_TOGETHER = 32  # similar channels are read together, which makes the spike kernel faster
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class DetectJob:
     channels: list[StoredChannel]
     rate: float
     settings: Settings
-    replaces: frozenset[str]  # the datasets of earlier events that may go
+    replaces: frozenset[str]  # the datasets of earlier events that may be replaced
 
     @property
     def samples(self) -> int:
@@ -50,7 +50,10 @@ class DetectJob:
 
 @dataclass
 class FilePlan:
-    """A file's work in brief. Its jobs are made again later, since a month's would fill memory."""
+    """A summary of one file's work.
+
+    The jobs are made again later, since a month's jobs would fill the memory.
+    """
 
     entries: int = 0
     samples: int = 0
@@ -62,9 +65,9 @@ class FilePlan:
 def plan(
     given: Sequence[Path], request: DetectRequest, skip: Skip, progress: Progress
 ) -> dict[Path, FilePlan]:
-    """Check the request against every file, which is only read, and return each file's plan.
+    """Check the request against every file, without changing any, and return each file's plan.
 
-    A file in a folder is skipped if it is live or damaged. One that was named is an error then.
+    A live or damaged file is skipped if it was found in a folder. It is an error if it was named.
     """
     name = request.name
     if not name.strip() or len(name) > 100 or "/" in name or not name.isprintable():
@@ -85,8 +88,8 @@ def plan(
         raise ArfdError("There is no sampled channel to search. `arfd info` lists a file's data.")
     if request.sync and not any(each.has_sync_line for each in plans.values()):
         raise UsageError(
-            "sync needs a stored channel on each of two or more devices, which the same pulses "
-            "reach. Name them with --channel."
+            "sync needs a stored channel on each of two or more devices, all receiving the same "
+            "pulses. Name the channels with --channel."
         )
     return plans
 
@@ -128,7 +131,9 @@ def _jobs(
         target = f"{channel.name}_{request.name}"
         old, where = entry.datasets.get(target), f"{path}: {entry.name}/{target}"
         if target in taken:
-            raise UsageError(f"{where} would serve two channels. Choose one with --channel.")
+            raise UsageError(
+                f"{where} would get the events of two channels. Choose one with --channel."
+            )
         if old and not old.is_events:
             raise ArfdError(f"{where} exists, and holds no events. Choose another --name.")
         if old and not request.replace:

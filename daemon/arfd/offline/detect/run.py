@@ -1,4 +1,4 @@
-"""Storing what a detector finds. For each file, several processes search and one writes."""
+"""Store a detector's events. For each file, several processes search and one writes."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -21,7 +21,7 @@ from arfd.support.allocator import keep_freed_memory
 from arfd.support.jit import without_linalg
 from arfd.support.progress import Progress
 
-# A task takes about a second, beside which a new process costs little.
+# A task takes about a second, so that starting a process for it costs comparatively little.
 _TASK_SAMPLES, _TASK_JOBS = 1 << 25, 400
 _MESSAGE_BYTES, _MESSAGE_SAMPLES = 1 << 20, 1 << 22
 
@@ -31,7 +31,7 @@ Rows = list[tuple[int, int, Found]]  # the job's number in its task, the channel
 def detect_files(
     plans: Mapping[Path, FilePlan], request: DetectRequest, progress: Progress
 ) -> Iterator[tuple[int, list[str]] | ArfdError]:
-    """Store each file's events. Yield their number and notices, or why nothing was stored."""
+    """Store each file's events, and yield their number and any notices, or the file's error."""
 
     def work(path: Path, progress: Progress) -> tuple[int, list[str]]:
         return _detect_file(plans[path], request, cores_for_each(len(plans)), path, progress)
@@ -77,7 +77,7 @@ def _gather(jobs: Iterable[DetectJob]) -> Iterator[list[DetectJob]]:
 def _search_all(
     arf: ArfReader, jobs: list[DetectJob], _: Path, send: Callable[[Rows, int], None]
 ) -> EmptyChannels:
-    """Search, and send the events with the number of samples searched, a good many at a time."""
+    """Search the jobs' samples, and send the events in batches with the number of samples done."""
     keep_freed_memory()
     empty = EmptyChannels()
     rows: Rows = []

@@ -1,4 +1,4 @@
-"""Running a detector over one job's samples."""
+"""Run a detector over one job's samples."""
 
 import math
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ def new_detector(job: DetectJob, full_scale: float = 1.0) -> Detector:
 
 
 def working_type(stored: np.dtype[Any]) -> np.dtype[Any]:
-    """The narrowest of a few types that holds the values, so that few kernels are compiled."""
+    """Return the narrowest of four dtypes that fits the values, so few kernels are compiled."""
     types = map(np.dtype, ("i2", "i4", "f4"))
     return next((dtype for dtype in types if np.can_cast(stored, dtype)), np.dtype("f8"))
 

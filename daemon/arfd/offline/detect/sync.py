@@ -1,4 +1,4 @@
-"""Pairing a sync line's stored pulses, through all the entries of a run that a file holds."""
+"""Pair a sync line's stored pulses, across all the entries that a file has from one run."""
 
 import time
 from bisect import bisect_left, bisect_right
@@ -29,7 +29,7 @@ class _Stretch(NamedTuple):
 
     @property
     def first(self) -> int:
-        """Its first sample's frame in the run. An import has no runs, and counts from 0."""
+        """The run's frame at the first sample. An imported entry has no run, and counts from 0."""
         return int(self.channel.dataset.attrs.get(spec.FRAME, 0))
 
     def clock_s(self, frame: int) -> float:
@@ -37,13 +37,13 @@ class _Stretch(NamedTuple):
 
 
 def check_channels(entry: Entry, channels: Sequence[StoredChannel]) -> bool:
-    """Return whether an entry has a line to pair. Raise if the channels cannot be one."""
+    """Return whether an entry has a sync line to pair. Raise if the channels cannot form one."""
     devices = Counter(channel.device for channel in channels)
     for device in (device for device, number in devices.items() if number > 1):
         names = [channel.name for channel in channels if channel.device == device]
         raise UsageError(
             f'sync needs one channel on each device, but "{names[0]}" and "{names[1]}" are on the '
-            "same. Name with --channel just those that the sync pulses reach."
+            "same device. Use --channel to name only the channels that carry the sync pulses."
         )
     primary = entry.clock.primary
     if len(devices) > 1 and primary is not None and primary not in devices:
@@ -55,7 +55,7 @@ def check_channels(entry: Entry, channels: Sequence[StoredChannel]) -> bool:
 
 
 class StoredLine:
-    """The pulses that one detector has just stored, in the file's open transaction."""
+    """Pairs the pulses that a detector has just stored, within the file's open transaction."""
 
     def __init__(self, arf: ArfReader, store: ArfFile, name: str, replace: bool) -> None:
         self._arf, self._store, self._name, self._replace = arf, store, name, replace
@@ -93,7 +93,7 @@ class StoredLine:
         return bisect_right(self._gaps[run, stretch.channel.device], stretch.first)
 
     def _pulses(self, run: str, stretches: list[_Stretch]) -> list[Pulse]:
-        """Return the pulses whose onset was seen. One that an entry's end cut is joined again."""
+        """Return the pulses whose onset was recorded, rejoining those cut by an entry's end."""
         pulses: list[Pulse] = []
         for each in sorted(stretches, key=lambda each: each.first):
             group, lost = self._store.entry(each.entry.name), self._lost(run, each)
@@ -123,7 +123,10 @@ class StoredLine:
             else:
                 group = self._store.entry(entry.name)
                 store_pairs(group, own.channel.device, rates[0], device, rows)
-                unpaired = f"left to the clocks. No pulses were paired, since {WHY_UNPAIRED[doubt]}"
+                unpaired = (
+                    "aligned only by the clocks. "
+                    f"No pulses were paired, since {WHY_UNPAIRED[doubt]}"
+                )
                 outcome = "aligned by sync pulses" if rows else unpaired
             self._outcomes[device][outcome] += 1
 

@@ -1,1 +1,1 @@
-"""`arfd edit`: correcting what stored files say of their recordings."""
+"""`arfd edit`: correct the metadata and the probe geometry in stored files."""

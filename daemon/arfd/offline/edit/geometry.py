@@ -1,4 +1,4 @@
-"""Giving stored channels a probe's geometry."""
+"""Add a probe's geometry to stored channels."""
 
 import time
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ class ProbeEdit:
 def plan_geometry(
     paths: Sequence[Path], edit: ProbeEdit
 ) -> tuple[list[Path], list[Contact | None]]:
-    """Check the request against every file. Return those that it changes, and the contacts."""
+    """Check the request against every file. Return the files to change, and the contacts."""
     chosen: dict[Path, Chosen] = {}
     known: set[str] = set()
     for path in paths:

@@ -1,4 +1,4 @@
-"""Correcting entries' metadata, such as a wrong animal, and logging what it was."""
+"""Correct entries' metadata, such as a wrong animal, and log the old values."""
 
 import json
 from bisect import bisect_right
@@ -19,7 +19,7 @@ from arfd.support.text import count
 Row = dict[str, Any]  # of the time listened
 
 _UNSET = "not set"
-_SLACK_S = 0.05  # by which an entry can be dated before the span that it begins
+_SLACK_S = 0.05  # by which an entry's timestamp can precede the span that it begins
 
 
 @dataclass
@@ -38,7 +38,7 @@ class MetadataChanges:
 def find_changes(
     arf: ArfReader, values: Mapping[str, str], names: Sequence[str]
 ) -> MetadataChanges:
-    """Return what it takes to give those entries, or all if none is named, these values."""
+    """Return the changes that give these values to the named entries, or by default to all."""
     entries, changes = [arf.entry_attrs(name) for name in arf.entry_names], MetadataChanges()
     wanted = set(names or arf.entry_names)
     chosen = [entry for entry in entries if entry.name in wanted]
@@ -46,7 +46,9 @@ def find_changes(
     for entry in chosen:
         new = _changed(entry.metadata, values)
         if arfx_oephys.is_converted(entry.attrs) and (own := new.keys() & arfx_oephys.KEYS):
-            raise UsageError(f'{arf.path}: its times depend on "{min(own)}", so that must stay.')
+            raise UsageError(
+                f'{arf.path}: its times depend on "{min(own)}", so that key cannot be changed.'
+            )
         for key, value in new.items():
             changes.texts.setdefault(entry.name, {})[key] = value
             earlier.setdefault((key, _shown(entry.metadata, key)), set()).add(entry.name)
@@ -99,7 +101,7 @@ def _correct_listening(
     chosen: set[str] | None,
     changes: MetadataChanges,
 ) -> None:
-    """Correct the time listened too, or a summary would still count it for the wrong animal."""
+    """Correct the metadata of the time listened, so a summary counts it for the right animal."""
     by_animal = defaultdict(list)
     for entry in sorted((e for e in entries if e.timestamp is not None), key=_start):
         by_animal[spec.animal_in(entry.text_metadata)].append(entry)
@@ -125,10 +127,11 @@ def _start(entry: Entry) -> float:
 
 
 def _parts(row: Row, entries: list[Entry], chosen: set[str] | None) -> Iterator[tuple[Row, bool]]:
-    """Yield the parts of a span of listening, and whether each goes with a chosen entry.
+    """Yield the parts of a span of listening, and whether each belongs to a chosen entry.
 
-    The entries are its animal's. Time goes with the last of them that began before it within the
-    span, or else with the span's first. A span with none goes with the one before it, or the next.
+    `entries` are those of the span's animal. Each moment belongs to the last entry that began
+    before it within the span, or else to the span's first entry. A span with no entry belongs to
+    the entry before it, or else to the next entry.
     """
     if chosen is None or not entries:
         yield row, chosen is None
@@ -143,14 +146,14 @@ def _parts(row: Row, entries: list[Entry], chosen: set[str] | None) -> Iterator[
 
 
 def _notices(arf: ArfReader, values: Mapping[str, str], chosen: list[Entry]) -> list[str]:
-    """Return where the old animal still shows."""
+    """Return notices of where the old animal's name remains: in another key, or in the path."""
     notices: dict[str, None] = {}
     for entry in chosen if (animal := spec.animal_in(values)) else ():
         old = spec.animal_in(entry.text_metadata)
         if (
             now := spec.animal_in(entry.text_metadata | _changed(entry.metadata, values))
         ) != animal:
-            notices[f'Another key still names the animal "{now}". Correct that one too.'] = None
+            notices[f'Another key still names the animal "{now}". Correct that key too.'] = None
         elif old and old != animal and old in str(arf.path):
             notices[f'Its path still has "{old}". arfd does not rename or move a file.'] = None
     return list(notices)

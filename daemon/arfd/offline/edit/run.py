@@ -1,4 +1,4 @@
-"""An edit from start to end: check it against every file, then change each through its journal."""
+"""Run an edit: check it against every file, then change each file through its journal."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -30,7 +30,7 @@ class EditPlan:
 
 
 def plan(paths: Sequence[Path], request: EditRequest) -> EditPlan:
-    """Check the request against every file, which is only read."""
+    """Check the request against every file, without changing any, and return what to change."""
     found, unknown = EditPlan(), set(request.entries)
     for path in paths:
         with ArfReader(path) as arf:
@@ -46,9 +46,9 @@ def plan(paths: Sequence[Path], request: EditRequest) -> EditPlan:
 
 
 def edit_file(request: EditRequest, planned: EditPlan, path: Path) -> list[str]:
-    """Change one file, whole or not at all. Return lines that say what was done."""
+    """Change one file, completely or not at all. Return lines that say what was done."""
     if path not in planned.corrected and path not in planned.placed:
-        reasons = ["no chosen entry has other metadata"] * bool(request.metadata)
+        reasons = ["no chosen entry has different metadata"] * bool(request.metadata)
         reasons += [f'no chosen entry has "{request.probe.channel}"'] if request.probe else []
         return [f"{path}: left as it is, since {' and '.join(reasons)}."]
     lines = []

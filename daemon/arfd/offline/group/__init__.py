@@ -1,1 +1,1 @@
-"""Sorting one animal's sounds into groups of similar ones."""
+"""`arfd group`: sort one animal's sounds into groups of similar sounds."""

@@ -1,4 +1,4 @@
-"""From the features of sounds to their groups. Knows no file."""
+"""Cluster sounds into groups by their features. Uses no file."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +13,12 @@ _SHAPE = ("band_", "envelope_", "entropy_", "goodness_", "mean_frequency_", "fre
 _LEVEL_WEIGHT, _DURATION_WEIGHT = 2.0, 3.0
 _FURTHEST_SD = 4.0  # so that a few odd sounds do not each take a group
 _COMPONENTS = 25
-_MOST_IN_TREE = 5000  # whose memory grows with the square of this
+_MOST_IN_TREE = 5000  # the tree's memory grows with the square of this
 _NEIGHBOURS = 5
 
 
 def _points(features: Floats, durations_s: Floats) -> Floats:
-    """Return a point for each sound, such that similar sounds lie near each other."""
+    """Return a point for each sound, such that similar sounds are near each other."""
     shape = features[:, [name.startswith(_SHAPE) for name in SOUND_FEATURES]]
     level = features[:, SOUND_FEATURES.index("amplitude_mean")]
     table = np.column_stack([shape, level, np.log(durations_s)])
@@ -34,10 +34,11 @@ def _points(features: Floats, durations_s: Floats) -> Floats:
 
 
 def cluster(features: Floats, durations_s: Floats, groups: int) -> NDArray[np.intp]:
-    """Return each sound's group, counted from 0 along the tree. `features` has SOUND_FEATURES.
+    """Return each sound's group, numbered from 0 in the order of the clustering's tree.
 
-    Ward's tree is cut into the groups. Of many sounds only a fixed sample is in the tree, and each
-    of the others joins the group of its nearest neighbours.
+    The columns of `features` are SOUND_FEATURES. Ward's tree is cut into the groups. If there are
+    many sounds, only a fixed sample of them is in the tree, and each of the others joins the group
+    of its nearest neighbours.
     """
     points = _points(features, durations_s)
     order = np.random.default_rng(0).permutation(len(points))

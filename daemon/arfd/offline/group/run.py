@@ -1,4 +1,4 @@
-"""`arfd group` from start to end: choose the events, measure them, sort them, and store that."""
+"""Run `arfd group`: choose the events, measure them, sort them, and store the groups."""
 
 import hashlib
 from collections import Counter
@@ -113,7 +113,7 @@ def _store(entries: list[tuple[_Measured, list[str]]], attrs: dict[str, str], pa
 
 
 def group(paths: Sequence[Path], wanted: str | None, groups: int, progress: Progress) -> Grouped:
-    """Sort the sounds of all the files into groups, and store those beside the sounds."""
+    """Sort the sounds of all the files into groups, and store the groups beside the sounds."""
     events = choose_sounds(paths, wanted, may_be_groups=False, most_sounds=_MOST_SOUNDS)
     files = [isolated(partial(_measure, events), path, progress) for path in paths]
     notices = omissions(sum((file.left_out for file in files), Counter[str]()))
@@ -124,7 +124,7 @@ def group(paths: Sequence[Path], wanted: str | None, groups: int, progress: Prog
         few = f"There are only {count(len(durations_s), 'sound')} for {groups} groups."
         raise ArfdError("\n".join([f"{few} Give more files, or fewer --groups.", *notices]))
 
-    from arfd.offline.group.cluster import cluster  # slow, so after the refusals
+    from arfd.offline.group.cluster import cluster  # slow to import, so only after the checks
 
     progress("Sorting", 0, 1)
     features = np.concatenate([each.features for each in entries])

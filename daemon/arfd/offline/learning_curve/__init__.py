@@ -1,1 +1,1 @@
-"""The learning curve: what feedback rules have judged, day by day, as a picture and a table."""
+"""The learning curve: a picture and a table of what feedback rules have judged, day by day."""

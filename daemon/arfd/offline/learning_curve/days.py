@@ -1,4 +1,4 @@
-"""What feedback rules have judged: reading it from files, and adding it up by the day."""
+"""Read the renditions that feedback rules have judged, and add them up by day."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _ROW = np.dtype([(key, "f8") for key in ("time", "pitch", "low", "high")] + [("o
 
 
 class Curve(NamedTuple):
-    """Renditions are pooled only if all of these agree."""
+    """The key of one learning curve. Renditions are pooled only if all these fields agree."""
 
     animal: str
     rule: str
@@ -41,14 +41,17 @@ class Day:
     date: date
     outcomes: Counter[str]
     percentiles: list[float]  # none if no pitch was measured
-    ranges: list[str]  # those that were in force, in turn
+    ranges: list[str]  # the pitch ranges that applied, in order
 
 
 Curves = dict[Curve, list[Day]]
 
 
 def _read(path: Path) -> tuple[list[_EntryRows], list[str]]:
-    """Open entries count too, so that today's curve can be seen while it is recorded."""
+    """Return the renditions in one file, and notices of what was left out.
+
+    Open entries are included, so that today's curve can be seen while it is recorded.
+    """
     found, undated = [], 0
     with ArfReader(path) as arf:
         for name in (*arf.entry_names, *arf.open_entries):
@@ -82,7 +85,7 @@ def read_curves(paths: Sequence[Path], progress: Progress) -> tuple[dict[Curve, 
         progress("Reading", done, len(paths))
         found, said = isolated(_read, path)
         notices += said
-        for each in found:  # of an entry and its copy, the one that goes further
+        for each in found:  # of an entry and its copy, keep the one with more rows
             known = entries.setdefault(each.identity, each)
             entries[each.identity] = max(known, each, key=lambda one: len(one.rows))
     parts = defaultdict(list)
@@ -108,7 +111,7 @@ def by_day(rows: Any) -> list[Day]:
 
 
 def with_empty_days(curves: Curves) -> Curves:
-    """Give each curve all of its animal's days, so that a branch that died out shows as zero."""
+    """Give each curve all of its animal's days, so that a syllable no longer sung shows as zero."""
     filled = {}
     for curve, days in curves.items():
         own = {day.date: day for day in days}

@@ -1,4 +1,4 @@
-"""Drawing the learning curve."""
+"""Draw the learning curve."""
 
 from datetime import datetime, timedelta
 from typing import Any
@@ -32,7 +32,7 @@ def _draw_pitch(axes: Any, rows: Any, days: list[Day]) -> None:
         axes.plot(_local(own["time"]), own["pitch"], ".", color=colour, ms=size, alpha=0.8, mew=0)
         if len(own):
             axes.plot([], "o", color=colour, label=outcome)
-    # The edge of a range that lies far from every pitch, such as 0, is no threshold.
+    # The edge of a range that is far from every pitch, such as 0, is not a real threshold.
     low, high = np.percentile(measured["pitch"], [0.5, 99.5])
     reach, shown = max(high - low, 0.1 * high), [low, high]
     for number, key in enumerate(("low", "high")):

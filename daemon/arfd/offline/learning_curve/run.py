@@ -1,4 +1,4 @@
-"""`arfd plot --events feedback` from start to end, and the table that it prints."""
+"""Run `arfd plot --events feedback`, and make the table that it prints."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -55,11 +55,13 @@ def plot_learning_curve(
         raise ArfdError("\n".join(["These files have no `feedback` table with a row.", *notices]))
     known = {curve.rule for curve in rows}
     for rule in (rule for rule in rules if rule not in known):
-        raise UsageError(f'No rendition is of a rule "{rule}". {suggest(rule, known)}')
+        raise UsageError(
+            f'These files have no rendition of a rule "{rule}". {suggest(rule, known)}'
+        )
     if len(chosen := [c for c in rows if c.rule in (rules or known)]) > _MOST_CURVES:
         raise UsageError(
-            f"There are {len(chosen)} pairs of an animal and a syllable, but a picture shows "
-            f"{_MOST_CURVES}. Give one animal's files, or choose a --rule."
+            f"There are {len(chosen)} pairs of an animal and a syllable, but a picture shows at "
+            f"most {_MOST_CURVES}. Give one animal's files, or choose a --rule."
         )
     curves = {curve: by_day(rows[curve]) for curve in chosen}
     with png_figure(out) as figure:

@@ -1,1 +1,1 @@
-"""How much each animal was recorded, by day or hour. No sample is read."""
+"""`arfd summary`: how much each animal was recorded, by day or hour. No sample is read."""

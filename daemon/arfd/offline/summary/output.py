@@ -1,4 +1,4 @@
-"""The totals as a table for the terminal, a CSV file or a picture."""
+"""Write the totals as a table for the terminal, a CSV file or a picture."""
 
 import csv
 import io
@@ -55,7 +55,7 @@ def write_csv(rows: Rows, per: str, out: Path) -> None:
 
 
 def draw(rows: Rows, per: str, events: str, out: Path) -> None:
-    """A row for each animal. A period with nothing shows as a hole."""
+    """Draw the totals as a PNG, with a row for each animal. An empty period is left blank."""
     animals: dict[str, dict[datetime, Totals]] = {}
     for (animal, period), each in rows.items():
         if period != UNDATED:
@@ -78,7 +78,7 @@ def draw(rows: Rows, per: str, events: str, out: Path) -> None:
 
 def _draw_animal(time: Any, events: Any, found: dict[datetime, Totals], step: timedelta) -> None:
     def bars(axes: Any, heights: Sequence[float], colour: str, bottom: Any = 0) -> None:
-        # An edge keeps a bar in sight that is narrower than a pixel, as an hour is among months.
+        # An edge keeps a bar visible when it is narrower than a pixel, as an hour is among months.
         edges = [0.7 if height else 0 for height in heights]
         style = {"align": "edge", "color": colour, "edgecolor": colour, "linewidth": edges}
         axes.bar(list(found), heights, 0.9 * step, bottom, **style)

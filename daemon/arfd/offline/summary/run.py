@@ -1,4 +1,4 @@
-"""Getting each file's tally: from the cache, or else by reading the file."""
+"""Get each file's tally from the cache, or else by reading the file."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Counting one file's entries, events and gaps."""
+"""Count one file's entries, events and gaps."""
 
 import hashlib
 import json
@@ -32,7 +32,7 @@ _ASIDE = {spec.SKIPPED} | {name for name, k in spec.EVENT_KINDS.items() if not k
 
 
 def tally_file(per: str, events: str | None, path: Path, progress: Progress) -> FileTally:
-    """Count a file by day or hour. Open entries count too, as far as they are stored."""
+    """Tally a file by day or hour, including what has been stored of its open entries."""
     with ArfReader(path) as arf:
         tally, entries, place = FileTally(path, path.stat().st_mtime_ns), [], path.resolve()
         names = [*arf.entry_names, *arf.open_entries]

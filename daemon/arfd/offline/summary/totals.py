@@ -1,4 +1,4 @@
-"""Adding up the files' tallies by animal and local day or hour. It needs neither numpy nor HDF5."""
+"""Add up the files' tallies by animal and local day or hour, without numpy or HDF5."""
 
 import pickle
 import time
@@ -22,7 +22,7 @@ _LONGEST_S = 10 * 365 * 86400
 
 
 class Share(NamedTuple):
-    """What of an entry falls in one period."""
+    """The part of an entry that falls in one period."""
 
     period: str
     seconds: float
@@ -43,7 +43,7 @@ class EntryTally(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Unix seconds of one animal's time."""
+    """An interval of one animal's time, in Unix seconds."""
 
     animal: str
     start: float
@@ -68,7 +68,10 @@ Rows = dict[Row, Totals]
 
 @dataclass
 class FileTally:
-    """What a summary needs of one file. Its entries come added up, so that a month is quick."""
+    """What a summary needs from one file.
+
+    The entries are already added up, so that a month's summary is quick.
+    """
 
     path: Path
     changed_ns: int  # of two files with one entry, the later counts
@@ -87,7 +90,7 @@ class FileTally:
     packed_entries: bytes = b""  # for when another file has some of them too
 
     def add_entries(self, entries: list[EntryTally]) -> None:
-        """Take all the file's entries, once `listened` and `listening_runs` are known."""
+        """Add up all the file's entries. Set `listened` and `listening_runs` first."""
         self.totals = _entry_totals(entries)
         self.packed_entries = zlib.compress(pickle.dumps(entries), 1)
         for entry in sorted(entries, key=lambda entry: entry.began):
@@ -107,7 +110,7 @@ class FileTally:
 
     @property
     def is_local(self) -> bool:
-        """Whether its periods are those of the present time zone."""
+        """Whether the tally's days or hours are those of the current time zone."""
         return all(_utc_offset(at) == offset for at, offset in self.utc_offsets.items())
 
     @property
@@ -121,7 +124,7 @@ def _utc_offset(seconds: int) -> int:
 
 
 def periods(start: float, stop: float, per: str) -> Iterator[tuple[str, float, float]]:
-    """The pieces of a span of Unix seconds, each with the name of its local day or hour."""
+    """Split a span of Unix seconds by local day or hour, and yield each name, start and stop."""
     if not (_YEARS_S[0] <= start < _YEARS_S[1] and stop - start < _LONGEST_S):
         yield UNDATED, start, stop
         return
@@ -137,7 +140,7 @@ def periods(start: float, stop: float, per: str) -> Iterator[tuple[str, float, f
 
 
 def add_up(files: list[FileTally], per: str, notices: list[str]) -> Rows:
-    """Return the totals by animal and period. What is also in a copy counts once."""
+    """Return the totals by animal and period. Anything that is also in a copy counts once."""
     totals: Rows = defaultdict(Totals)
     for part in _distinct_totals(files, notices):
         for row, each in part.items():
@@ -170,7 +173,11 @@ def _entry_totals(entries: Iterable[EntryTally]) -> Rows:
 
 
 def _distinct_totals(files: list[FileTally], notices: list[str]) -> Iterator[Rows]:
-    """Yield totals that count each entry once: at its longest, and then in its latest file."""
+    """Yield totals that count each entry once.
+
+    If several files have an entry, its longest version counts. Of equally long versions, the one in
+    the file that changed last counts.
+    """
     for group in _sharing_entries(files):
         if len(group) == 1:
             yield group[0].totals
@@ -181,8 +188,8 @@ def _distinct_totals(files: list[FileTally], notices: list[str]) -> Iterator[Row
         if any(entry.animal != counted[entry.identity].animal for entry in entries):
             notices.append(
                 f"{' and '.join(str(file.path) for file in group)} give some entries different "
-                "animals. The later file's counts, but the time listened counts for both. "
-                "`arfd copy` brings a backup up to date."
+                "animals. Those entries count for the animal in the newer file, but the time "
+                "listened counts for both animals. `arfd copy` brings a backup up to date."
             )
         yield _entry_totals(counted.values())
 
@@ -206,7 +213,7 @@ def _sharing_entries(files: list[FileTally]) -> list[list[FileTally]]:
 
 
 def _joined(spans: Iterable[Span]) -> list[Span]:
-    """Return the spans in order, with each animal's overlapping ones made into one."""
+    """Return the spans in order, with each animal's overlapping spans merged."""
     joined: list[Span] = []
     for span in sorted(spans):
         if joined and joined[-1].animal == span.animal and span.start <= joined[-1].stop:
@@ -237,7 +244,8 @@ def _add_listening(totals: Rows, files: list[FileTally], per: str) -> None:
 def _gaps(files: list[FileTally]) -> list[tuple[str, float, float]]:
     """Return each gap's animal, start and length.
 
-    A gap goes with the entry before it. A file with no entry takes after its folder's others.
+    A gap belongs to the animal of the entry before it. In a file with no entry, the animal comes
+    from the time listened, or else from the other files in the folder.
     """
     found: dict[object, tuple[str, float, float]] = {}
     rates = {key: rate for file in files for key, rate in file.rates.items()}

@@ -1,1 +1,1 @@
-"""`arfd train`: from one bird's labels to a model for the `syllables` detector."""
+"""`arfd train`: make a model for the `syllables` detector from one bird's labels."""

@@ -1,4 +1,4 @@
-"""The labelled stretches of ARF files, as band powers with labels counted in hops."""
+"""Read the labelled stretches of ARF files as band powers, with their labels in hops."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ from arfd.errors import ArfdError, UsageError
 from arfd.responses.overlaps import StimulusSpans
 from arfd.support.progress import Progress
 
-_AROUND_S = 5.0  # what lies further from every label is not read
+_AROUND_S = 5.0  # sound that is further from every label is not read
 _UNNAMED = ("", "?")
 
 
@@ -47,7 +47,7 @@ class LabelledChannel:
 
 @dataclass
 class Survey:
-    """What one file has to learn from."""
+    """The labels that one file offers for training, and counts of those left out."""
 
     labelled: list[LabelledChannel] = field(default_factory=list)
     channels: set[str] = field(default_factory=set)
@@ -79,7 +79,7 @@ def survey(wanted: str | None, path: Path) -> Survey:
             if len(names := Counter(channel.name for channel, _ in sources)) > 1:
                 raise UsageError(
                     f'{path}: entry "{entry.name}" has labels on {", ".join(names)}. '
-                    "A model is of one bird: choose its channel with --channel."
+                    "A model is for one bird: choose its channel with --channel."
                 )
             for channel, dataset in sources[:1]:
                 labels = _labels(arf, entry, channel, dataset)
@@ -139,7 +139,10 @@ def _labels(
 def _without_stimuli(
     arf: ArfReader, entry: Entry, channel: StoredChannel, labels: list[ClipLabel]
 ) -> LabelledChannel:
-    """Set aside what the speaker may have made. It is learnt neither as song nor as noise."""
+    """Mask the stimuli, and the labels that overlap them, since the speaker may have made those.
+
+    Masked sound is learnt neither as song nor as noise.
+    """
     stimuli, reader = StimulusSpans(arf, entry), ChannelReader(arf, entry.name, channel)
     spans = np.array([label[:2] for label in labels], int).reshape(-1, 2)
     is_masked = stimuli.names_over(*channel.timebase.seconds(spans.T)).astype(bool)

@@ -1,6 +1,6 @@
-"""What the labelled minute lacks: other gains, rooms and microphones, and a cage's noises.
+"""Simulate what the labelled clips lack: other gains, rooms and microphones, and cage noise.
 
-All of it is made as band powers, which add as the sounds would.
+Everything is generated as band powers, which add as the sounds would.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def _mix(
     gains: Floats,
     out: Floats,
 ) -> None:
-    """Shift each example by a share of a band, add its noise, and apply its gains."""
+    """Shift each example by a fraction of a band, add its noise, and apply its gains."""
     for i in range(len(rows)):
         up, down = np.float32(max(shifts[i], 0)), np.float32(max(-shifts[i], 0))
         own, noise, gain = np.float32(1 - up - down), noises[i], gains[i]
@@ -47,7 +47,10 @@ def _mix(
 
 
 class Distorter:
-    """`loud` is the power of the bird's typical syllable, summed over the bands."""
+    """Makes random variations of the training examples, and synthetic cage noise.
+
+    `loud` is the power of the bird's typical syllable, summed over the bands.
+    """
 
     def __init__(self, rng: Generator, top_hz: float, loud: float, quiet: Floats) -> None:
         self._rng, self._loud, self._quiet = rng, loud, quiet
@@ -57,7 +60,7 @@ class Distorter:
         self._hiss = hiss / hiss.sum(axis=1).mean()
 
     def _colours(self, count: int, db: float) -> Floats:
-        """Smooth gains over the bands."""
+        """Return `count` random curves of gain that vary smoothly over the bands."""
         sizes = self._rng.normal(0, db * _DB, (count, len(_SHAPES))) / np.arange(1, 9)
         gains: Floats = np.exp(sizes @ _SHAPES, dtype=np.float32)
         return gains
@@ -72,7 +75,10 @@ class Distorter:
         return found
 
     def vary(self, spectra: Floats, rows: NDArray[np.int64]) -> Floats:
-        """Each line of `rows` picks an example's spectra, as if sung and heard on another day."""
+        """Return examples that are distorted as if they were sung and recorded on another day.
+
+        Each line of `rows` selects the spectra of one example.
+        """
         rng, (count, size) = self._rng, rows.shape
         shifts = np.clip(rng.standard_normal(count, np.float32) / 10, -0.5, 0.5)
         noises = self._colours(count, 4) * self._levels(count, -70, -22) * np.float32(self._loud)
@@ -83,13 +89,16 @@ class Distorter:
         return heard
 
     def foreign_colours(self, count: int) -> Floats:
-        """Gains over the bands that no change of microphone explains."""
+        """Return random gains over the bands that are too uneven for a change of microphone."""
         logs = self._rng.standard_normal((count, len(_SHAPES))) @ _SHAPES
         gains: Floats = np.exp(logs * (9 * _DB / logs.std(axis=1, keepdims=True)), dtype=np.float32)
         return gains
 
     def cage(self, scenes: int) -> Floats:
-        """Seconds of knocks, rustles and wing beats, over the room's own sound or another's."""
+        """Return `scenes` seconds of knocks, rustles and wing beats, over background noise.
+
+        The background is the room's own, or that of a simulated room.
+        """
         return np.concatenate([self._scene() for _ in range(scenes)])
 
     def _scene(self) -> Floats:

@@ -1,4 +1,4 @@
-"""Clips laid end to end, and what each network is shown of them."""
+"""Join the clips end to end, and draw each network's training examples from them."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,7 +14,7 @@ from arfd.offline.train.distort import Distorter
 from arfd.support.jit import kernel
 
 Ints = NDArray[np.int64]
-Draw = Callable[[int], tuple[Floats, Ints]]  # so many inputs, and their classes
+Draw = Callable[[int], tuple[Floats, Ints]]  # returns that many inputs, and their classes
 
 _PAD = 128  # hops between clips: more than any network looks back
 _LEAST_GAP = 4  # hops; syllables that touch would be learnt as one
@@ -39,7 +39,10 @@ def _part_means(powers: Floats, spans: Ints, out: Floats) -> None:
 
 
 class Examples:
-    """Draws are distorted afresh, so their cost does not grow with the number of labels."""
+    """The source of random training examples for the three networks.
+
+    Each draw is distorted afresh, so its cost does not grow with the number of labels.
+    """
 
     def __init__(
         self, clips: Sequence[Clip], names: Sequence[str], top_hz: float, rng: Generator
@@ -69,7 +72,7 @@ class Examples:
 
     @property
     def gap_hops(self) -> int:
-        """Half of the bird's shortest gaps."""
+        """The number of silent hops that ends a syllable: half of the bird's shortest gaps."""
         gaps = self._spans[1:, 0] - self._spans[:-1, 1]
         return int(np.clip(np.quantile(gaps, 0.02) // 2, 1, DELAY - 2))
 
@@ -80,7 +83,10 @@ class Examples:
         return marked
 
     def _chooser(self, *groups: tuple[float, NDArray[np.generic]]) -> Callable[[int], Ints]:
-        """Picks hops. Each group has its share, and weights over the hops."""
+        """Return a function that picks random hops.
+
+        Each group is a share of the picks, and a weight for every hop.
+        """
         weights = [(share, each.astype(float) * self._known) for share, each in groups]
         sums = np.cumsum(np.sum([s * w / max(w.sum(), 1e-9) for s, w in weights], axis=0))
         return lambda count: np.searchsorted(sums, self._rng.uniform(0, sums[-1], count), "right")
@@ -97,7 +103,7 @@ class Examples:
         return inputs
 
     def _windows(self, hops: Ints, offsets: Ints) -> Floats:
-        """Around those hops, at a slightly different tempo."""
+        """Return network inputs from around the given hops, each at a slightly different tempo."""
         tempo = self._rng.uniform(0.94, 1.06, (len(hops), 1))
         rows = hops[:, None] + np.round(offsets * tempo).astype(int)
         return self._inputs(self.powers, rows, np.ones(len(hops), np.int64))
@@ -142,7 +148,11 @@ class Examples:
         return draw
 
     def for_namer(self, segments: Ints) -> Draw:
-        """Those of the segmenter's `segments` that touch no label teach it what to drop."""
+        """Return the function that draws the namer's examples.
+
+        `segments` are what the segmenter found. Those that overlap no label teach the namer what to
+        drop.
+        """
         rng, named = self._rng, np.flatnonzero(self._classes >= 0)
         odds = np.bincount(self._classes[named])[self._classes[named]] ** -0.5  # favours the rare
         barred = np.cumsum(np.concatenate([[0], self._inside | ~self._known]))
@@ -169,7 +179,7 @@ class Examples:
             hops = np.diff(spans)[:, 0] * rng.uniform(0.92, 1.08, len(spans))
             classes = np.full(len(spans), self._none)
             classes[: len(picked)] = self._classes[picked]
-            # Syllables made far too short, long or coloured show where the bird's own ones end.
+            # Syllables made far too short, long or coloured teach the limits of the bird's own.
             some = count // 16
             hops[:some] *= rng.uniform(2.5, 5, some) ** rng.choice([-1, -1, 1], some)
             heard[some : 2 * some] *= self._distorter.foreign_colours(some)[:, None]

@@ -1,4 +1,4 @@
-"""Fitting a model's three networks. The only file that knows scikit-learn."""
+"""Fit a model's three networks. This is the only file of the training that uses scikit-learn."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ _AVERAGED = 0.3  # the share of the rounds whose weights are averaged, which eve
 
 
 def rounds(effort: float, early: bool) -> int:
-    """How often `fit` calls `advance`."""
+    """Return how many times `fit` calls `advance`."""
     each = (_SEGMENTER_ROUNDS, _NAMER_ROUNDS, _CALLER_ROUNDS * early)
     return sum(round(effort * number) for number in each)
 
@@ -34,7 +34,7 @@ def fit(
     effort: float = 1.0,
     early: bool = True,
 ) -> SyllableModel:
-    """Unless `early`, the model makes no early calls."""
+    """Train a model on the clips. If `early` is false, the model makes no early calls."""
     examples = Examples(clips, names, top_hz, np.random.default_rng(0))
     classes = len(names) + 1
 
@@ -55,7 +55,7 @@ def fit(
 
 
 def syllables_in(powers: Floats, model: SyllableModel) -> Found:
-    """In hops, and with the names' numbers."""
+    """Return the syllables that a model finds, with times in hops and names as numbers."""
     return SyllableTracker(model, 1).track(powers[None], ending=True)[0]
 
 

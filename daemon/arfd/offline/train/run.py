@@ -1,4 +1,4 @@
-"""Training from start to end: read, set unlabelled song aside, test, and fit on everything."""
+"""Run the training: read the labels, exclude unlabelled song, test, and fit on all the labels."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from arfd.support.text import count
 
 LEAST_LABELS, MOST_LABELS = 50, 20_000
 _LEAST_OF_A_NAME, _MOST_NAMES = 3, 200
-_FOLDS = 5  # one part in so many is held out
+_FOLDS = 5  # one part in this many is held out
 _NEAR_HOPS, _BOUT_GAP_HOPS, _BOUT_EDGE_HOPS = 75, 500, 250
 _SCOUT_EFFORT, _TEST_EFFORT = 0.2, 0.6
 
@@ -53,7 +53,7 @@ def train(paths: Sequence[Path], channel: str | None, progress: Progress) -> Tra
         if found.labelled:
             clips += isolated(partial(read_clips, found.labelled, top_hz), path, progress)
 
-    from arfd.offline.train.fit import fit, rounds, syllables_in  # slow, so after the refusals
+    from arfd.offline.train.fit import fit, rounds, syllables_in  # slow, so after the checks
 
     names, done = tuple(counts), count_from(1)
     total = rounds(_SCOUT_EFFORT, False) + rounds(_TEST_EFFORT, False) + rounds(1, True)
@@ -84,7 +84,7 @@ def _notices(surveys: list[Survey], given: Counter[str], counts: Counter[str]) -
     if unusable := sum(found.unusable for found in surveys):
         notices.append(
             f"Left out {count(unusable, 'label')}: shorter than 4 ms, longer than 1.5 s, "
-            "or around another."
+            "or enclosing another label."
         )
     if masked := sum(found.during_stimuli for found in surveys):
         notices.append(f"Left out {count(masked, 'label')} during a stimulus.")
@@ -95,7 +95,9 @@ def _notices(surveys: list[Survey], given: Counter[str], counts: Counter[str]) -
         notices.append(f"Not learnt, since a name needs {_LEAST_OF_A_NAME} labels: {shown}.")
     if len(animals := sorted({name for found in surveys for name in found.animals} - {""})) > 1:
         shown = ", ".join(map(repr, animals[:10]))
-        notices.append(f"These entries are of several animals ({shown}). A model should be of one.")
+        notices.append(
+            f"These entries are from several animals ({shown}). Train each model on one animal."
+        )
     return notices
 
 
@@ -109,7 +111,7 @@ def _check_counts(counts: Counter[str], notices: list[str]) -> None:
         raise ArfdError("\n".join([advice, *notices]))
     if total > MOST_LABELS or len(counts) > _MOST_NAMES:
         raise ArfdError(
-            f"There are {total:,} labels with {len(counts):,} names, but the most are "
+            f"There are {total:,} labels with {len(counts):,} names, but the limits are "
             f"{MOST_LABELS:,} and {_MOST_NAMES}. Give fewer files: 1,000 labels are plenty."
         )
     for name in counts:
@@ -118,7 +120,10 @@ def _check_counts(counts: Counter[str], notices: list[str]) -> None:
 
 
 def _near(clip: Clip) -> Clip:
-    """Only what lies beside a label is sure to have been looked at."""
+    """Return a clip with only the hops near a label marked as known.
+
+    Only those hops are sure to have been looked at by whoever made the labels.
+    """
     known = np.zeros_like(clip.known)
     for start, stop, _ in clip.labels:
         known[max(start - _NEAR_HOPS, 0) : stop + _NEAR_HOPS] = True
@@ -126,7 +131,11 @@ def _near(clip: Clip) -> Clip:
 
 
 def _without_song(clip: Clip, found: list[ClipLabel], names: int) -> Clip:
-    """A run of varied syllables with no label is song that nobody got to, and not noise."""
+    """Return a clip with its unlabelled song marked as unknown.
+
+    A run of varied syllables with no label is song that nobody has labelled yet, and must not be
+    learnt as noise.
+    """
     labelled = np.zeros_like(clip.known)
     for start, stop, _ in clip.labels:
         labelled[start:stop] = True
@@ -145,7 +154,10 @@ def _without_song(clip: Clip, found: list[ClipLabel], names: int) -> Clip:
 
 
 def _hold_out(clips: list[Clip], names: tuple[str, ...]) -> tuple[list[Clip], list[Clip]]:
-    """About a fifth of the labels, in whole entries where those are small enough."""
+    """Split the clips into those to train on and those held out for the test.
+
+    About a fifth of the labels are held out, in whole entries where the entries are small enough.
+    """
     share = sum(len(clip.labels) for clip in clips) / _FOLDS
     parts = [part for clip in clips for part in _divide(clip, 1.5 * share)]
 
@@ -164,7 +176,7 @@ def _hold_out(clips: list[Clip], names: tuple[str, ...]) -> tuple[list[Clip], li
 
 
 def _divide(clip: Clip, most: float) -> list[Clip]:
-    """At the widest gap near its middle, until no part has more labels than that."""
+    """Split a clip at the widest pause near its middle, until no part has over `most` labels."""
     labels, size = clip.labels, len(clip.labels)
     if size <= most:
         return [clip]

@@ -1,4 +1,4 @@
-"""How well a model does on clips that it has not seen."""
+"""Score a model on clips that it has not seen."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +10,10 @@ from arfd.offline.train.clips import Clip, ClipLabel
 
 
 def edit_distance(truth: Sequence[str], found: Sequence[str]) -> int:
-    """The fewest insertions, deletions and changes. An unnamed label, "", matches any name."""
+    """Return the fewest insertions, deletions and changes that turn `truth` into `found`.
+
+    An unnamed label, "", matches any name.
+    """
     steps, names = np.arange(len(found) + 1), np.array(found, str)
     row = steps
     for name in truth:

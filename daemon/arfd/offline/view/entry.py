@@ -1,4 +1,4 @@
-"""An entry as the page shows it: the channel to label, the lanes of other channels, and events."""
+"""Describe an entry for the page: the channel to label, the lanes of other channels, and events."""
 
 from collections import defaultdict
 from itertools import islice
@@ -22,7 +22,7 @@ _USUAL_LANES = 4
 
 
 def describe_entry(arf: ArfReader, request: EntryRequest) -> Json:
-    """Describe an entry with the channel that is asked for, or else with its usual one."""
+    """Describe an entry with the requested channel, or else with its default channel."""
     entry = arf.entry(request.entry, allow_open=True)
     channel = next((c for c in entry.channels if c.name == request.channel), None)
     if channel is None and entry.channels:

@@ -1,4 +1,4 @@
-"""The files on offer. The page knows them by keys, so that no request can name a path."""
+"""List the files that the viewer offers. The page uses keys, so that no request can name a path."""
 
 import hashlib
 import os
@@ -13,7 +13,7 @@ from arfd.errors import ArfdError, UsageError
 
 
 def stamp(path: Path) -> str:
-    """Changes whenever the file does."""
+    """Return a string that changes whenever the file or its journal changes."""
     parts = []
     for each in (path, journal_path(path)):
         with suppress(OSError):
@@ -34,9 +34,9 @@ class OfferedFiles:
         self._paths = self._paths | dict(zip(keys, paths, strict=True))
 
     def listing(self) -> list[dict[str, str]]:
-        """Looks into the folders again, where a new day may have begun."""
+        """Return each file's key, name and stamp, after searching the folders for new files."""
         for given in self._given:
-            with suppress(ArfdError, OSError):  # the files that have gone say so when opened
+            with suppress(ArfdError, OSError):  # a missing file is reported when it is opened
                 self._add(arf_files([given]))
         paths = self._paths
         shared = os.path.commonpath(

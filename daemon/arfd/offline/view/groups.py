@@ -1,4 +1,4 @@
-"""The sounds that `arfd group` has sorted, as the page gets them, and storing their names."""
+"""Send the page the sounds that `arfd group` has sorted, and store the names given to them."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""A channel's labels as the page gets them, and storing the labels that it sends back."""
+"""Send the page a channel's labels, and store the labels that it sends back."""
 
 import hashlib
 import os
@@ -23,13 +23,13 @@ from arfd.offline.view.requests import Label, SaveRequest
 
 _UNFINISHED = (
     "This file is being recorded, or was interrupted, so it cannot be labelled yet. "
-    "`arfctl split --new-file` closes it, and the recording goes on in a new file. After a crash, "
-    "run `arfd recover` on it."
+    "`arfctl split --new-file` closes it, and the recording continues in a new file. After a "
+    "crash, run `arfd recover` on it."
 )
 
 
 def read_labels(arf: ArfReader, entry: Entry, dataset: Dataset) -> list[Label]:
-    """Return any events as labels, in the order of time. A point stops where it starts."""
+    """Return a dataset's events as labels, in time order. A point event stops where it starts."""
     events = read_events(arf, entry, dataset)
     starts = events.seconds(events.starts).tolist()
     stops = starts if events.stops is None else events.seconds(events.stops).tolist()
@@ -46,7 +46,7 @@ def why_locked(arf: ArfReader) -> str:
     if arf.unfinished:
         return _UNFINISHED
     if not (os.access(arf.path, os.W_OK) and os.access(arf.path.resolve().parent, os.W_OK)):
-        return "You may not write to this file or its folder. Label a copy from `arfd copy`."
+        return "You may not write to this file or its folder. Label a copy made with `arfd copy`."
     return ""
 
 
@@ -67,7 +67,7 @@ class ChannelLabels:
             return cls(entry, channel, [], f"The labels cannot be read: {error}")
         if extra := [f for f in stored.fields if f not in ("start", "stop", "name")]:
             locked = (
-                f'These labels also hold "{extra[0]}", which this page would lose. '
+                f'These labels also have a field "{extra[0]}", which this page would lose. '
                 "Edit them with `arfd export` and `arfd label`."
             )
         elif len(labels) < stored.length:
@@ -79,11 +79,11 @@ class ChannelLabels:
 
     @property
     def version(self) -> str:
-        """A text that changes whenever the labels do."""
+        """A string that changes whenever the labels change."""
         return f"{entry_id(self.entry)} {hashlib.sha256(repr(self.labels).encode()).hexdigest()}"
 
     def rows_of(self, labels: Iterable[Label]) -> list[LabelRow]:
-        """Return labels as they would be stored in place of these. Raise if one cannot be."""
+        """Return the rows that would store `labels` in place of these. Raise if one is invalid."""
         known = {time for label in self.labels for time in label[:2]}
         return sorted((_row(self.channel, known, *label) for label in labels), key=lambda r: r[:2])
 
@@ -92,9 +92,9 @@ class ChannelLabels:
 
 
 def save_labels(arf: ArfReader, request: SaveRequest) -> dict[str, Any]:
-    """Store the labels, unless others have been stored since the page read them.
+    """Store the labels, unless different labels have been stored since the page read them.
 
-    In that case `saved` is false, and the reply has those other `labels`.
+    In that case the reply's `saved` is false, and its `labels` are the stored labels.
     """
     if reason := why_locked(arf):
         raise ArfdError(reason)
@@ -126,7 +126,7 @@ def _save(request: SaveRequest, path: Path) -> dict[str, Any]:
 
 
 def _are_own(stored: ChannelLabels, sent: list[list[Label]]) -> bool:
-    """Return whether the stored labels are some that this page has sent."""
+    """Return whether the stored labels equal one of the versions that this page has sent."""
     try:
         return stored.rows_of(stored.labels) in map(stored.rows_of, sent)
     except ArfdError:  # such labels were never stored
@@ -136,7 +136,10 @@ def _are_own(stored: ChannelLabels, sent: list[list[Label]]) -> bool:
 def _row(
     channel: StoredChannel, known: set[float], start: float, stop: float, name: str
 ) -> LabelRow:
-    """A time that is `known` may lie outside the channel, as it did before."""
+    """Convert a label from seconds to samples, and raise if it is outside the channel.
+
+    A time in `known` comes from a stored label, and may stay outside the channel.
+    """
     spec.check_text("A label", name)
     first, last = np.round(channel.timebase.position(np.array([start, stop])))
     inside = (

@@ -1,4 +1,4 @@
-"""The list of entries. Names come first, and the rest only for the rows that the page shows."""
+"""List a file's entries: all their names first, and details only for the rows that are shown."""
 
 import math
 from bisect import bisect_left
@@ -19,7 +19,8 @@ from arfd.arf.read.reader import ArfReader, table_rows
 from arfd.errors import ArfdError, UsageError
 from arfd.offline.view.requests import EntriesRequest, FileRequest, RowsRequest
 
-# Healthy devices go on in a new entry just where another's gap begins. It ended the one before.
+# The healthy devices continue in a new entry just where another device's gap begins. That gap
+# belongs to the previous entry, which it ended.
 _SAME_TIME_S = 0.002
 
 
@@ -40,12 +41,12 @@ def _listing(arf: ArfReader) -> "_Listing":
 
 
 def list_rows(arf: ArfReader, request: RowsRequest) -> list[msgspec.Raw]:
-    """Return the row of each of those entries, as JSON."""
+    """Return the row of each requested entry, as JSON."""
     return list(map(msgspec.Raw, _listing(arf).rows(request)))
 
 
 def count_unnamed(arf: ArfReader, request: EntriesRequest) -> list[int]:
-    """Return how many labels without a name each of those entries has. Spikes need none."""
+    """Return how many unnamed labels each requested entry has. Spikes need no name."""
 
     def unnamed(entry: Entry, labels: Dataset) -> int:
         if labels.says_spikes or not (field := labels.name_field):
@@ -57,7 +58,7 @@ def count_unnamed(arf: ArfReader, request: EntriesRequest) -> list[int]:
 
 
 class _Listing:
-    """One file's rows. Once all are read, they go to the user's cache for the next search."""
+    """One file's rows. Once all are read, they go in the user's cache for the next search."""
 
     def __init__(self, arf: ArfReader) -> None:
         self._arf, self._cached = arf, CachedResult[dict[str, bytes]](arf.path, "viewer")
@@ -103,13 +104,19 @@ class _Listing:
         return found
 
     def _has_true_neighbours(self, request: RowsRequest) -> bool:
-        """Return whether it fits the file as it is now. A page may know an earlier state."""
+        """Return whether the request lists consecutive entries of the file as it is now.
+
+        The page may know only an earlier state of the file.
+        """
         asked, names = [request.before, *request.names, request.after], [None, *self.names, None]
         first = names.index(asked[0]) if asked[0] in names else len(names)
         return names[first : first + len(asked)] == asked
 
     def _read(self, request: RowsRequest) -> Iterator[dict[str, Any]]:
-        """Yield rows. A gap goes with the last entry that began before it, or else the first."""
+        """Yield the requested rows.
+
+        A gap is listed with the last entry that began before it, or else with the first entry.
+        """
         names = [*request.names, request.after]
         entries = (self._arf.entry(name, True, brief=True) if name else None for name in names)
         for number, (entry, following) in enumerate(pairwise(entries)):

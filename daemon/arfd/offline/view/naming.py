@@ -1,7 +1,8 @@
-"""Turning the names given to grouped sounds into labels. Knows no file.
+"""Turn the names given to grouped sounds into labels. Uses no file.
 
-A label that an earlier naming of the groups made follows the new names. Any other label with a
-name is the user's own. So is one that the user has renamed or deleted since.
+A label that was made by an earlier naming of the groups follows the new names. Any other label with
+a name is the user's own, and is kept. A label also becomes the user's own if the user has renamed
+or deleted it since.
 """
 
 from bisect import bisect_left, bisect_right
@@ -17,18 +18,18 @@ _LEAST_SHARED = 0.5  # of the time that a sound and its label cover together
 
 
 class Naming(msgspec.Struct, frozen=True):
-    """What was last stored for the sounds of one dataset, by their places in it."""
+    """The names that were last stored for the sounds of one dataset, by their rows in it."""
 
     names: list[SoundName]
     kept: list[int]  # those whose labels are the user's own
-    grouping: str = ""  # `arfd group` hands a naming on to the next grouping of the same sounds
+    grouping: str = ""  # `arfd group` passes a naming on to the next grouping of the same sounds
     groups: dict[str, SoundName] = {}  # of that grouping
 
 
 class Standing(NamedTuple):
-    """How a sound stands to the labels."""
+    """How a grouped sound relates to the existing labels."""
 
-    label: int | None  # the place of the label that is this sound's
+    label: int | None  # the index of this sound's label
     own_name: str | None  # None if the group's name applies; "" if the user left it without one
 
 
@@ -67,7 +68,7 @@ def _shared(one: Label, other: Label) -> float:
 def with_names(
     sounds: Sequence[Label], labels: Sequence[Label], last: Naming | None, names: list[SoundName]
 ) -> tuple[list[Label], Naming]:
-    """Return the labels once the sounds have those names, and the naming to store with them."""
+    """Return the labels that result from giving the sounds these names, and the naming to store."""
     result: list[Label | None] = list(labels)
     kept = []
     for row, (at, own_name) in enumerate(standings(sounds, labels, last)):

@@ -1,4 +1,4 @@
-"""What the page may ask. Times are seconds from the entry's start."""
+"""The requests that the page can make. Times are seconds from the entry's start."""
 
 from collections.abc import Mapping
 from typing import Annotated, Literal, TypeVar
@@ -26,7 +26,7 @@ class EntriesRequest(FileRequest):
 
 
 class RowsRequest(EntriesRequest):
-    before: str | None  # the entries on either side of those, which tell whose a gap is
+    before: str | None  # the entries on either side, which decide which entry a gap belongs to
     after: str | None
 
 
@@ -91,7 +91,7 @@ R = TypeVar("R", bound=FileRequest)
 
 
 def decode(asked: bytes | Mapping[str, str], kind: type[R]) -> R:
-    """From a JSON body, or from the fields of a query."""
+    """Decode a request from a JSON body, or from the fields of a query."""
     try:
         if isinstance(asked, bytes):
             return msgspec.json.decode(asked, type=kind)

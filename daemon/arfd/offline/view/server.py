@@ -1,4 +1,4 @@
-"""The viewer's HTTP side. It opens no ARF file itself."""
+"""The viewer's HTTP server. It opens no ARF file itself."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -27,7 +27,7 @@ def _refusal(_: Request, error: Exception) -> Response:
 
 
 async def _body(request: Request) -> bytes:
-    """Neither starlette nor uvicorn sets a limit."""
+    """Read a request's body, up to a size limit, since neither starlette nor uvicorn sets one."""
     body = bytearray()
     async for piece in request.stream():
         body += piece

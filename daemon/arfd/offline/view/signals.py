@@ -1,4 +1,4 @@
-"""A span of a channel as the columns of a picture, or as a sound."""
+"""Turn a span of a channel into the columns of a picture, or into a sound."""
 
 import io
 import math
@@ -31,7 +31,7 @@ _MOST_GAIN = 100
 
 
 class _PaddedSamples:
-    """Past its ends, a channel goes on at its first or last value, which draws no false click."""
+    """A channel's samples, padded with its first and last values so that no false click shows."""
 
     def __init__(self, arf: ArfReader, request: PictureRequest | SoundRequest) -> None:
         entry, self.channel = request.find(arf)
@@ -63,7 +63,7 @@ class _PaddedSamples:
 
 
 class _PictureColumns:
-    """Each keeps its extreme samples, and its greatest power at each frequency."""
+    """The columns of a picture. Each keeps its extreme samples and its peak at each frequency."""
 
     def __init__(self, channel: StoredChannel, count: int, top_hz: float, size: int) -> None:
         rate = channel.rate
@@ -76,7 +76,7 @@ class _PictureColumns:
         self.peaks = np.zeros((count, self.bins), np.float32)
 
     def add(self, samples: _PaddedSamples, column: int, edges: NDArray[Any]) -> None:
-        """The columns from that one on, which lie between the edges, in samples."""
+        """Add samples to the columns from `column` on. `edges` are their boundaries, in samples."""
         count, half, whole = len(edges) - 1, self.size // 2, np.ceil(edges).astype(np.int64)
         part, origin = slice(column, column + count), int(whole[0]) - half - 1
         block = samples.read(origin, int(whole[-1]) + half + 1)
@@ -95,9 +95,10 @@ class _PictureColumns:
 
 
 def picture(arf: ArfReader, request: PictureRequest) -> dict[str, Any]:
-    """A span that is too long for one reply is only glimpsed, and `exact` is false.
+    """Return the trace and the spectrogram of a span, as columns of a picture.
 
-    The page then asks with `refine_from`, and each reply gives as many true columns as it can.
+    A span that is too long for one reply is only sampled, and `exact` is false. The page then asks
+    with `refine_from`, and each reply gives as many exact columns as it can.
     """
     samples = _PaddedSamples(arf, request)
     channel = samples.channel
@@ -151,7 +152,7 @@ def _glimpse(
 
 
 def sound(arf: ArfReader, request: SoundRequest) -> bytes:
-    """A WAV file at a level for listening. It is slowed by stating a lower rate."""
+    """Return a span as a WAV file, scaled for listening. A lower stated rate slows it down."""
     samples = _PaddedSamples(arf, request)
     dataset, position = samples.channel.dataset, samples.channel.timebase.position
     rate = samples.channel.rate / request.slower

@@ -1,6 +1,6 @@
-"""A process that does the server's work on files, since HDF5 can crash or spin on a damaged one.
+"""A process that does the server's work on files, since HDF5 can crash or hang on a damaged one.
 
-It lasts from request to request, and keeps its file open. It has no threads, so it may fork.
+It persists between requests, and keeps its file open. It has no threads, so it may fork.
 """
 
 import os
@@ -38,7 +38,7 @@ class FileWorker:
         )
 
     def call(self, work: Callable[[ArfReader, Any], T], path: Path, request: object) -> T:
-        """`work(reader, request)`, over there."""
+        """Run `work(reader, request)` in the worker process, and return the result."""
         with self._lock:
             if self._process.poll() is not None:
                 self.close()

@@ -84,7 +84,7 @@ function hint() {
   const strays = ticked.size, [own, n] = group ? grouping.ownName(group) : [];
   if (strays) return `A key now names only the ${count(strays, "ticked sound")}. Delete drops only those.`;
   if (!group) return "That was the last group. Press Ctrl+S to save.";
-  return `Type a name for all of ${group}, or Delete for noise. Click a sound to hear it; tick it to name it apart.${n ? ` You named ${n} of these “${own}”.` : ""}`;
+  return `Type a name for all of ${group}, or Delete for noise. Click a sound to hear it; tick it to name it separately.${n ? ` You named ${n} of these “${own}”.` : ""}`;
 }
 
 function render() {
@@ -104,7 +104,7 @@ function render() {
   shown.forEach((sound, n) => {
     const given = $(".given", $("#gallery").children[n]), own = sound.item.own_names[sound.row];
     $("input", $("#gallery").children[n]).checked = ticked.has(sound);
-    given.title = own === null ? "" : "You labelled this sound in its entry, and that stays.";
+    given.title = own === null ? "" : "You labelled this sound in its entry, so it keeps that label.";
     if (own !== null) writeName(given, own, `✎ ${own}`);
     else writeName(given, grouping.isApart(sound) ? grouping.nameOf(sound) : "");
   });
@@ -185,7 +185,7 @@ async function readFiles() {
   if (!groupings.size) return (notes = [NO_GROUPS]);
   if (groupings.has(wanted.grouping)) return choose(wanted.grouping, wanted.group);
   choose((items.find((item) => item.file.key === wanted.file) ?? items[0]).grouping);
-  if (wanted.grouping) notes = ["The groups of that address are gone, and these are others."];
+  if (wanted.grouping) notes = ["The groups in that link are gone. These are different groups."];
 }
 
 const turn = (by) => () => group && show(group, page + by);

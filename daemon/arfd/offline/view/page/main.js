@@ -101,7 +101,7 @@ async function mayLeave() {
   toast("");
   if (await save()) return true;
   $("#channel").value = picture.entry.place.channel;
-  toast("Your labels are not saved. Save or discard them before you go on.");
+  toast("Your labels are not saved. Save or discard them before you continue.");
   return false;
 }
 
@@ -126,7 +126,7 @@ async function showAddress(fields) {
   list.search(fields.search ?? "");
   if (!fields.file) return;
   const item = await list.find(fields.file, fields.entry);
-  if (!item) return toast(`This viewer does not have the entry "${fields.entry}" of that address.`);
+  if (!item) return toast(`This viewer does not have the entry "${fields.entry}" from that link.`);
   controls.address = fields;
   await load(item, fields.channel ?? "", [Number(fields.start) || 0, Number(fields.span) || Infinity]);
   list.show(item);
@@ -161,7 +161,7 @@ function fileChanged(file) {
 async function refresh() {
   if (!document.hidden || !current) await list.refresh(fileChanged).catch((error) => toast(error.message));
   if (!current) inTurn(openFirst);
-  if (!current) write($("#hint"), list.files.size ? "" : "There are no .arf files yet. They will appear here when they come.");
+  if (!current) write($("#hint"), list.files.size ? "" : "There are no .arf files yet. New files will appear here.");
   setTimeout(refresh, current ? REFRESH_MS : REFRESH_MS / 5);
 }
 

@@ -63,7 +63,7 @@ export function showState(picture, source, notes) {
   showConflict(picture);
 
   const share = Math.min(...fetched.map(({ shown }) => (shown ? shown.refined / shown.request.columns : 1)));
-  write($("#progress"), share < 1 ? `Sampled: short sounds may be missing. Refining, ${Math.floor(100 * share)}%` : "");
+  write($("#progress"), share < 1 ? `Preview: short sounds may be missing. Refining, ${Math.floor(100 * share)}%` : "");
   picture.canvas.ariaBusy = fetched.some((columns) => !columns.isComplete);
   const spare = entry.duration - picture.span;
   Object.assign($("#scroll"), { disabled: spare < 1e-9, value: spare < 1e-9 ? 0 : picture.start / spare });
