@@ -1,4 +1,4 @@
-"""Errors that a user reads: one or two lines with the cause and the remedy."""
+"""Errors for users to read: one or two lines that give the cause and the remedy."""
 
 import difflib
 import heapq
@@ -11,14 +11,14 @@ _NEAR, _SURE = 0.5, 0.75  # shares of the letters that match
 
 
 def escaped(text: str) -> str:
-    """On one line, and with control characters shown and not sent to the terminal."""
+    """Return text on one line, with control characters escaped so that a terminal shows them."""
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def shown(text: str) -> str:
-    """A user's text, short and printable, for a message."""
+    """Return a user's text quoted, shortened and printable, for use in a message."""
     return f'"{escaped(text[:60])}{"..." if len(text) > 60 else ""}"'
 
 
@@ -32,7 +32,11 @@ class ArfdError(Exception):
     exit_status = 1
 
     def __str__(self) -> str:
-        """A message quotes files and their names, which may hold anything, at any length."""
+        """Return the message, with control characters escaped and very long lines shortened.
+
+        A message can quote a file's name or contents, which may contain anything and be of any
+        length.
+        """
         lines = map(escaped, super().__str__().split("\n"))
         return "\n".join(map(_shortened, lines))
 
@@ -50,9 +54,12 @@ def from_os_error(error: OSError) -> ArfdError:
 
 
 def _nearest(word: str, choices: list[str]) -> list[str]:
-    """Letter case does not count. A poor best match comes with those that are nearly as good."""
+    """Return up to four choices that are most like `word`, ignoring letter case.
+
+    If the best match is poor, matches that are nearly as good are included.
+    """
     matcher, scores = difflib.SequenceMatcher(b=word.casefold()), {}
-    if len(choices) > _MOST_COMPARED:  # a slip in a request must not hold up the daemon
+    if len(choices) > _MOST_COMPARED:  # a typo in a request must not stall the daemon
         pairs = set(pairwise(word.casefold()))
         choices = heapq.nlargest(
             _MOST_COMPARED, choices, lambda each: len(pairs.intersection(pairwise(each.casefold())))
@@ -67,7 +74,7 @@ def _nearest(word: str, choices: list[str]) -> list[str]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known words, or the choices when none is near."""
+    """Return a sentence that suggests the nearest known words, or else lists the choices."""
     choices = list(known)
     if near := [f'"{each}"' for each in _nearest(word, choices)]:
         return f"Did you mean {' or '.join(filter(None, (', '.join(near[:-1]), near[-1])))}?"

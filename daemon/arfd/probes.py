@@ -1,4 +1,4 @@
-"""Between probeinterface's probes and the contacts that arfd stores. Needs the `probe` extra."""
+"""Convert between probeinterface's probes and arfd's contacts. This needs the `probe` extra."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -20,9 +20,9 @@ _LONGEST_TEXT = 100
 
 
 def read_probe_file(path: Path, name: str, channels: int) -> list[Contact | None]:
-    """Return the contact of each of so many channels, or None for one that is not wired.
+    """Return the contact of each of `channels` channels, or None where a channel is not wired.
 
-    The probe gets that name. Several probes in one file get it with a number.
+    The probe is given `name`. If the file has several probes, each gets `name` and a number.
     """
     if find_spec("probeinterface") is None:
         raise ArfdError(NEEDS_PROBEINTERFACE)
@@ -54,7 +54,7 @@ def read_probe_file(path: Path, name: str, channels: int) -> list[Contact | None
     if max(wired) >= channels:
         raise UsageError(
             f"{path} wires a contact to device channel {max(wired)}, but there are only channels "
-            f"0 to {channels - 1}. Give a contact that is not recorded the channel -1."
+            f"0 to {channels - 1}. Use channel -1 for a contact that is not recorded."
         )
     return [wired.get(channel) for channel in range(channels)]
 
@@ -102,7 +102,8 @@ def _text(value: object) -> str:
 def _sample_shifts(probe: Any) -> Any:
     """Return how late a Neuropixels probe samples each contact, or None for another probe.
 
-    Each converter takes its channels in turn. A probe with an LFP band spends one more turn on it.
+    Each converter samples its channels in turn. A probe with an LFP band uses one more turn for
+    that band.
     """
     about, order = probe.annotations, probe.contact_annotations.get("adc_sample_order")
     if order is None or not about.get("num_channels_per_adc"):

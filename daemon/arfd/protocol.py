@@ -1,4 +1,4 @@
-"""What the daemon and its clients agree on. This module loads nothing heavy."""
+"""The requests and replies that the daemon and its clients share. This loads nothing heavy."""
 
 import os
 import tempfile
@@ -147,8 +147,8 @@ class SongToday(msgspec.Struct, frozen=True):
 
     detector: str
     by_hour: list[int]  # 24 counts, from local midnight
-    during_stimuli: int  # more that began during a stimulus, and so may be the speaker's
-    last: float | None  # in Unix seconds. It can be of an earlier day
+    during_stimuli: int  # further sounds that began during a stimulus, and may be playback
+    last: float | None  # in Unix seconds. It can be on an earlier day
 
 
 class RuleToday(msgspec.Struct, frozen=True):
@@ -245,7 +245,10 @@ class PastProblem(TypedDict):
 
 
 def runtime_folders() -> list[Path]:
-    """Where sockets are by default: a system service's, this login's, and a private fallback."""
+    """Return the default socket folders: a system service's, this login's, and a fallback.
+
+    The fallback is private to this user.
+    """
     login = os.environ.get("XDG_RUNTIME_DIR")
     return [
         Path("/run/arfd"),

@@ -1,1 +1,1 @@
-"""A web page for watching and steering rigs."""
+"""A web page for watching and controlling rigs."""

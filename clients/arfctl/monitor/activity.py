@@ -1,4 +1,7 @@
-"""A rig's latest entries, gaps, stimuli and orders, as lines of text. Knows no socket or clock."""
+"""Describe a rig's latest entries, gaps, stimuli and commands as lines of text.
+
+This module uses no socket or clock.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Literal
@@ -10,7 +13,7 @@ from arfctl.replies import Message
 Tone = Literal["", "warn", "bad"]
 
 _MOST_LINES = 200
-_SAME_S = 10.0  # a gap or a stimulus that comes again this soon goes into the same line
+_SAME_S = 10.0  # a gap or a stimulus that recurs within this time is added to the same line
 
 
 class Line(msgspec.Struct):
@@ -34,7 +37,7 @@ class ActivityLog:
         self.lines = [line, *self.lines[: _MOST_LINES - 1]]
 
     def _count(self, key: Hashable, now: float, amount: float, tone: Tone) -> _Tally:
-        """Add to the line that was lately used for that key, or to a new one."""
+        """Add `amount` to the line that was recently used for `key`, or to a new line."""
         self._tallies = {k: each for k, each in self._tallies.items() if now - each.last < _SAME_S}
         if key not in self._tallies or not any(self._tallies[key].line is e for e in self.lines):
             self.add(Line(now, "", tone))
@@ -44,7 +47,10 @@ class ActivityLog:
         return tally
 
     def hear(self, message: Message, now: float, rates: Mapping[str, float]) -> None:
-        """Take a message of `entry`, `gap` or `stimulus`. `rates` has each device's."""
+        """Add an `entry`, `gap` or `stimulus` message to the log.
+
+        `rates` gives each device's sampling rate.
+        """
         body, kind = message.body, message.topic.partition(".")[0]
         if kind == "entry":
             state = "opened" if body["state"] == "open" else body["state"]

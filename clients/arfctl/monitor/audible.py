@@ -1,4 +1,4 @@
-"""Turning a channel's samples into sound that a browser can play. Knows no socket."""
+"""Convert a channel's samples to sound that a browser can play. This module uses no socket."""
 
 import math
 from typing import Any
@@ -16,8 +16,8 @@ _GRAIN_S = 0.002
 def audible(frame: int, samples: NDArray[Any], rate: float) -> tuple[NDArray[Any], float]:
     """Return the samples from `frame` on as sound of the same duration, and its sampling rate.
 
-    Of ultrasound, every tenth grain of 2 ms is played ten times slower. That lowers each pitch
-    to a tenth, as a bat detector does, and the sound keeps up with the recording.
+    For ultrasound, every tenth grain of 2 ms is played ten times slower. That lowers each pitch to
+    a tenth, as a bat detector does, and the sound keeps up with the recording.
     """
     if rate > FASTEST_AUDIO_RATE:
         grain = round(_GRAIN_S * rate)

@@ -1,7 +1,7 @@
-"""Where the monitor's threads leave updates, and the pages fetch them.
+"""A shared store in which the monitor's threads post updates for the pages to fetch.
 
 A page asks for what is new and is answered at once. It keeps no request waiting, because a browser
-has only six connections for all its windows, and an order would have to queue behind them.
+has only six connections for all its windows, and a command would have to queue behind them.
 """
 
 import threading
@@ -26,7 +26,7 @@ class Board:
         self._updates: dict[Hashable, deque[tuple[float, msgspec.Raw]]] = {}
 
     def post(self, key: Hashable, body: object, kept: int = 1) -> None:
-        """Add an update under that key. Only the newest `kept` of a key stay."""
+        """Add an update under `key`. Only the newest `kept` updates of each key are kept."""
         encoded = msgspec.Raw(msgspec.json.encode(body))
         with self._lock:
             self._updates.setdefault(key, deque(maxlen=kept)).append((time.monotonic(), encoded))
@@ -38,10 +38,10 @@ class Board:
     def read(
         self, keys: Iterable[Hashable], cursor: float
     ) -> tuple[float, dict[Hashable, list[msgspec.Raw]]]:
-        """Return the next cursor, and each key's updates since the last one. The first is 0."""
+        """Return the next cursor, and each key's updates since `cursor`. The first cursor is 0."""
         with self._lock:
             now = time.monotonic()
-            since = cursor if cursor <= now else 0  # the page has outlived a reboot
+            since = cursor if cursor <= now else 0  # a later cursor is from before a reboot
             return now, {
                 key: [body for posted, body in self._updates.get(key, ()) if posted > since]
                 for key in keys

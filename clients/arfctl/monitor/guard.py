@@ -1,4 +1,4 @@
-"""Keeping other users of this computer, and other web sites in the same browser, from a page.
+"""Block access to a page by other users of this computer, and by other sites in the browser.
 
 The token is the first part of the path. A cookie would be sent to every port of this computer, and
 so to other users' servers.
@@ -15,7 +15,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from arfctl.monitor.owner import connection_owner
 
-# With any port, so that an SSH tunnel works. A site that points its own name at us has another.
+# Any port is allowed, so that an SSH tunnel works. A site that points its own name at this computer
+# sends that name as the host, and so does not match.
 _LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")
 _TOKEN = re.compile(r"[0-9a-f]{32}")
 _HEADERS = {
@@ -25,7 +26,7 @@ _HEADERS = {
     "cache-control": "no-cache",
     "referrer-policy": "same-origin",
 }
-_OTHER_USER = "Another user started this page. Open the whole address that it printed."
+_OTHER_USER = "Another user started this page. Open the full address that the command printed."
 
 
 def _objection(method: str, path: str, headers: Headers) -> str:
@@ -34,10 +35,10 @@ def _objection(method: str, path: str, headers: Headers) -> str:
         return "Open this page as 127.0.0.1 or localhost."
     origin = headers.get("origin")
     if origin != f"http://{host}" and (origin is not None or method not in ("GET", "HEAD")):
-        return "Only this server's own page may ask this."
+        return "Only this server's own page may make this request."
     # A link from elsewhere may open the page, but no more than that.
     if path != "/" and headers.get("sec-fetch-site", "none") not in ("same-origin", "none"):
-        return "Only this server's own page may ask this."
+        return "Only this server's own page may make this request."
     return ""
 
 
@@ -56,7 +57,7 @@ def guarded(app: ASGIApp, token: str) -> ASGIApp:
 
         first, slash, rest = scope["path"][1:].partition("/")
         has_token = secrets.compare_digest(first.encode(errors="replace"), token.encode())
-        # The token of an earlier run is passed over, so that the user's open tab goes on working.
+        # The token of an earlier run is ignored, so that the user's open tab keeps working.
         if is_prefixed := bool(_TOKEN.fullmatch(first)):
             scope = {**scope, "path": f"/{rest}"}
         respond = app

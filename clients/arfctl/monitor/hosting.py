@@ -1,4 +1,4 @@
-"""Serving a page on this computer, behind the guard. `arfd view` uses this too."""
+"""Serve a page on this computer, with the access checks of `guard`. `arfd view` uses this too."""
 
 import asyncio
 import os
@@ -27,7 +27,7 @@ def json_response(body: object, status: int = 200) -> Response:
 
 class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """Finish the work in hand, but do not wait for ever for a browser that has stalled."""
+        """Finish the current requests, but do not wait for ever for a browser that has stalled."""
 
         def drop_connections() -> None:
             for connection in list(self.server_state.connections):
@@ -46,7 +46,7 @@ class PageServer:
         )
 
     def run(self, title: str, port: int) -> None:
-        """Until a signal. The address is printed once it takes connections."""
+        """Serve the page until a signal arrives. Print its address once it accepts connections."""
         try:
             listener = socket.create_server(("127.0.0.1", port))
         except OSError as error:
@@ -54,12 +54,13 @@ class PageServer:
             message = f"Cannot use port {port}: {reason}. Give another --port."
             raise Error(message, "failed") from None
         with listener:
-            # asyncio leaves this out for such a socket, and each reply would then wait 40 ms.
+            # asyncio does not set this on such a socket, and each reply would then wait 40 ms.
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             plain = f"http://127.0.0.1:{listener.getsockname()[1]}/"
             print(
                 f"{title} is at {plain}{self._token}/ until Ctrl-C.\n"
-                f"That address lets in any user of this computer. For you alone, {plain} will do.",
+                "Any user of this computer can open that address. "
+                f"From your own account, {plain} works too.",
                 flush=True,
             )
             self._server.run([listener])

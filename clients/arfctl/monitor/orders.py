@@ -1,4 +1,4 @@
-"""Passing a page's order on to a rig, and saying what came of it."""
+"""Send a page's command to a rig, and describe the result."""
 
 import time
 from typing import Any, Literal
@@ -22,7 +22,7 @@ class PageOrder(msgspec.Struct):
 
 
 def carry_out(order: PageOrder, rig: RigWatch) -> Json:
-    """Return the rig's reply, with the `lines` that were added to its activity."""
+    """Send a command and return the rig's reply, with the `lines` added to its activity log."""
     before, fields = rig.status, {str(key): value for key, value in order.fields.items()}
     try:
         fields = _with_filter_kept(fields, rig) if order.op == "tune" else fields
@@ -44,9 +44,11 @@ def carry_out(order: PageOrder, rig: RigWatch) -> Json:
 
 
 def _with_filter_kept(fields: Json, rig: RigWatch) -> Json:
-    """Add the settings that a spike detector's first `level` would change, with their values.
+    """Return the fields of a `tune`, extended so that a spike detector's filter stays the same.
 
-    When a channel's `level` is removed, those that only repeat the detector's go with it.
+    Setting `level` for the first time would change the defaults of other settings, so their current
+    values are added. When a channel's `level` is removed, the channel's values for those settings
+    are removed too, if they only repeat the detector's.
     """
     detector = rig.client.status().detectors.get(str(fields.get("detector")))
     typed, channel = fields.get("settings"), str(fields.get("channel"))
@@ -75,7 +77,7 @@ def _tuned(fields: Json) -> str:
 
 
 def _outcome(order: PageOrder, recorder: str, was: str | None, now: str | None) -> tuple[str, Tone]:
-    """Describe an order's effect on a recorder, given its open entry before and after."""
+    """Describe a command's effect on a recorder, given its open entry before and after."""
     if order.op == "mark":
         name = f"\u201c{order.fields['name']}\u201d"
         if now:

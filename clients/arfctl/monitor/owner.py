@@ -1,4 +1,4 @@
-"""Which user is at the other end of a loopback connection."""
+"""Find which user is at the other end of a loopback connection."""
 
 import socket
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 
 Address = tuple[str, int]
 
-_MAPPED = bytes(10) + b"\xff\xff"  # how an IPv6 socket holds an IPv4 address
+_MAPPED = bytes(10) + b"\xff\xff"  # the prefix of an IPv4 address in an IPv6 socket
 _TRIES = 3  # the kernel can skip a row while other connections come and go
 
 
@@ -18,7 +18,7 @@ def _as_listed(address: Address, prefix: bytes) -> str:
 
 
 def connection_owner(client: Address, server: Address) -> int | None:
-    """The uid of the client's socket, or None if this computer does not list it as open."""
+    """Return the uid of the client's socket, or None if this computer does not list it as open."""
     for table, prefix in (("tcp", b""), ("tcp6", _MAPPED)) * _TRIES:
         ends = f": {_as_listed(client, prefix)} {_as_listed(server, prefix)} "
         with suppress(OSError), Path("/proc/net", table).open() as rows:

@@ -1,6 +1,7 @@
-"""Turning one channel's samples into the columns of a scrolling picture. Knows no socket.
+"""Convert one channel's samples to the columns of a scrolling picture.
 
 Column n covers the frames from n * hop to (n + 1) * hop, however the samples were cut into blocks.
+This module uses no socket.
 """
 
 import math
@@ -16,7 +17,7 @@ LOWEST_DB = -127.5  # of full scale; a spectrum's bytes count half decibels from
 FASTEST_AUDIO_RATE = 100_000.0
 
 _AUDIBLE_HZ = 12_000.0
-_ENVELOPE_S = 0.005  # as the sound detector smooths
+_ENVELOPE_S = 0.005  # the same smoothing as in the sound detector
 _MOST_BINS = 256
 
 
@@ -29,7 +30,10 @@ class ScopeColumns(NamedTuple):
 
 
 def _band_pass(band: Sequence[float] | None, rate: float) -> NDArray[Any]:
-    """A windowed sinc: its phase is linear, so the picture stays under the detections."""
+    """Return the taps of a windowed-sinc band-pass filter.
+
+    Its phase is linear, so the picture stays aligned with the detections.
+    """
     if band is None:
         return np.ones(1)
     half = round(min(2 * rate / band[0], 0.1 * rate))
@@ -43,7 +47,7 @@ class Scope:
         self, rate: float, full_scale: float, span_s: float, band: Sequence[float] | None
     ) -> None:
         self.rate, self.full_scale = rate, full_scale
-        self.calibration: tuple[float | None, str] = None, ""  # a step's worth, and its units
+        self.calibration: tuple[float | None, str] = None, ""  # one step's value, and its units
         self.hop = max(round(span_s * rate / COLUMNS), 1)
         self.top_hz = rate / 2
         if rate <= FASTEST_AUDIO_RATE:
@@ -63,13 +67,16 @@ class Scope:
         self._held: NDArray[Any] = np.zeros(0)
 
     def add(self, frame: int, samples: NDArray[Any]) -> None:
-        """A block that does not follow the last one leaves a hole in the picture."""
+        """Add a block of samples. If it does not follow the last block, the picture has a hole."""
         if frame != self._frame + len(self._held):
             self._frame, self._held = frame, np.zeros(0)
         self._held = np.concatenate([self._held, np.nan_to_num(samples, posinf=0, neginf=0)])
 
     def _take_wave(self) -> tuple[int, NDArray[Any]] | None:
-        """Return the first new complete column, and the samples of all those, with margins."""
+        """Return the first newly complete column, and the samples of all new columns.
+
+        The samples have a margin at each end.
+        """
         hop, margin = self.hop, self._margin
         first = -(-(self._frame + margin) // hop)
         count = (self._frame + len(self._held) - margin) // hop - first
@@ -109,17 +116,20 @@ class Scope:
         )
 
     def take_filtered(self) -> tuple[int, NDArray[Any]] | None:
-        """Return only `first` and `filtered` of those columns, which costs far less."""
+        """Return only `first` and `filtered` of the new columns, far more cheaply than `take`."""
         found = self._take_wave()
         return found and (found[0], self._extremes(self._filter(found[1])))
 
     def _spectra(self, wave: NDArray[Any], count: int) -> NDArray[np.uint8]:
-        """A wide column averages several windows, so that no click falls between two."""
+        """Return the spectrum of each column.
+
+        A wide column averages several windows, so that no click falls between two of them.
+        """
         size = len(self._window)
         windows = math.ceil(2 * self.hop / size)
         centres = ((np.arange(count * windows) + 0.5) * self.hop / windows).astype(int)
         pieces = sliding_window_view(wave, size)[self._margin + centres - size // 2]
-        pieces -= pieces.mean(axis=1, keepdims=True)  # an offset would outshine the lowest bins
+        pieces -= pieces.mean(axis=1, keepdims=True)  # an offset would dominate the lowest bins
         spectra = np.fft.rfft(pieces * self._window, self._padded)[:, : self.bins * self._merged]
         power = (abs(spectra) ** 2).reshape(count, windows, self.bins, self._merged)
         decibels = 10 * np.log10(power.max(axis=3).mean(axis=1) + 1e-30)

@@ -1,4 +1,4 @@
-"""The monitor's HTTP side: the page's files, its updates, and its orders."""
+"""The monitor's HTTP server, which serves the page's files and updates, and takes commands."""
 
 import os
 from collections.abc import Callable
@@ -33,8 +33,8 @@ def _bad_request(_: Request, error: Exception) -> Response:
 
 
 def serve(named: dict[str, Client], connect: Callable[[str], Client], port: int) -> None:
-    """Serve the page for the named rigs. With none, `connect` to each rig that is found."""
-    with suppress(OSError):  # so that the pictures give way to a recording on this computer
+    """Serve the page for the named rigs. If none is named, `connect` to each rig that is found."""
+    with suppress(OSError):  # so that a recording on this computer has priority over the pictures
         os.nice(_NICENESS)
     board = Board()
     rigs, streams = WatchedRigs(named, connect, board), Streams(board)
@@ -42,7 +42,7 @@ def serve(named: dict[str, Client], connect: Callable[[str], Client], port: int)
     async def updates(request: Request) -> Response:
         poll, known = msgspec.json.decode(await request.body(), type=_Poll), rigs.by_label
         for stream in poll.streams:
-            if stream.rig in known:  # else the page is from before this monitor
+            if stream.rig in known:  # otherwise an earlier monitor served the page
                 streams.want(stream, known[stream.rig].client)
         parts = [(label, part) for label in known for part in PARTS]
         cursor, found = board.read([*parts, *poll.streams], poll.cursor)

@@ -1,6 +1,7 @@
-"""What a page can ask to be sent while it is in sight: levels, pictures and sound.
+"""The streams that a visible page can ask for: levels, pictures and sound.
 
-Each stream has one subscription, however many pages want it, and none once no page does.
+Each stream has one subscription, however many pages want it. The subscription ends once no page
+wants the stream.
 """
 
 import threading
@@ -33,7 +34,7 @@ _KEPT_UPDATES = 30
 def _batches(client: Client, *topics: str) -> Iterator[list[Message]]:
     with client.messages(*topics) as subscription:
         while True:
-            time.sleep(_UPDATE_S)  # one wake-up, and not one a block
+            time.sleep(_UPDATE_S)  # wake once per update, not once per block
             yield waiting(subscription)
 
 
@@ -75,7 +76,10 @@ class Sound(_Stream, frozen=True):
 
 
 class _Picture(_Stream, frozen=True):
-    """`source` stands for the run and the kind of signal. A change begins a new picture."""
+    """A stream for a scrolling picture.
+
+    `source` identifies the run and the kind of signal. When it changes, a new picture begins.
+    """
 
     channels: Annotated[tuple[str, ...], Meta(min_length=1, max_length=32)]
     detector: str
@@ -104,7 +108,7 @@ def _about(scope: Scope) -> Update:
 
 
 class Signal(_Picture, frozen=True):
-    """One channel in full."""
+    """The full picture of one channel: its waveform, envelope and spectrogram."""
 
     def updates(self, client: Client) -> Iterator[Update]:
         for scopes, events in self._follow(client):

@@ -1,4 +1,4 @@
-"""Following each rig's status, history and activity, once for all the pages that are open."""
+"""Follow each rig's status, history and activity, once for all the pages that are open."""
 
 import threading
 import time
@@ -26,7 +26,7 @@ def in_background(work: Callable[[], object]) -> None:
 
 
 def waiting(subscription: Subscription[Message]) -> list[Message]:
-    """Return the messages that have come. In a flood, return after a second."""
+    """Return the messages that have arrived. If they keep arriving, return after a second."""
     found, deadline = [], time.monotonic() + 1
     while time.monotonic() < deadline and (message := subscription.get(0)):
         found.append(message)
@@ -34,14 +34,17 @@ def waiting(subscription: Subscription[Message]) -> list[Message]:
 
 
 class RigWatch:
-    """Posts each part under the key (label, part). A rig that is down delays no other."""
+    """Follows one rig, and posts each part of its state under the key (label, part).
+
+    A rig that is down does not delay the others.
+    """
 
     def __init__(self, label: str, client: Client, board: Board) -> None:
         self._label, self.client, self._board = label, client, board
-        self.status: dict[str, Any] = {}  # the last that the rig gave
+        self.status: dict[str, Any] = {}  # the rig's latest status
         self._down_since: float | None = None
         self._activity, self._lock = ActivityLog(), threading.Lock()
-        self._post("activity", [])  # in place of what an open page has from an earlier monitor
+        self._post("activity", [])  # clears what an open page has from an earlier monitor
         in_background(self._follow_status)
         in_background(self._follow_activity)
 
@@ -69,7 +72,7 @@ class RigWatch:
         while True:
             if self.refresh() and (time.monotonic() > due or problems != self.status["problems"]):
                 problems, due = self.status["problems"], time.monotonic() + _HISTORY_S
-                with suppress(Error):  # the status tells of an outage; an older daemon has none
+                with suppress(Error):  # the status shows outages; old daemons lack history
                     if history != (history := self.client.history(_HISTORY_HOURS)):
                         self._post("history", history)
             time.sleep(_STATUS_S)
@@ -89,7 +92,7 @@ class RigWatch:
 
 
 class WatchedRigs:
-    """The rigs that were named, or else all that run on this computer, also from later on."""
+    """The rigs that were named, or else all on this computer, including any that start later."""
 
     def __init__(
         self, named: dict[str, Client], connect: Callable[[str], Client], board: Board

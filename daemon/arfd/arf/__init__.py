@@ -1,1 +1,1 @@
-"""Everything that knows HDF5: the journal, and reading, writing and checking ARF files."""
+"""All the code that uses HDF5: the journal, and reading, writing and checking ARF files."""

@@ -1,7 +1,8 @@
-"""Keeping what was worked out from a whole ARF file in the user's cache, until the file changes.
+"""Cache results that were computed from a whole ARF file, until the file changes.
 
-A result is used only if the file and arfd's own code are just as they were. The cache is never
-needed: whatever goes wrong with it, the result is worked out again.
+Results are kept in the user's cache folder. A result is used only if the file and arfd's own code
+are unchanged. The cache is never required: if anything goes wrong with it, the result is computed
+again.
 """
 
 import hashlib
@@ -22,7 +23,7 @@ T = TypeVar("T")
 
 MOST_BYTES = 256 << 20
 _BLOCK_BYTES = 4096
-# A file's times move in steps, so a change just after another can leave them as they were.
+# A file's times have limited resolution, so a change just after another can leave them the same.
 _STEP_NS, _COARSE_STEP_NS = 20_000_000, 2_100_000_000
 
 
@@ -32,7 +33,7 @@ def _folder() -> Path:
 
 @cache
 def _code_version() -> int:
-    """Return a number that changes with any upgrade, also within one version."""
+    """Return a number that changes whenever arfd's code does, even if its version does not."""
     version = 0
     for folder, _, names in os.walk(Path(__file__).parents[1]):
         for found in (Path(folder, name).stat() for name in names if name.endswith(".py")):
@@ -41,7 +42,10 @@ def _code_version() -> int:
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
-    """Return what any change to the file changes, or None if the file is not at rest."""
+    """Return a stamp that changes whenever the file does.
+
+    Return None if the file has a journal, or changed too recently for its times to be reliable.
+    """
     # Opening it also makes a network file system ask its server.
     fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
@@ -56,7 +60,7 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
 
 
 class CachedResult(Generic[T]):
-    """One file's answer to one question. Make this before reading the file."""
+    """The cached answer to one question about one file. Create it before reading the file."""
 
     def __init__(self, path: Path, question: str) -> None:
         self._path, self._stamp = path, None
@@ -69,22 +73,22 @@ class CachedResult(Generic[T]):
         return hashlib.sha256(f"{self._stamp} {zlib.crc32(body)}".encode()).digest()
 
     def load(self) -> T | None:
-        """Return the saved result, or None if there is none for the file as it is."""
+        """Return the saved result, or None if there is none for the file's current state."""
         with suppress(OSError):
             if self._stamp and (data := self._place.read_bytes())[:32] == self._seal(data[32:]):
                 with suppress(OSError):
-                    self._place.touch()  # so that `prune` spares it
+                    self._place.touch()  # so that `prune` keeps it
                 result: T = pickle.loads(data[32:])
                 return result
         return None
 
     def save(self, result: T) -> None:
-        """Save the result, unless the file has changed meanwhile. Call `prune` after the last."""
+        """Save the result, unless the file has changed. Call `prune` after the last save."""
         with suppress(OSError):
             if self._stamp and self._stamp == _stamp(self._path):
                 self._place.parent.mkdir(mode=0o700, exist_ok=True)
                 body = pickle.dumps(result)
-                self._place.write_bytes(self._seal(body) + body)  # a torn one breaks its seal
+                self._place.write_bytes(self._seal(body) + body)  # a partial write fails the seal
 
 
 def prune() -> None:

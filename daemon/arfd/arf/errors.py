@@ -1,4 +1,4 @@
-"""Why a file, or a part of one, cannot be used."""
+"""The errors raised when a file, or a part of one, cannot be used."""
 
 from collections.abc import Sized
 from pathlib import Path
@@ -6,11 +6,13 @@ from pathlib import Path
 from arfd.errors import ArfdError
 from arfd.support.text import count
 
-CLOSE_IT = "`arfctl split` closes one that is being recorded; after a crash, use `arfd recover`."
+CLOSE_IT = (
+    "`arfctl split` closes an entry that is being recorded. After a crash, use `arfd recover`."
+)
 
 
 class NotArf(ArfdError):
-    """Some other kind of file."""
+    """The file is not an ARF file."""
 
 
 class Damaged(ArfdError):
@@ -18,7 +20,7 @@ class Damaged(ArfdError):
 
 
 class Crashed(Damaged):
-    """One on which HDF5 took its process down."""
+    """A damaged file on which HDF5 crashed or hung."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path} is damaged: HDF5 crashes or hangs on it.")
@@ -26,7 +28,7 @@ class Crashed(Damaged):
 
 
 class Unreadable(ArfdError):
-    """The system does not hand over the bytes, which says nothing about the file itself."""
+    """The system could not read the file's bytes. The file itself may be intact."""
 
 
 class Unfinished(ArfdError):
@@ -40,7 +42,7 @@ class Unfinished(ArfdError):
 
 
 def naming(path: Path, error: ArfdError) -> str:
-    """The error's text, with the file's name in front unless it is there already."""
+    """Return the error's text, with the file's path in front unless the text contains it."""
     return str(error) if str(path) in str(error) else f"{path}: {error}"
 
 

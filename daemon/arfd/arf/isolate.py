@@ -1,4 +1,4 @@
-"""Working on a file that may be damaged. On some, HDF5 crashes or loops for ever."""
+"""Work on a file in a separate process, because HDF5 can crash or hang on a damaged file."""
 
 import atexit
 import ctypes
@@ -36,7 +36,7 @@ _CRASHES = (
     signal.SIGVTALRM,
 )
 
-_parent: IO[bytes] | None = None  # in an isolated process, the pipe to the one that waits for it
+_parent: IO[bytes] | None = None  # in an isolated process, the pipe to its parent
 _blamed: Path | None = None
 
 
@@ -46,9 +46,10 @@ def isolated(
     *listeners: Callable[..., object],
     changes: Path | None = None,
 ) -> T:
-    """`work(path, *listeners)` in a forked process, though the listeners run in this one.
+    """Return `work(path, *listeners)`, run in a forked process. The listeners run in this one.
 
-    Raises what `work` raises, or Crashed. The file that it `changes` then keeps only its commits.
+    Raise whatever `work` raises, or Crashed. After a failure, the file named by `changes` is rolled
+    back to its last commit.
     """
     process = IsolatedWork(work, path, listeners, changes)
     try:
@@ -61,7 +62,7 @@ def isolated(
 
 
 class IsolatedWork(Generic[T]):
-    """A forked process that does what `isolated` was given, and its messages to this one."""
+    """A forked process that runs the work given to `isolated`, and sends messages to this one."""
 
     def __init__(
         self,
@@ -87,7 +88,7 @@ class IsolatedWork(Generic[T]):
 
     @property
     def has_ended(self) -> bool:
-        """Whether its last message has come."""
+        """Whether the process has sent its last message."""
         return self._last is not None
 
     def listen(self) -> bool:
@@ -106,9 +107,9 @@ class IsolatedWork(Generic[T]):
         return self._last is None
 
     def end(self) -> int:
-        """Stop the process unless it is done, and return its exit status.
+        """Stop the process unless it has finished, and return its exit status.
 
-        Unless the work succeeded, the file that it changes keeps only its commits.
+        Unless the work succeeded, the file that it changes is rolled back to its last commit.
         """
         if self._last is None:
             os.kill(self._pid, signal.SIGTERM)
@@ -120,7 +121,7 @@ class IsolatedWork(Generic[T]):
         return status
 
     def result(self) -> T:
-        """Once it has ended, return what the work returned, or raise what it raised."""
+        """Return the work's result, or raise its exception. The process must have ended."""
         assert self._last
         status, (kind, value) = self.end(), self._last
         if kind == "result":
@@ -143,7 +144,7 @@ def is_isolated() -> bool:
 
 
 def blame(path: Path) -> None:
-    """Name the file that HDF5 is about to work on."""
+    """Tell the parent which file HDF5 is about to work on, so that a crash names that file."""
     global _blamed
     if _parent and path is not _blamed:
         _blamed = path
@@ -151,9 +152,10 @@ def blame(path: Path) -> None:
 
 
 def die_if_stuck(parent: int | None = None) -> None:
-    """End this process if one call into C spins, or if that parent has gone.
+    """Make this process end if a single call into C spins, or if `parent` has exited.
 
-    A CPU timer kills. Another keeps putting it off, but only while Python gets to run.
+    A CPU timer kills the process. A second timer keeps postponing the first, but only while Python
+    code gets to run.
     """
 
     def put_off(*_: object) -> None:
@@ -165,18 +167,18 @@ def die_if_stuck(parent: int | None = None) -> None:
     signal.signal(signal.SIGALRM, put_off)
     signal.setitimer(signal.ITIMER_REAL, _STUCK_CPU_S / 10, _STUCK_CPU_S / 10)
     put_off()
-    atexit.register(signal.setitimer, signal.ITIMER_REAL, 0)  # it would outlive its handler
+    atexit.register(signal.setitimer, signal.ITIMER_REAL, 0)  # or the timer outlives its handler
 
 
 def limit_memory(more_bytes: int) -> None:
-    """For the rest of an isolated process, which gets a MemoryError beyond that."""
+    """Limit an isolated process to `more_bytes` more memory, beyond which it gets a MemoryError."""
     with suppress(OSError, ValueError):  # this is not Linux, or the user's own limit is lower
         mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (mapped + more_bytes,) * 2)
 
 
 def _read(pipe: int, count: int) -> bytearray:
-    """Read with no buffer, which would hide a waiting message from `select`."""
+    """Read `count` bytes, unbuffered. A buffer would hide a waiting message from `select`."""
     data = bytearray()
     while len(data) < count:
         if not (piece := os.read(pipe, min(count - len(data), 1 << 16))):
@@ -188,14 +190,14 @@ def _read(pipe: int, count: int) -> bytearray:
 def _detach(parent: int, pipe: int) -> None:
     global _parent, _blamed
     gc.freeze()  # collecting an h5py object of the parent's could write to the parent's file
-    with suppress(AttributeError):  # Linux alone has it; elsewhere `die_if_stuck` looks each second
+    with suppress(AttributeError):  # Linux only; elsewhere `die_if_stuck` checks each second
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     _parent, _blamed = os.fdopen(pipe, "wb"), None
     signal.set_wakeup_fd(-1)
     # Ctrl-C comes once, through the parent, so that nothing interrupts the tidying up.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Python can still warn, but the C library's last words would only confuse.
+    # Python can still warn, but the C library's crash messages would only confuse users.
     faulthandler.disable()
     sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
@@ -204,7 +206,10 @@ def _detach(parent: int, pipe: int) -> None:
 
 
 def _unraisable(failure: Any) -> None:
-    """h5py only prints that an object could not be closed, and what follows must not be stored."""
+    """End the process on an unraisable error from h5py, or on an interrupt in a destructor.
+
+    When h5py cannot close an object it only prints the error, but nothing may be stored after that.
+    """
     if failure.exc_type is KeyboardInterrupt:  # it came during a destructor, and would be lost
         os._exit(1)
     if "h5py" in f"{failure.object} {failure.err_msg}":
@@ -233,10 +238,13 @@ def _send(kind: str | int, value: object) -> None:
 
 
 def _prepare_roll_back(path: Path) -> Callable[[], None] | None:
-    """A writer that died before its commit leaves a journal, and bytes past the file's end."""
+    """Return a function that cleans up after a failed writer, or None if that is not possible.
+
+    A writer that dies before its commit leaves a journal, and extra bytes past the file's end.
+    """
     head, size = b"", 0
     try:
-        if journal_path(path).exists():  # an earlier crash's, which recovery needs
+        if journal_path(path).exists():  # from an earlier crash, and recovery needs it
             return None
         if path.is_file():
             with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""Spreading work on files over the cores that nothing else needs."""
+"""Run work on files in parallel, at low priority so that it uses only idle cores."""
 
 import selectors
 from collections import deque
@@ -21,7 +21,7 @@ _AHEAD = 4  # tasks for each process whose results may wait for an earlier one
 
 @dataclass(frozen=True)
 class FileTask(Generic[T]):
-    """The arguments of `isolated`."""
+    """One piece of work on a file, described by the arguments of `isolated`."""
 
     work: Callable[..., T]
     path: Path
@@ -34,17 +34,17 @@ class FileTask(Generic[T]):
 
 
 def cores_for_each(files: int) -> int:
-    """Return how many processes the work on one of so many files may use."""
+    """Return how many processes each file may use when `files` files are worked on at once."""
     return max(usable_cores() // files, 1)
 
 
 def in_parallel(
     tasks: Iterable[FileTask[T]], processes: int | None = None
 ) -> Iterator[T | ArfdError]:
-    """Yield each task's result, or why it failed, in the order of the tasks.
+    """Yield each task's result or error, in the order of the tasks.
 
-    Each task is isolated, and has a low priority. So many run at once, by default one for each
-    core. A task is taken from `tasks` only when it can start.
+    Each task is isolated, and has a low priority. Up to `processes` tasks run at once, by default
+    one for each core. A task is taken from `tasks` only when it can start.
     """
     processes = processes or usable_cores()
     if processes == 1 and is_isolated():
@@ -78,9 +78,9 @@ def each_file(
     progress: Progress,
     changes: Callable[[Path], Path | None] = lambda _: None,
 ) -> Iterator[T | ArfdError]:
-    """Yield what `work` gives for each file, or why it failed. They share one progress bar.
+    """Yield the result or error of `work` for each file. The files share one progress bar.
 
-    `changes` gives the file that the work on one changes, if it does.
+    `changes(path)` returns the file that the work on `path` changes, or None.
     """
     bar = _SharedBar(progress, len(files))
     return in_parallel(
@@ -96,7 +96,7 @@ def each_part(
     progress: Progress,
     processes: int,
 ) -> Iterator[T]:
-    """Yield what `work` gives for each part of one file. The first failure is raised."""
+    """Yield the result of `work` for each part of one file. Raise the first failure."""
     bar = _SharedBar(progress, len(parts))
     tasks = (
         FileTask(partial(_reporting, partial(work, part)), path, [partial(bar.show, number)])
@@ -106,7 +106,7 @@ def each_part(
 
 
 def results(outcomes: Iterable[T | ArfdError]) -> Iterator[T]:
-    """Yield the results up to the first failure, and raise that."""
+    """Yield the results up to the first failure, and then raise that failure."""
     for outcome in outcomes:
         if isinstance(outcome, ArfdError):
             raise outcome

@@ -1,1 +1,1 @@
-"""From a TOML file to a checked `Rig`."""
+"""Read a TOML configuration file into a validated `Rig`."""

@@ -1,7 +1,7 @@
-"""Local dates and hours.
+"""Local dates, and the daily windows of the `hours` setting.
 
-Midnight, the ends of `hours` and daylight saving all fall on whole minutes. So a recorder asks
-about each minute as it comes, and never has to work out when a local time will occur.
+Midnight, the ends of `hours` and changes of daylight saving all fall on whole minutes. A recorder
+therefore asks about each minute as it comes, and never has to compute when a local time will occur.
 """
 
 import re
@@ -17,7 +17,10 @@ _WINDOW = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-\u2013]\s*(\d\d?):([0-5]\d)\s*")
 
 
 def parse_hours(where: str, given: list[str] | str) -> tuple[int, ...] | None:
-    """Each window's start and stop, in minutes since midnight. None if one is the whole day."""
+    """Return the start and stop of each window in `hours`, in minutes since midnight.
+
+    Return None if one window covers the whole day.
+    """
     texts = re.split("[,;]", given if isinstance(given, str) else ",".join(given))
     windows = sorted({_window(where, text) for text in texts})
     return None if (0, _DAY_MINUTES) in windows else tuple(n for each in windows for n in each)
@@ -30,7 +33,7 @@ def _window(where: str, text: str) -> tuple[int, int]:
             return start, stop
     raise UsageError(
         f'{where} is "{text}", but must be two different times, as in "06:00-20:00", '
-        "or a list of such."
+        "or a list of such ranges."
     )
 
 
@@ -43,7 +46,10 @@ class Minute(NamedTuple):
 
 @lru_cache(maxsize=1)
 def _read_zone(_second: int) -> None:
-    """The C library sees a change of the computer's time zone only when it is told to look."""
+    """Reread the computer's time zone, at most once a second.
+
+    The C library notices a change of time zone only when it is told to check.
+    """
     time.tzset()
 
 

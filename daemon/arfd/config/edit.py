@@ -1,4 +1,4 @@
-"""What an edit of the configuration means for a rig that is running. Knows no process or file."""
+"""Work out how an edited configuration affects a running rig. No process or file is used here."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ _SHORT_RING_S = 4.0  # up to here, the ring's length limits that of an entry's c
 
 
 def check_live(old: Rig, new: Rig) -> None:
-    """Raises for what only a restart can change."""
+    """Raise UsageError if the edit changes something that needs a restart."""
     fixed = [
         f"control.{key}"
         for key in _FIXED_CONTROL
@@ -31,14 +31,14 @@ def check_live(old: Rig, new: Rig) -> None:
     if fixed := ["the rig's path"] if new.source != old.source else fixed:
         raise UsageError(
             f"{' and '.join(fixed)} cannot be changed while the rig runs. "
-            "Undo that, or restart the daemon."
+            "Undo the change, or restart the daemon."
         )
 
 
 def carry_over(old: Rig, new: Rig, generation: int, frames: Mapping[str, int]) -> Rig:
-    """The new rig, in which all that can go on from the old one keeps its key.
+    """Return the new rig, with the old keys kept for everything that can continue running.
 
-    `frames` says where the old devices are at the reload.
+    `frames` gives the current frame of each old device at the reload.
     """
     devices = {}
     for name, device in new.devices.items():
@@ -83,7 +83,11 @@ def carry_over(old: Rig, new: Rig, generation: int, frames: Mapping[str, int]) -
 
 
 def _can_stay_open(old: DeviceConfig, new: DeviceConfig) -> bool:
-    """The counts of inputs and outputs and the ring's length follow from the other sections."""
+    """Return whether a device can stay open when its configuration changes from `old` to `new`.
+
+    The numbers of inputs and outputs and the ring's length depend on the other sections, so they
+    need not be equal.
+    """
     stated = replace(
         new,
         channels=old.channels,
@@ -103,7 +107,7 @@ def _can_stay_open(old: DeviceConfig, new: DeviceConfig) -> bool:
 
 
 def _source(channel: ChannelConfig) -> tuple[object, ...]:
-    """All that a detector knows of a channel."""
+    """Return the properties of a channel that matter to a detector."""
     return channel.name, channel.device, channel.column, channel.scale
 
 
@@ -117,8 +121,8 @@ def _groups(
 ) -> list[ChannelGroup]:
     """Return a detector's groups of channels after a reload.
 
-    Other settings are only a tuning. Another kind, model or reference starts afresh, and so does
-    a reference whose channels have changed.
+    A detector starts afresh if its kind, model or reference changes, or if the channels of its
+    reference change. A change to any other setting is applied as tuning.
     """
     waiting = {_source(new.channels[name]): name for name in detector.channels}
     groups, was = [], old.detectors.get(detector.name)
@@ -134,7 +138,10 @@ def _groups(
 
 
 def check_replays(rig: Rig) -> None:
-    """A replay at another speed, or of another day, keeps a time of its own from its opening."""
+    """Raise if a recorder would align replays that were opened at different times.
+
+    A replay with another `speed` or `start` keeps its own time, counted from when it was opened.
+    """
     for name, recorder in rig.recorders.items():
         used = [*rig.devices_of(recorder), *(rig.outputs[each].device for each in recorder.outputs)]
         devices = [rig.devices[each] for each in used]
@@ -142,12 +149,12 @@ def check_replays(rig: Rig) -> None:
         if not is_live and len({device.generation for device in devices}) > 1:
             raise UsageError(
                 f"recorders.{name} would align replays with a `speed` or `start` that were "
-                "opened at different times. Restart the daemon for that."
+                "opened at different times. Restart the daemon to apply this change."
             )
 
 
 def entry_form(rig: Rig, recorder: RecorderConfig) -> object:
-    """An open entry goes on across a reload only if this stays the same."""
+    """Return the settings that must stay the same for an open entry to continue after a reload."""
     devices, stored = rig.by_device(recorder.channels), set(recorder.channels)
     return (
         replace(recorder, outputs=[], expect_trigger=None),
@@ -159,7 +166,10 @@ def entry_form(rig: Rig, recorder: RecorderConfig) -> object:
 
 
 def differences(old: Rig, new: Rig, other_sounds: list[str]) -> dict[str, list[str]]:
-    """What a reload's reply lists. `other_sounds` names the outputs whose files have changed."""
+    """Return the lists of changes for a reload's reply.
+
+    `other_sounds` names the outputs whose sound files have changed.
+    """
     before, after = _tables(old), _tables(new)
     for name in other_sounds:
         after[f"outputs.{name}"] = None
@@ -175,7 +185,7 @@ def differences(old: Rig, new: Rig, other_sounds: list[str]) -> dict[str, list[s
 
 
 def _tables(rig: Rig) -> dict[str, Any]:
-    """By their headers, and without what the run has added to them."""
+    """Return the configuration's tables by header, without what the run has added to them."""
     sections: dict[str, Mapping[str, Any]] = {
         "devices": {name: device.key for name, device in rig.devices.items()},
         "channels": rig.channels,

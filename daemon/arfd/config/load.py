@@ -1,4 +1,4 @@
-"""Reading a configuration, and checking that its parts fit together."""
+"""Read a configuration, and check that its parts fit together."""
 
 import math
 import re
@@ -35,20 +35,23 @@ DeviceKinds = Mapping[str, type[schema.DeviceKeys]]
 _MOST_BYTES = 1 << 20
 _RING_SLACK_S = 2.0  # a chunk and a commit
 _DETECTOR_S = 2.0  # the least time for which a recorder can wait for events
-_PLAYED_S = 3.0  # and for the measured onset of what was played
+_PLAYED_S = 3.0  # the same, for the measured onset of a sound that was played
 _OUTAGE_S = 6.0  # how long a dead device can keep a recorder from its other devices
 _FLAT_OUT_RING_BYTES = 4 << 20
 
 
 def load(path: Path, kinds: DeviceKinds, to_run: bool = True) -> Rig:
-    """Unless it is `to_run`, the probes and the detectors' settings and files are left unread."""
+    """Read and validate a configuration file, and return its rig.
+
+    If `to_run` is false, the probe files and the detectors' settings and files are not read.
+    """
     text = read_text(path, max_bytes=_MOST_BYTES)
     with _within(f"{path}: "):
         return resolve(_toml(text), path.stem, path.absolute(), text, kinds, to_run)
 
 
 def on_problem_in(path: Path) -> list[str]:
-    """Return the `on_problem` of a configuration that has a mistake elsewhere, or else nothing."""
+    """Return a configuration's `on_problem`, even if it has a mistake elsewhere, or else []."""
     with suppress(ArfdError, OSError):
         control = _toml(read_text(path, max_bytes=_MOST_BYTES)).get("control")
         if isinstance(control, dict) and "on_problem" in control:
@@ -74,7 +77,7 @@ def _syntax_message(text: str, error: str) -> str:
     if re.search("[\u201c\u201d\u2018\u2019]", line):
         hint = ' Use straight quotes ("), not curly ones.'
     elif "\xa0" in line:
-        hint = " It holds a no-break space: type its spaces again."
+        hint = " The line contains a no-break space: type its spaces again."
     elif "\\" in line:
         hint = " Write paths with / between folders."
     elif "overwrite" in error or "twice" in error:
@@ -93,7 +96,7 @@ def _within(prefix: str) -> Iterator[None]:
 
 
 def source_of(path: Path) -> Path:
-    """The path that identifies a rig, and so its rings and its saved state."""
+    """Return the path that identifies a rig, and therefore its rings and its saved state."""
     return path.parent.resolve() / path.name
 
 
@@ -109,7 +112,10 @@ def resolve(
     top = schema.parse("", tables, schema.TopKeys)
     for section in ("devices", "channels", "detectors", "recorders", "outputs", "feedback"):
         if not getattr(top, section) and section in ("devices", "channels", "recorders"):
-            raise UsageError(f"there are no [{section}.NAME] tables. `arfd init` writes a start.")
+            raise UsageError(
+                f"there are no [{section}.NAME] tables. "
+                "`arfd init` writes a configuration to start from."
+            )
         for key, table in getattr(top, section).items():
             if not isinstance(table, dict):
                 raise UsageError(f"{section}.{key} needs a named table, such as [{section}.NAME].")
@@ -175,7 +181,9 @@ def _channels(
         if table.scale == 0 or (table.scale is not None and not table.units):
             raise UsageError(f'{where}.scale must not be 0, and needs units, such as "uV".')
         if table.units and table.scale is None:
-            raise UsageError(f"{where}.units needs a scale: how many of them one stored step is.")
+            raise UsageError(
+                f"{where}.units needs a scale: the size of one stored step, in those units."
+            )
         span = re.fullmatch(r"\s*(\d{1,4})\s*(?:[-\u2013]\s*(\d{1,4})\s*)?", str(table.input))
         if not span or not 1 <= int(span[1]) <= int(span[2] or span[1]):
             raise UsageError(
@@ -184,7 +192,7 @@ def _channels(
         groups[key] = []
         for index, number in enumerate(range(int(span[1]), int(span[2] or span[1]) + 1)):
             name = f"{key}_{index + 1:03d}" if span[2] else key
-            if name != spec.PLAYED:  # which older rigs may use, so only outputs take it from them
+            if name != spec.PLAYED:  # older rigs may use it, so it is reserved only with outputs
                 spec.check_unreserved(where, name)
             if name in channels or (span[2] and name in top.channels):
                 raise UsageError(f'{where}: the name "{name}" is taken. Choose another.')
@@ -244,7 +252,10 @@ def _detector(name: str, raw: dict[str, Any], groups: dict[str, list[str]]) -> D
 
 
 def _with_files(rig: Rig, detector: DetectorConfig) -> DetectorConfig:
-    """Check its settings, and keep the files that they name: those may change during a run."""
+    """Check a detector's settings, and return it with the contents of the files that they name.
+
+    The contents are kept because the files may change during a run.
+    """
     files: dict[str, bytes] = {}
 
     def read(name: str) -> bytes:
@@ -259,7 +270,7 @@ def _with_files(rig: Rig, detector: DetectorConfig) -> DetectorConfig:
 
 
 def as_text(value: object) -> str:
-    """Metadata is stored as strings."""
+    """Return a metadata value as the string that is stored."""
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -283,7 +294,7 @@ def _recorder(
     elif table.trigger is not None or table.expect_trigger is not None:
         raise UsageError(f'{where} has a trigger, but is {table.mode}. Set mode = "triggered".')
     if any(isinstance(value, dict | list) for value in table.metadata.values()):
-        raise UsageError(f"{where}.metadata can hold only text and numbers.")
+        raise UsageError(f"{where}.metadata can contain only text and numbers.")
     metadata = {key: as_text(value) for key, value in table.metadata.items()}
     with _within(f"{where}.metadata: "):
         spec.check_metadata(metadata)
@@ -311,7 +322,10 @@ def _check_together(rig: Rig) -> None:
         detector = part.detector
         for channel in part.channels:
             if (name := f"{channel.name}_{detector.name}") in datasets:
-                raise UsageError(f'detectors.{detector.name}: "{name}" is taken. Rename one.')
+                raise UsageError(
+                    f'detectors.{detector.name}: "{name}" is taken. '
+                    "Rename the detector or the channel."
+                )
             datasets.add(name)
     for name, recorder in rig.recorders.items():
         if recorder.outputs and spec.PLAYED in recorder.channels:
@@ -320,14 +334,14 @@ def _check_together(rig: Rig) -> None:
         if len({(device.speed, device.start_ns) for device in devices}) > 1:
             raise UsageError(
                 f"recorders.{name} uses devices that differ in speed or start, so their samples "
-                "cannot be aligned. Give them the same."
+                "cannot be aligned. Give them the same `speed` and `start`."
             )
     check_sync_lines(rig)
     pattern.check_distinct(rig, {name: r.metadata for name, r in rig.recorders.items()})
 
 
 def _sized(rig: Rig, device: DeviceConfig) -> DeviceConfig:
-    """Lengthen the ring to what its recorders need."""
+    """Return the device with its ring lengthened to what its recorders need."""
     frames = device.ring_frames
     needed_s = _RING_SLACK_S
     for recorder in rig.recorders.values():

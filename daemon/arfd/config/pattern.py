@@ -33,7 +33,7 @@ def _fill(
                 raise UsageError(f'The file pattern "{pattern}" has an unmatched brace.')
             return match[0][0]
         if value := values.get(match[1]):
-            # Percent-encoded, so that a value stays one harmless name, and two stay two.
+            # Percent-encoded, so that a value is one harmless name, and distinct values differ.
             return _UNSAFE.sub(lambda unsafe: f"%{ord(unsafe[0]):02X}", value)
         if missing is not None:
             return missing
@@ -51,7 +51,7 @@ def filled(pattern: str, values: Mapping[str, str], advice: str) -> Path:
 
 
 def literal(path: Path) -> str:
-    """The pattern that names just this path."""
+    """Return the pattern that gives exactly this path."""
     return str(path).replace("{", "{{").replace("}", "}}")
 
 
@@ -64,18 +64,19 @@ def file_path(
 
 
 def undated_path(rig: Rig, recorder: RecorderConfig, metadata: Mapping[str, str]) -> Path:
-    """Return the path with a stand-in for the date and time, to compare or to find its disk."""
+    """Return the path with placeholders for the date and time, to compare it or find its disk."""
     return file_path(rig, recorder, metadata, "d", "t")
 
 
 def check_distinct(
     rig: Rig, metadata: Mapping[str, Mapping[str, str]], stopped: Container[str] = ()
 ) -> None:
-    """Raise unless each recorder that runs gets a path of its own from its pattern and metadata."""
+    """Raise if two running recorders would write the same file, given their metadata."""
     owners: dict[Path, str] = {}
     for name, recorder in rig.recorders.items():
         path = file_path(rig, recorder, metadata[name], "YYYY-MM-DD", "HHMMSS")
-        # By name alone, since a reply must not wait for the disk. The lock catches a symbolic link.
+        # Compare only names, since a reply must not wait for the disk. The file's lock catches a
+        # symbolic link.
         path = Path(os.path.normpath(path))
         if name not in stopped and owners.setdefault(path, name) != name:
             raise UsageError(
@@ -86,29 +87,29 @@ def check_distinct(
 
 
 def sibling(path: Path, number: int) -> Path:
-    """The file itself for 1; then name-2.arf, name-3.arf, ..."""
+    """Return the path itself for number 1, and then name-2.arf, name-3.arf and so on."""
     return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
 
 
 def existing_folder(path: Path) -> Path:
-    """The nearest one above a path that is there already."""
+    """Return the nearest existing folder above a path."""
     return next(folder for folder in path.parents if folder.exists())
 
 
 def fixed_folder(rig: Rig, recorder: RecorderConfig) -> Path:
-    """The deepest one that no date or metadata changes."""
+    """Return the deepest folder in a recorder's pattern that depends on no date or metadata."""
     values = {"rig": rig.name, "recorder": recorder.name}
     path = Path(rig.source).parent / _fill(recorder.file, values, missing="\0")
     return next(folder for folder in path.parents if "\0" not in str(folder))
 
 
 def unfiled_name(recorder: RecorderConfig, date: str) -> str:
-    """For entries whose own file cannot be written."""
+    """Return the name of the fallback file for entries whose own file cannot be written."""
     return _encodable(f"unfiled-{recorder.name}-{date}.arf")
 
 
 def any_file(rig: Rig, recorder: RecorderConfig) -> set[str]:
-    """Globs that match whatever the recorder may have written."""
+    """Return globs that match every file that the recorder may have written."""
     path = Path(rig.source).parent / _fill(recorder.file, {}, missing="\0")
     unfiled = unfiled_name(recorder, "\0")
     paths = (

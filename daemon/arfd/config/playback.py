@@ -1,4 +1,4 @@
-"""Outputs and feedback rules, and how they fit the rest of a rig."""
+"""Read outputs and feedback rules, and check that they fit the rest of a rig."""
 
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,7 @@ def _check_aligned(where: str, one: DeviceConfig, other: DeviceConfig) -> None:
     if (one.speed, one.start_ns) != (other.speed, other.start_ns):
         raise UsageError(
             f'{where}: devices "{one.name}" and "{other.name}" differ in speed or start, so their '
-            "samples cannot be aligned. Give them the same."
+            "samples cannot be aligned. Give them the same `speed` and `start`."
         )
 
 
@@ -59,7 +59,9 @@ def _with_outputs(rig: Rig, device: DeviceConfig, outputs: dict[str, OutputConfi
         for key, column in (("output", output.column), ("marker", output.marker_column)):
             where = f"outputs.{output.name}.{key}"
             if column is not None and users.setdefault(column, where) != where:
-                raise UsageError(f"{where} is {column + 1}, as {users[column]} is. Choose another.")
+                raise UsageError(
+                    f"{where} is {column + 1}, which {users[column]} already uses. Choose another."
+                )
     if not users:
         return device
     if device.has_own_clock and all(each.device != device.name for each in rig.channels.values()):
@@ -71,7 +73,9 @@ def _rule(rig: Rig, name: str, raw: dict[str, Any]) -> RuleConfig:
     where = f"feedback.{name}"
     table = schema.parse(where, raw, schema.RuleKeys)
     if name in rig.detectors:
-        raise UsageError(f"{where} has a detector's name, which `tune` could not tell apart.")
+        raise UsageError(
+            f"{where} has a detector's name, so `tune` could not tell the two apart. Rename one."
+        )
     watched = schema.find(f"{where}.detector", "detector", table.detector, rig.detectors).channels
     if table.output is None and len(rig.outputs) != 1:
         raise UsageError(f"{where}.output is missing. Name one of the [outputs.NAME] tables.")
@@ -92,13 +96,16 @@ def _rule(rig: Rig, name: str, raw: dict[str, Any]) -> RuleConfig:
 
 
 def rule_settings(rule: RuleConfig, values: dict[str, Any]) -> schema.RuleSettings:
-    """From the configuration, or as they were tuned. None leaves a key unset."""
+    """Validate and return a rule's settings, as configured or as tuned.
+
+    A value of None leaves its key unset.
+    """
     where = f"feedback.{rule.name}"
     given = {key: value for key, value in values.items() if value is not None}
     given |= {key: _as_names(given[key]) for key in ("name", "sound", "after") if key in given}
     settings = schema.parse(where, given, schema.RuleSettings)
     if settings.pitch and not settings.pitch[0] < settings.pitch[1]:
-        raise UsageError(f"{where}.pitch must rise, as in [0, 2350].")
+        raise UsageError(f"{where}.pitch must rise from low to high, as in [0, 2350].")
     if window := settings.pitch_window:
         length_s = round(window[1] - window[0], 9)
         if not (_LEAST_WINDOW_S <= length_s <= _MOST_WINDOW_S and window[1] <= _LATEST_WINDOW_S):
@@ -126,7 +133,7 @@ def rule_hours(rule: RuleConfig, settings: schema.RuleSettings) -> tuple[int, ..
 
 
 def _as_names(value: object) -> object:
-    """On a command line, a syllable or a sound called 3 arrives as a number."""
+    """Convert integers to text. On a command line, a syllable or sound called 3 is a number."""
     if isinstance(value, list):
         return [str(each) if type(each) is int else each for each in value]
     return str(value) if type(value) is int else value

@@ -1,8 +1,8 @@
 """A rig as the processes see it: a configuration with every default and name resolved.
 
-A run keeps a copy beside its rings, so that it can be finished after the configuration changed.
-Each reload makes a new *generation* of it. What has memory of its own in the run says in which
-generation it began, and its `key` names that memory.
+A run keeps a copy beside its rings, so that its recordings can be finished even if the
+configuration has since changed. Each reload makes a new *generation* of the rig. Anything that has
+its own memory in the run records the generation in which it began, and its `key` names that memory.
 """
 
 from collections.abc import Container
@@ -34,7 +34,7 @@ class DeviceConfig(msgspec.Struct, frozen=True):
     channels: int
     format: str
     ring_frames: int = 0
-    has_own_clock: bool = False  # else its frames are due by the computer's, as the next four say
+    has_own_clock: bool = False  # if not, the computer's clock and the next four fields pace it
     drift_ppm: float = 0.0
     jitter: float = 0.0
     speed: float = 1.0
@@ -42,7 +42,7 @@ class DeviceConfig(msgspec.Struct, frozen=True):
     settings: dict[str, Any] = {}  # the keys that only its driver knows
     timeout: float | None = None  # how long a program or a stream may be silent
     outputs: int = 0  # how many to open
-    only_plays: bool = False  # its ring then holds one silent channel, for the sake of its clock
+    only_plays: bool = False  # its ring then has one silent channel, to provide its clock
     buffer_s: float = 0.0  # as it was asked for; the ring may be longer
     has_stated_channels: bool = False  # else `channels` is only the least that it needs
     generation: int = 0
@@ -66,12 +66,12 @@ class DeviceConfig(msgspec.Struct, frozen=True):
 
     @property
     def replayed_entries(self) -> list[tuple[str, str]]:
-        """The file and the name of each entry, if it replays ARF recordings."""
+        """The file and the name of each entry that the device replays from ARF recordings."""
         return list(self.settings.get("entries", ()))
 
     @property
     def paced(self) -> bool:
-        """Whether frames come by the clock, and are lost if nobody takes them."""
+        """Whether frames arrive on a clock, and so are lost if they are not read in time."""
         return self.speed > 0
 
 
@@ -87,9 +87,10 @@ class ChannelConfig(msgspec.Struct, frozen=True):
 
 
 class ChannelGroup(msgspec.Struct, frozen=True):
-    """Channels of one device that a detector took on together, and so examines together.
+    """Channels of one device that were added to a detector together, and are examined together.
 
-    One that was dropped since has no name. It stays, so that the others keep their state.
+    A channel that has since been removed has an empty name. It stays in the group, so that the
+    other channels keep their state.
     """
 
     channels: list[ChannelConfig]
@@ -102,7 +103,7 @@ class DetectorConfig(msgspec.Struct, frozen=True):
     kind: str
     channels: list[str]
     settings: dict[str, Any]
-    files: dict[str, bytes] = {}  # those that the settings name, as they were when it was read
+    files: dict[str, bytes] = {}  # the files that the settings name, as read with the configuration
     sync: bool = False
     groups: list[ChannelGroup] = []  # after a reload; until then, one on each device
 
@@ -152,7 +153,7 @@ class OutputConfig(msgspec.Struct, frozen=True):
 
 
 class RuleConfig(msgspec.Struct, frozen=True):
-    """Feedback. Only its `settings` can be tuned."""
+    """A feedback rule. Only its `settings` can be tuned."""
 
     name: str
     detector: str
@@ -190,7 +191,7 @@ class RecorderConfig(msgspec.Struct, frozen=True):
 
     @property
     def look_back_s(self) -> float:
-        """How far before its last trigger an entry can begin."""
+        """The longest time, in seconds, by which an entry can begin before its last trigger."""
         return self.pre + (self.window if self.min_events > 1 else 0)
 
 
@@ -224,7 +225,7 @@ class Rig(msgspec.Struct, frozen=True):
         return {each.name: each.settings for each in both}
 
     def song_detector_of(self, recorder: RecorderConfig) -> str:
-        """Return the detector that best tells whether a recorder's animal has sung, or ""."""
+        """Return the detector that best shows whether a recorder's animal has sung, or ""."""
         stored = set(recorder.channels)
         ranked = [
             (_SONG_KINDS.index(each.kind), each.name not in recorder.triggers, number, each.name)
@@ -234,7 +235,7 @@ class Rig(msgspec.Struct, frozen=True):
         return min(ranked)[-1] if ranked else ""
 
     def tunable_of(self, recorder: RecorderConfig) -> list[str]:
-        """Return the detectors and rules whose settings bear on what a recorder stores."""
+        """Return the detectors and rules whose settings affect what a recorder stores."""
         detectors = (part.detector.name for part in self.detector_parts_of(recorder))
         rules = (name for name, rule in self.rules.items() if rule.output in recorder.outputs)
         return list(dict.fromkeys([*detectors, *rules]))
@@ -244,7 +245,7 @@ class Rig(msgspec.Struct, frozen=True):
         return next(p for p in parts if any(c.name == rule.channel for c in p.channels))
 
     def by_device(self, names: list[str]) -> dict[str, list[ChannelConfig]]:
-        """Channels grouped by device, the first one's device first."""
+        """Return the named channels grouped by device, starting with the first channel's device."""
         groups: dict[str, list[ChannelConfig]] = {}
         for name in names:
             groups.setdefault(self.channels[name].device, []).append(self.channels[name])
@@ -272,7 +273,8 @@ class Rig(msgspec.Struct, frozen=True):
     def boxes_of(self, output: str, channel: str) -> list[RecorderConfig]:
         """Return the recorders to which a rule with that output and channel belongs.
 
-        Those store its output and its channel. If none stores both, one of the two is enough.
+        These are the recorders that store both the output and the channel. If none stores both, one
+        of the two is enough.
         """
         playing = [each for each in self.recorders.values() if output in each.outputs]
         hearing = [each for each in self.recorders.values() if channel in each.channels]
@@ -282,14 +284,15 @@ class Rig(msgspec.Struct, frozen=True):
         return [r for r in self.rules.values() if recorder in self.boxes_of(r.output, r.channel)]
 
     def is_paused(self, rule: RuleConfig, stopped: Container[str]) -> bool:
-        """Return whether a rule is paused while those recorders are stopped."""
+        """Return whether a rule is paused while the recorders in `stopped` are stopped."""
         boxes = self.boxes_of(rule.output, rule.channel)
         return any(box.name in stopped and box.mode != "manual" for box in boxes)
 
     def trigger_channels(self, recorder: RecorderConfig, detector: str) -> list[str]:
-        """Return the channels on which a detector triggers a recorder, if it does.
+        """Return the channels on which a detector triggers a recorder, or [] if it does not.
 
-        One detector can serve many boxes: each listens to its own channels, if it has any.
+        One detector can serve many recorders. Each is triggered only by its own channels, if the
+        detector watches any of them.
         """
         if detector not in recorder.triggers or detector not in self.detectors:
             return []
@@ -297,7 +300,7 @@ class Rig(msgspec.Struct, frozen=True):
         return [name for name in watched if name in recorder.channels] or watched
 
     def detector_parts_of(self, recorder: RecorderConfig) -> list[DetectorPart]:
-        """Those whose events it stores, and those that trigger it."""
+        """Return the detector parts whose events a recorder stores, and those that trigger it."""
         stored = set(recorder.channels)
         return [
             part
@@ -312,7 +315,10 @@ class Rig(msgspec.Struct, frozen=True):
         return [{p.device.name: p for p in parts if p.detector.name == name} for name in lines]
 
     def sync_links_of(self, recorder: RecorderConfig) -> list[SyncLink]:
-        """From its primary device to the others that it records, or whose stimuli it stores."""
+        """Return the sync links from a recorder's primary device to its other devices.
+
+        The other devices are those that it records, and those whose stimuli it stores.
+        """
         primary, *others = self.by_device(recorder.channels)
         others += [self.outputs[name].device for name in recorder.outputs]
         return [
@@ -328,7 +334,10 @@ class Rig(msgspec.Struct, frozen=True):
         return [name for name in names if name not in recorder.channels]
 
     def sync_links(self) -> list[SyncLink]:
-        """The recorders', and so that the status covers every line, one for each device left."""
+        """Return the recorders' sync links, and one for each other device on a sync line.
+
+        The extra links let the status cover every sync line.
+        """
         links = {k.name: k for r in self.recorders.values() for k in self.sync_links_of(r)}
         for first, *parts in (line.values() for line in self._sync_lines()):
             used = {part.name for k in links.values() for part in (k.reference, k.other)}
@@ -337,12 +346,15 @@ class Rig(msgspec.Struct, frozen=True):
         return list(links.values())
 
     def tick_s(self, usual_s: float) -> float:
-        """How long a reader may sleep: less if a ring fills fast, and 0 if one waits for it."""
+        """Return how long a reader of the rings may sleep, which is at most `usual_s`.
+
+        It is shorter if a ring fills quickly, and 0 if a device waits for its readers.
+        """
         fills = (d.ring_s / d.speed if d.paced else 0 for d in self.devices.values())
         return min(usual_s, min(fills) / 8)
 
     def devices_of(self, recorder: RecorderConfig) -> list[str]:
-        """Those that it records, and those that trigger it."""
+        """Return the devices that a recorder records, and those that trigger it."""
         triggering = [
             c for each in recorder.triggers for c in self.trigger_channels(recorder, each)
         ]

@@ -42,7 +42,7 @@ class ControlKeys(msgspec.Struct):
 
 
 class DeviceKeys(msgspec.Struct, kw_only=True):
-    """Each driver's subclass adds the keys of its kind."""
+    """The keys that every device has. Each driver's subclass adds the keys of its kind."""
 
     has_own_clock: ClassVar[bool] = False
 
@@ -50,9 +50,10 @@ class DeviceKeys(msgspec.Struct, kw_only=True):
     buffer: Annotated[float, Meta(gt=0, le=3600)] = 10.0
 
     def resolve(self, folder: Path, inputs: Mapping[str, int]) -> dict[str, Any]:
-        """Return the values, with `rate`, `channels` and `format`. An error starts with its key.
+        """Return the device's settings, including `rate`, `channels` and `format`.
 
-        `inputs` has the column of each of the device's channels.
+        `inputs` gives the column of each of the device's channels. An error's message must start
+        with the key that is wrong.
         """
         return msgspec.structs.asdict(self)
 
@@ -138,7 +139,7 @@ def as_list(names: list[str] | str | None) -> list[str]:
 
 
 def expand(path: str) -> str:
-    """With ~ as the home folder. A ~ that names no user stays as it is."""
+    """Expand ~ to the home folder. A ~name that is not a user stays as it is."""
     return os.path.expanduser(path)  # noqa: PTH111
 
 
@@ -149,7 +150,7 @@ def find(where: str, what: str, name: str, known: Mapping[str, V]) -> V:
 
 
 def parse(where: str, table: object, schema: type[T]) -> T:
-    """Convert one table, with errors in the user's terms."""
+    """Convert one table to `schema`, with error messages that use the configuration's terms."""
     if not isinstance(table, dict):
         raise UsageError(f"{where} must be a table, with a header such as [{where}].")
     prefix = f"{where}." if where else ""
@@ -168,7 +169,7 @@ def parse(where: str, table: object, schema: type[T]) -> T:
 
 def _convert(where: str, value: object, kind: Any) -> Any:
     if "\0" in "".join(map(str, value if isinstance(value, list) else [value])):
-        raise UsageError(f"{where} holds a NUL character. Remove it.")
+        raise UsageError(f"{where} contains a NUL character. Remove it.")
     info = msgspec.inspect.type_info(kind)
     if isinstance(info, msgspec.inspect.LiteralType):
         choices = [str(choice) for choice in info.values]

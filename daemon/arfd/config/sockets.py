@@ -1,4 +1,4 @@
-"""The [control] table: where the sockets are, and who may reach them."""
+"""Read the [control] table: where the sockets are, and who may connect to them."""
 
 import ipaddress
 import os
@@ -44,7 +44,7 @@ def resolve(
     secret = table.secret_key and str(folder / schema.expand(table.secret_key))
     if bool(keys) != bool(secret):
         raise UsageError(
-            "control.authorized_keys and control.secret_key go together. "
+            "control.authorized_keys and control.secret_key must both be set. "
             "Make the rig's own key with `arfctl keygen`."
         )
     if secret and _certificate("secret_key", Path(secret))[1] is None:
@@ -88,7 +88,7 @@ def _is_local(address: str) -> bool:
 
 
 def _authorized_keys(given: list[str] | str, folder: Path) -> list[str]:
-    """Each item is a public key, a key file, or a folder of key files."""
+    """Return the authorised public keys. Each item is a key, a key file or a folder of them."""
     keys = []
     for item in [given] if isinstance(given, str) else given:
         path = folder / schema.expand(item)
@@ -97,7 +97,7 @@ def _authorized_keys(given: list[str] | str, folder: Path) -> list[str]:
             continue
         files = sorted(path.glob("*.key")) if path.is_dir() else [path]
         if not files:
-            raise UsageError(f"control.authorized_keys: {path} holds no .key file.")
+            raise UsageError(f"control.authorized_keys: {path} contains no .key file.")
         keys += [_certificate("authorized_keys", file)[0].decode() for file in files]
     return keys
 
@@ -111,4 +111,4 @@ def _certificate(key: str, path: Path) -> tuple[bytes, bytes | None]:
             return pair
     except (OSError, ValueError, IndexError):
         pass
-    raise UsageError(f"control.{key}: {path} is no readable key file from `arfctl keygen`.")
+    raise UsageError(f"control.{key}: {path} is not a readable key file from `arfctl keygen`.")

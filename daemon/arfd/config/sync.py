@@ -1,4 +1,4 @@
-"""What a configuration's sync lines must be like."""
+"""Validate a configuration's sync lines."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +23,7 @@ def check_sync_lines(rig: Rig) -> None:
         if len(devices) < 2 or any(len(channels) > 1 for channels in devices.values()):
             raise UsageError(
                 f"{where}.sync needs one channel on each of two or more devices. "
-                "List just those that the sync pulses reach."
+                "List only the channels that the sync pulses reach."
             )
         for other in lines:
             if other != name and len(devices.keys() & lines[other].keys()) > 1:

@@ -1,4 +1,4 @@
-"""The settings in force: by detector or feedback rule, and what single channels have besides."""
+"""The current settings of each detector and feedback rule, and the overrides of single channels."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ REFERENCE = "reference"  # the setting that ties channels together, and so canno
 
 
 def channel_key(detector: str, channel: str) -> str:
-    """No name holds a dot."""
+    """Return the key of a channel's overrides. It is unambiguous, since no name contains a dot."""
     return f"{detector}.{channel}"
 
 
@@ -23,7 +23,7 @@ def of_detector(tuned: Tuned, detector: str) -> Tuned:
 
 
 def by_channel(tuned: Tuned, detector: str) -> Tuned:
-    """Only the channels that have settings of their own, and only those settings."""
+    """Return a detector's overrides by channel, for the channels that have any."""
     found = of_detector(tuned, detector).items()
     return {key.partition(".")[2]: own for key, own in found if own and key != detector}
 

@@ -1,1 +1,1 @@
-"""Measurements of sounds and spikes. Arrays in, arrays out: nothing here knows a file."""
+"""Measure sounds and spikes. These functions take and return arrays, and use no files."""

@@ -1,10 +1,11 @@
-"""The Sound Analysis features (Tchernichovski et al. 2000) of short frames of sound.
+"""Compute the Sound Analysis features (Tchernichovski et al. 2000) of short frames of sound.
 
-Each frame is transformed under two Slepian tapers. Their powers add to a steady spectrum, and
-their cross-spectrum holds that spectrum's derivatives in time (real part) and frequency (imaginary
-part). All sizes are fixed in seconds and Hz, so the features do not follow the sampling rate.
+Each frame is transformed with two Slepian tapers. The sum of their powers is a stable spectrum, and
+their cross-spectrum gives that spectrum's derivatives in time (real part) and frequency (imaginary
+part). All sizes are fixed in seconds and Hz, so the features do not depend on the sampling rate.
 
-This is plain numpy on blocks of frames: loading a compiler would cost more than a small export.
+This is plain numpy on blocks of frames, because loading a compiler would take longer than a small
+export.
 """
 
 import math
@@ -43,7 +44,7 @@ _BLOCK_SAMPLES = 1 << 18
 
 
 def slepian_pair(width: int) -> NDArray[np.float64]:
-    """The first two Slepian tapers for a time-bandwidth product of 1.5, with unit energy.
+    """Return the first two Slepian tapers for a time-bandwidth product of 1.5, with unit energy.
 
     scipy.signal has them too, but importing it takes as long as exporting 2000 syllables.
     """
@@ -87,7 +88,7 @@ class Analyser:
         self._pitch_band = slice(int(0.7 * _LOWEST_PITCH_HZ / self._bin_hz) + 1, self._band.stop)
 
     def measure(self, samples: Floats, starts: NDArray[np.intp]) -> tuple[Floats, Floats]:
-        """FRAME_FEATURES and band powers, a row a frame. Silent frames have NaN features."""
+        """Return FRAME_FEATURES and band powers, one row per frame. Silence has NaN features."""
         padded = np.concatenate([samples, np.zeros(self._size, np.float32)])
         windows = np.lib.stride_tricks.sliding_window_view(padded, self._size)
         features = np.empty((len(starts), len(FRAME_FEATURES)), np.float32)
@@ -106,7 +107,7 @@ class Analyser:
         power = even_power[:, self._band] + np.square(np.abs(odd))
         total = power.sum(axis=1)
         floor = (total * _FLOOR)[:, None]
-        cross = np.multiply(even, odd.conj())  # `*` would round otherwise in a large block
+        cross = np.multiply(even, odd.conj())  # `*` would round differently in a large block
         by_time, by_frequency = np.abs(cross.real), np.abs(cross.imag)
 
         features[:, 0] = 10 * np.log10(total / self._size)
@@ -125,7 +126,10 @@ class Analyser:
         return peak * np.float32(0.5)  # of the magnitude, not the power
 
     def _pitch(self, power: Floats) -> Floats:
-        """The shortest lag at which the band-limited frame repeats about as well as at any."""
+        """Return each frame's pitch in Hz, from its band-limited autocorrelation.
+
+        The period is the shortest lag at which the frame repeats nearly as well as at the best lag.
+        """
         correlation = _inverse(power, self._pitch_band, self._lag_size)[:, : self._lags]
         correlation = correlation / self._taper_correlation
         before, at, after = correlation[:, :-2], correlation[:, 1:-1], correlation[:, 2:]
@@ -159,7 +163,7 @@ def _fast_size(least: float) -> int:
 
 
 def _mel_edges(band: slice, bin_hz: float, high_hz: float) -> NDArray[np.intp]:
-    """The first bin of each band, within `band`: even on the mel scale, and never empty."""
+    """Return each mel band's first bin within `band`. They are evenly spaced, and never empty."""
     hz = np.geomspace(_LOW_HZ + 700, high_hz + 700, BANDS + 1)[:-1] - 700
     edges: NDArray[np.intp] = np.round(hz / bin_hz).astype(np.intp) - band.start
     for previous, this in pairwise(range(BANDS)):

@@ -1,4 +1,4 @@
-"""The level of a whole channel."""
+"""Measure the level of a whole channel."""
 
 from collections.abc import Iterable
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 
 def levels(blocks: Iterable[NDArray[np.float64]]) -> tuple[float, float]:
-    """The RMS and the peak about the mean, in dB. Silence has neither."""
+    """Return the RMS and peak levels about the mean, in dB. Both are NaN for silence."""
     count, total, squares, low, high = 0, 0.0, 0.0, np.inf, -np.inf
     origin = None  # taken off first, so that a large offset costs no precision
     for block in blocks:

@@ -1,4 +1,4 @@
-"""The pitch of a short stretch of sound, as a feedback rule measures it."""
+"""Measure the pitch of a short stretch of sound for a feedback rule."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ _HOP_S = 0.0025
 
 
 class FramePitch:
-    """The export's measure: the median pitch of overlapping 10 ms frames."""
+    """Measures pitch as the export does: the median over overlapping 10 ms frames."""
 
     def __init__(self, rate: float) -> None:
         self._analyser = Analyser(rate)
@@ -37,11 +37,12 @@ class FramePitch:
 
 
 class BandPitch:
-    """The frequency within a band at which a sound and its harmonics have the most power.
+    """Finds the frequency within a band at which a sound and its harmonics have the most power.
 
-    Harmonic k counts 1/k² of its power. The result is then the mean of what each harmonic says,
-    weighted by its power. A zebra finch's weak fundamental so gets help from its harmonics.
-    Of several peaks, the sum of amplitudes chooses, so that one loud harmonic cannot outvote many.
+    Harmonic k contributes 1/k² of its power. The result is then the mean of the harmonics'
+    estimates, weighted by their power, which helps with a zebra finch's weak fundamental. If there
+    are several peaks, the one with the largest sum of amplitudes is chosen, so that one loud
+    harmonic cannot outweigh many.
     """
 
     def __init__(self, rate: float, frames: int, band: Sequence[float]) -> None:

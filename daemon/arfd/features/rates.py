@@ -1,3 +1,6 @@
-"""The rates at which sound is measured. Apart from `frames.py`, so that a check needs no scipy."""
+"""The range of sampling rates at which sound can be measured.
+
+This is separate from `frames.py`, so that checking a rate does not load scipy.
+"""
 
 SOUND_RATES_HZ = (4000, 2_000_000)

@@ -1,4 +1,4 @@
-"""One row of features for each sound, from the features of its frames."""
+"""Compute one row of features for each sound, from the features of its frames."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
@@ -40,7 +40,7 @@ _analyser = lru_cache(maxsize=8)(Analyser)
 
 
 def sound_features(read: Read, spans: Sequence[tuple[int, int]], rate: float) -> Doubles:
-    """SOUND_FEATURES for each span of samples, which `read(start, stop)` delivers."""
+    """Return SOUND_FEATURES for each span of samples. `read(start, stop)` supplies the samples."""
     rows = np.full((len(spans), len(SOUND_FEATURES)), np.nan)
     if not MIN_RATE_HZ <= rate <= MAX_RATE_HZ:
         return rows
@@ -61,7 +61,7 @@ def sound_features(read: Read, spans: Sequence[tuple[int, int]], rate: float) ->
 def _batches(
     read: Read, spans: Sequence[tuple[int, int]], analyser: Analyser
 ) -> Iterator[list[tuple[int, Floats, Indices, float]]]:
-    """Groups of (index, samples with a peak of 1, first samples of its frames, true peak)."""
+    """Yield batches of (index, samples scaled to a peak of 1, frame starts, original peak)."""
     batch, size = [], 0
     for index, (start, stop) in enumerate(spans):
         if stop - start < SHORTEST_S * analyser.rate:
@@ -81,7 +81,10 @@ def _batches(
 
 
 def _frames(read: Read, start: int, stop: int, analyser: Analyser) -> tuple[Doubles, Indices]:
-    """A sound's samples, less their mean, and where its frames start. No frame leaves the sound."""
+    """Return a sound's samples, minus their mean, and the start of each of its frames.
+
+    No frame includes samples from outside the sound.
+    """
     width, room = analyser.width, stop - start - analyser.width
     count = max(room, 0) / (HOP_S * analyser.rate)
     frames = min(round(count) + 1, MAX_FRAMES)
@@ -100,7 +103,7 @@ def _frames(read: Read, start: int, stop: int, analyser: Analyser) -> tuple[Doub
 
 
 def _summarise(features: Doubles, bands: Doubles, counts: Indices) -> Doubles:
-    """Rows of SOUND_FEATURES from the frames of consecutive sounds, `counts` frames each."""
+    """Return rows of SOUND_FEATURES from the frames of consecutive sounds, `counts` frames each."""
     firsts = np.cumsum(counts) - counts
     sound = np.repeat(np.arange(len(counts)), counts)
 
@@ -120,7 +123,7 @@ def _summarise(features: Doubles, bands: Doubles, counts: Indices) -> Doubles:
 
 
 def _mean(values: Doubles, firsts: Indices) -> Doubles:
-    """The mean of what is defined in each run of rows. An empty run takes the row that follows."""
+    """Return the mean of each run of rows, ignoring NaN. An empty run uses the next row."""
     defined = ~np.isnan(values)
     sums = np.add.reduceat(np.where(defined, values, 0), firsts)
     mean: Doubles = sums / np.add.reduceat(defined, firsts, dtype=np.intp)
@@ -138,6 +141,6 @@ def _median(values: Doubles, firsts: Indices, counts: Indices) -> Doubles:
 
 
 def _parts(values: Doubles, firsts: Indices, counts: Indices, parts: int) -> Doubles:
-    """Means over equal parts of each sound, indexed by sound, part and column."""
+    """Return the means over equal parts of each sound, indexed by sound, part and column."""
     edges = firsts[:, None] + counts[:, None] * np.arange(parts) // parts
     return _mean(values, edges.ravel()).reshape(len(counts), parts, -1)

@@ -1,4 +1,4 @@
-"""The shapes of spikes, and the noise that they stand out from."""
+"""Measure the shapes of spikes, and the level of the background noise."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,10 @@ _DRIFT_S = 0.025  # unfiltered noise is measured about the median of stretches t
 
 
 def spike_features(waves: Doubles, search: slice, rate: float, noise: float) -> Doubles:
-    """SPIKE_FEATURES of waveforms (one a row, baseline 0) whose peaks lie within `search`."""
+    """Return SPIKE_FEATURES for waveforms whose peaks are within `search`.
+
+    Each row of `waves` is one waveform, with a baseline of 0.
+    """
     rows, at = np.arange(len(waves)), np.arange(waves.shape[1])
     peak = np.abs(waves[:, search]).argmax(axis=1) + (search.start or 0)
     polarity = np.sign(waves[rows, peak])
@@ -59,7 +62,10 @@ def spike_features(waves: Doubles, search: slice, rate: float, noise: float) -> 
 
 
 def _crossing(waves: Doubles, index: Indices, level: Doubles) -> Doubles:
-    """Where each wave passes its level between `index` and the next sample, if both exist."""
+    """Return where each wave crosses its level between `index` and the next sample.
+
+    The result is NaN unless both samples exist.
+    """
     rows = np.arange(len(waves))
     inside = (index >= 0) & (index < waves.shape[1] - 1)
     first, second = (waves[rows, np.where(inside, index + step, 0)] for step in (0, 1))
@@ -67,7 +73,7 @@ def _crossing(waves: Doubles, index: Indices, level: Doubles) -> Doubles:
 
 
 def _vertex(waves: Doubles, index: Indices) -> Doubles:
-    """The position of an extreme, between samples, by a parabola through three."""
+    """Return the position of each extreme between samples, from a parabola through three."""
     rows = np.arange(len(waves))
     a, b, c = (waves[rows, np.clip(index + step, 0, waves.shape[1] - 1)] for step in (-1, 0, 1))
     shift: Doubles = np.nan_to_num((a - c) / (2 * (a - 2 * b + c)))
@@ -75,7 +81,10 @@ def _vertex(waves: Doubles, index: Indices) -> Doubles:
 
 
 def noise_level(stretches: Doubles, rate: float, band: tuple[float, float] | None) -> float:
-    """The standard deviation of the background in rows of samples, which spikes hardly raise."""
+    """Return the standard deviation of the background noise in rows of samples.
+
+    The estimate uses the median, so spikes hardly raise it.
+    """
     stretches = stretches[np.isfinite(stretches).all(axis=1)]
     length = stretches.shape[1]
     if not stretches.size:

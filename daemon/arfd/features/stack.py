@@ -1,4 +1,4 @@
-"""Finding where a syllable's pitch is steady, so that a feedback rule can measure it there."""
+"""Find where a syllable's pitch is steady, so that a feedback rule can measure it there."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

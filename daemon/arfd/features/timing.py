@@ -1,4 +1,4 @@
-"""Features of when events happen. Times are in seconds, in the order of their starts."""
+"""Compute features of the timing of events. Times are in seconds, sorted by start."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,1 +1,1 @@
-"""Spikes around stimuli: which presentations there were, their trials, and the counts in bins."""
+"""Analyse spikes around stimuli: find the presentations, build trials, and count in bins."""

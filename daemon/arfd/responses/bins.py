@@ -1,4 +1,4 @@
-"""Spike counts in bins around the onsets of stimuli. Times are seconds from an onset."""
+"""Count spikes in bins around the onsets of stimuli. Times are seconds from an onset."""
 
 import math
 import re
@@ -24,13 +24,14 @@ _NAME = re.compile(r"bin_(-?\d{1,9}(?:\.\d+)?)_(-?\d{1,9}(?:\.\d+)?)")
 
 
 def check_bins(window: Window | None, width: float | None) -> None:
-    """What can be said before the stimuli are known."""
+    """Validate --window and --bin, as far as is possible before the stimuli are known."""
     if width is not None and not _NARROWEST_S <= width <= _FURTHEST_S:
         raise UsageError(f"--bin is in seconds, from {_NARROWEST_S:.5f} to {_FURTHEST_S:g}.")
     if window is not None:
         if not -_FURTHEST_S <= window[0] <= window[1] - _NARROWEST_S < _FURTHEST_S:
             raise UsageError(
-                f"--window must rise, within {_FURTHEST_S:g} seconds of the onset, as in -0.1,0.5."
+                "--window must rise from its start to its end, as in -0.1,0.5, and stay within "
+                f"{_FURTHEST_S:g} seconds of the onset."
             )
         bin_edges(window, width, ())
 
@@ -38,7 +39,10 @@ def check_bins(window: Window | None, width: float | None) -> None:
 def bin_edges(
     window: Window | None, width: float | None, presentations: Iterable[Presentation]
 ) -> Doubles:
-    """A window that is given is kept exactly, so its last bin can be shorter."""
+    """Return the edges of the bins, choosing a window or a width if it is not given.
+
+    A window that is given is kept exactly, so its last bin can be shorter.
+    """
     if window is None:
         length = _longest(presentations)
         width = width or next(w for w in _ROUND_WIDTHS if 1.5 * length / w <= _USUAL_BINS - 2)
@@ -50,8 +54,8 @@ def bin_edges(
         width = next(exact, span / (_USUAL_BINS // 2))
     if (bins := _bins(span, width)) > MOST_BINS:
         raise UsageError(
-            f"That is {bins:,} bins, and the limit is {MOST_BINS:,}. Widen --bin or shorten "
-            "--window; both are in seconds."
+            f"That would make {bins:,} bins, and the limit is {MOST_BINS:,}. Widen --bin or "
+            "shorten --window; both are in seconds."
         )
     edges: Doubles = np.append(window[0] + width * np.arange(bins), window[1])
     return edges.round(10) + 0.0  # which turns -0 into 0
@@ -62,7 +66,10 @@ def _bins(span: float, width: float) -> int:
 
 
 def _longest(presentations: Iterable[Presentation]) -> float:
-    """Of the stimuli, each by its median, so that one late `end` does not stretch the window."""
+    """Return the length of the longest stimulus, in seconds, within the limits for a window.
+
+    Each stimulus counts with its median length, so that one late `end` does not stretch the window.
+    """
     lengths: dict[str, list[float]] = {}
     for each in presentations:
         if each.stop_s > each.start_s:
@@ -77,13 +84,13 @@ def bin_names(edges: Doubles) -> list[str]:
 
 
 def edges_named(names: Sequence[str]) -> Doubles | None:
-    """Those that `bin_names` had, from among other columns' names."""
+    """Return the edges encoded in the `bin_names` among these column names, or None."""
     edges = {float(edge) for name in names if (m := _NAME.fullmatch(name)) for edge in m.groups()}
     return np.array(sorted(edges)) if len(edges) > 1 else None
 
 
 def bin_counts(trials: Trials, edges: Doubles, part: slice = slice(None)) -> Doubles:
-    """A row for each presentation. A bin that was not recorded whole is NaN."""
+    """Return spike counts, one row per presentation. A bin that was not fully recorded is NaN."""
     times = trials.onsets[part, None] + edges
     counts = np.diff(np.searchsorted(trials.spikes, times - MARGIN_S)).astype(float)
     counts[touches(trials.unknown, times[:, :-1], times[:, 1:])] = np.nan

@@ -1,4 +1,4 @@
-"""Which sounds overlap a stimulus. Those may be the speaker's, and not the animal's."""
+"""Find the sounds that overlap a stimulus, and so may come from the speaker and not the animal."""
 
 from collections import Counter
 
@@ -20,7 +20,7 @@ _SLACK_S = 1e-7  # two spans that only touch do not overlap, however their times
 
 
 def holds_sounds(entry: Entry, events: Dataset) -> bool:
-    """Return whether these are intervals of sound, and no spikes, pulses or stimuli."""
+    """Return whether these events are intervals of sound, and not spikes, pulses or stimuli."""
     if "stop" not in events.fields or events.says_spikes or events.is_trials:
         return False
     if events.name in (spec.PLAYED, spec.SKIPPED) or events.attrs.get(spec.DETECTOR) == "edges":
@@ -30,7 +30,7 @@ def holds_sounds(entry: Entry, events: Dataset) -> bool:
     channels = entry.channels_named([owner] if (owner := entry.owner(events)) else [])
     if events.attrs.get(spec.DETECTOR) or events.is_feedback or not channels:
         return True
-    # Another program's intervals, or labels: they are sounds if they can be of a microphone.
+    # Another program's intervals, or labels: they are sounds if they can be from a microphone.
     types = (spec.Datatype.ACOUSTIC, spec.Datatype.UNDEFINED)
     return any(channel.dataset.datatype in types for channel in channels)
 
@@ -49,9 +49,10 @@ class StimulusSpans:
         self.spans = [(e.start_s, e.stop_s, e.name) for e in found if e.stop_s > e.start_s]
 
     def names_over(self, starts: Doubles, stops: Doubles) -> NDArray[np.object_]:
-        """Return the stimulus that overlaps each sound, or "". Of several, the last to begin.
+        """Return the name of the stimulus that overlaps each sound, or "".
 
-        The sounds are in the order of their starts.
+        If several stimuli overlap a sound, the last to begin is used. The sounds must be sorted by
+        start.
         """
         names, reached = np.full(len(starts), "", object), np.maximum.accumulate(stops)
         for start, stop, name in self.spans:
@@ -65,7 +66,7 @@ class StimulusSpans:
         if not self.spans or events.stops is None or not holds_sounds(self._entry, events.dataset):
             return None
         names = self.names_over(events.seconds(events.starts), events.seconds(events.stops))
-        if events.dataset.is_feedback and len(names):  # with no pitch, nothing can be spoilt
+        if events.dataset.is_feedback and len(names):  # a row with no pitch cannot be affected
             rows = read_rows(self._arf, self._entry.name, events.dataset.name, events.rows)
             names[np.isnan(rows["pitch"])] = ""
         return names

@@ -1,4 +1,4 @@
-"""An animal's own sounds: the stored intervals of one channel, less those during a stimulus."""
+"""Read an animal's own sounds: one channel's stored intervals, except those during a stimulus."""
 
 import math
 from collections import Counter
@@ -25,7 +25,7 @@ from arfd.support.text import count
 
 @dataclass(frozen=True)
 class OwnSounds:
-    """The sounds of one dataset, in the order of time."""
+    """The sounds of one dataset, sorted by time."""
 
     channel: StoredChannel
     spans: NDArray[np.int64]  # a start and a stop each, in the channel's samples
@@ -90,7 +90,10 @@ def _list_sounds(path: Path) -> list[_Listed]:
 def choose_sounds(
     paths: Sequence[Path], wanted: str | None, may_be_groups: bool, most_sounds: float = math.inf
 ) -> str:
-    """Return the name of one animal's sounds: by default the only detector's, else the labels."""
+    """Return the name of the events to use as one animal's sounds, and check that they suit.
+
+    The default is the events of the only detector, or else the labels.
+    """
     listed = [each for path in paths for each in isolated(_list_sounds, path)]
     listed = [each for each in listed if may_be_groups or not each.dataset.is_derived]
     if not (families := sorted({each.family for each in listed})):
@@ -98,7 +101,7 @@ def choose_sounds(
     if wanted is None:
         usual = {each.family for each in listed if not each.dataset.is_derived}
         if len(candidates := (usual - {spec.LABELS}) or usual) != 1:
-            raise UsageError(f"Say which sounds to take, with --events: {', '.join(families)}.")
+            raise UsageError(f"Say which sounds to use, with --events: {', '.join(families)}.")
         (wanted,) = candidates
     if not (own := [each for each in listed if wanted in (each.family, each.dataset.name)]):
         raise UsageError(f'No entry has sounds "{wanted}". Choose from: {", ".join(families)}.')
@@ -108,14 +111,16 @@ def choose_sounds(
         raise UsageError(f"{entry} has sounds on several channels. Give --events one of: {both}.")
     if (total := sum(each.dataset.length for each in own)) > most_sounds:
         raise UsageError(
-            f"There are {total:,} sounds, but the most is {most_sounds:,}. Give fewer."
+            f"There are {total:,} sounds, but the limit is {most_sounds:,}. Give fewer files."
         )
     if len(animals := sorted({each.animal for each in own} - {""})) > 1:
         shown = ", ".join(map(repr, animals[:10]))
-        raise UsageError(f"These entries are of several animals ({shown}). Give one's files.")
+        raise UsageError(
+            f"These entries are of several animals ({shown}). Give the files of one animal."
+        )
     if len({each.dataset.attrs.get(spec.GROUPING) for each in own}) > 1:
         raise UsageError(
-            "These files were grouped apart, so one name stands for different groups. Run "
-            "`arfd group` on all of them together."
+            "These files were grouped separately, so the same name can mean different groups. "
+            "Run `arfd group` on all of them together."
         )
     return wanted

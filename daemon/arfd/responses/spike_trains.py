@@ -1,4 +1,4 @@
-"""An entry's spike times, by channel and sorted unit, and the time in which they were sought."""
+"""Read an entry's spike times by channel and sorted unit, and the time span that was searched."""
 
 from typing import Any, NamedTuple
 
@@ -16,14 +16,14 @@ _BLOCK_ROWS = 65536
 
 
 class SpikeList(NamedTuple):
-    """An event dataset, by what it is called in every entry."""
+    """Identifies an event dataset across entries, by its family and its channel."""
 
     family: str
-    channel: str  # empty if nothing tells
+    channel: str  # empty if unknown
 
 
 def spike_lists(entry: Entry, name: str | None) -> dict[SpikeList, Dataset]:
-    """The events of that name, or else all that hold spikes."""
+    """Return the event datasets of that name, or all that contain spikes if `name` is None."""
     channels = {channel.name: channel for channel in entry.channels}
     likely = [channel for channel in entry.channels if channel.is_neural] or entry.channels
     found, others = {}, {}
@@ -40,7 +40,7 @@ def spike_lists(entry: Entry, name: str | None) -> dict[SpikeList, Dataset]:
                 found[key] = dataset
         elif name is not None:
             others[SpikeList(family, owner)] = dataset
-    return found or others  # `labels` may also hold a microphone's
+    return found or others  # `labels` may also contain a microphone's labels
 
 
 def _holds_spikes(events: Dataset, is_neural: bool) -> bool:
@@ -59,12 +59,12 @@ def _has_names(dataset: Dataset) -> bool:
 
 
 def unit_names(arf: ArfReader, entry: Entry, dataset: Dataset) -> set[str]:
-    """Spikes that nobody sorted have the empty name."""
+    """Return the names of a dataset's units. Unsorted spikes have the empty name."""
     return set(map(text, set(_stored_names(arf, entry, dataset)))) if _has_names(dataset) else {""}
 
 
 def read_trains(arf: ArfReader, entry: Entry, dataset: Dataset) -> dict[str, Doubles]:
-    """By unit, rising seconds from the entry's start."""
+    """Return each unit's spike times, sorted, in seconds from the entry's start."""
     events = read_events(arf, entry, dataset)
     has_onset = ~(events.cut & (events.starts <= 0))
     times = events.seconds(events.starts[has_onset])
@@ -83,7 +83,7 @@ def channel_span(channel: StoredChannel) -> tuple[float, float]:
 
 
 def skipped_spans(arf: ArfReader, entry: Entry) -> NDArray[np.float64]:
-    """Rows of start and stop: what an imported entry's recorder did not keep."""
+    """Return rows of start and stop for the spans that an imported recording did not keep."""
     if SKIPPED in entry.datasets:
         events = read_events(arf, entry, entry.datasets[SKIPPED])
         if events.stops is not None:

@@ -1,4 +1,4 @@
-"""The presentations of stimuli, whichever program stored them, and in however many entries."""
+"""Read stimulus presentations, whichever program stored them, and join any that span entries."""
 
 import math
 import re
@@ -18,13 +18,13 @@ from arfd.arf.read.reader import ArfReader
 
 # JILL's status bytes. On other MIDI channels than 0 they mark trials and conditions, not sounds.
 _JILL_ON, _JILL_OFF = 0x00, 0x10
-_SLACK_S = 0.002  # by which two playings of a sound can differ, on another device's clock
+_SLACK_S = 0.002  # how much a sound's length can vary when timed on another device's clock
 _UNHEARD = {"catch": "withheld for a catch trial", "missed": "marked missed"}
 
 
 @dataclass(frozen=True, slots=True)
 class Presentation:
-    """In seconds from the start of its entry."""
+    """One presentation of a stimulus. Times are in seconds from the start of its entry."""
 
     id: str
     name: str
@@ -46,12 +46,15 @@ def _is_jills(dataset: Dataset) -> bool:
 
 
 def line_group(name: str) -> str:
-    """`TTL` for `TTL_001`, as the import names digital lines; any other name is its own."""
+    """Return the group of an imported digital line: `TTL` for `TTL_001`.
+
+    Any other name is returned unchanged.
+    """
     return re.sub(r"_[0-9]{3}$", "", name)
 
 
 def stimulus_datasets(entry: Entry, name: str | None) -> list[Dataset]:
-    """Those of that name or group, or else all that say that they hold stimuli."""
+    """Return the datasets of that name or group, or all datasets of stimuli if `name` is None."""
     if name is not None:  # `played` alone would not show which rows are clipped
         named = entry.event_datasets(STIMULI if name == PLAYED else name)
         named = [each for each in named if name != LABELS or not each.holds_units]
@@ -66,7 +69,7 @@ def stimulus_datasets(entry: Entry, name: str | None) -> list[Dataset]:
 def read_presentations(
     arf: ArfReader, entry: Entry, name: str | None, fields: Sequence[str], left_out: Counter[str]
 ) -> list[Presentation]:
-    """In the order of time, and as far as they lie in this entry."""
+    """Return an entry's presentations, sorted by time. Each covers only its part in this entry."""
     details: dict[tuple[str, float], Presentation] = {}
     if name in (None, STIMULI, PLAYED):
         for dataset in entry.event_datasets(PLAYED):
@@ -91,7 +94,7 @@ def _read(
     arf: ArfReader, entry: Entry, dataset: Dataset, fields: Sequence[str], left_out: Counter[str]
 ) -> list[Presentation]:
     events = read_events(arf, entry, dataset)
-    left_out["with a time that is no number, or runs backwards"] += events.unusable
+    left_out["with a time that is not a number, or runs backwards"] += events.unusable
     if not len(events.rows):
         return []
     rows = read_rows(arf, entry.name, dataset.name, events.rows)
@@ -127,7 +130,7 @@ def _read(
 
 
 def _pair(statuses: Sequence[int], names: Sequence[str]) -> dict[int, int | None]:
-    """From each of JILL's onsets to its offset, if it has one."""
+    """Return the index of each JILL onset's matching offset, or None where it has none."""
     ends: dict[int, int | None] = {}
     sounding: dict[str, int] = {}
     for index, (status, name) in enumerate(zip(statuses, names, strict=True)):
@@ -139,14 +142,17 @@ def _pair(statuses: Sequence[int], names: Sequence[str]) -> dict[int, int | None
 
 
 def _end_s(entry: Entry, events: Dataset) -> float:
-    """Of the samples that the events count."""
+    """Return the end of the channel whose samples the events count, in the entry's seconds."""
     owner = entry.owner(events)
     own = (c for c in entry.channels if (c.name == owner if owner else not device_of(c)))
     return next((float(c.timebase.seconds(c.dataset.length)) for c in own), np.inf)
 
 
 class PresentationJoiner:
-    """A stimulus that crosses an entry's edge is stored as a cut piece on each side."""
+    """Joins the pieces of stimuli that cross from one entry to the next.
+
+    Such a stimulus is stored as a piece marked `cut` in each entry.
+    """
 
     def __init__(
         self,
@@ -154,7 +160,10 @@ class PresentationJoiner:
         neighbours: Neighbours,
         outages: Container[EntryKey],
     ) -> None:
-        """The entries are in the order of recording. In those of `outages`, a device was absent."""
+        """Prepare to join `pieces`, whose entries must be in the order of recording.
+
+        `outages` contains the entries in which a device was absent.
+        """
         self._pieces, self._neighbours = pieces, neighbours
         # Each piece of a played sound is `cut`, so only its length shows that it was interrupted.
         self._lengths: dict[tuple[str, str | None], float] = {
@@ -166,8 +175,8 @@ class PresentationJoiner:
         self._resumed = set(self._after_gaps(outages))
 
     def _after_gaps(self, outages: Container[EntryKey]) -> Iterator[str]:
-        """Yield the IDs of the pieces that go on from an earlier one, also across a gap."""
-        began: dict[str, Presentation] = {}  # the first pieces of those that are going on
+        """Yield the IDs of the pieces that continue an earlier piece, even across a gap."""
+        began: dict[str, Presentation] = {}  # the first piece of each stimulus still playing
         for key, pieces in self._pieces.items():
             earlier, began = began, dict(began) if key in outages and not pieces else {}
             for piece in (each for each in pieces if each.is_cut):
@@ -181,7 +190,7 @@ class PresentationJoiner:
                     began[piece.name] = first
 
     def whole(self, key: EntryKey, left_out: Counter[str]) -> Iterator[Presentation]:
-        """Those that began in this entry, and were stored from their onset to their end."""
+        """Yield the presentations that began in this entry and were stored from onset to end."""
         before = self._neighbours.before(key)
         going_on = {piece.name for piece in self._cut_in(before) if piece.end_s is not None}
         for piece in self._pieces[key]:
@@ -219,8 +228,9 @@ def within_trials(
 ) -> Iterator[Presentation]:
     """Yield the presentations, each with the columns of the trial in which it begins.
 
-    The trials are in the order of time. One with no end lasts until the next. A column such as
-    `outcome` takes the place of the presentation's own field, also where it is in no trial.
+    The trials must be sorted by time. A trial with no end lasts until the next. A trial's column,
+    such as `outcome`, replaces the presentation's field of the same name. For a presentation that
+    is in no trial, that field becomes empty.
     """
     blank = dict.fromkeys(trials[0].fields if trials else (), "")
     for each in found:

@@ -1,4 +1,4 @@
-"""A first look through entries, for their stimuli and for whose spikes there are."""
+"""Make a first pass through the entries, to find their stimuli and which units have spikes."""
 
 import math
 from collections import Counter
@@ -34,7 +34,7 @@ class TrialRequest:
 @dataclass
 class TrialPlan:
     presentations: dict[EntryKey, list[Presentation]]  # of the entries that have any
-    units: dict[Path, dict[SpikeList, list[str]]]  # a unit's name holds only within its file
+    units: dict[Path, dict[SpikeList, list[str]]]  # a unit's name is valid only within its file
     families: list[str]
     # A table of times leaves no dataset where its units were silent. These are the lists that may
     # have come from one, and the entries that it covered.
@@ -66,7 +66,7 @@ class TrialSurvey:
         self.fields: set[str] = set()  # that the stimuli have
 
     def add(self, arf: ArfReader, entry: Entry) -> None:
-        """One that fails here stays out altogether."""
+        """Add an entry to the survey. If reading it fails, nothing of it is added."""
         request, key, left_out = self._request, EntryKey(arf.path, entry.name), Counter[str]()
         pieces = read_presentations(arf, entry, request.stimuli, request.fields, left_out)
         tables = [each for each in entry.event_datasets(spec.TRIALS) if each.is_trials]
@@ -108,14 +108,14 @@ class TrialSurvey:
             self.fields.update(dataset.fields)
 
     def plan(self, entry: str | None = None) -> TrialPlan:
-        """For all presentations, or for those that begin in one entry."""
+        """Return the plan for all presentations, or only for those that begin in `entry`."""
         keys = [key for key in self._pieces if entry in (None, key.name)]
         left_out = sum((self._left_out[key] for key in keys), Counter[str]())
         whole = self._presentations(keys, left_out)
         notices = [f"Left out {count(n, 'presentation')} {why}." for why, n in left_out.items()]
         if not (self._request.stimuli or notices or any(self._pieces.values())):
             whole = {key: self._trials[key] for key in keys if self._trials[key]}
-            notices += ["No entry has stimuli, so the responses are to the trials."] * bool(whole)
+            notices += ["No entry has stimuli, so the trials are used instead."] * bool(whole)
         if not whole:
             raise UsageError("\n".join([*notices, self._why_no_stimuli(entry, bool(notices))]))
         families = self._families()
@@ -185,7 +185,7 @@ class TrialSurvey:
         if name is not None:
             return f'--stimuli: no entry has events "{name}". {suggest(name, known)}'
         groups = ", ".join(dict.fromkeys(map(line_group, known)))
-        others = f" To take other events for them, use --stimuli: {groups}."
+        others = f" To use other events as the stimuli, give --stimuli: {groups}."
         return f"No entry has stimuli.{others if known else ''}"
 
     def _families(self) -> list[str]:
@@ -208,7 +208,10 @@ class TrialSurvey:
         return detectors or sorted(found)  # other programs keep a dataset for each unit
 
     def _passed_over(self, families: list[str]) -> list[str]:
-        """Return a notice if labels that no sorter made have displaced other channels' spikes."""
+        """Return a notice if labels were counted and other channels' detected spikes were not.
+
+        There is no notice if a sorter made the labels, or if the user chose the events.
+        """
         if self._request.events or families != [spec.LABELS] or self._is_sorted:
             return []
         lists = {spikes for own in self._units.values() for spikes in own}

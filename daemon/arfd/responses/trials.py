@@ -1,4 +1,4 @@
-"""The spikes around each presentation, and which part of that time was recorded and searched."""
+"""Collect the spikes around each presentation, and find which times were recorded and searched."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -35,7 +35,10 @@ _KEPT_FILES = 4
 
 @dataclass(frozen=True)
 class Trials:
-    """One entry's presentations, as one channel or unit met them. Times are from its start."""
+    """One entry's presentations, with the spikes of one channel or unit.
+
+    Times are in seconds from the entry's start.
+    """
 
     key: EntryKey
     entry: Entry
@@ -43,15 +46,15 @@ class Trials:
     unit: str
     presentations: list[Presentation]
     onsets: Doubles
-    spikes: Doubles  # rising; also those of the neighbouring entries that a window reaches
-    unknown: Doubles  # rows of start and stop, where nobody knows of spikes; in order of start
+    spikes: Doubles  # sorted; includes those of the neighbouring entries that a window reaches
+    unknown: Doubles  # rows of start and stop, sorted by start, in which the spikes are unknown
     quality: str  # the unit's curation, if it has one
     aligned_by: AlignedBy | None  # None if one device counts both the stimuli and the spikes
 
 
 @dataclass(frozen=True)
 class _EntrySpikes:
-    """One list's spikes in one entry."""
+    """The spikes of one `SpikeList` in one entry."""
 
     start_s: float
     stop_s: float
@@ -70,7 +73,7 @@ class _EntryLists:
 
 
 class TrialReader:
-    """`notices` and `failures` are complete once `read` has ended."""
+    """Reads the trials of a plan. `notices` and `failures` are complete once `read` has ended."""
 
     def __init__(self, plan: TrialPlan, events: str | None, from_s: float, to_s: float) -> None:
         self._plan, self._from_s, self._to_s = plan, from_s, to_s
@@ -95,7 +98,7 @@ class TrialReader:
             f"In {count(partial, 'trial')} part of the window was not recorded, "
             "searched or sorted: those bins are missing, not zero.": partial,
             f"Another stimulus begins in {count(self._crowded, 'window')}. "
-            "--window can shorten them.": self._crowded,
+            "Use --window to shorten the windows.": self._crowded,
         }
         counts = (line for line, number in lines.items() if number)
         return [*self._plan.notices, *counts, *self._clocks.notices()]
@@ -175,7 +178,7 @@ class TrialReader:
     def _with_unit(
         self, parts: list[tuple[EntryKey, _EntrySpikes, float]], spikes: SpikeList, unit: str
     ) -> list[tuple[_EntrySpikes, float]]:
-        """As far as their files know this unit."""
+        """Return the parts up to the first in which this unit was not searched for."""
         found = []
         for key, stretch, shift_s in parts:
             if not self._was_sought(key, stretch, spikes, unit):
@@ -186,7 +189,10 @@ class TrialReader:
     def _beyond(
         self, key: EntryKey, at: _EntrySpikes, spikes: SpikeList, reach_s: float, forwards: bool
     ) -> Iterator[tuple[EntryKey, _EntrySpikes, float]]:
-        """Contiguous entries up to that time, with what shifts their times to the first one's."""
+        """Yield the contiguous entries before or after `key`, until `reach_s` is covered.
+
+        Each comes with the shift that converts its times to those of the entry `key`.
+        """
         neighbours, shift_s = self._plan.neighbours, 0.0
         while at.device is not None:
             if (at.stop_s + shift_s >= reach_s) if forwards else (at.start_s + shift_s <= reach_s):
@@ -199,7 +205,7 @@ class TrialReader:
             yield key, at, shift_s
 
     def _stretch(self, key: EntryKey, spikes: SpikeList) -> _EntrySpikes | None:
-        """None if nobody looked for these spikes there."""
+        """Return an entry's spikes, or None if they were not searched for or cannot be read."""
         try:
             opened = self._open(key)
             dataset, channel = opened.lists.get(spikes), opened.channels.get(spikes.channel)
@@ -230,11 +236,12 @@ class TrialReader:
         )
 
 
-# Far under a sample, and far over the rounding of seconds: a spike on a bin's edge is in that bin.
+# This is much less than a sample, and much more than the rounding error of a time in seconds. It
+# puts a spike on a bin's starting edge in that bin.
 MARGIN_S = 1e-9
 
 
 def touches(spans: Doubles, starts: Doubles, stops: Doubles) -> NDArray[np.bool_]:
-    """Whether each interval overlaps any of the spans, whose first starts before all of them."""
+    """Return whether each interval overlaps any span. The first span must start before them all."""
     last_begun = np.searchsorted(spans[:, 0], stops - MARGIN_S) - 1
     return np.asarray(np.maximum.accumulate(spans[:, 1])[last_begun] > starts + MARGIN_S)

@@ -1,1 +1,1 @@
-"""Folders, logging, text, audio files and compiling."""
+"""General helpers for folders, logging, text, audio files and compiling."""

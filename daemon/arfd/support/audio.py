@@ -1,6 +1,7 @@
-"""Reading all of an audio file's samples exactly as it holds them, whatever its header says.
+"""Read all of an audio file's samples exactly as they are stored, even if its header is wrong.
 
-libsndfile believes a header. So where one is wrong, it is shown the file with a mended one.
+libsndfile trusts the header. If the header is wrong, libsndfile is therefore given a view of the
+file with a corrected one.
 """
 
 import os
@@ -36,7 +37,8 @@ _MP3_SIZE_RATIO = 100  # above that of the largest frame to the smallest
 _ID3V1_BYTES = 128
 
 
-# The last line cannot be read, but is audio, so a folder's are reported and not passed over.
+# The formats on the second line cannot be read. They are listed so that such files in a folder are
+# reported, and not silently skipped.
 _ENDING = re.compile(
     r"\.(wave?|bwf|w64|rf64|flac|aif[fc]?|caf|au|snd|og[ga]|opus|mp[23]|sph|cbin"
     r"|m4a|aac|wma|wac|w4v|wv)",
@@ -58,12 +60,18 @@ class EmptyFile(UnreadableAudio):
 
 class _Decoder(soundfile.SoundFile):  # type: ignore[misc]
     def seekable(self) -> bool:
-        """Else soundfile seeks after each read, which fails at the end of a streamed FLAC."""
+        """Return False, since soundfile would otherwise seek after each read.
+
+        That seek fails at the end of a streamed FLAC.
+        """
         return False
 
 
 class _MendedFile:
-    """`head`, and then the bytes that follow it in a span of the file. It may claim more."""
+    """A view of a span of a file, with its first bytes replaced by `head`.
+
+    With `claimed_bytes`, the view reports a larger size than the span has.
+    """
 
     def __init__(self, fd: int, head: bytes, span: range, claimed_bytes: int = 0) -> None:
         self._fd, self._head, self._span = fd, head, span
@@ -96,9 +104,10 @@ class _MendedFile:
 
 
 class AudioFile:
-    """Integer samples stay integers, with 24 bits right-justified. Lossy codecs give float32.
+    """An audio file that is open for reading.
 
-    `frames` is the true length, and `notices` tell where the file says otherwise.
+    Integer samples stay integers, with 24 bits right-justified. Lossy codecs give float32. `frames`
+    is the true length, and `notices` reports where the file states another.
     """
 
     _file: Any = None
@@ -124,7 +133,7 @@ class AudioFile:
                 raise UnreadableAudio(f"{path} is several files joined. Split it.") from None
             if isinstance(error, soundfile.SoundFileError | TypeError):
                 reason = getattr(error, "error_string", "it has no header.")
-                message = f"Cannot read {path} as audio: {reason} WAV, FLAC, AIFF and MP3 work."
+                message = f"Cannot read {path} as audio: {reason} Use WAV, FLAC, AIFF or MP3."
                 raise UnreadableAudio(message) from None
             raise
         self.rate: int = self._file.samplerate
@@ -137,7 +146,7 @@ class AudioFile:
         if not self._size:
             raise EmptyFile(f"{self._path} is empty: it has 0 bytes.")
         if self._path.name.lower().endswith(".not.mat"):  # libsndfile would take it for audio
-            raise UnreadableAudio(f"{self._path} holds labels, which `arfd label` takes.")
+            raise UnreadableAudio(f"{self._path} holds labels, not audio. Use `arfd label`.")
         if self._path.suffix.lower() == ".cbin":
             return self._open_cbin()
         self._container = found = read_container(self._fd)
@@ -227,7 +236,7 @@ class AudioFile:
             return frames
         reopen()
         frames = 0
-        with suppress(soundfile.SoundFileError):  # spares a sound file being decoded twice
+        with suppress(soundfile.SoundFileError):  # avoids decoding a valid file twice
             frames = self._file.seek(stated - 1) + len(self._file.read(2))
         if frames != stated and (frames := self._count(reopen)) != stated:
             self._note_length("too long" if frames < stated else "too short", frames)
@@ -249,7 +258,11 @@ class AudioFile:
         return frames
 
     def _count_mp3(self, span: range) -> int:
-        """Where no length is stated, the decoder stops at one that it guesses from the size."""
+        """Count the frames of an MP3 stream that states no length.
+
+        The decoder would stop at a length that it guesses from the size, so it is given a larger
+        size.
+        """
         return self._count(partial(self._open_mended, b"", span, len(span) * _MP3_SIZE_RATIO))
 
     def _measure_ogg(self, stated: int) -> int:
@@ -264,7 +277,7 @@ class AudioFile:
         return frames
 
     def _count(self, reopen: Callable[[], None]) -> int:
-        """Decode as far as it goes, and leave the file at its start."""
+        """Count frames by decoding as far as possible, and leave the file at its start."""
         reopen()
         block = np.empty((1 << 16, self._file.channels), np.float32)
         with suppress(soundfile.SoundFileError):
@@ -284,7 +297,7 @@ class AudioFile:
         found = f"{frames:,} samples ({frames / self._file.samplerate:,.3f} s)"
         notice = f"the length in its header is {fault}. Took the {found} that are there."
         if fault == "too long" and self._file.format in ("MP3", "OGG"):
-            notice += " If the loss is not at the end, what follows it comes too early."
+            notice += " If samples are missing before the end, later times are too early."
         self.notices.add(notice)
 
     def tags(self) -> Tags:

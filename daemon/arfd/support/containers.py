@@ -1,6 +1,6 @@
-"""Where the samples of a WAV, RF64, W64, AIFF, CAF or AU file really end, and its other chunks.
+"""Find the true end of the samples, and the other chunks, in WAV, RF64, W64, AIFF, CAF and AU.
 
-A header is believed if the file ends, or another chunk starts, where it says that the samples end.
+A header is trusted if the file ends, or another chunk starts, where it says that the samples end.
 """
 
 import os
@@ -66,7 +66,7 @@ class Container:
     chunks: list[Chunk] = field(default_factory=list)
 
     def header(self, fd: int, end: int) -> bytes:
-        """As it would be if the samples, and the file, ended at `end`."""
+        """Return the header as it would be if the samples, and the file, ended at `end`."""
         head = bytearray(os.pread(fd, self.start, 0))
         head[:4] = self.magic.replace(b"BW64", b"RF64")
         for place, code, origin in self.sizes:
@@ -75,7 +75,10 @@ class Container:
 
 
 def read_container(fd: int) -> Container | None:
-    """None for another format, or a header too broken to show where the samples start."""
+    """Return the layout of an audio file.
+
+    Return None for another format, or if the header is too damaged to show where the samples start.
+    """
     size, magic = os.fstat(fd).st_size, os.pread(fd, 4, 0)
     try:
         if magic in (b".snd", b"dns."):
@@ -135,7 +138,7 @@ def _walk(fd: int, dialect: _Dialect, at: int) -> Iterator[Chunk]:
 
 
 def _find_end(fd: int, dialect: _Dialect, start: int, stated: int, size: int) -> tuple[int, int]:
-    """Where the samples end, and where the next chunk starts."""
+    """Return the offsets at which the samples end and the next chunk starts."""
     (file_end,) = struct.unpack_from(dialect.size_code, os.pread(fd, 8, dialect.id_bytes))
     file_end = min(file_end + (0 if dialect.counts_header else 8), size)
     if size - 128 >= start and stated != size and os.pread(fd, 3, size - 128) == b"TAG":

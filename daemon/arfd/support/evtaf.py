@@ -1,4 +1,4 @@
-"""EvTAF's `.rec`: the text file that says what the `.cbin` beside it holds, and what was played."""
+"""Read EvTAF's `.rec`, the text file that describes the `.cbin` beside it and what was played."""
 
 import re
 from collections.abc import Iterator
@@ -56,7 +56,7 @@ def companion(path: Path, ending: str) -> Path | None:
 
 
 def read_rec(path: Path) -> Rec:
-    """Raise UsageError unless it gives the rate and the number of channels."""
+    """Parse a `.rec` file. Raise UsageError unless it gives the rate and the number of channels."""
     text = read_text(path, _MOST_BYTES).replace("\0", "")
     lines = [" ".join(line[:_LONGEST_LINE].split()) for line in text.split("\n")]
     headings = (n for n, line in enumerate(lines) if line.lower().startswith(_TABLE_HEADINGS))
@@ -85,7 +85,7 @@ def _number(text: str | None) -> float | None:
 
 
 def _created(text: str) -> datetime | None:
-    """Return the time in `Fri, May 03, 2024, 05:15:00.25`."""
+    """Parse a time such as `Fri, May 03, 2024, 05:15:00.25`, or return None."""
     with suppress(ValueError, OverflowError):
         if found := _CREATED.search(text):
             day, year, hour, minute = map(int, found.group(2, 3, 4, 5))
@@ -96,7 +96,7 @@ def _created(text: str) -> datetime | None:
 
 
 def _triggers(rows: list[str], fields: dict[str, str]) -> Iterator[Trigger]:
-    # Nothing sounds in a catch song, whatever its lines say.
+    # Nothing is played in a catch song, whatever its lines say.
     is_catch_song = any(_number(fields.get(key)) for key in ("catch", "catch song"))
     for row in rows:
         if found := _TRIGGER.fullmatch(row):

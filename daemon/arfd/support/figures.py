@@ -1,4 +1,4 @@
-"""What every picture shares: matplotlib as an extra, its style, and the PNG file."""
+"""Code that all plots share: loading the optional matplotlib, its style, and saving the PNG."""
 
 import warnings
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from arfd.errors import ArfdError, UsageError, missing_extra
 from arfd.support.files import replacing
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00")
-# Names come from users, so a dollar sign is no formula.
+# Names come from users, so a dollar sign must not start a formula.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
 
 
@@ -23,7 +23,7 @@ def check_png(out: Path, recording: Path) -> None:
 
 @contextmanager
 def png_figure(out: Path) -> Iterator[Any]:
-    """A figure to draw on, which is then saved."""
+    """Yield a figure to draw on, and then save it to `out`."""
     try:
         import matplotlib.style
         from matplotlib.figure import Figure

@@ -1,4 +1,4 @@
-"""Putting a result on disk, whole or not at all."""
+"""Write a file atomically, so that it is either complete or absent."""
 
 import os
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from arfd.errors import ArfdError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes that name only once it is complete."""
+    """Yield a temporary file that replaces `path` only once it is complete."""
     partial = path.with_name(f".arfd-{uuid4().hex[:12]}.partial")
     try:
         with partial.open("xb+") as file:

@@ -1,4 +1,4 @@
-"""Where arfd keeps things other than recordings."""
+"""The folders in which arfd keeps things other than recordings."""
 
 import os
 import stat
@@ -9,7 +9,7 @@ from arfd.errors import ArfdError
 
 
 def private(folder: Path) -> Path:
-    """Make a folder in a place that all users share, and make sure that it is ours alone."""
+    """Create a folder in a place that all users share, and check that it is private to us."""
     folder.mkdir(mode=0o700, exist_ok=True)
     found = folder.lstat()
     if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
@@ -18,14 +18,17 @@ def private(folder: Path) -> Path:
 
 
 def state_folder() -> Path:
-    """Holds what must survive a reboot."""
+    """Return the folder for state that must survive a reboot."""
     if given := os.environ.get("STATE_DIRECTORY"):
         return Path(given.split(":")[0])
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "arfd"
 
 
 def cache_folder() -> Path:
-    """Holds compiled kernels. The installation, and even the home folder, may be read-only."""
+    """Return a writable folder for caches, such as compiled kernels.
+
+    The installation, and even the home folder, may be read-only.
+    """
     try:
         if given := os.environ.get("CACHE_DIRECTORY"):
             folder = Path(given.split(":")[0])
@@ -40,6 +43,6 @@ def cache_folder() -> Path:
 
 
 def memory_folder() -> Path:
-    """Holds the rings, which outlive every process but not a reboot."""
+    """Return the folder for the rings, which outlive every process but not a reboot."""
     shm = Path("/dev/shm")
     return shm if shm.is_dir() else Path(tempfile.gettempdir())

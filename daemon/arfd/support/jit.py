@@ -1,10 +1,9 @@
-"""The one way in which arfd compiles a function.
+"""Compile functions with numba. All of arfd's kernels are compiled through this module.
 
 numba is imported only at the first call of a kernel, so a process that merely checks a detector's
-settings does not pay its 100 MB. One kernel reaches another file's, in the same folder, as
-`module.name`.
+settings saves its 100 MB. A kernel calls one from another file in the same folder as `module.name`.
 
-A numba whose internals have changed must cost only a compile, so those are tried before use.
+numba's internals are tested before use, so that a change in them costs only compile time.
 """
 
 import os
@@ -26,7 +25,10 @@ _waiting: list[Any] = []
 
 @cache
 def _version(folder: Path) -> str:
-    """numba notices a change only in a kernel's own file, and not in those that it uses."""
+    """Return a checksum of a folder's Python files, which names the cache of their kernels.
+
+    numba notices a change only in a kernel's own file, and not in the files that the kernel uses.
+    """
     sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
     return f"{zlib.crc32(b''.join(sources)):08x}"
 
@@ -39,7 +41,7 @@ def _plain_dispatcher(function: Any, **options: Any) -> Any:
 
 
 def _cached_dispatcher(function: Any) -> Any:
-    """Compile with our own cache, and less to compile. Both rest on numba's internals."""
+    """Compile with our own cache, and without the C wrapper. Both depend on numba's internals."""
     import numba
 
     from arfd.support.kernel_cache import KernelCache
@@ -50,7 +52,7 @@ def _cached_dispatcher(function: Any) -> Any:
         base = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
         numba.config.CACHE_DIR = str(base / _version(Path(function.__code__.co_filename).parent))
         found = KernelCache(function)
-        if Path(found.cache_path).is_relative_to(base):  # its other places know no `_version`
+        if Path(found.cache_path).is_relative_to(base):  # numba's other folders ignore `_version`
             dispatcher._cache = found  # where `cache=True` would put numba's own
     return dispatcher
 
@@ -61,7 +63,7 @@ def _trial_kernel() -> int:
 
 @cache
 def load_numba() -> Callable[[Any], Any]:
-    """Load numba, and return a way to compile: the cached one, if that works on a trial kernel."""
+    """Load numba, and return a compiling function: the cached one, if it passes a test."""
     try:
         _cached_dispatcher(_trial_kernel)()
     except Exception as error:  # changed internals can raise anything
@@ -77,7 +79,7 @@ def load_numba() -> Callable[[Any], Any]:
 
 
 def hide_linalg() -> None:
-    """Keep out scipy.linalg, which numba loads only to see if it is there. That saves 25 MB."""
+    """Block the import of scipy.linalg, which numba loads only to detect it. That saves 25 MB."""
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
 
 
@@ -88,7 +90,7 @@ def allow_linalg() -> None:
 
 @contextmanager
 def without_linalg() -> Iterator[None]:
-    """Hide scipy.linalg meanwhile, unless it is loaded. numba then starts sooner."""
+    """Hide scipy.linalg within this context, unless it is loaded, so that numba starts sooner."""
     if "scipy.linalg" not in sys.modules:
         hide_linalg()
     try:

@@ -1,4 +1,4 @@
-"""One line a message on stderr, in the form that journald or a terminal wants."""
+"""Log each message as one line on stderr, formatted for journald or for a terminal."""
 
 import logging
 import os
@@ -11,7 +11,7 @@ log = logging.getLogger("arfd")
 
 
 class _Journald(logging.Formatter):
-    """journald adds the time itself, and takes the priority from a prefix."""
+    """Formats lines for journald, which adds the time itself and reads a priority prefix."""
 
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"<{_SYSLOG.get(record.levelno, 6)}>"

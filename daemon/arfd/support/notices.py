@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 
 class Notices:
-    """Collects notices in order. One that comes again, as for each entry, is kept only once."""
+    """Collects notices in order. A notice that is repeated, as for each entry, is kept once."""
 
     def __init__(self, *texts: str) -> None:
         self._texts = dict.fromkeys(texts)

@@ -1,8 +1,8 @@
-"""NumPy's own files, whose header is the text of a Python value."""
+"""The errors that loading a .npy file can raise. Its header is the text of a Python value."""
 
 from tokenize import TokenError
 
-# Its documentation names only the first, but it hands that text to Python's parser.
+# NumPy documents only the first of these, but it passes the header to Python's parser.
 NPY_ERRORS = (
     ValueError,
     EOFError,

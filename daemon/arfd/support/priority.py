@@ -1,4 +1,4 @@
-"""Who gets the processor: real-time priority for a rig, and a low one for work on stored files."""
+"""Set scheduling priority: real-time for a rig, and low for work on stored files."""
 
 import os
 import resource
@@ -11,7 +11,7 @@ _MOST_CORES = 8  # more processes would only take memory, and wait for the disk
 
 
 def give_way() -> None:
-    """Lower this process's priority for good, so that it leaves a running rig the time it needs."""
+    """Lower this process's priority permanently, so that a running rig gets the time it needs."""
     with suppress(OSError):
         if os.getpriority(os.PRIO_PROCESS, 0) < _NICENESS:
             os.setpriority(os.PRIO_PROCESS, 0, _NICENESS)
@@ -24,7 +24,7 @@ def usable_cores() -> int:
 
 
 def ask_for_real_time(priority: int) -> None:
-    """For the calling thread, and no higher than the user's limit allows."""
+    """Request real-time priority for the calling thread, no higher than the user's limit."""
     allowed = resource.getrlimit(resource.RLIMIT_RTPRIO)[0]
     if allowed and os.sched_getscheduler(0) == os.SCHED_OTHER:
         with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Telling a person how far long work has come."""
+"""Show the progress of long work."""
 
 import sys
 import time
@@ -17,9 +17,9 @@ def unshown(stage: str, done: float, total: float) -> None:
 
 
 def throttled(progress: Progress) -> Progress:
-    """Return `progress`, called at each new stage, and then ten times a second at most.
+    """Return a wrapper that calls `progress` at each new stage, and then at most 10 times/s.
 
-    Each call wakes another process.
+    Each call of `progress` wakes another process.
     """
     due, shown = 0.0, ""
 
@@ -34,7 +34,10 @@ def throttled(progress: Progress) -> Progress:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """At a terminal only, and only once the work has taken a moment. It leaves no trace."""
+    """Yield a callback that draws a progress bar, which is erased at the end.
+
+    The bar appears only at a terminal, and only once the work has taken half a second.
+    """
     began = time.monotonic()
 
     @cache

@@ -1,4 +1,4 @@
-"""The headers of FLAC, MP3 and Ogg files, as far as they state a length or hold tags."""
+"""Parse the parts of FLAC, MP3 and Ogg headers that state a length or contain tags."""
 
 import os
 import re
@@ -27,7 +27,7 @@ def _id3_size(data: bytes) -> int:
 
 
 def id3_texts(data: bytes) -> Iterator[tuple[str, str]]:
-    """The comments and named texts of an ID3 tag, version 2.3 or 2.4."""
+    """Yield the comments and named texts of an ID3 tag, version 2.3 or 2.4."""
     at = 10
     while data[3:4] in (b"\3", b"\4") and (name := data[at : at + 4]).isalnum():
         stated = data[at + 4 : at + 8]
@@ -42,7 +42,7 @@ def id3_texts(data: bytes) -> Iterator[tuple[str, str]]:
 
 
 def flac_blocks(fd: int) -> Iterator[tuple[int, int, int]]:
-    """Each metadata block's type, place and size."""
+    """Yield the type, offset and size of each metadata block."""
     at = after_id3(fd) + 4
     for _ in range(_MOST_BLOCKS):
         if len(head := os.pread(fd, 4, at)) < 4:
@@ -55,19 +55,22 @@ def flac_blocks(fd: int) -> Iterator[tuple[int, int, int]]:
 
 
 def flac_without_length(fd: int, start: int) -> bytes:
-    """The stream's first bytes, changed to say that its length is unknown."""
+    """Return the stream's first bytes, changed to say that its length is unknown."""
     head = os.pread(fd, 26, start)
     return head[:21] + bytes([head[21] & 0xF0]) + bytes(4)
 
 
 def has_second_flac(fd: int, start: int) -> bool:
-    """The decoder would stop at it with no error."""
+    """Return whether a second FLAC stream follows. The decoder would silently stop there."""
     places = range(start + 1, os.fstat(fd).st_size, _SCAN_BYTES - len(_FLAC_START))
     return any(_FLAC_START in os.pread(fd, _SCAN_BYTES, at) for at in places)
 
 
 def mp3_without_length(fd: int, start: int) -> bytes | None:
-    """The stream's first bytes, with a frame count beyond any file's. None if they hold none."""
+    """Return the stream's first bytes, with a frame count larger than any file's.
+
+    Return None if the stream states no frame count.
+    """
     head = os.pread(fd, 52, start)
     at = max(head.find(b"Xing"), head.find(b"Info"))
     if at < 0 or not int.from_bytes(head[at + 4 : at + 8]) & 1:
@@ -76,7 +79,10 @@ def mp3_without_length(fd: int, start: int) -> bytes | None:
 
 
 def ogg_comments(fd: int) -> bytes:
-    """Laid out as in FLAC. They start the second page, and whatever follows them is left on."""
+    """Return an Ogg file's comments, which have the same layout as in FLAC.
+
+    The comments start on the second page. The data that follows them is not trimmed off.
+    """
     at, contents = 0, []
     while at < _SCAN_BYTES and (head := os.pread(fd, 27 + 255, at))[:4] == b"OggS":
         sizes = head[27 : 27 + sum(head[26:27])]
@@ -93,7 +99,7 @@ class OggPage(NamedTuple):
 
 
 def ogg_ends(fd: int) -> tuple[OggPage, OggPage]:
-    """The first page and the last."""
+    """Return the first and last pages of an Ogg file."""
     tail = os.pread(fd, _OGG_PAGE_BYTES, max(os.fstat(fd).st_size - _OGG_PAGE_BYTES, 0))
     first, at = OggPage(os.pread(fd, 4, 14), False), tail.rfind(b"OggS\0", 0, -22)
     if at < 0:

@@ -1,4 +1,4 @@
-"""What arfd can do on which operating system."""
+"""Check that the operating system supports the work that was asked for."""
 
 import sys
 
@@ -20,6 +20,8 @@ def is_linux() -> bool:
 
 
 def require_linux(work: str) -> None:
-    """Raise for work that needs sound devices, rings or the daemon."""
+    """Raise unless this is Linux. Call it for work that needs sound devices, rings or a daemon."""
     if not is_linux():
-        raise ArfdError(f"{work} needs Linux. The commands for stored files work here too.")
+        raise ArfdError(
+            f"{work} needs Linux. On this system, only the commands for stored files work."
+        )

@@ -1,4 +1,4 @@
-"""What a recorder wrote beside the samples: GUANO, Wildlife Acoustics' wamd, BWF and comments."""
+"""Read the tags in an audio file: GUANO, Wildlife Acoustics' wamd, BWF and comments."""
 
 import os
 import re
@@ -50,12 +50,12 @@ class Tags:
     rec: Rec | None = None  # EvTAF's, which is a file of its own
 
     def guano_field(self, key: str) -> str | None:
-        """Return a GUANO field, whatever the letter case of its key. Give that in lower case."""
+        """Return a GUANO field, whatever its letter case in the file. `key` must be lower case."""
         return next((text for name, text in self.guano.items() if name.lower() == key), None)
 
 
 def read_tags(fd: int, container: Container | None, text: dict[str, str], rate: int) -> Tags:
-    """`text` is what libsndfile found."""
+    """Return all of an audio file's tags. `text` contains those that libsndfile found."""
     tags = Tags(text=dict(text))
     for name, data in _chunks(fd, container):
         if name == b"guan":
@@ -108,7 +108,7 @@ def _vorbis_comments(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _fields(data: bytes, header: str, align: int = 1) -> Iterator[tuple[bytes, bytes]]:
-    """Keys and values, where `header` is a key and its value's size."""
+    """Yield keys and values. `header` is the struct format of a key and its value's size."""
     at, header_bytes = 0, struct.calcsize(header)
     while at + header_bytes <= len(data):
         key, size = struct.unpack_from(header, data, at)

@@ -1,4 +1,4 @@
-"""Text from people's editors and spreadsheets, and for people to read."""
+"""Decode text from editors and spreadsheets, and format text for people to read."""
 
 import codecs
 import re
@@ -22,7 +22,7 @@ def count(number: int, one: str, many: str = "") -> str:
 
 
 def first_few(items: Sequence[str], most: int = 8) -> str:
-    """Return the first items between commas, and how many more there are."""
+    """Return the first `most` items separated by commas, and a count of the rest."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return escaped(", ".join(items[:most])) + more
 
@@ -43,16 +43,16 @@ def month_number(name: str) -> int:
 
 
 def natural_order(name: str | Path) -> list[tuple[str, int]]:
-    """So that unit 10 follows unit 9."""
+    """Return a sort key that compares numbers by value, so that unit 10 follows unit 9."""
     parts = re.findall(r"([^0-9]*)([0-9]{0,18})", str(name))
     return [(word, int(number or -1)) for word, number in parts]
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text, with plain line ends and no byte-order mark.
+    """Return a file's text, with plain line ends and no byte-order mark.
 
-    A legacy code page cannot be told from another, so its bytes become U+FFFD. That is harmless
-    in a comment; a caller refuses it in anything that it keeps.
+    One legacy code page cannot be told from another, so bytes in such an encoding become U+FFFD.
+    That is harmless in a comment, but the caller should refuse it in any text that it keeps.
     """
     try:
         with path.open("rb") as file:

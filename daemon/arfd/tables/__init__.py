@@ -1,1 +1,1 @@
-"""Writing and reading ARFF, HARFF and CSV."""
+"""Write ARFF, HARFF and CSV tables, and read ARFF and HARFF."""

@@ -1,4 +1,4 @@
-"""Validating an ARFF or HARFF file."""
+"""Validate an ARFF or HARFF file."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -13,22 +13,27 @@ from arfd.tables.read_harff import HarffReader
 def open_table(
     path: Path, problems: Problems, progress: Progress = unshown
 ) -> ArffReader | HarffReader:
-    """A reader of a table that ends in its class. Raises GiveUp if the header is not sound."""
+    """Return a reader for a table whose last column is its class.
+
+    Raise GiveUp if the header is invalid.
+    """
     reader = _reader(path, problems, progress)
     if (last := reader.columns[-1]).kind == "relational":
-        problems.found.append(f"its last attribute, {shown(last.name)}, is relational and no class")
+        problems.found.append(
+            f"its last attribute, {shown(last.name)}, is relational, so it cannot be the class"
+        )
         raise GiveUp
     return reader
 
 
 def _reader(path: Path, problems: Problems, progress: Progress) -> ArffReader | HarffReader:
-    """By the file's name, with the header read."""
+    """Return the reader that the file's name calls for, with the header already read."""
     reader = ArffReader if path.name.lower().endswith(".arff") else HarffReader
     return reader(read_lines(path, problems, progress), problems)
 
 
 def check_table(path: Path, progress: Progress = unshown) -> tuple[list[str], str]:
-    """The problems, each with its line number, and a summary of what was read."""
+    """Return a table's problems, each with its line number, and a summary of what was read."""
     problems = Problems()
     if path.name.lower().endswith(".zip") and not path.name.endswith(".harff.zip"):
         problems.found.append("the pipeline opens a zip only if its name ends in .harff.zip")
@@ -51,7 +56,7 @@ def _summary(reader: ArffReader | HarffReader) -> str:
         summary += f", {len(reader.columns[-1].values)} parent/child pairs"
         summary += "" if reader.labelled else ", unlabelled"
         traps = ", and ".join(reader.traps())
-        return f"{summary}. But the pipeline's learner can trip on {traps}" if traps else summary
+        return f"{summary}. But the pipeline's learner can fail on {traps}" if traps else summary
     if reader.weights:
         summary += f", {len(reader.weights)} of the attributes weighted"
     return summary if weight == rows else f"{summary}, total weight {weight:g}"

@@ -1,4 +1,4 @@
-"""Checking ARFF dates against their Java SimpleDateFormat patterns."""
+"""Check ARFF dates against their Java SimpleDateFormat patterns."""
 
 import calendar
 import re
@@ -45,7 +45,7 @@ class DatePattern:
     def __init__(self, pattern: str) -> None:
         pieces = list(_PIECE.finditer(pattern[:_MAX_PATTERN]))
         if sum(len(piece[0]) for piece in pieces) != len(pattern):
-            raise Invalid(f"the date format {shown(pattern)} has an open quote, or is too long")
+            raise Invalid(f"the date format {shown(pattern)} has an unclosed quote, or is too long")
         self.pattern = pattern
         self._letters: list[str] = []
         parts = []
@@ -75,7 +75,7 @@ class DatePattern:
             year = 2000 + fields.get("y", 0) % 400  # the calendar repeats
             real = fields["d"] <= calendar.monthrange(year, fields["M"])[1]
         if not real:
-            raise Invalid(f"{shown(text)} is no real date or time")
+            raise Invalid(f"{shown(text)} is not a real date or time")
 
 
 def _is_number(piece: re.Match[str]) -> bool:

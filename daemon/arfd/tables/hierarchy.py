@@ -1,7 +1,7 @@
-"""Any text as a legal HARFF label, and back.
+"""Encode any text as a legal HARFF label, and decode it again.
 
 A label is its whole path, joined by dots, so one name under two parents makes two labels. Within a
-level, every byte but a letter or digit is `xx` and two hexadecimal digits: `?` is `xx3F`.
+level, every byte except a letter or digit becomes `xx` and two hexadecimal digits: `?` is `xx3F`.
 """
 
 import re
@@ -22,12 +22,12 @@ def encode_level(text: str) -> str:
 
 
 def encode_value(text: str) -> str:
-    """A nominal value, which may also keep its underscores, dots and hyphens."""
+    """Encode a nominal value as a level is encoded, but keep underscores, dots and hyphens."""
     return re.sub(r"[^_.-]+", lambda match: encode_level(match[0]), text)
 
 
 def encode(path: Sequence[str], taken: Collection[str] = ()) -> str:
-    """The label of a path. `taken` holds the columns' names, which no label may equal."""
+    """Return the label for a path. `taken` has the columns' names, which no label may equal."""
     top, *rest = map(encode_level, path)
     if top in _RESERVED or top in taken:
         top = f"xx{ord(top[0]):02X}{top[1:]}"
@@ -35,7 +35,7 @@ def encode(path: Sequence[str], taken: Collection[str] = ()) -> str:
 
 
 def decode(label: str) -> tuple[str, ...] | None:
-    """The path that `encode` made a label from, or None if it cannot have."""
+    """Return the path that `encode` made a label from, or None if it is not such a label."""
     if not re.fullmatch(r"[A-Za-z0-9]+(\.[A-Za-z0-9]+)*", label):
         return None
     levels = ("" if level == _EMPTY else level for level in label.split("."))
@@ -49,23 +49,23 @@ def decode(label: str) -> tuple[str, ...] | None:
 
 
 def lineage(label: str) -> list[str]:
-    """A label's ancestors from the top down, and then itself."""
+    """Return a label's ancestors from the top down, followed by the label itself."""
     levels = label.split(".")
     return [".".join(levels[: depth + 1]) for depth in range(len(levels))]
 
 
 def leaves(labels: Collection[str]) -> list[str]:
-    """Those that are no other's ancestor."""
+    """Return the labels that are not an ancestor of any other."""
     above = {node for label in labels for node in lineage(label)[:-1]}
     return [label for label in dict.fromkeys(labels) if label not in above]
 
 
 def join(labels: Iterable[str]) -> str:
-    """An example's class as HARFF lists it: every label once, after its ancestors."""
+    """Return an example's class as HARFF lists it: every label once, after its ancestors."""
     return "@".join(dict.fromkeys(node for label in labels for node in lineage(label)))
 
 
 def pairs(labels: Iterable[str]) -> tuple[str, ...]:
-    """Every parent/child pair above the labels, parents first."""
+    """Return every parent/child pair from the root down to the labels, parents first."""
     nodes = sorted({node for label in labels for node in lineage(label)})
     return tuple(f"{node.rpartition('.')[0] or ROOT}/{node}" for node in nodes)

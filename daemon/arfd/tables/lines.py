@@ -1,4 +1,4 @@
-"""The lines of an ARFF or HARFF file, and what is wrong with them."""
+"""Read the lines of an ARFF or HARFF file, and collect the problems found in them."""
 
 import codecs
 import io
@@ -25,11 +25,11 @@ _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, Runtime
 
 
 class Invalid(Exception):
-    """What is wrong with the line in hand."""
+    """The current line is invalid. The message says why."""
 
 
 class GiveUp(Exception):
-    """Nothing after this point can be judged. The reason is among the problems."""
+    """The rest of the file cannot be checked. The reason is among the problems."""
 
 
 class Problems:
@@ -48,7 +48,7 @@ class Problems:
 
 
 def read_lines(path: Path, problems: Problems, progress: Progress = unshown) -> Lines:
-    """Numbered lines without their ends. A zip gives those of its first member."""
+    """Yield numbered lines without their line ends. For a zip, read its first member."""
     if path.exists() and not path.is_file():
         raise ArfdError(f"{path} is not a file.")
     number = 0

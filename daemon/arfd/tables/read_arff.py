@@ -1,4 +1,4 @@
-"""Reading ARFF as Weka does, and noting every fault with its line."""
+"""Read ARFF as Weka does, and note every fault with its line number."""
 
 import math
 import re
@@ -59,7 +59,10 @@ def _unescape(match: re.Match[str]) -> str:
 
 
 class ArffReader:
-    """Reads the header at once, and the rows on demand. Raises GiveUp after a bad header."""
+    """Reads an ARFF file: the header at once, and the rows on demand.
+
+    An invalid header raises GiveUp.
+    """
 
     def __init__(self, lines: Lines, problems: Problems) -> None:
         self.relation: str | None = None
@@ -86,9 +89,11 @@ class ArffReader:
                     found = shown(words[0].text)
                     raise self._problems.fatal(number, f"expected @attribute or @data, not {found}")
                 elif not sound:
-                    raise self._problems.fatal(number, "mend the header; the rows were not checked")
+                    raise self._problems.fatal(number, "fix the header; the rows were not checked")
                 elif not self.columns or len(words) > 1:
-                    raise self._problems.fatal(number, "@data stands alone, after the attributes")
+                    raise self._problems.fatal(
+                        number, "@data must be on its own line, after the attributes"
+                    )
                 else:
                     return
             except Invalid as fault:
@@ -147,7 +152,7 @@ class ArffReader:
             raise Invalid(f"the relational attribute {shown(inner.name)} has no attributes")
 
     def rows(self) -> Iterator[Row]:
-        """The rows that are sound."""
+        """Yield the valid rows, and note a problem for each invalid row."""
         for number, line in self._lines:
             try:
                 if words := tokens(line):
@@ -157,7 +162,10 @@ class ArffReader:
 
 
 class _Attributes:
-    """Those of the relation, or of a relational attribute, whose every value is rows of them."""
+    """The attributes of the relation, or those nested in a relational attribute.
+
+    Each value of a relational attribute consists of rows of its nested attributes.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -197,7 +205,7 @@ class _Attributes:
         else:
             raise Invalid(
                 f"{len(words)} values for {len(self.columns)} attributes; separate them by commas, "
-                "quote one that has spaces, and write ? for a missing one"
+                "quote any value that has spaces, and write ? for a missing value"
             )
         for index, cell in cells.items():
             try:
@@ -211,11 +219,13 @@ class _Attributes:
 
     def _sparse(self, words: list[Token]) -> dict[int, Token]:
         if words[-1] != _CLOSE or len(words) % 2:
-            raise Invalid("a sparse row is pairs of index and value, within braces")
+            raise Invalid("a sparse row must be pairs of index and value, within braces")
         cells, last = {}, -1
         for key, value in zip(words[1:-1:2], words[2:-1:2], strict=True):
             if not re.fullmatch(r"[0-9]{1,9}", key.text) or int(key.text) >= len(self.columns):
-                raise Invalid(f"{shown(key.text)} is no index from 0 to {len(self.columns) - 1}")
+                raise Invalid(
+                    f"{shown(key.text)} is not an index from 0 to {len(self.columns) - 1}"
+                )
             if int(key.text) <= last:
                 raise Invalid(f"index {key.text} follows {last}, but indices must ascend")
             last = int(key.text)
@@ -225,13 +235,13 @@ class _Attributes:
 
 def _no_type(words: list[Token]) -> Invalid:
     return Invalid(
-        f"{shown(' '.join(word.text for word in words))} is no type; use numeric, string, date, "
-        "relational or {values}, and quote a name or format that has spaces"
+        f"{shown(' '.join(word.text for word in words))} is not a type; use numeric, string, "
+        "date, relational or {values}, and quote a name or format that has spaces"
     )
 
 
 def _attribute_weight(words: list[Token]) -> float:
-    """What may follow the type since Weka 3.9."""
+    """Return the weight that may follow an attribute's type since Weka 3.9, or else 1."""
     if not words:
         return 1.0
     if len(words) != 3 or words[2] != _CLOSE or not _NUMBER.fullmatch(words[1].text):
@@ -258,4 +268,4 @@ def _one_of(values: frozenset[str]) -> Callable[[str], None]:
 
 def _check_number(text: str) -> None:
     if not _NUMBER.fullmatch(text):
-        raise Invalid(f"{shown(text)} is not a number; write ? for a missing one")
+        raise Invalid(f"{shown(text)} is not a number; write ? for a missing value")

@@ -1,6 +1,6 @@
-"""Reading HARFF by the rules of the hierarchy decomposition pipeline, noting every fault.
+"""Read HARFF by the rules of the hierarchy decomposition pipeline, and note every fault.
 
-It looks like ARFF but is not: a comma always splits, and % always starts a comment.
+HARFF looks like ARFF but differs: a comma always splits, and % always starts a comment.
 """
 
 import graphlib
@@ -27,7 +27,10 @@ _NUMBER = re.compile(r"-?[0-9]++(?:\.[0-9]++)?")
 
 
 class HarffReader:
-    """Reads the header at once, and the rows on demand. Raises GiveUp after a bad header."""
+    """Reads a HARFF file: the header at once, and the rows on demand.
+
+    An invalid header raises GiveUp.
+    """
 
     def __init__(self, lines: Lines, problems: Problems) -> None:
         self.relation: str | None = None
@@ -63,7 +66,7 @@ class HarffReader:
                     self._read_relation(number, line)
                 elif line.upper() == "@DATA":
                     if not sound:
-                        raise self._problems.fatal(number, "mend the header; no row was checked")
+                        raise self._problems.fatal(number, "fix the header; no row was checked")
                     if not self._class_line:
                         raise self._problems.fatal(number, f"{_CLASS_LINE} must come before @DATA")
                     return
@@ -99,7 +102,7 @@ class HarffReader:
             if not is_string:
                 raise Invalid("the first attribute must be the ID: @ATTRIBUTE ID string")
         elif match is None or is_string:
-            raise Invalid("a feature is numeric or {values}; quote a name that has spaces")
+            raise Invalid("a feature must be numeric or {values}; quote a name that has spaces")
         elif (name := match[1].strip("\"'")) in self._names:
             raise Invalid(f"the attribute {shown(name)} is declared twice")
         else:
@@ -135,7 +138,7 @@ class HarffReader:
         self.columns.append(Column(CLASS, "hierarchical", tuple(pairs)))
 
     def traps(self) -> Iterator[str]:
-        """What is legal, and passes the pipeline's checker, but then goes wrong in its learner."""
+        """Yield anything that passes the pipeline's checker, but breaks its learner."""
         if "0" in self._parents:
             yield 'the label "0"'
         if ROOT in self._parents.get("n", ()):
@@ -150,7 +153,7 @@ class HarffReader:
             )
 
     def rows(self) -> Iterator[Row]:
-        """The rows that are sound. What concerns them all is noted at the end."""
+        """Yield the valid rows. Problems that concern the whole table are noted at the end."""
         choices = [frozenset(column.values) for column in self.columns[1:-1]]
         ids: set[str] = set()
         used: set[str] = set()
@@ -176,7 +179,10 @@ class HarffReader:
         if not number:
             self._problems.add(self._class_line, "there are no rows, but each label needs one")
         if self.labelled and first_unlabelled:
-            self._problems.add(first_unlabelled, "a root row among labelled ones; move it out")
+            self._problems.add(
+                first_unlabelled,
+                "an unlabelled (root) row is among labelled rows; move it to another file",
+            )
         if used and (unused := self._parents.keys() - used):
             self._problems.add(self._class_line, f"no row has {shown(', '.join(sorted(unused)))}")
 
@@ -197,12 +203,12 @@ class HarffReader:
 
     def _check_labels(self, labels: set[str]) -> None:
         if ROOT in labels:
-            raise Invalid("root stands alone, for a row whose class is unknown")
+            raise Invalid("root cannot be combined with labels: it marks a row of unknown class")
         if labels & {"", "?"}:
             raise Invalid("a label is missing; write root alone for a class that is not known")
         for label in sorted(labels):
             if label != label.strip():
-                raise Invalid("no space may stand between @ and a label")
+                raise Invalid("there must be no space between @ and a label")
             if label not in self._parents:
                 raise Invalid(f"the label {shown(label)} is not in the hierarchy")
             if lacking := self._parents[label] - labels - {ROOT}:

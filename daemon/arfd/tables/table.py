@@ -1,4 +1,4 @@
-"""A table as the writers take it."""
+"""The form in which a table is passed to the ARFF, HARFF and CSV writers."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -38,7 +38,7 @@ class Table:
     def rows(
         self, spell: Callable[[Column, Sequence[Any]], Sequence[str]]
     ) -> Iterator[tuple[str, ...]]:
-        """Every row, with its values as `spell` writes a column of them."""
+        """Yield every row as text. `spell` formats the values of one column."""
         for block in self.blocks:
             yield from zip(*(spell(c, block[c.name]) for c in self.columns), strict=True)
 
@@ -50,7 +50,7 @@ def numbers(column: Column, values: Sequence[float], missing: str) -> list[str]:
 
 
 def iso_time(seconds: float, timespec: str) -> str:
-    """A time in UTC with no zone, or "" if it is missing or not within the years 1 to 9999."""
+    """Return an ISO time in UTC with no zone, or "" if it is NaN or outside years 1 to 9999."""
     try:
         time = datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds)
     except (OverflowError, ValueError):

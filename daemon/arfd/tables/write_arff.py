@@ -1,4 +1,4 @@
-"""Writing ARFF in the forms on which Weka, liac-arff and scipy agree."""
+"""Write ARFF in the forms on which Weka, liac-arff and scipy agree."""
 
 import re
 from collections.abc import Sequence

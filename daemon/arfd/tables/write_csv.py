@@ -1,4 +1,4 @@
-"""Writing CSV that a spreadsheet shows and does not run."""
+"""Write CSV, with text guarded so that a spreadsheet never runs it as a formula."""
 
 import csv
 import re
@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 from arfd.tables.table import Column, Table, iso_time, numbers
 
-# Apostrophes count too, so that the guard can be taken off again without doubt.
+# Apostrophes count too, so that the guard can be removed again without ambiguity.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 
 

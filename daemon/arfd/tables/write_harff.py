@@ -1,4 +1,7 @@
-"""Writing HARFF. The caller has made names, nominal values and labels legal: quotes do not help."""
+"""Write HARFF.
+
+The caller must have made names, nominal values and labels legal, since quoting does not help.
+"""
 
 from collections.abc import Sequence
 from decimal import Decimal

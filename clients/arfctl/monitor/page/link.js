@@ -16,7 +16,7 @@ async function post(path, body, patienceMs) {
   return (await fetch(path, request)).json();
 }
 
-/** Takes away what objects inherit, so that no name of the user's, such as "constructor", finds that. */
+/** Removes inherited properties, so that a user's name such as "constructor" cannot match one. */
 function bare(value) {
   if (typeof value !== "object" || !value || Array.isArray(value)) return value;
   Object.values(value).forEach(bare);
@@ -51,7 +51,7 @@ export async function order(rig, op, fields) {
   const body = { rig, op, fields }, key = JSON.stringify(body), now = performance.now();
   if (now - lastOrders.get(key) < DOUBLE_CLICK_MS) return null;
   lastOrders.set(key, Infinity);
-  const unsure = { error: { message: `${GONE} The order may or may not have reached the rig.` } };
+  const unsure = { error: { message: `${GONE} The command may or may not have reached the rig.` } };
   const reply = await post("api/order", body, 120000).catch(() => unsure);
   lastOrders.set(key, now);
   const warnings = reply.lines?.filter(({ tone }) => tone).map(({ text }) => text) ?? [reply.error.message];

@@ -11,7 +11,7 @@ import { forgetOrders, showRecorders } from "./recorders.js";
 import { choose, leaveSignal, showSignal } from "./signal.js";
 
 const [STREAMING_MS, RESTING_MS] = [100, 1000];
-const NO_RIG = "No rig is running. One that starts will appear here.";
+const NO_RIG = "No rig is running. A rig will appear here when it starts.";
 
 let shownRig;
 let streams = []; // each is {stream, receive}

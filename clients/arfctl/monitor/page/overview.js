@@ -20,7 +20,7 @@ function showSong(card, today, most) {
   if (song) write($(".song", card), total ? `${count(total, "sound")} today` : "No song today", total ? "good" : "warn");
   else write($(".song", card), `${count(today.entries, "entry", "entries")} today`, "");
   write($(".last", card), last ? `last ${when(last)}` : "");
-  $(".song", card).title = song ? `Found by the detector "${song.detector}"` : "This box has no detector of song.";
+  $(".song", card).title = song ? `Found by the detector "${song.detector}"` : "This box has no song detector.";
   $(".hours", card).hidden = !song;
   if (song) drawHours($(".hours", card), song.by_hour, most);
   const played = song?.during_stimuli ? `, ${count(song.during_stimuli, "sound")} in stimuli` : "";

@@ -14,7 +14,7 @@ export const findsSounds = (detector) => Boolean(detector) && !["spikes", "edges
 export class Scope {
   view = "spectrogram";
   detector = null; // its kind, and its settings on this channel
-  level = null; // the threshold now in force, in stored steps
+  level = null; // the current threshold, in stored steps
 
   constructor(canvas) {
     this.canvas = canvas;
@@ -168,7 +168,7 @@ export class Scope {
     const levels = signs.map((sign) => sign * this.level);
     const values = [...columns.flatMap((column) => column[which]), ...levels].map((v) => v * gain);
     const [least, most] = [Math.min(...values), Math.max(...values)];
-    // Round limits keep the picture from breathing with each new peak.
+    // Round limits keep the picture from rescaling with each new peak.
     const step = 2 ** Math.ceil(Math.log2((most - least || Math.abs(gain)) / 8));
     const [low, high] = [Math.floor(least / step - 0.3) * step, Math.ceil(most / step + 0.3) * step];
     const y = this.#axis(panel, low, high, (value) => `${short(value)}${scale ? ` ${units}` : ""}`);

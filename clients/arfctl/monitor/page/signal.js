@@ -144,4 +144,4 @@ $("#listen").onclick = () => {
 };
 $("#volume").oninput = ({ target }) => (speaker.gainDb = Number(target.value));
 speaker.gainDb = Number($("#volume").value);
-speaker.onsilent = () => toast("The browser plays no sound. Check this computer's sound output.");
+speaker.onsilent = () => toast("The browser is not playing the sound. Check this computer's sound output.");

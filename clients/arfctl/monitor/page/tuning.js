@@ -39,7 +39,7 @@ function forgetEdits() {
 
 function noteOn(detector, channel) {
   const own = detector.channel_settings ?? {}, others = Object.keys(own);
-  if (channel) return own[channel] ? `${channel} has its own ${Object.keys(own[channel]).join(", ")}. Empty a field to go back to the detector's.` : "";
+  if (channel) return own[channel] ? `${channel} has its own ${Object.keys(own[channel]).join(", ")}. Clear a field to use the detector's setting again.` : "";
   const keeping = others.length ? ` ${count(others.length, "channel keeps its", "channels keep their")} own settings: ${others.slice(0, 8).join(", ")}` : "";
   return `A level is in each channel's own units.${keeping}`;
 }

@@ -1,1 +1,1 @@
-"""Changing a file's bytes so that a crash leaves a whole commit. Knows nothing of HDF5."""
+"""Change a file's bytes so that a crash always leaves a whole commit. No HDF5 is used here."""

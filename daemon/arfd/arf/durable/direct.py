@@ -1,9 +1,10 @@
-"""Adding to a file's end without the copy into the page cache, which is most of a write's cost.
+"""Append to a file without the copy into the page cache, which is most of a write's cost.
 
-HDF5 hands each chunk to the file just where it lies in our buffer. If they follow each other in
-the file as they do there, and begin as far into a page, their whole pages go to the disk in one
-direct write. The part of a page at either end goes through the cache, like everything else. So no
-page is written both ways, and HDF5's metadata, which every commit patches, stays cached.
+HDF5 passes each chunk to the file straight from our buffer. If the chunks follow each other in the
+file as they do in the buffer, and begin at the same offset within a page, their whole pages go to
+the disk in one direct write. The partial page at each end goes through the cache, like everything
+else. As a result no page is written both ways, and HDF5's metadata, which every commit patches,
+stays cached.
 """
 
 import ctypes
@@ -20,7 +21,7 @@ _REFUSALS = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EFAULT)
 
 def aligned_buffer(size: int) -> memoryview:
     memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-    with suppress(OSError, AttributeError):  # a kernel without them, or another system
+    with suppress(OSError, AttributeError):  # a kernel without huge pages, or another system
         memory.madvise(mmap.MADV_HUGEPAGE)  # fewer pages to pin for each write
     return memoryview(memory)
 
@@ -43,19 +44,25 @@ class PendingWrite:
 
     @property
     def is_long(self) -> bool:
-        """Whether it has enough whole pages for a direct write to pay."""
+        """Whether there are enough whole pages for a direct write to be worthwhile."""
         pages = self.stop // PAGE_BYTES + self.start // -PAGE_BYTES
         return pages * PAGE_BYTES >= _LEAST_BYTES
 
     def extend(self, data: memoryview, offset: int) -> bool:
-        """Take a write, if it is of the very next bytes of the buffer, to their place."""
+        """Include a write in this one if it continues both the buffer and the file.
+
+        Return whether it was included.
+        """
         if offset != self.stop or _address(data) != offset + self._shift:
             return False
         self.stop += len(data)
         return True
 
     def write(self, disk: Disk, fd: int) -> bool:
-        """Returns False if the file system refused the direct write, and took a plain one."""
+        """Write the data, and return False if the file system refused the direct write.
+
+        In that case the data was written in the ordinary way.
+        """
         data, head, tail = self.data, -self.start % PAGE_BYTES, self.stop % PAGE_BYTES
         disk.write(fd, data[:head], self.start)
         try:

@@ -1,4 +1,4 @@
-"""Every call with which arfd changes a recording on disk, so that a test can cut the power."""
+"""All the system calls that change a recording, in one place so that tests can cut the power."""
 
 import errno
 import fcntl
@@ -11,7 +11,10 @@ from arfd.support import mounts
 
 
 def _sync(call: Callable[[int], None], fd: int) -> None:
-    """Some shared folders cannot be synced at all. Recording there beats not recording."""
+    """Sync a file with `call`, ignoring the error if its file system cannot sync.
+
+    Some shared folders cannot be synced at all. Recording there is better than not recording.
+    """
     try:
         call(fd)
     except OSError as error:
@@ -20,7 +23,10 @@ def _sync(call: Callable[[int], None], fd: int) -> None:
 
 
 def _sync_on_a_mac(fd: int) -> None:
-    """There fsync() leaves the data in the drive's cache, but a share may offer nothing more."""
+    """Sync a file on macOS, and also flush the drive's cache where that is possible.
+
+    On macOS, fsync() leaves the data in the drive's cache, but a share may offer nothing more.
+    """
     os.fsync(fd)
     if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
         with suppress(OSError):
@@ -28,7 +34,10 @@ def _sync_on_a_mac(fd: int) -> None:
 
 
 def drop_cached(fd: int) -> None:
-    """Have the next read of a synced file reach its disk. macOS has no call for that."""
+    """Drop a synced file from the page cache, so that the next read comes from its disk.
+
+    This does nothing on macOS, which has no such call.
+    """
     if hasattr(os, "posix_fadvise"):
         os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -43,12 +52,18 @@ class Disk:
             done += os.pwrite(fd, data[done:], offset + done)
 
     def suits_direct_writes(self, fd: int) -> bool:
-        """A server or a FUSE program may not keep direct and cached writes in order."""
+        """Return whether direct writes are safe on the file's file system.
+
+        A server or a FUSE program may not keep direct and cached writes in order.
+        """
         unsuited = ("nfs", "cifs", "smb", "fuse", "9p", "ceph")
         return hasattr(os, "O_DIRECT") and not mounts.kind_of(fd).startswith(unsuited)
 
     def write_direct(self, fd: int, pages: memoryview, offset: int) -> None:
-        """Whole pages, from aligned memory. They too are durable only after a sync."""
+        """Write whole pages from aligned memory, bypassing the page cache.
+
+        Like other writes, they are durable only after a sync.
+        """
         flags = fcntl.fcntl(fd, fcntl.F_GETFL)
         fcntl.fcntl(fd, fcntl.F_SETFL, flags | os.O_DIRECT)
         try:

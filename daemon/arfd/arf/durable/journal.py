@@ -1,8 +1,8 @@
-"""The journal beside a file: the bytes that one commit changes, before and after.
+"""Encode and decode a file's journal: the bytes that one commit changes, before and after.
 
-A journal is applied only if its checksum holds and it fits the file: every byte that it would
-touch is still the old one or already the new one. That rules out a journal of another file, or of
-a state that the file has left behind.
+A journal is applied only if its checksum is correct and it fits the file: every byte that it would
+change must still have its old value or already have its new one. That rules out the journal of
+another file, or of an earlier state of this file.
 """
 
 import os
@@ -33,17 +33,20 @@ def journal_path(path: Path) -> Path:
 
 
 def changes(offset: int, old: bytes, new: bytes) -> list[Patch]:
-    """Return patches for those pages of a write that differ from what is there.
+    """Return patches for the pages of a write that differ from the file's current bytes.
 
-    For each new entry, HDF5 writes a whole block of the root's names again. That block grows to
-    64 kB as the file fills, and only a few of its bytes change.
+    For each new entry, HDF5 writes a whole block of the root's names again. That block grows to 64
+    kB as the file fills, and only a few of its bytes change.
     """
     pages = (slice(at, at + _PAGE_BYTES) for at in range(0, len(new), _PAGE_BYTES))
     return [Patch(offset + p.start, old[p], new[p]) for p in pages if old[p] != new[p]]
 
 
 def encode(size: int, tail: bytes, patches: list[Patch]) -> tuple[bytes, bytes]:
-    """The header and body for a file that is `size` long and ends in the newly written `tail`."""
+    """Return a journal's header and body.
+
+    The file is `size` bytes long, and ends in the newly written `tail`.
+    """
     parts = [_FILE.pack(size, len(tail), zlib.crc32(tail))]
     for patch in patches:
         parts += (_PATCH.pack(patch.offset, len(patch.new)), patch.old, patch.new)
@@ -52,7 +55,10 @@ def encode(size: int, tail: bytes, patches: list[Patch]) -> tuple[bytes, bytes]:
 
 
 def pending(journal: bytes, fd: int) -> list[Patch]:
-    """The patches that bring the open file to its last commit; none if the journal is void."""
+    """Return the patches that bring the open file to its last commit.
+
+    The list is empty if the journal is invalid or does not fit the file.
+    """
     if len(journal) < HEADER_BYTES:
         return []
     magic, _, length, checksum = _HEADER.unpack_from(journal)

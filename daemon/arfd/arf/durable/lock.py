@@ -1,4 +1,4 @@
-"""Keeping other writers, and other programs' readers, out of a file that is being changed."""
+"""Lock a file that is being changed against other writers, and against other programs' readers."""
 
 import errno
 import fcntl
@@ -25,10 +25,10 @@ class FileBusy(ArfdError):
 
 
 def lock(fd: int, path: Path) -> socket.socket | None:
-    """Take the lock that HDF5 takes on files that it opens itself. It ends with the descriptor.
+    """Take the lock that HDF5 takes on the files that it opens. Closing `fd` releases it.
 
-    Where the file system has no locks, the socket that is returned holds one until it is closed.
-    That keeps out only arfd, and only on this computer.
+    If the file system has no locks, return a socket that acts as the lock until it is closed. That
+    socket keeps out only arfd, and only on this computer.
     """
     for _ in range(_TRIES):
         try:
@@ -43,8 +43,8 @@ def lock(fd: int, path: Path) -> socket.socket | None:
 def _try(fd: int, path: Path) -> socket.socket | None:
     try:
         if mounts.kind_of(fd) in ("cifs", "smb3"):
-            # There flock() locks every byte against reads too, our own readers' included. A byte
-            # that no file has bars no read, and still collides with HDF5's lock on them all.
+            # On SMB, flock() also blocks reads, including our own readers'. Locking one byte far
+            # past the end blocks no read, and still conflicts with HDF5's lock on the whole file.
             fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _PAST_THE_END)
         else:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -52,8 +52,11 @@ def _try(fd: int, path: Path) -> socket.socket | None:
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise
-    if not is_linux():  # which alone has sockets with no file
-        raise ArfdError(f"{path} lies where files cannot be locked. Change it on a local disk.")
+    if not is_linux():  # only Linux has abstract sockets, which need no file
+        raise ArfdError(
+            f"{path} is on a file system where files cannot be locked. "
+            "Copy it to a local disk, and change it there."
+        )
     holder = socket.socket(socket.AF_UNIX)
     try:
         holder.bind(f"\0arfd-{hashlib.sha256(os.fsencode(path.resolve())).hexdigest()}")

@@ -5,7 +5,10 @@ from bisect import bisect_left, bisect_right
 
 
 class Overlay:
-    """Reads see the held extents in place of what is on disk. Extents never overlap."""
+    """A file whose reads return extents held in memory in place of the bytes on disk.
+
+    The extents never overlap.
+    """
 
     def __init__(self, fd: int) -> None:
         self.fd = fd
@@ -30,7 +33,7 @@ class Overlay:
         self._held[first:last] = [data]
 
     def release(self) -> list[tuple[int, bytes]]:
-        """Hand over the held extents, in order, with neighbours joined."""
+        """Remove and return the held extents, in order, with adjacent extents joined."""
         runs: list[tuple[int, list[bytes]]] = []
         end = -1
         for start, data in zip(self._starts, self._held, strict=True):
@@ -77,7 +80,7 @@ class Overlay:
         return bytes(buffer)
 
     def read_at(self, offset: int, count: int) -> bytes:
-        """Return bytes from any place, at less cost than `seek` and `read`."""
+        """Return `count` bytes from `offset`, at less cost than `seek` and `read`."""
         if self._starts or offset + count > self._on_disk():
             self.seek(offset)
             return self.read(count)
@@ -88,5 +91,5 @@ class Overlay:
             return b""
 
     def _on_disk(self) -> int:
-        """Return how much of the file has been handed to the system."""
+        """Return how many of the file's bytes have been passed to the operating system."""
         return self.size

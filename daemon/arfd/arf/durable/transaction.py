@@ -1,10 +1,11 @@
-"""A file object for h5py on which each commit happens wholly or not at all.
+"""A file object for h5py on which each commit is atomic.
 
 HDF5 updates its metadata in place, so its own flush is not atomic. Here a write past the committed
-end may go to disk at any time, since nothing refers to it yet, and one over committed bytes is held
-until `commit` has put it in the journal. A new file takes its name at its first commit.
+end may go to disk at any time, since nothing refers to it yet. A write over committed bytes is held
+in memory until `commit` has put it in the journal. A new file gets its name at its first commit.
 
-HDF5 handles I/O errors badly, so it never sees one: the first is kept, and `commit` raises it.
+HDF5 handles I/O errors badly, so it is never shown any. The first error is kept, and `commit`
+raises it.
 """
 
 import errno
@@ -20,7 +21,8 @@ from arfd.arf.durable.lock import FileBusy, lock
 from arfd.arf.durable.overlay import Overlay
 
 _RESERVE_BYTES = 1 << 16  # enough journal to close a small recording on a full disk
-# A wide entry is thousands of small writes, in no order. Past the end they are gathered into one.
+# An entry with many channels makes thousands of small writes, in no order. Those past the file's
+# end are gathered into one write.
 _SMALL_BYTES, _GATHERED_BYTES = 64 << 10, 32 << 20
 _DELETED_BUT_OPEN = (".nfs", ".fuse_hidden")  # how those file systems rename such a file
 
@@ -38,7 +40,10 @@ def _leads_to(path: Path, fd: int) -> bool:
 
 
 def _present_path(fd: int, opened_as: Path) -> Path:
-    """Return where an open file is now. Only Linux is asked, where a recording can be moved."""
+    """Return the current path of an open file, which may have been moved.
+
+    Only Linux can report this. Other systems give the path that the file was opened with.
+    """
     try:
         return Path(f"/proc/self/fd/{fd}").readlink()
     except FileNotFoundError:
@@ -50,7 +55,10 @@ def _has_data(path: Path) -> bool:
 
 
 class JournalledFile(Overlay):
-    """Opening one locks the file and finishes any commit that a crash interrupted."""
+    """A file whose changes are committed atomically through a journal.
+
+    Opening it locks the file and finishes any commit that a crash interrupted.
+    """
 
     def __init__(self, path: Path, disk: Disk = DISK) -> None:
         self._disk = disk
@@ -108,7 +116,10 @@ class JournalledFile(Overlay):
         self._disk.sync_folder(self._path.parent)
 
     def _share_permissions(self, found: os.stat_result) -> None:
-        """Whoever may read or mend the file needs its journal for that."""
+        """Give the journal the file's owner, group and permissions.
+
+        Anyone who may read or recover the file needs its journal to do so.
+        """
         if self._permissions != (found.st_gid, found.st_mode):
             self._permissions = (found.st_gid, found.st_mode)
             for owner in (-1, found.st_uid):  # only root can give a file away
@@ -118,7 +129,10 @@ class JournalledFile(Overlay):
                 os.fchmod(self._journal_fd, found.st_mode & 0o666)
 
     def moved_to(self) -> Path | None:
-        """Where the file is, if no longer under its name. Raises FileReplaced if it is gone."""
+        """Return the file's new path if it has been moved, and otherwise None.
+
+        Raise FileReplaced if the file has been deleted, replaced or overwritten.
+        """
         if self.is_new:
             return None
         if _leads_to(self._path, self.fd):
@@ -132,7 +146,11 @@ class JournalledFile(Overlay):
         return present
 
     def _check_contents(self) -> None:
-        """A copy that is put back over the file keeps its inode, and heeds no lock."""
+        """Raise FileReplaced if another program has overwritten the file.
+
+        Copying a backup over the file keeps its inode and ignores the lock, so the contents are
+        checked.
+        """
         found, (offset, changed) = os.fstat(self.fd), self._witness
         if found.st_size < self._written or os.pread(self.fd, len(changed), offset) != changed:
             self._safe_size = 1 << 62  # not ours to trim
@@ -141,7 +159,7 @@ class JournalledFile(Overlay):
 
     @contextmanager
     def writing_from(self, buffer: memoryview, offset: int) -> Iterator[None]:
-        """Meanwhile, what comes from that aligned buffer for the file's end may skip the cache."""
+        """Within this context, let appends from the aligned `buffer` bypass the page cache."""
         if self._allows_direct and offset >= self._written + len(self._gathered) and not self.error:
             self._pending = PendingWrite(buffer, offset)
         try:
@@ -218,14 +236,17 @@ class JournalledFile(Overlay):
         self.hold(offset, data.tobytes())
 
     def _fill(self, size: int) -> None:
-        """Leave no hole in the file: patching one would need space that a full disk lacks."""
+        """Extend the file with zeros up to `size`, so that it has no holes.
+
+        Patching a hole later would need space that a full disk does not have.
+        """
         while self._written < size:
             count = min(size - self._written, 1 << 20)
             self._disk.write(self.fd, bytes(count), self._written)
             self._written += count
 
     def drop_cache(self) -> None:
-        """So that reading back what was added reaches the disk, and not just the memory."""
+        """Sync the file and drop it from the page cache, so that reading back tests the disk."""
         self._write_gathered()
         if self.error:
             raise self.error
@@ -237,7 +258,7 @@ class JournalledFile(Overlay):
         return size
 
     def flush(self) -> None:
-        """HDF5 flushes when it likes; only `commit` counts."""
+        """Do nothing. HDF5 flushes at arbitrary times, and only `commit` makes data durable."""
 
     def commit(self) -> None:
         self._write_gathered()
@@ -278,7 +299,7 @@ class JournalledFile(Overlay):
             self._disk.write(self.fd, patch.new, patch.offset)
 
     def close(self, keep_journal: bool = False) -> None:
-        """Commit, and leave a plain file with no journal, unless that is to be kept."""
+        """Commit and close the file. Remove its journal unless `keep_journal` is set."""
         try:
             self.commit()
             if keep_journal:
@@ -291,7 +312,7 @@ class JournalledFile(Overlay):
         self._let_go()
 
     def abort(self, keep_journal: bool = False) -> None:
-        """Drop whatever was written since the last commit."""
+        """Discard whatever was written since the last commit, and close the file."""
         if self.fd < 0:
             return
         with suppress(OSError):

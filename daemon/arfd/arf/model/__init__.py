@@ -1,1 +1,1 @@
-"""What an ARF file holds: its names, entries, datasets and times. Opens no file."""
+"""The contents of an ARF file: names, entries, datasets and times. Nothing here opens a file."""

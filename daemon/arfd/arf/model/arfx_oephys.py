@@ -25,9 +25,10 @@ def is_converted(entry_attrs: Mapping[str, Any]) -> bool:
 
 
 def is_badly_cut(entry_attrs: Mapping[str, Any], datasets: Collection[Dataset]) -> bool:
-    """Return whether `arfx-select` cut the samples of a corrected entry elsewhere than its events.
+    """Return whether `arfx-select` cut an entry's samples and its events at different times.
 
-    It takes both for counting from the entry's start, and with `--preserve-marked` cuts no events.
+    This applies only to entries from `arfx-oephys`. `arfx-select` assumes that samples and events
+    both count from the entry's start, and with `--preserve-marked` it cuts no events.
     """
     if not is_converted(entry_attrs) or "source_entry" not in entry_attrs:
         return False
@@ -37,7 +38,7 @@ def is_badly_cut(entry_attrs: Mapping[str, Any], datasets: Collection[Dataset]) 
 
 
 def corrected(entry_attrs: Mapping[str, Any], datasets: dict[str, Dataset]) -> dict[str, Dataset]:
-    """Return such an entry's datasets with their true offsets and calibrations."""
+    """Return the datasets of an `arfx-oephys` entry with their true offsets and calibrations."""
     offsets = _offsets(entry_attrs, list(datasets.values()))
     found = {}
     for name, dataset in datasets.items():
@@ -57,7 +58,7 @@ def _is_converters(events: Dataset) -> bool:
 
 
 def _offsets(entry_attrs: Mapping[str, Any], datasets: list[Dataset]) -> dict[str, float]:
-    """Return, by name, the true offset in samples of each dataset that states another."""
+    """Return the true offset, in samples, of each dataset whose stated offset needs correcting."""
     channels = [each for each in datasets if each.is_sampled and "offset" in each.attrs]
     events = [each for each in datasets if _is_converters(each)]
     # `arfx-select` adds the start of its cut to every offset, in samples.
@@ -69,7 +70,7 @@ def _offsets(entry_attrs: Mapping[str, Any], datasets: list[Dataset]) -> dict[st
     began_s = min(leads_s.values())
     found = {c.name: (cut_s + leads_s[c.name] - began_s) * _rate(c) for c in channels}
     found |= {each.name: each.offset - began_s * _rate(each) for each in events}
-    # An earlier arfd gave its own events their channel's offset, as it stood.
+    # An earlier arfd gave its own events their channel's uncorrected offset.
     by_stated = {(each.rate, each.offset): found[each.name] for each in channels if each.offset}
     added = (each for each in datasets if each.name not in found)
     return found | {

@@ -1,4 +1,4 @@
-"""What a dataset's shape, type and attributes say, whichever program stored it."""
+"""Interpret a dataset's shape, type and attributes, whichever program stored it."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from arfd.arf.model import spec
 
 
 def number(value: Any) -> float | None:
-    """An attribute as one finite number, if it is that."""
+    """Return an attribute's value if it is a single finite number, and otherwise None."""
     if isinstance(value, list) and len(value) == 1:
         value = value[0]
     return value if isinstance(value, int | float) and math.isfinite(value) else None
@@ -52,7 +52,7 @@ class Dataset:
 
     @property
     def device(self) -> str:
-        """Its device's name, or "" if the file does not say."""
+        """The name of the dataset's device, or "" if the file does not say."""
         return str(self.attrs.get(spec.DEVICE, ""))
 
     @property
@@ -61,7 +61,7 @@ class Dataset:
 
     @property
     def full_scale(self) -> float:
-        """In stored steps. The type alone does not tell 24 bits from 32."""
+        """The full-scale value in stored steps. The type alone cannot tell 24 bits from 32."""
         by_type = 2 ** (8 * self.dtype.itemsize - 1) if self.dtype.kind in "iu" else 1
         return number(self.attrs.get(spec.FULL_SCALE)) or by_type
 
@@ -71,16 +71,16 @@ class Dataset:
 
     @property
     def offset(self) -> float:
-        """In the dataset's own timebase: seconds if `units` is "s", else samples."""
+        """The dataset's offset: in seconds if `units` is "s", and otherwise in samples."""
         return number(self.attrs.get("offset")) or 0
 
     @property
     def units(self) -> str:
-        """The samples' units, or the events' times'."""
+        """The units of the samples, or of the events' start times."""
         return self.field_units("start")
 
     def field_units(self, field: str) -> str:
-        """Some writers give one unit for all the fields."""
+        """Return the units of one field. Some programs store one unit for all the fields."""
         units = self.attrs.get("units")
         if isinstance(units, list):
             names = self.fields
@@ -90,18 +90,18 @@ class Dataset:
 
     @property
     def stop_units(self) -> str:
-        """Those of `start`, unless `stop` states its own."""
+        """The units of `stop`, which are those of `start` unless it states its own."""
         stated = "stop" in self.fields and self.field_units("stop")
         return stated or self.units
 
     @property
     def stops_convert(self) -> bool:
-        """Whether `convert_stops` can work."""
+        """Whether `convert_stops` can convert `stop` to the units of `start`."""
         both = {self.units, self.stop_units}
         return len(both) == 1 or (both == set(spec.EVENT_UNITS) and self.rate is not None)
 
     def convert_stops(self, stops: NDArray[Any]) -> NDArray[Any]:
-        """Values of `stop` in the units of `start`."""
+        """Return values of `stop` in the units of `start`."""
         if self.stop_units == self.units:
             return stops
         assert self.rate and self.stops_convert
@@ -127,25 +127,25 @@ class Dataset:
 
     @property
     def may_hold_units(self) -> bool:
-        """Whether these are sorted units, or an older arfd's points, which do not say."""
+        """Whether these labels are sorted units, or spikes from an older arfd that may be."""
         is_silent = spec.SPIKE_LABELS in self.attrs and spec.UNITS not in self.attrs
         return self.holds_units or is_silent
 
     @cached_property
     def qualities(self) -> dict[str, str]:
-        """Each sorted unit's curation: `good`, `mua` or the like, or ""."""
+        """Each sorted unit's curation label, such as `good` or `mua`, or "" if it has none."""
         try:
             return msgspec.json.decode(str(self.attrs.get(spec.QUALITY)), type=dict[str, str])
         except msgspec.DecodeError:
             return {}
 
     def is_of_other_sorting(self, unit: str) -> bool:
-        """Return whether these are a sorting's units, and a unit of another is not among them."""
+        """Return whether these are sorted units from a sorting that does not include `unit`."""
         return spec.QUALITY in self.attrs and unit not in self.qualities
 
     @property
     def sorted_span(self) -> tuple[int, int] | None:
-        """The first sample that a sorter saw, and the one after its last, if it saw only a part."""
+        """The start and stop of the samples that a sorter saw, or None if it saw them all."""
         match self.attrs.get(spec.SORTED_SPAN):
             case [int() as first, int() as stop]:
                 return first, stop
@@ -168,7 +168,7 @@ class Dataset:
 
     @property
     def is_derived(self) -> bool:
-        """Whether it only describes other events, so a command takes it only when asked to."""
+        """Whether it only describes other events, so that a command uses it only on request."""
         return self.is_feedback or self.is_trials or spec.GROUPED in self.attrs
 
     @property

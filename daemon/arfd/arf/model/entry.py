@@ -1,4 +1,4 @@
-"""A stored entry with its channels and events, as every command sees it, whoever wrote it."""
+"""A stored entry with its channels and events, in one form whichever program wrote it."""
 
 import math
 import re
@@ -26,7 +26,10 @@ _NEURAL = (Datatype.EXTRAC_HP, Datatype.EXTRAC_RAW, Datatype.INTRAC_CC, Datatype
 
 
 def _means(name: str, channel: str) -> bool:
-    """`probe` also means probe_001 and so on, as in a configuration."""
+    """Return whether `name` selects a channel.
+
+    As in a configuration, `probe` also selects `probe_001` and so on.
+    """
     number = r"(_\d{3,}|\d+)?" if name in _OPEN_EPHYS_SETS else r"(_\d{3,})?"
     return bool(re.fullmatch(re.escape(name) + number, channel))
 
@@ -45,7 +48,7 @@ def channel_names(entries: Iterable["Entry"]) -> list[str]:
 
 @dataclass(frozen=True)
 class StoredChannel:
-    """A sampled dataset, or one column of it: `pcm_002` is the second."""
+    """A sampled dataset, or one column of it. `pcm_002` is the second column of `pcm`."""
 
     name: str
     dataset: Dataset
@@ -62,13 +65,13 @@ class StoredChannel:
 
     @property
     def contact(self) -> Contact | None:
-        """Its place on a probe, if the file has that."""
+        """The channel's contact on a probe, or None if the file does not give one."""
         line = "".join(self.dataset.contact_lines[self.column : self.column + 1])
         return decode_contact(line) if line else None
 
     @property
     def calibration(self) -> tuple[float, str]:
-        """What a stored step is worth, and in what. Raw counts have no unit."""
+        """The value of one stored step, and its unit. Raw counts have no unit."""
         scale = self.dataset.attrs.get(spec.SCALE)
         if isinstance(scale, int | float) and 0 < abs(scale) < 1e100:
             return scale, str(self.dataset.attrs.get(spec.SCALE_UNITS) or "")
@@ -76,7 +79,7 @@ class StoredChannel:
 
     @property
     def decibel_reference(self) -> tuple[float, str]:
-        """The factor that takes 0 dB to 1, and what 0 dB is."""
+        """The factor that scales a sample at 0 dB to 1, and the name of that decibel scale."""
         scale, units = self.calibration
         if units or scale != 1:
             return scale, f"dB re 1 {units or 'calibrated unit'}"
@@ -84,7 +87,7 @@ class StoredChannel:
 
     @property
     def attrs(self) -> dict[str, str | int]:
-        """What says of events that they belong to this channel."""
+        """The attributes that mark an event dataset as belonging to this channel."""
         column = {} if self.name == self.dataset.name else {spec.COLUMN: self.column}
         return {spec.CHANNEL: self.dataset.name, **column}
 
@@ -113,7 +116,7 @@ class Entry:
 
     @property
     def timestamp(self) -> float | None:
-        """Unix seconds, or None where the file breaks the specification."""
+        """The start in Unix seconds, or None if the file breaks the specification."""
         match self.attrs.get("timestamp"):
             case [int() | float() as sec, int() | float() as usec] if abs(sec + usec / 1e6) < 1e11:
                 return sec + usec / 1e6
@@ -121,14 +124,14 @@ class Entry:
 
     @property
     def time(self) -> datetime | None:
-        """In UTC, and to the microsecond, which a float does not always keep."""
+        """The start in UTC, exact to the microsecond, which a float is not always."""
         if self.timestamp is None or self.timestamp < _YEAR_2:
             return None
         seconds, microseconds = self.attrs["timestamp"]
         return datetime.fromtimestamp(0, UTC) + timedelta(0, seconds, microseconds)
 
     def time_at(self, seconds: float) -> datetime | None:
-        """The time of day, so many seconds from the start."""
+        """Return the date and time at `seconds` from the entry's start."""
         return self.time and self.time + timedelta(seconds=self.clock.elapsed(seconds))
 
     @property
@@ -159,7 +162,11 @@ class Entry:
         return self.clock.duration
 
     def aligned_by(self, *datasets: Dataset | None) -> AlignedBy | None:
-        """As the clock's own, but an import has measured rates only if it was synchronized."""
+        """Return what aligns the times of these datasets, as `EntryClock.aligned_by` does.
+
+        An imported entry has measured rates only if it was synchronised. If all its channels have
+        them, the result is therefore "sync".
+        """
         found = self.clock.aligned_by(*datasets)
         if found and spec.SOURCE_FORMAT in self.attrs:
             return "sync" if all(each.dataset.measured_rate for each in self.channels) else found
@@ -176,17 +183,17 @@ class Entry:
         return found
 
     def channels_named(self, names: Sequence[str]) -> list[StoredChannel]:
-        """In the order asked for; with no names, all of them."""
+        """Return the named channels in the order asked for, or all if there are no names."""
         found = {c.name: c for name in names for c in self.channels if c.is_named(name)}
         return list(found.values()) if names else self.channels
 
     def event_datasets(self, name: str | None = None) -> list[Dataset]:
-        """All of them, or those with that name or family."""
+        """Return the event datasets with that name or family, or all if `name` is None."""
         found = (dataset for dataset in self.datasets.values() if dataset.is_events)
         return [events for events in found if name in (None, events.name, self.family(events))]
 
     def owner(self, events: Dataset) -> str | None:
-        """The channel that the events were found on, if they say."""
+        """Return the name of the channel that the events were found on, or None if unknown."""
         if isinstance(stated := events.attrs.get(spec.CHANNEL), str):
             column = events.attrs.get(spec.COLUMN)
             return f"{stated}_{column + 1:03}" if isinstance(column, int) else stated
@@ -195,7 +202,7 @@ class Entry:
         return sampled[-1] if sampled else None
 
     def family(self, events: Dataset) -> str:
-        """The name that a detector's datasets share: `song` for `mic1_song`."""
+        """Return the name that a detector's datasets share, such as `song` for `mic1_song`."""
         channel = self.owner(events)
         name = events.name.removeprefix(f"{channel}_") if channel else events.name
         return _SPARE_NAMES.get(name, name)
@@ -205,5 +212,8 @@ class Entry:
         return any(each.holds_units for each in self.datasets.values())
 
     def is_beside_units(self, events: Dataset) -> bool:
-        """Return whether these are points on an electrode that must not pass for more units."""
+        """Return whether these are point labels, not units, in an entry that has sorted units.
+
+        Such points on an electrode must not be mistaken for more units.
+        """
         return events.attrs.get(spec.UNITS) == 0 and self.has_units

@@ -1,4 +1,4 @@
-"""Where on a probe each channel was recorded. A contact is one recording site."""
+"""The position of each channel on a probe. A contact is one recording site."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -39,9 +39,10 @@ def decode_contact(text: str) -> Contact | None:
 
 
 def side_by_side(contacts: Sequence[Contact]) -> list[Contact]:
-    """Move each probe that would overlap an earlier one 1 mm to the right of them.
+    """Return the contacts, with overlapping probes moved apart.
 
-    A position counts from its own probe. A sorter would take two such probes for one.
+    A probe that would overlap an earlier one moves to 1 mm to the right of all earlier probes.
+    Positions are relative to their own probe, so a sorter would otherwise treat two probes as one.
     """
     shifts: dict[str, float] = {}
     boxes: list[tuple[float, float, float, float]] = []

@@ -37,7 +37,7 @@ class DatasetForm(NamedTuple):
 
 @dataclass(frozen=True)
 class EventLayout:
-    """An event dataset: its fields, the unit of each, and its attributes."""
+    """The layout of an event dataset: its fields, the unit of each, and its attributes."""
 
     dtype: np.dtype[Any]
     units: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""Which entries follow each other with no frame between, on one device, in whichever files."""
+"""Find the entries that follow each other on a device with no frame missing, even across files."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -16,13 +16,13 @@ _Boundary = tuple[str, str, int]  # the run, a channel of the device, and a fram
 
 
 def device_of(channel: StoredChannel) -> str:
-    """Empty for the entry's primary device."""
+    """Return the name of a channel's device, or "" for the entry's primary device."""
     attrs = channel.dataset.attrs
     return str(attrs.get(spec.DEVICE) or channel.name) if "offset" in attrs else ""
 
 
 def follows_on(earlier: tuple[Entry, StoredChannel], later: tuple[Entry, StoredChannel]) -> bool:
-    """Return whether a channel's first sample is the next after its last in an earlier entry."""
+    """Return whether a channel continues from an earlier entry with no sample missing."""
     (before, old), (entry, new) = earlier, later
     if (old.name, old.device, old.rate) != (new.name, new.device, new.rate):
         return False
@@ -30,8 +30,8 @@ def follows_on(earlier: tuple[Entry, StoredChannel], later: tuple[Entry, StoredC
     if spec.RUN in entry.attrs:
         is_next = isinstance(first, int) and first + length == new.dataset.attrs.get(spec.FRAME)
         return is_next and entry.attrs[spec.RUN] == before.attrs.get(spec.RUN)
-    # An import keeps no frame numbers, but dates a file by them if it goes on from another.
-    # Sync pairs would blur that count, since each entry has its own.
+    # An import keeps no frame numbers, but it timestamps a file by counting samples if the file
+    # continues another. Sync pairs are ignored here, since each entry's own would blur that count.
     is_counted = str(entry.attrs.get(spec.TIME_FROM)).endswith(spec.COUNTED)
     if not is_counted or before.timestamp is None or entry.timestamp is None:
         return False

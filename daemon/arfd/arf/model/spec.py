@@ -22,8 +22,9 @@ FILE_FORMAT = "arfd_format"  # the FORMAT of the arfd that wrote it
 COMMIT = "arfd_commit"  # lets a new writer tell whether the last commit happened
 NEWEST = "arfd_newest"  # the last entry recorded, so that finding it takes no search
 COPIED = "arfd_copied"  # of a copy: its source's mtime in ns, and its size if it was copied whole
-# While it is recorded: a random number for this opening of the file, and how many entries before
-# the newest the recorder has gone back at most, to add a late mark or the like.
+# Two numbers, set during recording. The first is random, and identifies this opening of the file.
+# The second is the furthest that the recorder has gone back from the newest entry, in entries, to
+# add something such as a late mark.
 REACH = "arfd_reach"
 COPIED_OPENING = "arfd_copied_opening"  # of a copy: that random number, if it missed nothing
 
@@ -39,13 +40,13 @@ CLOCK, CLOCK_UNSET = "arfd_clock", "unset"  # if it was recorded before the cloc
 SOURCE = "arfd_source"
 SOURCE_PATH = "arfd_source_path"
 SOURCE_HASH = "arfd_source_sha256"
-SOURCE_STAT = "arfd_source_stat"  # size and mtime, which spare a repeat from reading the file
+SOURCE_STAT = "arfd_source_stat"  # size and mtime, so a repeated import need not read the file
 SOURCE_DIGEST = "arfd_source_digest"
 SOURCE_UUID = "arfd_source_uuid"
 SOURCE_FORMAT = "arfd_format_name"
 SOURCE_NOTES = "arfd_notes"
 TIME_FROM = "arfd_time_from"
-COUNTED = " and the samples since"  # ends that, if the time goes on from another file's
+COUNTED = " and the samples since"  # ends TIME_FROM if the time continues from another file
 TIME_EXPANSION = "arfd_time_expansion"
 
 # Attributes of a channel
@@ -66,27 +67,27 @@ BAND = "arfd_band"
 PEAK_INDEX = "arfd_peak_index"
 SPIKE_LABELS = "arfd_spikes"  # on labels that name spikes, and so have no duration
 SORTED = "arfd_sorted"  # on a sorter's labels, which every entry that it saw has, even if empty
-SORTED_FROM = "arfd_sorted_from"  # its folder
-SORTED_SPAN = "arfd_sorted_span"  # the samples that it saw, unless it saw them all
-QUALITY = "arfd_quality"  # and each of its units on this channel with its curation, as JSON
+SORTED_FROM = "arfd_sorted_from"  # the sorter's folder
+SORTED_SPAN = "arfd_sorted_span"  # the samples that the sorter saw, unless it saw them all
+QUALITY = "arfd_quality"  # on a sorter's labels: each unit's curation on this channel, as JSON
 UNITS = "arfd_units"  # on labels of spikes: 1 if they are units, and 0 if they are other points
 TRIALS_FROM = "arfd_trials_from"  # on trials: the names of their tables, as JSON
-NAME_FIELD = "arfd_name_field"  # and the field that names them
+NAME_FIELD = "arfd_name_field"  # on trials: the field that names them
 GROUPED = "arfd_grouped"  # on groups: the events that were sorted
-GROUPING = "arfd_grouping"  # and what is the same on all groups that were made together
-NAMING = "arfd_naming"  # and the names that the viewer has last stored for their sounds
+GROUPING = "arfd_grouping"  # on groups: a value shared by all groups that were made together
+NAMING = "arfd_naming"  # on groups: the names that the viewer last stored for their sounds
 RESIDUAL = "arfd_residual"  # on a sync line's pairs
 REFERENCE_DEVICE = "arfd_reference_device"  # on pairs made afterwards: whose samples `start` counts
 
 # Datasets in an entry, besides those of EVENT_KINDS below
 SKIPPED = "arfd_skipped"  # spans that an imported entry's recorder did not keep
-SYNC_PREFIX = "arfd_sync_"  # and the other device's name
+SYNC_PREFIX = "arfd_sync_"  # followed by the other device's name
 
 INTERRUPTED = "interrupted"  # the cause of a gap at the end of a recovered entry
-NO_ENTRY = "with no entry open."  # ends the log's line for a mark or stimulus that is there instead
+NO_ENTRY = "with no entry open."  # ends the log line for a mark or stimulus outside any entry
 SILENT_OUTCOMES = {"catch": "Catch trial", "missed": "Missed stimulus"}  # as such a line names them
 EDIT_LINE = "Edit: "  # begins the log's lines for what `arfd edit` did
-RENDITION_LINE = "Rendition "  # begins the log's line for a row of `feedback` that no entry holds
+RENDITION_LINE = "Rendition "  # begins the log line for a `feedback` row outside any entry
 
 ANIMAL_KEYS = ("animal", "bird", "subject")  # the metadata that names an animal, in any letter case
 
@@ -128,10 +129,10 @@ PLAYED = "played"
 FEEDBACK = "feedback"
 SPARE_FEEDBACK = "arfd_feedback"  # its name where a channel or a detector is called `feedback`
 LABELS = "labels"
-SPARE_LABELS = "arfd_labels"  # after a channel's name, where its units have the usual one
+SPARE_LABELS = "arfd_labels"  # follows a channel's name, if its sorted units use `labels`
 TRIALS = "trials"  # its fields are those of a user's table, so it is not among EVENT_KINDS
 SPARE_TRIALS = "arfd_trials"
-GROUPS = "groups"  # after its channel's name
+GROUPS = "groups"  # follows its channel's name
 
 _TIME, _TEXT, _FLAG = ("<i8", "samples"), ("text", ""), ("u1", "")
 _NAMED_SPAN = {"start": _TIME, "stop": _TIME, "name": _TEXT}
@@ -173,7 +174,7 @@ RESERVED_NAMES = frozenset({MARKS, STIMULI, PLAYED, LABELS})
 
 
 def rendition_line(rule: str, name: str, pitch: float, outcome: str, where: str) -> str:
-    """Return the log's line for a row of `feedback` that no entry holds."""
+    """Return the log line for a `feedback` row that is outside every entry."""
     judged = f'rule "{rule}", pitch {pitch:.1f} Hz, outcome {outcome}'
     return f'{RENDITION_LINE}"{name}" at {where} is outside every entry: {judged}.'
 
@@ -191,15 +192,15 @@ def datatype_name(code: int | None) -> str:
 def sampled_datatype(name: str) -> Datatype:
     known = {kind.name.lower(): kind for kind in Datatype if kind < Datatype.EVENT}
     if name.lower() not in known:
-        raise UsageError(f'"{name}" is no datatype for samples. {suggest(name, known)}')
+        raise UsageError(f'"{name}" is not a datatype for samples. {suggest(name, known)}')
     return known[name.lower()]
 
 
 def check_unreserved(where: str, name: str) -> None:
-    """Refuse a name for a channel or a detector whose data would pass for arfd's own."""
+    """Refuse a channel or detector name that is reserved for arfd's own datasets."""
     if name in RESERVED_NAMES or name.startswith(PREFIX):
         raise UsageError(
-            f'{where}: the name "{name}" is taken. Choose another: arfd keeps '
+            f'{where}: the name "{name}" is taken. Choose another: arfd reserves '
             f"{', '.join(sorted(RESERVED_NAMES))} and {PREFIX}* for its own datasets."
         )
 
@@ -214,7 +215,7 @@ def check_text(what: str, text: str) -> None:
     if len(text) > MAX_TEXT:
         raise UsageError(f"{what} is longer than {MAX_TEXT} characters.")
     if "\0" in text or any("\ud800" <= letter <= "\udfff" for letter in text):
-        raise UsageError(f"{what} holds a NUL or bytes that are not UTF-8.")
+        raise UsageError(f"{what} contains a NUL or bytes that are not UTF-8.")
 
 
 def check_metadata(metadata: dict[str, str]) -> None:

@@ -1,4 +1,4 @@
-"""The pulses that reached both an entry's primary device and another, as they are stored."""
+"""The stored form of sync pairs: pulses that reached both the primary device and another."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +12,13 @@ from arfd.arf.model.layouts import EventLayout
 from arfd.arf.model.spec import Datatype
 
 PAIR_ROW = np.dtype([("start", "<i8"), ("sample", "<i8")])
-PAIRS_AROUND = 16  # pairs from before an entry, or in all: enough to tell the rate
+PAIRS_AROUND = 16  # pairs from before an entry, or in all: enough to estimate the rate
 REACH_S = 60.0  # a pulse that is further from an entry says little about it
 
 
 @dataclass(frozen=True, eq=False)
 class SyncPairs:
-    """Each pulse's start on the two devices, from the entry's first sample on each."""
+    """The start of each pulse on two devices, counted from the entry's first sample on each."""
 
     primary_s: NDArray[np.float64]
     samples: NDArray[np.float64]
@@ -47,7 +47,7 @@ def sync_pairs(dataset: Dataset, rows: NDArray[Any]) -> SyncPairs:
 
 
 def residual_s(rows: NDArray[Any], primary_rate: float) -> float | None:
-    """How far a pair lies from the line through its two neighbours: the root mean square."""
+    """Return the RMS distance, in seconds, of each pair from the line through its neighbours."""
     if len(rows) < 3:
         return None
     starts, samples = np.diff(rows["start"]).astype(float), np.diff(rows["sample"]).astype(float)

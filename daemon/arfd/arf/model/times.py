@@ -1,11 +1,12 @@
-"""When an entry's samples and events happened. Every reader asks here.
+"""Convert an entry's samples and events to times. Every reader uses this module for that.
 
-Seconds from an entry's start run on its primary device's samples at their nominal rate, as in an
-audio editor. Another device is mapped onto them by the pulses of a sync line if the entry has any,
-and else by its offset and the two measured rates. A time of day is the entry's timestamp plus those
-seconds at the primary device's measured rate.
+Seconds from an entry's start count its primary device's samples at their nominal rate, as in an
+audio editor. Another device is mapped onto those seconds by the pulses of a sync line, if the entry
+has any. Otherwise it is mapped by its offset and the two measured rates. A time of day is the
+entry's timestamp plus those seconds at the primary device's measured rate.
 
-Where the primary device was absent, or nobody measured a rate, the seconds are the clock's own.
+If the primary device was absent, or no rate was measured, the seconds are those of the computer's
+clock.
 """
 
 import math
@@ -21,9 +22,9 @@ from arfd.arf.model import spec
 from arfd.arf.model.dataset import Dataset
 from arfd.arf.model.sync import SyncPairs
 
-_WORST_DRIFT = 0.1  # a measured rate that is further off was left behind by a resampling program
+_WORST_DRIFT = 0.1  # a measured rate that is further off is stale: the data was resampled
 _RATE_SPAN_S = 30.0  # of pairs, from which the rate beyond the last one is taken
-_FURTHEST_SPANS = 20  # beyond so many times their own span, the clocks know the rate better
+_FURTHEST_SPANS = 20  # past this many times the pairs' span, the clocks give a better rate
 
 Doubles = NDArray[np.float64]
 AlignedBy = Literal["sync", "clocks"]
@@ -31,7 +32,10 @@ AlignedBy = Literal["sync", "clocks"]
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """From a device's own seconds to the entry's: straight between pulses, and on past the ends."""
+    """A map between a device's own seconds and the entry's seconds.
+
+    It is linear between pulses, and is extrapolated before the first pulse and after the last.
+    """
 
     own_s: Doubles
     entry_s: Doubles
@@ -51,7 +55,10 @@ def _along(x: Any, xs: Doubles, ys: Doubles, before: float, after: float) -> Any
 
 
 def _slope_beyond(own_s: Doubles, entry_s: Doubles, reach_s: float, by_clocks: float) -> float:
-    """The rate for so many seconds beyond the first of these pairs, which may run backwards."""
+    """Return the slope with which to extrapolate `reach_s` seconds beyond the first pair.
+
+    To extrapolate beyond the last pair, pass the pairs in reverse order.
+    """
     spans_s = np.abs(own_s - own_s[0])
     if len(own_s) < 2 or reach_s > _FURTHEST_SPANS * spans_s[-1]:
         return by_clocks
@@ -62,7 +69,7 @@ def _slope_beyond(own_s: Doubles, entry_s: Doubles, reach_s: float, by_clocks: f
 
 @dataclass(frozen=True)
 class Timebase:
-    """Between a dataset's own units and seconds from the entry's start, for numbers or arrays."""
+    """Converts numbers or arrays between a dataset's units and seconds from the entry's start."""
 
     per_second: float
     offset: float
@@ -123,7 +130,7 @@ class EntryClock:
         return Timebase(rate * (self._pace / pace), dataset.offset / pace)
 
     def aligned_by(self, *datasets: Dataset | None) -> AlignedBy | None:
-        """Return what relates the times of these datasets, or None if one device counts them all.
+        """Return what aligns the times of these datasets, or None if they share one device.
 
         Among the datasets, None stands for the primary device.
         """
@@ -135,7 +142,10 @@ class EntryClock:
         return "sync" if all(each in self._alignments for each in others) else "clocks"
 
     def _counted_by(self, events: Dataset) -> Dataset | None:
-        """A channel of the device whose samples the events count; None for the primary one."""
+        """Return a channel of the device whose samples the events count.
+
+        None stands for the primary device.
+        """
         attrs, channels = events.attrs, self._channels.values()
         if stated := self._channels.get(str(attrs.get(spec.CHANNEL))):
             return stated
@@ -154,28 +164,28 @@ class EntryClock:
         return float(max(ends, default=0.0))
 
     def elapsed(self, seconds: Any) -> Any:
-        """The clock's seconds that pass in so many from the entry's start."""
+        """Convert seconds from the entry's start to seconds of the computer's clock."""
         return seconds * self._pace
 
     def unix_time(self, seconds: Any) -> Any:
-        """Of seconds from the entry's start. NaN if the entry has no timestamp."""
+        """Convert seconds from the entry's start to Unix time, or NaN if it has no timestamp."""
         return self._timestamp + self.elapsed(seconds)
 
 
 def timebase_attrs(channel: Dataset) -> dict[str, Any]:
-    """What new events need in order to count this channel's samples."""
+    """Return the attributes that new events need in order to count this channel's samples."""
     if spec.DEVICE in channel.attrs and "offset" in channel.attrs:
         return {"offset": channel.offset, spec.DEVICE: channel.attrs[spec.DEVICE]}
     return {"offset": channel.offset} if channel.offset else {}
 
 
 def crystal_of(device: str | None) -> str | None:
-    """Return the hardware that paces a device: `imec0` for SpikeGLX's `imec0.ap` and `imec0.lf`."""
+    """Return the hardware that clocks a device: `imec0` for SpikeGLX's `imec0.ap` and `.lf`."""
     return device and re.sub(r"\.(ap|lf)$", "", device)
 
 
 def _pace(channel: Dataset) -> float | None:
-    """The clock's seconds in one nominal second of a channel, if that was measured."""
+    """Return the clock's seconds per nominal second of a channel, or None if not measured."""
     rate, measured = channel.rate, channel.measured_rate
     if rate and measured and abs(rate / measured - 1) <= _WORST_DRIFT:
         return rate / measured

@@ -1,1 +1,1 @@
-"""Reading any ARF file, also while it is recorded or after a crash."""
+"""Read any ARF file, even while it is being recorded or after a crash."""

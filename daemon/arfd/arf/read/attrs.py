@@ -1,4 +1,4 @@
-"""HDF5 attributes as plain Python values."""
+"""Read and write HDF5 attributes as plain Python values."""
 
 from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
@@ -26,13 +26,13 @@ def memory_type(dtype: np.dtype[Any]) -> Any:
 
 
 def set_attr(target: Any, name: str, number: float) -> None:
-    """One that is there already."""
+    """Overwrite an existing attribute with a number."""
     array = np.asarray(number)
     h5py.h5a.open(target, name.encode()).write(array, mtype=memory_type(array.dtype))
 
 
 def set_text(target: Any, name: str, text: str) -> None:
-    """Add a text attribute, in place of any that has its name."""
+    """Add a text attribute, replacing any attribute of that name."""
     if h5py.h5a.exists(target, name.encode()):
         h5py.h5a.delete(target, name.encode())
     write_attrs(target, {name: text})
@@ -52,7 +52,7 @@ def write_attrs(target: Any, attrs: Mapping[str, Any]) -> None:
 
 
 def plain(value: Any) -> Any:
-    """Strings of any kind as str, numbers as int or float, and arrays as lists."""
+    """Convert a value to plain Python: strings to str, numbers to int or float, arrays to lists."""
     if isinstance(value, (np.ndarray, np.generic)):
         value = value.tolist()
     if type(value) in (int, float):
@@ -69,14 +69,17 @@ def plain(value: Any) -> Any:
 
 
 def read_attrs(node: Any, wanted: Callable[[str], bool] = lambda _: True) -> dict[str, Any]:
-    """Of an HDF5 identifier, in h5py's order."""
+    """Return the wanted attributes of an HDF5 identifier, in h5py's order."""
     is_ordered = node.get_create_plist().get_attr_creation_order()
     names = _names(node, h5py.h5.INDEX_CRT_ORDER if is_ordered else h5py.h5.INDEX_NAME)
     return {key: _read_attr(node, name, unwrap=False) for key, name in names if wanted(key)}
 
 
 def read_simple_attrs(node: Any, keys: Container[str]) -> dict[str, Any]:
-    """A third quicker, where their order does not matter and a list of one may come as that one."""
+    """Return the attributes named in `keys`, a third faster than `read_attrs`.
+
+    Their order is not kept, and a list of one value may be returned as that value.
+    """
     names = _names(node, h5py.h5.INDEX_NAME)
     return {key: _read_attr(node, name, unwrap=True) for key, name in names if key in keys}
 
@@ -89,14 +92,20 @@ def _names(node: Any, index: int) -> list[tuple[str, bytes]]:
 
 @lru_cache(256)
 def dtype_of(encoded_type: bytes) -> np.dtype[Any]:
-    """h5py works this out anew each time, which is most of what its `attrs` costs."""
+    """Return the numpy type of an encoded HDF5 type.
+
+    The result is cached. h5py computes it each time, which is most of the cost of its `attrs`.
+    """
     dtype: np.dtype[Any] = h5py.h5t.decode(encoded_type).dtype
     return dtype
 
 
 @lru_cache(256)
 def readable_as(encoded_type: bytes) -> tuple[np.dtype[Any], Any, int | None]:
-    """The type in numpy and in memory, and the bytes that one number or text takes in the file."""
+    """Return an HDF5 type's numpy type, its memory type, and one value's size in the file.
+
+    The size is None unless the value is a number or text.
+    """
     dtype, size = dtype_of(encoded_type), None
     if dtype.kind in "iufS":
         size = h5py.h5t.decode(encoded_type).get_size()
@@ -133,7 +142,7 @@ def _read_attr(node: Any, name: bytes, unwrap: bool) -> Any:
 
 
 def read_exactly(node: Any, name: str) -> tuple[Any, Any]:
-    """An attribute's value, unconverted where HDF5 allows, and the type that it is held in."""
+    """Return an attribute's value, unconverted where HDF5 allows, and its type in memory."""
     return _exact(node.attrs.get_id(name))
 
 
@@ -151,9 +160,9 @@ def _exact(attr: Any) -> tuple[Any, Any]:
 
 
 def spelt_out(value: Any, location: Any) -> bytes:
-    """Return bytes that tell one value of any type from another.
+    """Return bytes that distinguish a value of any type from other values.
 
-    A reference is an address, which means nothing in another file. So it gives its target's path.
+    A reference is an address, which means nothing in another file, so its target's path is used.
     """
     if isinstance(value, bytes):
         return value
@@ -188,7 +197,7 @@ def stored_attrs(node: Any) -> dict[str, StoredValue]:
 
 
 def copy_attr(source: Any, target: Any, name: str) -> None:
-    """With its very type, which ARF has rules for."""
+    """Copy an attribute with its exact HDF5 type, since ARF has rules about types."""
     attr, (value, memory) = source.attrs.get_id(name), read_exactly(source, name)
     if name in target.attrs:
         del target.attrs[name]

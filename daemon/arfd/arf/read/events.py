@@ -1,4 +1,4 @@
-"""The events of an entry, whichever program stored them, and the IDs that lead back to them."""
+"""Read an entry's events, whichever program stored them, and give each an ID that identifies it."""
 
 import math
 import re
@@ -22,7 +22,7 @@ _ID = re.compile(r"([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})(?::([\w.~+-]+):
 
 
 def entry_id(entry: Entry) -> str:
-    """The entry's UUID, or a stable stand-in where its writer left that out."""
+    """Return the entry's UUID, or a stable substitute if the entry has no valid one."""
     try:
         return str(UUID(entry.uuid or ""))
     except ValueError:
@@ -34,14 +34,17 @@ def id_part(name: str) -> str:
 
 
 def split_id(row_id: str) -> tuple[str, str | None] | None:
-    """The entry's ID and the dataset's name (None in an entry's own row), if this is an ID."""
+    """Return the entry's ID and the dataset's name from a row's ID, or None if it is no ID.
+
+    The dataset's name is None for an entry's own row.
+    """
     match = _ID.fullmatch(row_id)
     return match and (match[1], match[2] and unquote(match[2].replace("+", "%")))
 
 
 @dataclass(frozen=True)
 class StoredEvents:
-    """A dataset's events in the order of their times, which are in the units of its `start`."""
+    """A dataset's events, sorted by time. Times are in the units of its `start` field."""
 
     dataset: Dataset
     timebase: Timebase
@@ -53,13 +56,14 @@ class StoredEvents:
     unusable: int  # events left out here, since a time is not a number or runs backwards
 
     def seconds(self, times: NDArray[Any]) -> NDArray[np.float64]:
-        """From the entry's start."""
+        """Convert times in the dataset's units to seconds from the entry's start."""
         return np.asarray(self.timebase.seconds(times.astype(float)))
 
     def ids(self, entry: Entry, part: slice = slice(None)) -> list[str]:
-        """`<entry>:<dataset>:<start>[:<stop>]`, which no other event's coming or going changes.
+        """Return the events' IDs, in the form `<entry>:<dataset>:<start>[:<stop>]`.
 
-        The second of two events with the very same times ends in `:n2`.
+        An ID does not change when other events are added or removed. If two events have exactly the
+        same times, the second one's ID ends in `:n2`.
         """
         prefix = f"{entry_id(entry)}:{id_part(self.dataset.name)}"
         first, last, _ = part.indices(len(self.starts))
@@ -75,7 +79,7 @@ class StoredEvents:
 
 
 def require_times(dataset: Dataset) -> None:
-    """Raise unless its events can be placed in time."""
+    """Raise ArfdError unless the dataset's events have usable times."""
     names = dataset.dtype.names
     if dataset.units not in ("s", "samples") or (dataset.units != "s" and not dataset.rate):
         raise ArfdError(f'"{dataset.name}" needs the units "s", or "samples" and a sampling_rate.')
@@ -118,7 +122,7 @@ def read_events(arf: ArfReader, entry: Entry, dataset: Dataset) -> StoredEvents:
 
 
 def read_rows(arf: ArfReader, entry: str, dataset: str, rows: NDArray[np.intp]) -> NDArray[Any]:
-    """Whole rows in the order asked for. Those that lie near each other are read together."""
+    """Return whole rows in the order asked for. Rows near each other are read together."""
     ordered = np.sort(rows)
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered // _BLOCK_ROWS)) + 1)
     found = [arf.read(entry, dataset, int(r[0]), int(r[-1]) + 1)[r - r[0]] for r in runs]
@@ -126,7 +130,7 @@ def read_rows(arf: ArfReader, entry: str, dataset: str, rows: NDArray[np.intp]) 
 
 
 def read_names(arf: ArfReader, entry: Entry, events: StoredEvents) -> list[str]:
-    """Each event's, or "" where the dataset has none."""
+    """Return each event's name, or "" for each if the dataset has no names."""
     dataset = events.dataset
     if (field := dataset.name_field) is None or not len(events.rows):
         return [""] * len(events.rows)
@@ -134,7 +138,7 @@ def read_names(arf: ArfReader, entry: Entry, events: StoredEvents) -> list[str]:
 
 
 def trial_columns(dataset: Dataset, rows: NDArray[Any]) -> dict[str, list[str] | list[float]]:
-    """Return a table of trials' own columns, as text or as numbers."""
+    """Return the columns of a trials table other than `start` and `stop`, as text or numbers."""
     return {
         name: list(map(text, rows[name])) if rows[name].dtype == object else rows[name].tolist()
         for name in dataset.fields
@@ -143,7 +147,10 @@ def trial_columns(dataset: Dataset, rows: NDArray[Any]) -> dict[str, list[str] |
 
 
 def texts_of(dataset: Dataset, rows: NDArray[Any], field: str) -> list[str]:
-    """Return a field as names. A row of `played` that never sounded says so in its name."""
+    """Return a field's values as names.
+
+    In `played`, the name of a sound that was not played ends in "(catch)" or "(missed)".
+    """
     if dataset.is_trials and rows[field].dtype.kind == "f":
         return ["" if math.isnan(value) else f"{value:.15g}" for value in rows[field].tolist()]
     texts = list(map(text, rows[field]))

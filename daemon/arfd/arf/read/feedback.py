@@ -1,4 +1,4 @@
-"""What a file's log says of the renditions that are in no `feedback` table."""
+"""Report the renditions that are only in a file's log, and in no `feedback` table."""
 
 from arfd.arf.model import spec
 from arfd.arf.read.reader import ArfReader

@@ -1,4 +1,4 @@
-"""The ARF files that a command was given, by name or by folder."""
+"""Find the ARF files that a command was given, by name or by folder."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from pathlib import Path
 from arfd.errors import ArfdError, UsageError, from_os_error
 from arfd.support.text import natural_order
 
-Skip = Callable[[ArfdError], object]  # is told of each folder or file that is left out
+Skip = Callable[[ArfdError], object]  # called for each folder or file that is left out
 
 
 def arf_files(
@@ -16,15 +16,16 @@ def arf_files(
     missing_ok: bool = False,
     empty_ok: bool = False,
 ) -> list[Path]:
-    """Return each file once. A folder gives those in it and below it, in the order of their names.
+    """Return the ARF files in `paths`, each once.
 
-    A folder that cannot be read, or has no ARF file, is an error. With `skip`, it is only left out,
-    as long as some file is found. With `empty_ok`, a folder may be empty.
+    A folder is searched recursively, and its files are sorted by name. A folder that cannot be
+    read, or has no ARF file, is an error. With `skip`, such a folder is only left out, as long as
+    some file is found. With `empty_ok`, a folder may be empty.
     """
     found: dict[Path, Path] = {}
     problems: list[ArfdError] = []
     for path in paths:
-        if path.suffix == ".journal" and not _is_folder(path):  # a shell's pattern brings these
+        if path.suffix == ".journal" and not _is_folder(path):  # a shell glob can match these
             continue
         if not (missing_ok or path.exists()):
             raise UsageError(f"There is no file or folder {path}.")
@@ -37,7 +38,7 @@ def arf_files(
     if problems and not (skip and found):
         raise problems[0]
     if not found and not (empty_ok and any(map(_is_folder, paths))):
-        raise UsageError("A journal is no recording. Name the ARF file beside it.")
+        raise UsageError("A journal is not a recording. Name the ARF file beside it.")
     for problem in problems:
         assert skip
         skip(problem)

@@ -1,11 +1,11 @@
-"""Reading an HDF5 object's attributes, shape and links straight from its header.
+"""Read an HDF5 object's attributes, shape and links directly from its header.
 
-An entry has some 25 attributes. Through h5py each takes several calls, and together they cost more
-than reading the entry's samples. Their bytes lie side by side in the object's header, so one read
+An entry has about 25 attributes. Through h5py each takes several calls, and together they cost more
+than reading the entry's samples. Their bytes are side by side in the object's header, so one read
 gives them all, ten times as fast. The layout is that of HDF5's File Format Specification, IV.A.
 
-This is only a shortcut. It knows the usual forms, and HDF5 still decodes each type and computes
-each checksum. For anything else, damage included, it gives no answer, and the caller asks h5py.
+This is only a shortcut. It handles the usual forms, and HDF5 still decodes each type and computes
+each checksum. For anything else, including damage, it gives no answer, and the caller uses h5py.
 """
 
 import ctypes
@@ -39,7 +39,7 @@ _TEXT_REFERENCE, _HEAP_OBJECT = struct.Struct("<IQI"), struct.Struct("<H6xQ")
 
 
 class _Unusual(Exception):
-    """The header is left to HDF5."""
+    """The header has a form that this module does not handle, so HDF5 must read it."""
 
 
 def _require(condition: object) -> None:
@@ -49,7 +49,7 @@ def _require(condition: object) -> None:
 
 @cache
 def _checksum_function() -> Callable[[bytes, int, int], int] | None:
-    """Return HDF5's own checksum function. It is not documented, so it is tried first."""
+    """Return HDF5's own checksum function, or None. It is undocumented, so it is tested first."""
     try:
         function = ctypes.PyDLL(h5py.h5.__file__).H5_checksum_lookup3
     except (AttributeError, OSError):
@@ -60,7 +60,7 @@ def _checksum_function() -> Callable[[bytes, int, int], int] | None:
 
 
 def _checked(chunk: bytes) -> bytes:
-    """Return a chunk of a header without its checksum, which must hold."""
+    """Verify the checksum of a header's chunk, and return the chunk without it."""
     checksum, body = _checksum_function(), chunk[:-4]
     _require(checksum and checksum(body, len(body), 0) == int.from_bytes(chunk[-4:], "little"))
     return body
@@ -74,7 +74,7 @@ def _shape(message: bytes) -> tuple[int, ...]:
 
 
 class _Form(NamedTuple):
-    """All of an attribute but its value."""
+    """Everything about an attribute except its value."""
 
     name: str
     dtype: np.dtype[Any]
@@ -88,7 +88,7 @@ _Attribute = tuple[str, Any, StoredValue]  # its name, and its value both plain 
 
 @dataclass(slots=True)
 class Header:
-    """A dataset has a shape and a type. A group has neither."""
+    """The decoded header of a dataset or a group. Only a dataset has a shape and a type."""
 
     attrs: dict[str, Any]  # as `read_attrs` gives them
     stored_attrs: dict[str, StoredValue]  # as the function of that name gives them
@@ -106,14 +106,14 @@ class Headers:
         plist = file.id.get_create_plist()
         self._is_usual = plist.get_sizes() == (8, 8) and not plist.get_userblock()
         self._forms: dict[bytes, _Form] = {}
-        self._same: dict[bytes, _Attribute] = {}  # most numbers are those of the entry before
+        self._same: dict[bytes, _Attribute] = {}  # most numbers repeat from entry to entry
         self._types: dict[bytes, np.dtype[Any]] = {}
         self._heaps: dict[int, dict[int, bytes]] = {}
 
     def read(self, path: bytes, address: int | None = None) -> Header | None:
         """Return the header of a group or dataset, or None if h5py must read it.
 
-        `address` saves looking the path up, if its group's `links` have given that.
+        Pass `address`, from the parent group's `links`, to avoid looking up the path.
         """
         if address is None:
             link = self._root.links.get_info(path)
@@ -227,7 +227,7 @@ class Headers:
 
     def _dtype(self, path: bytes, message: bytes) -> np.dtype[Any]:
         if message not in self._types:
-            # H5Tdecode trusts its bytes, and an old header has no checksum. So HDF5 looks first.
+            # H5Tdecode trusts its bytes, and an old header has no checksum. HDF5 checks them first.
             h5py.h5a.iterate(h5py.h5o.open(self._root, path), lambda _: None)
             self._types[message] = dtype_of(_ENCODED_TYPE + message)
         return self._types[message]

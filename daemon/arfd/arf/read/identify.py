@@ -1,4 +1,4 @@
-"""Telling ARF from other HDF5, and an entry from the other groups that ARF allows."""
+"""Distinguish ARF from other HDF5 files, and entries from the other groups that ARF allows."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,10 @@ _FORMATS = {
 
 
 def why_not_arf(root: Any) -> str | None:
-    """Most writers state an `arf_version`, but the specification asks only for entries."""
+    """Return why an HDF5 file is not ARF, or None if it is.
+
+    Most programs store an `arf_version`, but the specification requires only entries.
+    """
     if "arf_version" in root.attrs:
         return None
     for name, kind in _FORMATS.items():
@@ -34,7 +37,10 @@ def why_not_arf(root: Any) -> str | None:
 
 
 def is_entry(group: Any) -> bool:
-    """Of an HDF5 identifier. One that lacks what an entry needs still is one if it holds data."""
+    """Return whether a group, given as an HDF5 identifier, is an entry.
+
+    A group that lacks an entry's attributes still counts as an entry if it contains ARF data.
+    """
     return _has_any(group, b"timestamp", b"uuid") or any(
         _has_any(node, b"sampling_rate", b"datatype") for node in _members(group)
     )

@@ -1,6 +1,7 @@
-"""The members of an HDF5 group, and an entry as they describe it.
+"""List the members of an HDF5 group, and build an `Entry` from them.
 
-All of it works on HDF5's identifiers, since h5py's objects cost several times the reading.
+Everything here uses HDF5's identifiers, since h5py's objects cost several times as much as the
+reading itself.
 """
 
 from collections.abc import Callable, Iterable
@@ -17,19 +18,19 @@ from arfd.arf.model.entry import Entry
 from arfd.arf.read.attrs import dtype_of, read_attrs, read_simple_attrs, readable_as
 from arfd.arf.read.headers import Header, Headers
 
-# Of a dataset, enough to tell its kind, its times and whose events it holds.
+# The attributes that give a dataset's kind, its times, and the channel that its events belong to.
 _BRIEF = {"sampling_rate", "datatype", "units", "offset", spec.MEASURED_RATE, spec.DEVICE}
 _BRIEF |= {spec.CHANNEL, spec.COLUMN, spec.RESIDUAL, spec.REFERENCE_DEVICE, spec.TRIALS_FROM}
 _BRIEF |= {spec.CONTACT}
 
 
 def stored_names(group: Any) -> list[str]:
-    """Of the links that lead to an object of their own, by creation or else by name."""
+    """Return the names of a group's hard links, in order of creation or else by name."""
     return _names(group, h5py.h5.INDEX_NAME)
 
 
 def first_names(group: Any, count: int) -> list[str]:
-    """The start of `stored_names`, or none where only listing them all could tell it."""
+    """Return the first `count` of `stored_names`, or [] if that would mean listing them all."""
     order = group.get_create_plist().get_link_creation_order()
     if order & h5py.h5p.CRT_ORDER_INDEXED and h5py.h5o.get_info(group).meta_size.obj.index_size:
         return _names(group, h5py.h5.INDEX_CRT_ORDER, count)
@@ -54,24 +55,28 @@ def _names(group: Any, index: int, most: int | None = None) -> list[str]:
 
 
 def describe(name: str, group: Any, brief: bool = False) -> Entry:
-    """A `brief` one is for a listing. It lacks calibration, detectors' settings and origins."""
+    """Return the `Entry` that describes an HDF5 group.
+
+    A `brief` description is for listings. It lacks calibration, detectors' settings and the origins
+    of imports.
+    """
     datasets = (_dataset(group, key, brief) for key in stored_names(group))
     attrs = read_attrs(group, _is_listed) if brief else read_attrs(group)
     return _entry(name, attrs, datasets, lambda: group)
 
 
 def describe_stored(name: str, root: Any, headers: Headers, brief: bool = False) -> Entry:
-    """Return what `describe` does or more, by the shortcut through the headers where it can."""
+    """Return at least what `describe` does, reading the headers directly where possible."""
     if (header := headers.read(name.encode())) is None:
         return describe(name, h5py.h5g.open(root.id, name.encode()), brief)
     return _describe_from(header, name, root, headers, brief)
 
 
 def describe_if_entry(name: str, root: Any, headers: Headers, brief: bool) -> Entry | None:
-    """Return `describe_stored` if the header alone shows an entry of that name, and else None."""
+    """Return `describe_stored` if the header alone shows that `name` is an entry, or else None."""
     try:
         header = headers.read(name.encode())
-    except (KeyError, RuntimeError):  # there is no such name, or HDF5 is to say what is wrong
+    except (KeyError, RuntimeError):  # there is no such name, or HDF5 will report the fault
         return None
     if not header or header.dtype is not None or "timestamp" not in header.attrs:
         return None
@@ -132,7 +137,7 @@ def read_slice(dataset: Any, start: int = 0, stop: int | None = None) -> NDArray
     """Return rows of a dataset as h5py's `[start:stop]` does."""
     space = dataset.get_space()
     if not (shape := space.shape):
-        raise ValueError("a dataset that should have rows is no array")
+        raise ValueError("a dataset that should have rows is not an array")
     dtype, memory, _ = readable_as(dataset.get_type().encode())
     start, stop, _ = slice(start, stop).indices(shape[0])
     wanted = (max(stop - start, 0), *shape[1:])
@@ -146,7 +151,7 @@ def read_slice(dataset: Any, start: int = 0, stop: int | None = None) -> NDArray
 
 
 def lacking_filters(dataset: Any) -> list[int]:
-    """The numbers of another program's kinds of compression."""
+    """Return the numbers of the dataset's compression filters that are not installed."""
     plist = dataset.get_create_plist()
     filters = (plist.get_filter(index)[0] for index in range(plist.get_nfilters()))
     return [number for number in filters if not h5py.h5z.filter_avail(number)]

@@ -1,4 +1,4 @@
-"""The channels that a spike sorter takes: alike, side by side, and the same in every entry."""
+"""Choose the channels for a spike sorter: all of one format, and the same in every entry."""
 
 import hashlib
 import json
@@ -22,13 +22,20 @@ Parts = Sequence[tuple[Entry, list[StoredChannel]]]
 
 
 def sampled_parts(entries: Sequence[Entry], names: Sequence[str]) -> Parts:
-    """The entries that have samples of those channels, or with no names of any."""
+    """Return each entry that has samples on the named channels, with those channels.
+
+    With no names, every channel counts.
+    """
     found = ([c for c in entry.channels_named(names) if c.dataset.length] for entry in entries)
     return [(entry, own) for entry, own in zip(entries, found, strict=True) if own]
 
 
 def joinable_parts(path: Path, entries: Sequence[Entry], names: Sequence[str]) -> Parts:
-    """With no names, the neural channels if there are any, and only the entries that have some."""
+    """Return `sampled_parts`, after checking that the entries can be joined end to end.
+
+    With no names, if any entry has neural channels, only those channels and the entries that have
+    them are used.
+    """
     parts = sampled_parts(entries, names)
     neural = ((entry, [c for c in own if c.is_neural]) for entry, own in parts if not names)
     parts = [part for part in neural if part[1]] or parts
@@ -37,7 +44,7 @@ def joinable_parts(path: Path, entries: Sequence[Entry], names: Sequence[str]) -
 
 
 def probe_parts(arf: ArfReader, entries: Sequence[str], names: Sequence[str]) -> Parts:
-    """Of those entries, or else of all. There is at least one."""
+    """Return `joinable_parts` for the named entries, or for all. Raise if there are none."""
     found = [arf.entry(name) for name in entries or arf.entry_names]
     require_channels(names, channel_names(found), f"{arf.path} has no channel")
     if not (parts := joinable_parts(arf.path, found, names)):
@@ -66,14 +73,14 @@ def _check_parts(path: Path, parts: Parts) -> None:
 
 
 def unbroken(parts: Parts) -> list[Parts]:
-    """Split the entries into runs, in each of which the samples follow on."""
+    """Split the entries into groups within which the samples are contiguous."""
     firsts = [(entry, channels[0]) for entry, channels in parts]
     breaks = [n for n in range(1, len(parts)) if not follows_on(firsts[n - 1], firsts[n])]
     return [parts[first:stop] for first, stop in pairwise([0, *breaks, len(parts)])]
 
 
 def first_frames(parts: Parts) -> list[int]:
-    """Return where each entry begins when they are joined end to end, and then their length."""
+    """Return each entry's first frame when they are joined end to end, then the total length."""
     return list(accumulate((channels[0].dataset.length for _, channels in parts), initial=0))
 
 
@@ -95,7 +102,7 @@ def shared_geometry(parts: Parts, notices: Notices) -> dict[int, Contact]:
 
 
 def parts_tag(parts: Parts) -> str:
-    """For a file's name. It differs for other entries or channels."""
+    """Return a tag for a file's name that identifies these entries and channels."""
     identity = [[channel.name for channel in parts[0][1]], [entry_id(entry) for entry, _ in parts]]
     return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]
 
@@ -103,7 +110,7 @@ def parts_tag(parts: Parts) -> str:
 def read_columns(
     arf: ArfReader, entry: str, channels: Sequence[StoredChannel], start: int, stop: int
 ) -> NDArray[Any]:
-    """A row for each frame, though each channel is contiguous in memory."""
+    """Return the channels' samples with one row per frame. Each channel is contiguous in memory."""
     columns = []
     for name, own in groupby(channels, lambda channel: channel.dataset.name):
         rows = arf.read(entry, name, start, stop)

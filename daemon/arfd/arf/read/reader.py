@@ -1,11 +1,11 @@
-"""Reading any ARF 2.x file, also while arfd records to it or after a crash.
+"""Read any ARF 2.x file, even while arfd records to it or after a crash.
 
 The reader takes no lock, so it cannot stall a writer. It sees the file through the journal, which
-makes a half-applied commit whole. Closed entries do not change, so once the index is read, a
-commit can only make a read fail, and then the file is opened again.
+completes a half-applied commit. Closed entries do not change. Once the index has been read, a
+commit can therefore only make a read fail, and the file is then opened again.
 
-The index itself could come out wrong with no error. So it is read in short steps, and a step is
-repeated if a commit came during it.
+A commit could make the index itself come out wrong with no error. The index is therefore read in
+short steps, and a step is repeated if a commit happened during it.
 """
 
 import errno
@@ -53,7 +53,7 @@ _CACHE_BYTES, _NAME_CACHE_BYTES, _MOST_CACHE_BYTES = 1 << 19, 64, 32 << 20
 
 
 def explain(path: Path, head: bytes, error: BaseException) -> ArfdError:
-    """Why HDF5 failed on a file that starts with `head`."""
+    """Return the error that explains why HDF5 failed on a file that starts with `head`."""
     if head.startswith((_SIGNATURE, bytes(8))) or b"arf_version" in head:
         reason = (str(error) or type(error).__name__).splitlines()[0].strip("'")
         return Damaged(f"{path} is damaged: {reason}.")
@@ -66,9 +66,9 @@ def require_arf(path: Path, root: Any) -> None:
 
 
 def limit_cache(file: Any, size: int) -> None:
-    """Fix the size of HDF5's metadata cache, which takes some twenty times that much memory.
+    """Set the size of HDF5's metadata cache, which uses about twenty times that much memory.
 
-    Left alone it fills up with entries that are done with, which also slows every flush.
+    Without a limit, the cache fills up with finished entries, which also slows every flush.
     """
     cache = file.id.get_mdc_config()
     cache.min_size = cache.max_size = cache.initial_size = size
@@ -77,12 +77,12 @@ def limit_cache(file: Any, size: int) -> None:
 
 
 def fit_cache(file: Any) -> None:
-    """Size that cache for going through all of a file. The root's names must stay in it."""
+    """Size HDF5's metadata cache for reading a whole file. The root's names must fit in it."""
     limit_cache(file, min(_CACHE_BYTES + _NAME_CACHE_BYTES * len(file), _MOST_CACHE_BYTES))
 
 
 def sniff(path: Path) -> None:
-    """Raise NotArf or Damaged, from as little of the file as will tell."""
+    """Raise NotArf or Damaged unless the file opens as ARF, reading as little as possible."""
     if not path.is_file():
         raise NotArf(f"{path} is not a file. Choose another name.")
     with path.open("rb") as file:
@@ -97,7 +97,7 @@ def sniff(path: Path) -> None:
 
 
 def _refused(path: Path, error: OSError) -> Unreadable:
-    """For a read from a file that did open."""
+    """Return the error for a failed read from a file that was opened successfully."""
     hint = " Another program may have locked it, as on an SMB share."
     locked = error.errno in (errno.EACCES, errno.EAGAIN)
     return Unreadable(f"Cannot read {path}: {error.strerror}.{hint * locked}")
@@ -111,12 +111,13 @@ class RootKind(Enum):
 
 
 class ArfReader:
-    """`entry_names` lists the closed entries in the order of their creation.
+    """Reads an ARF file without locking it.
 
-    `unfinished` says that a journal lies beside the file: it is being recorded, or was not
-    recovered. `open_entries` then names the entries that are left out.
+    `entry_names` lists the closed entries in the order of their creation. The names are listed when
+    the file is opened or, with `lazily`, when they are first needed.
 
-    The names are listed at once, or with `lazily` only if they are asked for.
+    `unfinished` is true if there is a journal beside the file: the file is being recorded, or has
+    not been recovered. `open_entries` then names the entries that are left out.
     """
 
     def __init__(self, path: Path, lazily: bool = False) -> None:
@@ -144,7 +145,7 @@ class ArfReader:
         return read_attrs(_group(root, "/"))
 
     def root_names(self) -> list[str]:
-        """Of entries and all else, which is much quicker than telling them apart."""
+        """Return all names at the root. This is much faster than finding which are entries."""
         return self.visit(lambda root: stored_names(_group(root, "/")), within_commit=True)
 
     def _list(self) -> dict[str, RootKind]:
@@ -187,7 +188,7 @@ class ArfReader:
         return self._named(RootKind.DATASET)
 
     def kind(self, name: str) -> RootKind | None:
-        """Return what the root has under that name, or None if it is nothing or only a link."""
+        """Return the kind of the root's member `name`, or None if it is absent or only a link."""
         if self._listed is not None:
             return self._listed.get(name)
         if not _is_plain(name):
@@ -209,11 +210,11 @@ class ArfReader:
                 return None
             raise Unreadable(
                 f"Cannot read {self._journal_path}: {error.strerror}. {self.path.name} is being "
-                "recorded or was interrupted, and cannot be read without it."
+                "recorded or was interrupted, and cannot be read without that journal."
             ) from None
 
     def _current_stamp(self) -> object:
-        """Changes with every commit."""
+        """Return a value that changes with every commit."""
         if (header := self._read_journal(journal.HEADER_BYTES)) is not None:
             return header
         found = os.fstat(self._fd)
@@ -239,9 +240,10 @@ class ArfReader:
             self._file = None
 
     def visit(self, read: Callable[[Any], T], within_commit: bool = False) -> T:
-        """Call `read` with the h5py file, again if a commit got in its way.
+        """Return `read(file)` for the h5py file, retrying if a commit made the read fail.
 
-        With `within_commit`, also again if one merely came meanwhile. That is for short reads.
+        With `within_commit`, also retry if a commit merely happened during the read. Use that only
+        for short reads.
         """
         if self._fd < 0:
             raise ValueError(f"{self.path} has been closed.")
@@ -267,23 +269,23 @@ class ArfReader:
         raise Unreadable(f"{self.path} changes faster than it can be read. Try again later.")
 
     def has_entry(self, name: str) -> bool:
-        """A closed one."""
+        """Return whether the file has a closed entry of that name."""
         return self.kind(name) is RootKind.ENTRY
 
     def has_open_entry(self, name: str) -> bool:
         return self.kind(name) is RootKind.OPEN_ENTRY
 
     def likely_entries(self) -> list[str]:
-        """Return `entry_names` without opening thousands of them.
+        """Return an approximation of `entry_names`, without opening thousands of entries.
 
-        A name such as arfd gives is taken for an entry's, even if that entry is open.
+        Any name in the form that arfd gives to entries is included, even if that entry is open.
         """
         return [
             name for name in self.root_names() if _RECORDED.fullmatch(name) or self.has_entry(name)
         ]
 
     def first_entry(self) -> str | None:
-        """The first of `entry_names`, mostly without listing them."""
+        """Return the first of `entry_names`, usually without listing them all."""
 
         def first(root: Any) -> list[str]:
             return first_names(_group(root, "/"), _INDEX_STEP)
@@ -295,7 +297,7 @@ class ArfReader:
         """Return an entry's description. A `brief` one may lack what a listing does not need."""
         if not self.unfinished and self._listed is None and _is_plain(name):
             found = self.visit(lambda root: describe_if_entry(name, root, self.headers, brief))
-            if found and spec.OPEN not in found.attrs:  # which spares asking for its kind
+            if found and spec.OPEN not in found.attrs:  # so there is no need to ask for its kind
                 return found
         kind = self.kind(name)
         is_open = allow_open and kind is RootKind.OPEN_ENTRY
@@ -307,7 +309,10 @@ class ArfReader:
         return self.visit(lambda root: describe_stored(name, root, self.headers, brief), is_open)
 
     def entry_attrs(self, name: str, keys: Collection[str] | None = None) -> Entry:
-        """Return an entry with those attributes, or all, but no dataset. That is quicker."""
+        """Return an entry with only the attributes in `keys` (by default all) and no datasets.
+
+        This is faster than `entry`.
+        """
 
         def is_wanted(key: str) -> bool:
             return keys is None or key in keys
@@ -320,16 +325,16 @@ class ArfReader:
         return Entry(name, self.visit(read), {})
 
     def require_finished(self) -> None:
-        """Before a command changes the file."""
+        """Raise Unfinished if the file has a journal. Call this before changing the file."""
         if self.unfinished:
             raise Unfinished(self.path)
 
     def read(
         self, entry: str, dataset: str, start: int = 0, stop: int | None = None
     ) -> NDArray[Any]:
-        """Rows of a dataset, in native byte order; `entry` is "" for one at the root.
+        """Return rows of a dataset, in native byte order.
 
-        Text fields come as bytes: see `text`.
+        For a dataset at the root, `entry` is "". Text fields are returned as bytes: see `text`.
         """
         path = f"{entry}/{dataset}"
 
@@ -360,24 +365,30 @@ class ArfReader:
         return np.concatenate([self.visit(step, within_commit=True) for step in steps])
 
     def _own(self, path: str, dataset: Any) -> Any:
-        """Through a file object, HDF5 reads a virtual dataset's other files as zeros."""
+        """Return the dataset, or raise Damaged if it is virtual and uses other files.
+
+        Through a file object, HDF5 would read the values in those files as zeros.
+        """
         plist = dataset.get_create_plist()
         sources = plist.get_virtual_count() if plist.get_layout() == h5py.h5d.VIRTUAL else 0
         if any(plist.get_virtual_filename(index) != "." for index in range(sources)):
             raise Damaged(
                 f'{self.path}: "/{path}" is a virtual dataset, with its values in other '
-                "files. Store them in this one."
+                "files. Store the values in this file."
             )
         return dataset
 
     def table(self, name: str) -> list[dict[str, Any]]:
-        """The rows of a root table such as `arfd_gaps`; none if the file lacks it."""
+        """Return the rows of a root table such as `arfd_gaps`, or [] if the file lacks it."""
         if self.kind(name) is not RootKind.DATASET:
             return []
         return table_rows(self.read("", name))
 
     def table_array(self, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
-        """The same as stored, which is quicker. `dtype` serves if the file lacks it."""
+        """Return a root table as an array, which is faster than `table`.
+
+        If the file lacks the table, return an empty array of `dtype`.
+        """
         return self.read("", name) if self.kind(name) is RootKind.DATASET else np.zeros(0, dtype)
 
     def close(self) -> None:
@@ -402,12 +413,12 @@ def table_rows(rows: NDArray[Any]) -> list[dict[str, Any]]:
 
 
 def text(value: Any) -> str:
-    """A field of an event, whichever kind of string or number holds it."""
+    """Return an event's field as text, whichever kind of string or number it is stored as."""
     return str(plain(value))
 
 
 def _is_plain(name: str) -> bool:
-    """Return whether HDF5 takes it for a name, and not for a path."""
+    """Return whether HDF5 treats `name` as a single name, and not as a path."""
     return name not in ("", ".") and "/" not in name and name.isprintable()
 
 

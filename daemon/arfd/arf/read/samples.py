@@ -1,4 +1,4 @@
-"""Reading a stored channel's samples."""
+"""Read a stored channel's samples."""
 
 import math
 from dataclasses import replace
@@ -16,7 +16,7 @@ _BLOCK_SAMPLES = 1 << 18
 
 
 class ChannelReader:
-    """One channel of one entry, or the part of it between two times from the entry's start."""
+    """Reads one channel of one entry, optionally between two times from the entry's start."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class ChannelReader:
         self.block = max(_BLOCK_SAMPLES // math.prod(channel.dataset.shape[1:]), 1)
 
     def stored(self, start: int, stop: int) -> NDArray[Any]:
-        """In the type that they are stored in."""
+        """Return the samples from `start` to `stop` in their stored type."""
         dataset, first = self._channel.dataset, self._first
         if len(dataset.shape) == 1:
             return self._arf.read(self._entry, dataset.name, first + start, first + stop)
@@ -49,6 +49,9 @@ class ChannelReader:
         return self.stored(start, stop).astype(float)
 
     def index(self, seconds: Doubles) -> NDArray[np.int64]:
-        """The samples at times from the entry's start. They may lie outside the channel."""
+        """Return the sample index for each time from the entry's start.
+
+        An index may be outside the channel.
+        """
         exact: Doubles = self.timebase.position(seconds)
         return np.round(np.clip(exact, -(2.0**62), 2.0**62)).astype(np.int64)

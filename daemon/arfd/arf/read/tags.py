@@ -1,4 +1,4 @@
-"""The tag in a file's name that ties it to one channel of one entry, whatever the day."""
+"""The tag in a file's name that links it to one channel of one entry, from any day."""
 
 import re
 from dataclasses import dataclass
@@ -25,6 +25,6 @@ def channel_tag(entry: Entry, channel: StoredChannel) -> str:
 
 
 def parse_tag(name: str) -> ChannelTag | None:
-    """The last tag in a file's name, to which an editor may have added an ending."""
+    """Return the last tag in a file's name, or None. An editor may have added text after it."""
     found = _TAG.findall(name)
     return ChannelTag(found[-1][0].lower(), int(found[-1][1])) if found else None

@@ -1,1 +1,1 @@
-"""Checking, describing and copying whole files."""
+"""Check, summarise and copy whole ARF files."""

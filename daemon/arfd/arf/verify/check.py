@@ -1,4 +1,4 @@
-"""Holding a file against the ARF 2.1 specification, and against its own checksums."""
+"""Check a file against the ARF 2.1 specification, and verify its checksums."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -25,12 +25,12 @@ _BATCH_ENTRIES = 200
 
 @dataclass
 class _Findings:
-    """Of one entry."""
+    """The results of checking one entry."""
 
     name: str
     problems: list[str] = field(default_factory=list)
     uuid: str | None = None
-    addresses: dict[str, int] = field(default_factory=dict)  # of what several links lead to
+    addresses: dict[str, int] = field(default_factory=dict)  # of objects with several links
     converted: list[float | None] = field(default_factory=list)  # its time, if from arfx-oephys
 
 
@@ -94,7 +94,7 @@ def _examine_all(arf: ArfReader, progress: Progress, processes: int) -> Iterator
 
 
 def _examine(arf: ArfReader, name: str, show: Callable[[float], None]) -> _Findings:
-    """Read all of an entry through HDF5, with no shortcut, as another program would."""
+    """Check an entry by reading all of it through HDF5 itself, as another program would."""
     try:
         entry = arf.visit(lambda root: describe(name, root[name].id))
         found = _Findings(name, arf.visit(partial(entry_problems, entry)), entry.uuid)
@@ -114,7 +114,10 @@ def _examine(arf: ArfReader, name: str, show: Callable[[float], None]) -> _Findi
 
 
 def _repeats(entry: _Findings, owners: dict[int, str], uuids: dict[str, str]) -> Iterator[str]:
-    """Yield what the entry shares with an earlier one, and add its own to those of the earlier."""
+    """Yield a problem for each object or UUID that the entry shares with an earlier entry.
+
+    The entry's own objects and UUID are added to `owners` and `uuids`.
+    """
     for path, address in entry.addresses.items():
         owner = owners.setdefault(address, path)
         if owner.split("/")[0] != entry.name:
@@ -126,14 +129,14 @@ def _repeats(entry: _Findings, owners: dict[int, str], uuids: dict[str, str]) ->
 
 
 def _addresses(entry: Entry, root: Any) -> dict[str, int]:
-    """Where the entry and its datasets are, for those that more than one link leads to."""
+    """Return the addresses of the entry and its datasets, for those with more than one link."""
     paths = [entry.name, *(f"{entry.name}/{name}" for name in entry.datasets)]
     infos = {path: h5py.h5o.get_info(root[path].id) for path in paths}
     return {path: info.addr for path, info in infos.items() if info.rc > 1}
 
 
 def _link_problems(entry: str, root: Any) -> list[str]:
-    """Of the links that the reader passes over, in an entry or ("") at the root."""
+    """Return problems with the links that the reader skips in `entry`, or at the root for ""."""
     links: list[tuple[bytes, int]] = []
     group = root[f"/{entry}"].id
     group.links.iterate(
@@ -153,7 +156,7 @@ def _link_problems(entry: str, root: Any) -> list[str]:
 
 
 def _is_second_link(root: Any, entry: str, target: str) -> bool:
-    """Whether a soft link leads from the root to an entry, or from an entry to another's data."""
+    """Return whether a soft link is a second link to an entry, or to another entry's dataset."""
     steps = [step for step in target.split("/") if step not in ("", ".")]
     if entry and not target.startswith("/"):
         return False
@@ -174,7 +177,10 @@ def _is_second_link(root: Any, entry: str, target: str) -> bool:
 def _unreadable(
     arf: ArfReader, entry: str, name: str, show: Callable[[float], None]
 ) -> Iterator[str]:
-    """Reading makes HDF5 verify each chunk's checksum. `show` gets the share that is done."""
+    """Yield a problem if a dataset cannot be read in full.
+
+    Reading makes HDF5 verify each chunk's checksum. `show` is called with the fraction done.
+    """
     path = f"{entry}/{name}".lstrip("/")
     start = 0
     try:
@@ -191,7 +197,7 @@ def _unreadable(
 
 
 def _extent(node: Any) -> tuple[int, int, int]:
-    """The length, the length of a checksummed chunk or 0, and how many rows to read at once."""
+    """Return a dataset's length, its chunk length (0 without checksums) and the rows per read."""
     if not isinstance(node, h5py.Dataset) or not node.shape or not node.size:
         return 0, 0, 1
     chunk = node.chunks[0] if node.fletcher32 and node.ndim == 1 else 0

@@ -1,4 +1,4 @@
-"""Reading a file and its copy whole, from their disks, to see that they hold the same."""
+"""Verify a copy by reading all of it and all of its source from their disks."""
 
 import os
 from collections.abc import Iterator
@@ -16,12 +16,12 @@ from arfd.support.progress import Progress, unshown
 
 _MOST_NAMED = 5
 _COPY_AGAIN = "Keep the source. Move the copy away, and run the command again."
-_KEEP_BOTH = "Keep both files: either one may hold what the other has lost."
+_KEEP_BOTH = "Keep both files: either one may contain what the other has lost."
 
 
 @dataclass(frozen=True)
 class Verified:
-    """Two files as they were before they were read, and found to hold the same."""
+    """The status of two files, taken just before they were read and found to match."""
 
     source: os.stat_result
     copy: os.stat_result
@@ -29,9 +29,10 @@ class Verified:
 
 
 def verify_copy(source: Path, target: Path, progress: Progress = unshown) -> Verified:
-    """Raise unless both files read whole, and the copy has what the source had when it was made.
+    """Raise unless both files can be read in full, and the copy matches its source.
 
-    A source that is being recorded may have gained entries, events and log lines since.
+    The copy must have everything that the source had when the copy was made. A source that is being
+    recorded may have gained entries, events and log lines since.
     """
     states = _from_disk(source, is_copy=False), _from_disk(target, is_copy=True)
     with ArfReader(source, lazily=True) as arf, ArfReader(target, lazily=True) as copy:
@@ -46,8 +47,8 @@ def verify_copy(source: Path, target: Path, progress: Progress = unshown) -> Ver
                 f'{target} lacks "{plain(name)}".' for name in names.keys() - copied.keys()
             ]
             if arf.visit(root_attrs).items() - copy.visit(root_attrs).items():
-                doubtful.append(f"{target} has other attributes at its root than {source}.")
-        in_order = dict.fromkeys([*copy.root_names(), *map(plain, copied)])  # as they lie on disk
+                doubtful.append(f"The root attributes of {target} differ from those of {source}.")
+        in_order = dict.fromkeys([*copy.root_names(), *map(plain, copied)])  # in disk order
         for done, name in enumerate(in_order):
             progress(f"Verifying {source.name}", done, len(copied))
             old = _outline(copy, name, unreadable, is_copy=True)
@@ -66,14 +67,17 @@ def verify_copy(source: Path, target: Path, progress: Progress = unshown) -> Ver
 def _from_disk(path: Path, is_copy: bool) -> os.stat_result:
     """Drop the file from the system's cache, and return its status."""
     with path.open("rb") as file:
-        if is_copy:  # a source may be live, and is not held up
+        if is_copy:  # a source may be live, and syncing it would delay its writer
             DISK.sync(file.fileno())
         drop_cached(file.fileno())
         return os.fstat(file.fileno())
 
 
 def _outline(arf: ArfReader, name: str, faults: list[str], is_copy: bool) -> Outline | None:
-    """Read all under that name. A copy is read with no shortcut, as another program would."""
+    """Read everything under `name` and return its outline, or note the damage and return None.
+
+    A copy is read through HDF5 itself, as another program would read it.
+    """
     try:
         return arf.visit(lambda root: outline(root, name, True, None if is_copy else arf.headers))
     except Damaged:
@@ -82,7 +86,7 @@ def _outline(arf: ArfReader, name: str, faults: list[str], is_copy: bool) -> Out
 
 
 def _differences(old: Outline, new: Outline, is_current: bool) -> Iterator[str]:
-    """Yield the paths that differ. In a source that has moved on, only samples must not."""
+    """Yield the paths that differ. If the source has changed since, compare only the samples."""
     for path, item in (new | old).items():
         if is_current:
             if old.get(path) != new.get(path):

@@ -1,8 +1,9 @@
-"""A plain, verified copy of an ARF file, and bringing one up to date.
+"""Make a plain, verified copy of an ARF file, or bring an existing copy up to date.
 
-A finished file is first copied byte for byte. A live file cannot be, so there, and in every repeat,
-HDF5 copies the objects that the copy lacks or has in an earlier state. All of it is one transaction
-on the copy, which is committed only after it has been read back.
+The first copy of a finished file is made byte for byte. That is impossible for a file that is being
+recorded. For such a file, and for every update, HDF5 copies the objects that the copy lacks or has
+in an earlier state. All changes to the copy are one transaction, which is committed only after it
+has been read back.
 """
 
 import os
@@ -55,7 +56,11 @@ def _copy(source: Path, before: os.stat_result, target: Path) -> Copied:
 
 
 def _inspect(arf: ArfReader, source: os.stat_result, target: Path) -> tuple[int, bool]:
-    """When the copy's source was last changed, and whether nothing has happened since."""
+    """Check that an existing `target` may be updated, and return how current it is.
+
+    The result is the source's modification time at the last copy, and whether the copy is up to
+    date.
+    """
     try:
         with ArfReader(target, lazily=True) as old:
             match old.attrs.get(spec.COPIED):
@@ -87,7 +92,7 @@ def _inspect(arf: ArfReader, source: os.stat_result, target: Path) -> tuple[int,
 
 
 def _begin_alike(arf: ArfReader, old: ArfReader) -> bool:
-    """Return whether the first entry, if there is one, has a UUID and the same one in both."""
+    """Return whether the first entry has the same UUID in both files, or there is no entry."""
     if (first := arf.first_entry()) is None:
         return True
     uuid = arf.entry(first).uuid
@@ -145,7 +150,7 @@ def _clone(arf: ArfReader, before: os.stat_result, target: Path) -> Copied:
         raw.seek(0)
         same = all(raw.read(len(block)) == block for block in _blocks(arf.path))
         if not same or arf.path.stat().st_mtime_ns != before.st_mtime_ns:
-            raise Damaged(f"{arf.path} changed meanwhile.")
+            raise Damaged(f"{arf.path} changed while it was being copied.")
         with opened(raw) as root:
             _mark(root, before, is_whole=True)
     return Copied(new=len(arf.likely_entries()))

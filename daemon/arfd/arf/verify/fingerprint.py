@@ -1,4 +1,4 @@
-"""Fingerprints of whatever an HDF5 file holds, by which a copy is held against its source."""
+"""Compute fingerprints of an HDF5 file's contents, for comparing a copy with its source."""
 
 import hashlib
 import math
@@ -68,7 +68,7 @@ def outline(root: Any, path: str, read_samples: bool, headers: Headers | None = 
 
 
 def link_at(root: Any, path: str) -> Any:
-    """Return h5py's link. It raises for a name that is missing, so a reader tries again."""
+    """Return h5py's link at `path`. Raise KeyError if it is missing, so that a reader retries."""
     if (link := root.get(path, getlink=True)) is None:
         raise KeyError(f'"{path}" cannot be found')
     return link

@@ -1,4 +1,4 @@
-"""Deleting a recording whose copy is safe. This is the only place where arfd deletes one."""
+"""Delete a recording once its copy is verified. This is the only place where arfd deletes one."""
 
 import os
 import time
@@ -15,17 +15,17 @@ from arfd.errors import ArfdError
 
 
 def is_due(source: Path, days: float) -> bool:
-    """Return whether the file was last changed more than so many days ago."""
+    """Return whether the file was last changed at least `days` days ago."""
     return time.time() - source.stat().st_mtime >= days * 86400
 
 
 def require_removable(source: Path, target: Path) -> None:
-    """Raise for a source that no verifying could make safe to delete."""
+    """Raise if the source would be unsafe to delete even with a verified copy."""
     if journal_path(source).exists():
         raise Unfinished(source)
     if source.is_symlink():
         raise ArfdError("it is only a link. Name the file itself.")
-    if not source.stat().st_mode & 0o222:  # which would not stop root
+    if not source.stat().st_mode & 0o222:  # checked by mode, since root could write anyway
         raise ArfdError("it is read-only.")
     if source.stat().st_dev == target.stat().st_dev:
         raise ArfdError(
@@ -35,10 +35,10 @@ def require_removable(source: Path, target: Path) -> None:
 
 
 def remove_source(source: Path, target: Path, verified: Verified) -> None:
-    """Delete the source, unless either file has been touched since before it was verified.
+    """Delete the source, unless either file has changed since its verification began.
 
-    Both are locked meanwhile, so no writer can open the source, and nothing can delete the copy as
-    the source of a command in the other direction.
+    Both files are locked during this. No writer can then open the source, and a command that copies
+    in the other direction cannot delete the copy.
     """
     if not verified.is_final:
         raise ArfdError("it has an open entry, or has just changed. Try `arfd recover` on it.")

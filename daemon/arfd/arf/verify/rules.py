@@ -1,4 +1,4 @@
-"""What the ARF 2.1 specification asks of one entry and of its datasets."""
+"""The rules of the ARF 2.1 specification for one entry and its datasets."""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +17,10 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
 
 def entry_problems(entry: Entry, root: Any) -> list[str]:
-    """Each with the path of what it concerns. Some rules are about HDF5's types, hence `root`."""
+    """Return an entry's departures from the specification, each starting with a path.
+
+    `root` is needed because some rules are about HDF5's types.
+    """
     group = root[entry.name]
     found = [f"{entry.name}: {text}" for text in _group_problems(group, entry.attrs)]
     for name, dataset in entry.datasets.items():
@@ -82,7 +85,7 @@ def _type_problems(node: Any, attrs: dict[str, Any]) -> Iterator[str]:
 
 
 def dataset_problems(dataset: Dataset) -> Iterator[str]:
-    """Those that show without HDF5's own types."""
+    """Yield the problems of a dataset that can be found without its HDF5 types."""
     yield from _attribute_problems(dataset)
     if not dataset.shape:
         yield "is not an array"

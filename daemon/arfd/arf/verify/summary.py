@@ -1,4 +1,4 @@
-"""What a file holds, for people and as JSON."""
+"""Summarise a file's contents, as text and as JSON."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from arfd.support.progress import Progress, unshown
 from arfd.support.text import count
 
 UNFINISHED = f"Only its closed entries were read. {CLOSE_IT}"
-# How those lines of the log begin that bear on the samples, their times or their metadata.
+# The beginnings of the log lines that affect the samples, their times or their metadata.
 _SHOWN_LINES = ('Device "', "The clock is ", f"{spec.EDIT_LINE}changed ")
 
 
@@ -62,7 +62,7 @@ def _entry(entry: Entry) -> dict[str, Any]:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Return the value with NaN and infinities replaced by None, since JSON lacks them."""
     if isinstance(value, list):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -124,7 +124,10 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
 
 def _sync_text(sync: dict[str, Any]) -> str:
     if not sync["pairs"]:
-        return f"    device {sync['device']}: no sync pulses were paired, so it goes by the clocks"
+        return (
+            f"    device {sync['device']}: no sync pulses were paired, "
+            "so it is aligned by the clocks alone"
+        )
     residual = "" if sync["residual"] is None else f", residual {sync['residual'] * 1000:.3f} ms"
     return f"    device {sync['device']}: aligned by {count(sync['pairs'], 'sync pulse')}{residual}"
 

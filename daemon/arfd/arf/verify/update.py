@@ -1,4 +1,4 @@
-"""Bringing a copy up to date, object by object: what differs, copying it, and reading it back."""
+"""Update a copy object by object: find what differs, copy it, and read it back."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -71,7 +71,7 @@ def opened(raw: JournalledFile) -> Any:
 
 
 def outline_of(arf: ArfReader, path: str, read_samples: bool) -> Outline:
-    """Return the outline of a part of the source."""
+    """Return the outline of the source's objects at `path` and below it."""
 
     def read(root: Any) -> Outline:
         # A live file's headers can be ahead of HDF5's view of it, and that view is what is copied.
@@ -82,7 +82,10 @@ def outline_of(arf: ArfReader, path: str, read_samples: bool) -> Outline:
 
 
 class Update:
-    """One update of a copy, within its transaction. A source that `is_older` may change nothing."""
+    """One update of a copy, within its transaction.
+
+    If the source `is_older` than the last one copied, it may not change anything that the copy has.
+    """
 
     def __init__(self, arf: ArfReader, raw: JournalledFile, target: Path, is_older: bool) -> None:
         self._arf, self._raw, self._target, self._is_older = arf, raw, target, is_older
@@ -99,7 +102,7 @@ class Update:
             names = self._names(settled)
             if missing := sorted(had - settled - set(names)):
                 raise self._refuse(f'has "{missing[0]}", which its source lacks')
-            # Whatever can refuse the source comes before the long work.
+            # Make every check that can refuse the source before the long work begins.
             todo = {n: self._changes(root, headers, n) if n in had else [n] for n in names}
             arf.visit(partial(_copy_root_attrs, root))
         pending = [path for paths in todo.values() for path in paths or ()]
@@ -124,7 +127,10 @@ class Update:
         return set(copied[: max(len(copied) - reach - 1, 0)])
 
     def _names(self, settled: set[str]) -> list[str]:
-        """Return the other names at the source's root, less its open entries, which are noted."""
+        """Return the names at the source's root that are not `settled`.
+
+        Open entries are left out, and are listed in the update's result.
+        """
         arf, names = self._arf, []
         closed = set(() if arf.unfinished else arf.likely_entries())
         for name in (name for name in arf.root_names() if name not in settled):
@@ -159,10 +165,13 @@ class Update:
         return _summary(found) if found else None
 
     def _changes(self, root: Any, headers: Headers, name: str) -> list[str] | None:
-        """The paths to copy again, with a final slash for the attributes alone."""
+        """Return the paths under `name` to copy again, or None if it must be left out.
+
+        A path with a final slash means that only the attributes need copying.
+        """
         blame(self._target)
         old = outline(root, name, False, headers)
-        if read_samples := "uuid" not in old[name].attrs:  # only they can tell recordings apart
+        if read_samples := "uuid" not in old[name].attrs:  # with no UUID, compare samples
             old = outline(root, name, True, headers)
         if (new := self._source(name, read_samples)) is None:
             return None
@@ -170,7 +179,7 @@ class Update:
             if path not in new or _would_lose(path, item, new[path]):
                 raise self._refuse(f'has "{path}", which its source lacks in whole or part')
             if self._is_older and item != new[path]:
-                raise self._refuse(f'has a later "{path}"')
+                raise self._refuse(f'has a later version of "{path}"')
         is_altered = any(item != new[path] for path, item in old.items() if path != name)
         if is_altered and (fault := self._new_fault(root, name)):
             self._copied.failures.append(f'Left out "{name}": {self._arf.path}: {fault}.')
@@ -187,7 +196,10 @@ class Update:
         ]
 
     def _new_fault(self, root: Any, name: str) -> str | None:
-        """Text has no checksum, but damage to it may show as a breach of the specification."""
+        """Return a breach of the specification that the source has and the copy lacks, if any.
+
+        Text has no checksum, but damage to it may show as such a breach.
+        """
         if name in self._entries:
             blame(self._target)
             old = describe(name, root[name].id).datasets
@@ -198,7 +210,7 @@ class Update:
         return None
 
     def _copy_and_verify(self, paths: list[str], todo: dict[str, list[str] | None]) -> list[str]:
-        """Returns those that read back differently."""
+        """Copy the paths and read them back. Return the paths that read back differently."""
         expected = {}
         with opened(self._raw) as root:
             for path in paths:
@@ -234,7 +246,7 @@ class Update:
 
 
 def _summary(found: Outline) -> int:
-    """Small enough to keep for every entry of a file."""
+    """Return a hash of an outline, which is small enough to keep for every entry of a file."""
     items = ((path, item.content, frozenset(item.attrs.items())) for path, item in found.items())
     return hash(frozenset(items))
 
@@ -242,7 +254,8 @@ def _summary(found: Outline) -> int:
 def _keeps_content(old: Item, new: Item) -> bool:
     """Return whether only attributes need copying.
 
-    Old samples are not compared. So they are copied again with any change but a probe's geometry.
+    Samples that were already copied are not compared. They are therefore copied again when any
+    attribute changes, except the probe's geometry.
     """
     changed = {key for key, _ in old.attrs.items() ^ new.attrs.items()}
     return old.content == new.content and (not new.is_samples or changed <= {spec.CONTACT})

@@ -1,1 +1,1 @@
-"""Adding entries, samples and events to an ARF file, through the journal."""
+"""Add entries, samples and events to an ARF file, through the journal."""

@@ -1,4 +1,4 @@
-"""From interleaved frames or rows to whole HDF5 chunks, each with its Fletcher-32 checksum."""
+"""Pack interleaved frames or rows into whole HDF5 chunks, each with its Fletcher-32 checksum."""
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
@@ -23,7 +23,10 @@ _TILE_SAMPLES = 1 << 15
 
 
 def _sums(words: NDArray[np.uint16]) -> tuple[int, int]:
-    """Of the words, and of each word times its index. As a grid, that takes only additions."""
+    """Return the sum of the words, and the sum of each word times its index modulo 65535.
+
+    Arranging the words as a grid means that the work on them is only additions.
+    """
     whole = len(words) - len(words) % _LINE_WORDS
     grid, rest = words[:whole].reshape(-1, _LINE_WORDS), words[whole:]
     columns, lines = grid.sum(0, np.uint32), grid.sum(1, np.uint32)
@@ -33,7 +36,7 @@ def _sums(words: NDArray[np.uint16]) -> tuple[int, int]:
 
 
 def _checksums(sums: NDArray[np.int64], count: int) -> NDArray[np.uint16]:
-    """Two words for each row of `_sums`, which were of so many words."""
+    """Return the checksum, as two words, for each row of `_sums` results over `count` words."""
     halves = sums % _MODULUS
     halves[:, 1] = count * halves[:, 0] - halves[:, 1]
     # HDF5 sums big-endian words. Modulo 65535, swapping bytes is multiplying by 256; and it writes
@@ -43,7 +46,7 @@ def _checksums(sums: NDArray[np.int64], count: int) -> NDArray[np.uint16]:
 
 
 def _deflated(samples: NDArray[Any]) -> bytes:
-    """As HDF5's shuffle and deflate filters read it.
+    """Return a compressed chunk, in the form that HDF5's shuffle and deflate filters read.
 
     Looking only for runs packs a noisy signal as well as a full search does, at twice the speed.
     """
@@ -55,7 +58,11 @@ def _deflated(samples: NDArray[Any]) -> bytes:
 
 
 def row_chunks(tables: Sequence[NDArray[Any]], chunk: int) -> NDArray[np.uint8]:
-    """One for each table. Those are of one type with no text, and an even `chunk` holds each."""
+    """Return one chunk, with its checksum, for each table.
+
+    The tables must have the same type, with no text. `chunk` must be even, and no table may have
+    more rows than that.
+    """
     out = np.zeros((len(tables), chunk * tables[0].itemsize + 4), np.uint8)
     for line, rows in zip(out, tables, strict=True):
         line[: rows.nbytes] = np.ascontiguousarray(rows).view(np.uint8)
@@ -67,7 +74,7 @@ def row_chunks(tables: Sequence[NDArray[Any]], chunk: int) -> NDArray[np.uint8]:
 
 
 def _numpy_transpose(frames: NDArray[Any], columns: NDArray[np.int64], out: NDArray[Any]) -> None:
-    """out[c, i] = frames[i, columns[c]], in tiles that stay in the processor's cache."""
+    """Set out[c, i] = frames[i, columns[c]], in tiles that stay in the processor's cache."""
     step = max(_TILE_SAMPLES // len(columns), 16)
     for first in range(0, len(frames), step):
         tile = frames[first : first + step]
@@ -75,10 +82,10 @@ def _numpy_transpose(frames: NDArray[Any], columns: NDArray[np.int64], out: NDAr
 
 
 class Packer:
-    """Lays out one chunk for each of some columns of a device, end to end in `buffer`.
+    """Packs one chunk for each chosen column of a device, end to end in `buffer`.
 
-    `compiled` is several times quicker, and costs numba's 100 MB and its second to start. If the
-    compiled code fails its trial, numpy does the work.
+    With `compiled`, packing is several times faster, but numba takes 100 MB and a second to start.
+    If the compiled code fails its test, numpy does the work.
     """
 
     def __init__(self, form: DatasetForm, columns: Sequence[int], compiled: bool) -> None:
@@ -90,16 +97,17 @@ class Packer:
         self._kernel = _trusted_kernel(self._bits) if compiled else None
 
     def pack(self, parts: Sequence[NDArray[Any]], offset: int = 0) -> Iterable[Any]:
-        """The bytes for each column, valid until the next call.
+        """Return the chunk of each column. The bytes are valid until the next call.
 
-        The parts follow each other, and hold one chunk of frames at most. The chunks begin as far
-        into a page as `offset` does, so that they can go to that place in a file with no copy.
+        The parts are consecutive, and together have at most one chunk of frames. The chunks begin
+        as far into a page as `offset` does, so that they can be written at that offset with no
+        copy.
         """
         out = np.ndarray(self._shape, self._bits, self.buffer, offset % PAGE_BYTES)
         at, chunk, sums = 0, self._form.chunk, np.zeros((len(out), 2), np.int64)
         for part in parts:
             frames = np.ascontiguousarray(part).view(self._bits)
-            frames.flags.writeable = False  # or it would be compiled for both kinds
+            frames.flags.writeable = False  # or numba compiles a writeable version too
             if self._kernel:
                 self._kernel(frames, self._columns, out, at, sums)
             else:
@@ -116,8 +124,8 @@ class Packer:
 
 
 def _tried_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
-    """Compile the fast way of packing. Return it only if it gives the same chunks as numpy."""
-    width, length = 17, 300  # whole squares and tiles, and a rest of each
+    """Compile the fast packing kernel. Return it only if it gives the same chunks as numpy."""
+    width, length = 17, 300  # whole squares and tiles, and a remainder of each
     frames = np.random.default_rng(0).integers(0, 256**bits.itemsize, (length, width), bits)
     plain, fast = (Packer(DatasetForm(bits, length), range(width), False) for _ in range(2))
     try:
@@ -135,9 +143,10 @@ def _tried_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
 
 @cache
 def _trusted_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
-    """Return the fast way of packing, or None if numba's internals no longer give a sound one.
+    """Return the fast packing kernel, or None if this numba does not compile it correctly.
 
-    Wrong machine code can crash or spin, so a forked process tries it before this one does.
+    Wrong machine code can crash or hang, so a forked process tests the kernel before this process
+    uses it.
     """
     with suppress(Exception):
         load_numba()  # here, so that the two processes need not both do it
@@ -145,7 +154,7 @@ def _trusted_kernel(bits: np.dtype[Any]) -> Callable[..., None] | None:
         if is_sound and (kernel := _tried_kernel(bits)):  # which also loads it here
             return kernel
     log.warning(
-        "arfd cannot speed up its writing with this version of numba, so a wide recording takes "
-        "more CPU time. The files are the same. Upgrade arfd to get the speed back."
+        "arfd cannot speed up its writing with this version of numba, so recording many channels "
+        "takes more CPU time. The files are the same. Upgrade arfd to get the speed back."
     )
     return None

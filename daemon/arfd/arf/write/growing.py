@@ -1,4 +1,4 @@
-"""Making the datasets that arfd appends to."""
+"""Create the datasets that arfd appends to."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -75,7 +75,10 @@ def create_dataset(
 
 
 def _changed_numbers(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str] | None:
-    """The keys whose values differ. None unless all are numbers, of the type that they had."""
+    """Return the keys whose values differ, or None unless only numbers have changed.
+
+    The keys, and the type of each value, must be the same in both.
+    """
     if list(old) != list(new) or list(map(type, old.values())) != list(map(type, new.values())):
         return None
     keys = [key for key, value in new.items() if value != old[key]]
@@ -83,10 +86,10 @@ def _changed_numbers(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str
 
 
 class DatasetTemplates:
-    """Empty datasets in memory. Copying one takes a fifth of the time of making it again."""
+    """Empty datasets kept in memory. Copying one takes a fifth of the time of creating it."""
 
     def __init__(self) -> None:
-        name = f"/{uuid4()}"  # HDF5 looks for it, and the working folder may lie on a dead share
+        name = f"/{uuid4()}"  # HDF5 looks for it, and the working folder may be on a dead share
         self._file = h5py.File(name, "w", driver="core", backing_store=False, libver=LIBVER)
         self._root = self._file["/"].id
         self._made: dict[str, tuple[DatasetForm, Mapping[str, Any]]] = {}
@@ -94,7 +97,10 @@ class DatasetTemplates:
     def create(
         self, parent: Any, name: str, form: DatasetForm, attrs: Mapping[str, Any]
     ) -> GrowingDataset:
-        """As `create_dataset`. A template serves while only its numbers differ."""
+        """Create a dataset as `create_dataset` does, by copying a template.
+
+        A template is reused as long as only its numeric attributes differ.
+        """
         link, made = name.encode(), self._made.get(name)
         numbers = _changed_numbers(made[1], attrs) if made and made[0] == form else None
         if numbers is None:

@@ -1,4 +1,4 @@
-"""Where a channel's labels are kept, and storing them through the journal."""
+"""Choose the dataset for a channel's labels, and store them through the journal."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ LabelRow = tuple[int, int, str]  # start and stop in the channel's own samples, 
 
 @dataclass(frozen=True)
 class LabelChange:
-    """An event dataset to store in place of any that has its name."""
+    """An event dataset to store, replacing any dataset of the same name."""
 
     entry: str
     dataset: str
@@ -30,8 +30,8 @@ class LabelChange:
     rows: NDArray[Any]
     labelled: int
     old: Dataset | None
-    keeps_all: bool = False  # whether it holds every label of the one that it replaces
-    moves_to: str = ""  # the new name of other labels, whose name these units take
+    keeps_all: bool = False  # whether it has every label of the dataset that it replaces
+    moves_to: str = ""  # the new name for existing labels whose name these units take
 
     @property
     def loses_labels(self) -> bool:
@@ -39,7 +39,7 @@ class LabelChange:
 
 
 def default_channel(entry: Entry) -> StoredChannel:
-    """The one that labels are of, if they do not say."""
+    """Return the channel that labels belong to if they do not name one."""
     if not entry.channels:
         raise ArfdError(f'Entry "{entry.name}" has no sampled channel to label.')
     return next((channel for channel in entry.channels if channel.is_acoustic), entry.channels[0])
@@ -48,7 +48,8 @@ def default_channel(entry: Entry) -> StoredChannel:
 class EntryLabels:
     """An entry's label datasets: `labels`, or `<channel>_labels` once there are several.
 
-    A channel has one for its sorted units, and one for all other labels. This is about one kind.
+    A channel has one dataset for its sorted units, and one for all other labels. An instance
+    handles one of the two kinds, chosen by `for_units`.
     """
 
     def __init__(self, entry: Entry, for_units: bool = False) -> None:
@@ -63,7 +64,10 @@ class EntryLabels:
         return entry.owner(labels) or (default_channel(entry).name if entry.channels else None)
 
     def dataset_name(self, channel: str, several: bool = False) -> str:
-        """Never that of another channel's labels. `several` says that others get labels too."""
+        """Return the dataset name for a channel's labels, which no other channel's labels use.
+
+        Set `several` if other channels are getting labels too.
+        """
         name = f"{channel}_{LABELS}" if several or self._stored or self._others else LABELS
         if name in self._others and not self._for_units:
             name = f"{channel}_{SPARE_LABELS}" if LABELS in self._entry.datasets else LABELS
@@ -76,7 +80,10 @@ class EntryLabels:
         several: bool = False,
         stated: bool = True,
     ) -> LabelChange:
-        """All of a channel's labels. Unless `stated`, they do not name the channel."""
+        """Return the change that stores `rows` as all of a channel's labels.
+
+        If `stated` is false, a dataset called `labels` is stored without naming its channel.
+        """
         entry, name = self._entry, self.dataset_name(channel.name, several)
         ordered = sorted(rows, key=lambda row: row[:2])
         named = len(entry.channels) > 1 and (stated or several or name != LABELS)
@@ -94,7 +101,10 @@ class EntryLabels:
 
 
 def store_labels(store: ArfFile, change: LabelChange) -> None:
-    """Within the file's transaction. `change` must come from a reading made under its lock."""
+    """Store a change to labels, within the file's transaction.
+
+    `change` must be based on what was read while the file was locked.
+    """
     with adding(store, "labels"):
         group = store.entry(change.entry)
         if change.moves_to:
@@ -112,7 +122,7 @@ def store_labels(store: ArfFile, change: LabelChange) -> None:
 
 @contextmanager
 def adding(store: ArfFile, what: str) -> Iterator[None]:
-    """Turns HDF5's errors into the disk's, if that is the cause, or else into a message."""
+    """Replace HDF5's errors with the disk's error if that is the cause, or else with ArfdError."""
     try:
         yield
     except HDF5_ERRORS as error:

@@ -1,4 +1,4 @@
-"""Finishing a file whose recording was cut off, when its rings are gone."""
+"""Finish a file whose recording was interrupted, when its rings no longer exist."""
 
 import time
 from pathlib import Path
@@ -15,7 +15,8 @@ from arfd.arf.write.store import ArfFile
 def recover_file(path: Path, disk: Disk = DISK, goes_on_elsewhere: bool = False) -> None:
     """Apply the journal, and close the entries that were open.
 
-    A recording that `goes_on_elsewhere` lost nothing at this file's end, so no gap is counted.
+    Set `goes_on_elsewhere` if the recording continued in another file. Nothing was then lost at
+    this file's end, so no gap is stored.
     """
     if not journal_path(path).exists():
         return
@@ -44,7 +45,10 @@ def _close_entries(arf: ArfFile, goes_on_elsewhere: bool, search_all: bool) -> N
 
 
 def close_interrupted(arf: ArfFile, entry: Entry, goes_on_elsewhere: bool = False) -> None:
-    """Close an entry that was cut off. Nobody knows how many frames followed the last commit."""
+    """Close an interrupted entry, and store a gap unless it continued in another file.
+
+    The number of frames that followed the last commit is unknown.
+    """
     arf.entry(entry.name).finish()
     if not arf.has_samples(entry.name):
         arf.discard_empty(entry.name, round((entry.timestamp or 0) * 1e9))

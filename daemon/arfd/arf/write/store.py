@@ -1,4 +1,4 @@
-"""Changing an ARF file. Everything goes through the journal."""
+"""Change an ARF file. Every change goes through the journal."""
 
 import json
 import os
@@ -45,7 +45,7 @@ def uuid_attr(value: UUID) -> np.bytes_:
 
 
 def rate_attr(rate: float) -> float:
-    """Whole rates are stored as integers, which programs that write WAV files expect."""
+    """Return a rate for storing: an integer if it is whole, as programs that write WAV expect."""
     return int(rate) if rate == int(rate) else rate
 
 
@@ -58,7 +58,7 @@ def timestamp(time_ns: int) -> tuple[int, int]:
 
 
 def listened_metadata(metadata: Mapping[str, str]) -> str:
-    """Return metadata as a span of listening stores it. Equal metadata gives equal text."""
+    """Return metadata as the text stored in `arfd_listened`. Equal metadata gives equal text."""
     return json.dumps(metadata, ensure_ascii=False, sort_keys=True)
 
 
@@ -94,7 +94,7 @@ class EntryGroup:
         return self._columns[name]
 
     def events(self, name: str, layout: EventLayout, chunk: int = 0) -> GrowingDataset:
-        """The event dataset of that name, which is made if it is not there."""
+        """Return the event dataset of that name, creating it if it does not exist."""
         if name in self:
             return self.column(name)
         attrs = {
@@ -108,9 +108,10 @@ class EntryGroup:
         return self.create_channel(name, layout.dtype, chunk or _chunk_rows(layout.dtype), attrs)
 
     def append_events(self, tables: Mapping[str, NDArray[Any]]) -> None:
-        """Rows of one layout, for several of the datasets that `events` made by default.
+        """Append rows of one layout to several event datasets.
 
-        An empty one takes its first rows as a finished chunk, at a third of the cost.
+        `events` must have created the datasets with the default chunk size. An empty dataset then
+        gets its first rows as a finished chunk, at a third of the cost.
         """
         firsts = {}
         for name, rows in tables.items():
@@ -139,7 +140,7 @@ class EntryGroup:
 
 
 class ArfFile:
-    """An ARF file, locked for writing, and made if `create` allows.
+    """An ARF file that is locked for writing. With `create`, a missing file is created.
 
     As a context manager it is one transaction: an exception leaves the file as it was at the last
     `commit`.
@@ -156,7 +157,7 @@ class ArfFile:
         self._tables: dict[str, GrowingDataset] = {}
         self._revisited: set[str] = set()  # entries, since the last commit
         self._reach: list[int] | None = None  # as in spec.REACH
-        # Whose the last span is, and its stop. Reading them back is a tenth of a recorder's work.
+        # The last span's owner and stop. Reading them back would be a tenth of a recorder's work.
         self._last_listened: tuple[tuple[str, str, str], float] | None = None
         self._raw = JournalledFile(path, disk)
         try:
@@ -189,24 +190,30 @@ class ArfFile:
         self.expect_datasets(0)
 
     def expect_datasets(self, count: int) -> None:
-        """Size HDF5's metadata cache for so many growing datasets, and no larger."""
+        """Size HDF5's metadata cache for `count` growing datasets, and no larger."""
         limit_cache(self._file, min(_CACHE_BYTES + count * _DATASET_CACHE_BYTES, 100 << 20))
 
     @property
     def has_write_flag(self) -> bool:
-        """HDF5's 1.10 format marks a file as open, so a crash after `commit` would lock it."""
+        """Whether the file is in HDF5's 1.10 format, which flags a file as open for writing.
+
+        A crash after `commit` would leave such a file locked.
+        """
         return os.pread(self._raw.fd, 9, 0)[8:] == b"\x03"
 
     def __contains__(self, name: str) -> bool:
         return bool(self._root.links.exists(name.encode()))
 
     def _newest(self) -> re.Match[str] | None:
-        """What the root says, unless a program that does not keep that up has added entries."""
+        """Return the recorder and number in the root's `arfd_newest`, as a match, or None.
+
+        The result is also None if a program that does not update the attribute has added entries.
+        """
         found = _NUMBERED.fullmatch(str(plain(self._file.attrs.get(spec.NEWEST, ""))))
         return None if not found or entry_name(found[1], int(found[2]) + 1) in self else found
 
     def _last_entries(self) -> dict[str, tuple[int, str]]:
-        """By recorder, the number and the name. That takes long on a cold disk."""
+        """Return the number and name of each recorder's last entry. This is slow on a cold disk."""
         links: list[bytes] = []
         self._root.links.iterate(links.append)
         last: dict[str, tuple[int, str]] = {}
@@ -217,7 +224,7 @@ class ArfFile:
         return last
 
     def last_number(self, recorder: str) -> int:
-        """The highest N among the entries `<recorder>_N`, or 0."""
+        """Return the highest N among the entries `<recorder>_N`, or 0."""
         if (newest := self._newest()) and newest[1] == recorder:
             return int(newest[2])
         return self._last_entries().get(recorder, (0, ""))[0]
@@ -232,7 +239,8 @@ class ArfFile:
     def open_entries(self, search_all: bool = False) -> list[Entry]:
         """Return the entries that were never closed.
 
-        Only a recorder's last entry can be one, unless the file has lost its journal.
+        Only a recorder's last entry can be open, unless the file has lost its journal. Use
+        `search_all` in that case.
         """
         newest = self._newest()
         if search_all:
@@ -249,7 +257,7 @@ class ArfFile:
         return describe(name, self._file[name].id)
 
     def attr(self, path: str, key: str) -> Any:
-        """None if there is no such object or attribute."""
+        """Return an attribute's value, or None if there is no such object or attribute."""
         return plain(node.attrs.get(key)) if (node := self._file.get(path)) is not None else None
 
     def gaps(self) -> NDArray[Any]:
@@ -317,7 +325,7 @@ class ArfFile:
     def add_gap(
         self, run: str, device: str, frames: range, exact: bool, cause: str, time_ns: int
     ) -> None:
-        """Count lost frames. A gap that goes on from its device's last one lengthens that row."""
+        """Store a gap. If it continues its device's last gap, lengthen that row instead."""
         table = self._table(spec.GAPS, GAP_ROW)
         row = (run, device, frames.start, len(frames), exact, cause, *timestamp(time_ns))
         first = max(table.length - 64, 0)
@@ -334,7 +342,10 @@ class ArfFile:
     def add_listened(
         self, run: str, recorder: str, metadata: Mapping[str, str], start: float, stop: float
     ) -> None:
-        """Store a span of Unix seconds. One that goes on from the last row lengthens that row."""
+        """Store a span of Unix seconds in which a recorder was listening.
+
+        A span that continues the last row lengthens that row.
+        """
         table = self._table(spec.LISTENED, LISTENED_ROW)
         whose = (run, recorder, listened_metadata(metadata))
         if self._last_listened is None and table.length:
@@ -347,13 +358,16 @@ class ArfFile:
         table.append(np.array([(*whose, start, stop)], LISTENED_ROW))
 
     def replace_listened(self, rows: Sequence[Mapping[str, Any]]) -> None:
-        """Store these spans in place of the present ones. They must be at least as many."""
+        """Replace the stored spans of listening. The new rows must be at least as many."""
         values = [tuple(row[field] for field in LISTENED_ROW.names or ()) for row in rows]
         self._table(spec.LISTENED, LISTENED_ROW).put(0, np.array(values, LISTENED_ROW))
         self._last_listened = None
 
     def redate(self, run: str, entries: Sequence[str], before_ns: int, step_ns: int) -> None:
-        """Move those entries by a step of the clock, and the run's earlier rows with them."""
+        """Shift the timestamps of `entries` by a step of the clock.
+
+        The run's gaps and spans of listening from before `before_ns` are shifted too.
+        """
         for name in entries:
             seconds, microseconds = self.attr(name, "timestamp")
             time_ns = seconds * 10**9 + microseconds * 1000 + step_ns
@@ -372,7 +386,7 @@ class ArfFile:
 
     @contextmanager
     def appending_from(self, buffer: memoryview) -> Iterator[int]:
-        """Gives the offset of the next chunk, for a `Packer` with that buffer."""
+        """Yield the next chunk's file offset, and let a `Packer` write directly from `buffer`."""
         offset = self._file.id.get_filesize()
         with self._raw.writing_from(buffer, offset):
             yield offset
@@ -382,11 +396,11 @@ class ArfFile:
 
     @property
     def token(self) -> object:
-        """That of the last commit which had one."""
+        """The token of the last commit that had one."""
         return self._file.attrs.get(spec.COMMIT)
 
     def check_disk(self) -> None:
-        """Raise the I/O error that the next commit would, before more piles up in memory."""
+        """Raise any I/O error now, before more data piles up in memory for the next commit."""
         if self._raw.error:
             raise self._raw.error
 
@@ -404,7 +418,7 @@ class ArfFile:
         self._raw.commit()
 
     def _store_reach(self) -> None:
-        """Tell an hourly copy how many of the old entries it need not compare."""
+        """Store how far back entries have been changed, so that a copy can skip older ones."""
         opening, reach = self._reach or (int.from_bytes(os.urandom(7)) + 1, 0)
         for found in map(_NUMBERED.fullmatch, self._revisited):
             reach = max(reach, self.last_number(found[1]) - int(found[2]) if found else 1 << 62)
@@ -431,7 +445,7 @@ class ArfFile:
 
     def __enter__(self) -> Self:
         # The journal is the sign that a recording was interrupted, and its rings may still finish
-        # it. So whoever only adds to such a file leaves the journal there.
+        # it. A command that only adds to such a file therefore leaves the journal there.
         if self._raw.had_journal:
             with suppress(*HDF5_ERRORS):
                 self._is_interrupted = bool(self.open_entries())

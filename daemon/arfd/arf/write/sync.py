@@ -1,4 +1,4 @@
-"""Storing all of an entry's sync pairs at once."""
+"""Store all of an entry's sync pairs at once."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +13,10 @@ from arfd.arf.write.store import EntryGroup
 def store_pairs(
     group: EntryGroup, primary: str, rate: float, device: str, pairs: Sequence[tuple[int, int]]
 ) -> None:
-    """Store a device's pairs with the primary device, which has that rate, in place of any."""
+    """Store a device's sync pairs with the primary device, replacing any that it has.
+
+    `rate` is the primary device's sampling rate.
+    """
     name, rows = spec.SYNC_PREFIX + device, np.array(pairs, PAIR_ROW)
     layout, residual = sync_layout(rate, device), residual_s(rows, rate)
     attrs = {

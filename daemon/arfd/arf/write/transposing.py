@@ -1,6 +1,6 @@
-"""Turning many interleaved channels into rows, in squares that fit the vector registers.
+"""Transpose many interleaved channels into rows, in squares that fit the vector registers.
 
-That is four times quicker than sample by sample. Importing this loads numba.
+That is four times faster than going sample by sample. Importing this module loads numba.
 """
 
 from typing import Any
@@ -20,7 +20,7 @@ _SUM_WORDS = 256  # so few that the sums fit 32 bits
 
 
 def _interleaving(side: int, first: int) -> Any:
-    """Picks items of two vectors in turn, from `first` on."""
+    """Return a shuffle mask that picks items from two vectors in turn, starting at `first`."""
     picks = [first + index // 2 + side * (index % 2) for index in range(side)]
     return ir.Constant(ir.VectorType(ir.IntType(32), side), picks)
 
@@ -55,7 +55,7 @@ def _signature(
     return void(source, row, column, target, to_row, to_column), _generate
 
 
-# The compiler does not find this by itself. It is in LLVM's own terms, so it serves any processor.
+# The compiler does not find this optimisation. It is written in LLVM IR, so it suits any processor.
 # Both arrays are of one integer type with contiguous rows; no bound is checked.
 _transpose_square: Any = intrinsic(_signature)
 
@@ -82,9 +82,11 @@ def transpose(
     at: int,
     sums: NDArray[np.int64],
 ) -> None:
-    """out[c, at + i] = frames[i, columns[c]], in tiles, each summed while it is in the cache.
+    """Set out[c, at + i] = frames[i, columns[c]], and accumulate the sums for the checksums.
 
-    `sums` gains, for each row, its 16-bit words, and each word times its index modulo 65535.
+    The work is done in tiles, and each is summed while it is in the processor's cache. For each
+    row, `sums` gains the sum of its 16-bit words, and the sum of each word times its index modulo
+    65535.
     """
     side, per_sample = _SIDE_BYTES // frames.itemsize, frames.itemsize // 2
     words = out.view(np.uint16)
