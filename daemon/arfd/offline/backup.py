@@ -47,12 +47,14 @@ def targets_of(paths: Sequence[Path], folder: Path, skip: Skip) -> dict[Path, Pa
             continue  # an earlier copy: the backup folder is inside the source folder
         target = folder / file.relative_to(top)
         if (first := sources.setdefault(target, file)) != file:
-            raise UsageError(f"{first} and {file} have one name. Copy them to different folders.")
+            raise UsageError(
+                f"{first} and {file} have the same name. Copy them to different folders."
+            )
         with suppress(OSError):  # one file is missing, or else copying will report the error
             if target.samefile(file):
                 raise UsageError(f"{file} would be copied onto itself. Choose another folder.")
     if not sources:
-        raise UsageError(f"There are no .arf files but the copies in {folder}.")
+        raise UsageError(f"There are no .arf files other than the copies in {folder}.")
     return {source: target for target, source in sources.items()}
 
 

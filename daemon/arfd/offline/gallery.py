@@ -184,8 +184,8 @@ def plot_names(
         raise UsageError(f'"{chosen}" has no name "{name}". {suggest(name, by_name)}')
     if len(shown := sorted(set(names or by_name), key=natural_order)) > _MOST_NAMES:
         raise UsageError(
-            f"There are {count(len(shown), 'name')}, but a picture shows {_MOST_NAMES}. Choose "
-            "some with --name."
+            f"There are {count(len(shown), 'name')}, but a picture shows at most {_MOST_NAMES}. "
+            "Choose some with --name."
         )
     with png_figure(out) as figure:
         columns = min(len(shown), _COLUMNS)

@@ -114,7 +114,7 @@ def test_one_unsynchronized_stream_does_not_cost_the_others_their_alignment(take
     camera = (100, 550 + FRAMES[:2000], np.full(2000, -1.0), build.words(2000, 1))
     build.open_ephys("d", streams(CARD_S, Camera=camera))
     said, (entry,) = take()
-    assert "the unsynchronized Camera" in said
+    assert "timed only by their sample numbers: Camera" in said
     assert [c.timebase.seconds(0) for c in entry.channels] == pytest.approx([0.25, 0, 0.5])
     assert entry.aligned_by(*entry.datasets.values()) == "clocks"
 

@@ -88,12 +88,12 @@ def test_the_archives_labels_go_to_their_days(arfd, take):
         save(f"old/{n}.txt", b"0.1\t0.2\ta\n")
         for n in ("a_20240504_000001", "b_20240503_070000", "z")
     ]
-    assert "z.txt is of no file in data" in arfd("label", "data", *labels, status=2).err
+    assert "z.txt matches no file in data" in arfd("label", "data", *labels, status=2).err
     assert arfd("label", "data", *labels[:2]).out.splitlines() == [
         f"data/bu38/2024-05-0{day}.arf: stored 1 label in 1 entry" for day in (3, 4)
     ]
     take(DAYS, "--meta=animal=twin", "--zone=UTC")
-    assert "is of both" in arfd("label", "data", labels[0], status=2).err
+    assert "matches both" in arfd("label", "data", labels[0], status=2).err
 
 
 def test_time_is_that_of_a_files_first_entry_and_starts_no_file(take):

@@ -234,7 +234,9 @@ def test_a_sessions_seconds_run_on_through_its_entries_and_overlaps_are_noticed(
             file[name].attrs.update(arfd_run="r", arfd_frame=frame)
     write("start,duration", ["1,1", "15,1", "23,1"])
     said = arfd("label", "day.arf", "t.csv", *AS_TRIALS, "--entry", "e1").out
-    assert "run on" in said and "outside every entry: line 3" in said and "overlap" not in said
+    assert (
+        "continue from" in said and "outside every entry: line 3" in said and "overlap" not in said
+    )
     assert trials("e2")[["start", "stop"]].tolist() == [(3, 4)]
     write("start,duration", ["1,600", "2,600", "3,600"])
     said = arfd("label", "day.arf", "t.csv", *AS_TRIALS, "--entry", "e1", "--replace").out

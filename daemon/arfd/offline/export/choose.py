@@ -115,8 +115,8 @@ class Selection:
     def _admit(self, path: Path, entry: Entry, source: ChosenEvents) -> None:
         if self.features and source.kind != self.what:
             raise UsageError(
-                f'"{source.events.name}" of entry "{entry.name}" in {path} holds '
-                f"{source.kind}, which cannot share a table with {self.what}. Export them apart."
+                f'"{source.events.name}" of entry "{entry.name}" in {path} holds {source.kind}, '
+                f"which cannot share a table with {self.what}. Export them separately."
             )
         self.what, self.features = source.kind, _FEATURES[source.kind]
         attrs = source.events.attrs

@@ -67,7 +67,7 @@ def read_baseline(path: Path) -> Baseline:
     try:
         reader = open_table(path, problems)
     except GiveUp:
-        raise UsageError(f"{path} is no usable baseline: {problems.found[0]}.") from None
+        raise UsageError(f"{path} is not a usable baseline: {problems.found[0]}.") from None
     return Baseline(path, reader.relation or "", reader.columns)
 
 
@@ -239,8 +239,8 @@ class TableColumns:
 
 def _unlike(baseline: Baseline, column: Column) -> UsageError:
     return UsageError(
-        f'{baseline.path} has the attribute "{column.name}", which this export has not. '
-        "Use the same --events, --per and bins as for the baseline."
+        f'{baseline.path} has the attribute "{column.name}", which this export does not have. Use '
+        "the same --events, --per and bins as for the baseline."
     )
 
 

@@ -130,6 +130,6 @@ class Repeats:
         elif first is not this:
             self._report.fail(
                 f'Left out entry "{entry.name}": {path} gives it the UUID of "{first[1]}" in '
-                f"{first[0]}. Export them apart."
+                f"{first[0]}. Export them separately."
             )
         return first is this

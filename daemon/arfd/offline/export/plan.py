@@ -132,7 +132,9 @@ class RowPlanner:
                 if self._chosen.what == "renditions":
                     self._report.notices.add(*unstored_notices(arf))
         except ArfdError as error:
-            self._report.fail(f"Left out the rest of a file that changed meanwhile: {error}")
+            self._report.fail(
+                f"Left out the rest of a file that changed during the export: {error}"
+            )
 
     def _entry_steps(self, arf: ArfReader, entry: Entry, done: int) -> Iterator[Step]:
         wanted, channels = self._request.channel, self._chosen.channels_of(entry)
@@ -313,13 +315,15 @@ class RowPlanner:
             first, last = map(channel.timebase.seconds, (0, channel.dataset.length))
             if starts[0] < first - 0.001 or stops.max() > last + 0.001:
                 self._report.notices.add(
-                    f'{arf.path}: some events reach outside "{channel.name}". '
-                    "Only what lies inside is measured."
+                    f'{arf.path}: some events reach outside "{channel.name}". Only the part inside '
+                    "is measured."
                 )
 
     def _tally(self, events: StoredEvents) -> StoredEvents:
         self._report.left_out["marked cut"] += int(events.cut.sum())
-        self._report.left_out["with a time that is no number, or runs backwards"] += events.unusable
+        self._report.left_out["with a time that is not a number, or runs backwards"] += (
+            events.unusable
+        )
         return events
 
     def _fail(self, arf: ArfReader, entry: Entry, error: ArfdError) -> None:

@@ -71,7 +71,9 @@ class ExportRequest:
                 "--like needs a baseline and an output both in HARFF, or both in ARFF."
             )
         if self.classes is not None and len(set(self.classes) - {""}) < max(len(self.classes), 1):
-            raise UsageError("--classes takes different fields between commas, as in animal,name.")
+            raise UsageError(
+                "--classes takes different fields separated by commas, as in animal,name."
+            )
 
 
 @dataclass

@@ -56,7 +56,7 @@ class ResponseRows:
         self._edges, self.features = edges, bin_names(edges)
         widths = np.diff(edges)
         last = (
-            "" if np.isclose(widths[-1], widths[0], 1e-3, 0) else f" The last has {widths[-1]:g}."
+            "" if np.isclose(widths[-1], widths[0], 1e-3, 0) else f" The last has {widths[-1]:g} s."
         )
         report.notices.add(f"Bins of {widths[0]:g} s, from {edges[0]:g} to {edges[-1]:g} s.{last}")
         self._reader = TrialReader(plan, request.events, edges[0], edges[-1])

@@ -42,7 +42,9 @@ def check_audio(channel: StoredChannel, form: str) -> list[str]:
     notices, rate = [], round(channel.rate)
     # libsndfile writes only FLAC's streamable subset, which counts a high rate in tens.
     if not 1 <= rate <= _MOST_RATE[form] or (form == "flac" and rate > 0xFFFF and rate % 10):
-        raise UsageError(f'{form.upper()} cannot hold the rate of "{channel.name}". Try --format.')
+        raise UsageError(
+            f'{form.upper()} cannot hold the rate of "{channel.name}". Try another --format.'
+        )
     if rate != channel.rate:
         notices.append(f"A header holds only whole rates, so {channel.rate:.10g} Hz became {rate}.")
     if form == "flac" and exact_subtype(channel) not in ("PCM_16", "PCM_24"):
@@ -107,8 +109,8 @@ def _blocks(channel: StoredChannel, reader: ChannelReader, subtype: str) -> Iter
         steps = block * np.float64(1 if is_exact else _TOP_24 / channel.dataset.full_scale)
         if not (np.abs(steps) <= _TOP_24).all():
             raise ArfdError(
-                f'"{channel.name}" goes beyond full scale, or holds what is no number, so 24 bits '
-                "would spoil it. Try another --format."
+                f'"{channel.name}" goes beyond full scale, or contains NaN, so it cannot be stored '
+                "in 24 bits. Try another --format."
             )
         yield np.rint(steps).clip(max=_TOP_24 - 1).astype("i4") << 8
 

@@ -100,7 +100,10 @@ def _choose(
         else:
             parts = sampled_parts(each, request.channels)
         if len(parts) < len(each):
-            notices.add(f"{path}: no such samples in {len(each) - len(parts)} of its entries.")
+            notices.add(
+                f"{path}: the requested channels have no samples in {len(each) - len(parts)} of "
+                "its entries."
+            )
         if request.format != "dat":
             notices.add(
                 *(n for _, own in parts for c in own for n in check_audio(c, request.format))

@@ -111,7 +111,7 @@ def tag_attrs(tags: Tags, notices: Notices) -> dict[str, str]:
         else:
             try:
                 if not isinstance(text := json.loads(value) if value[:1] == '"' else None, str):
-                    raise UsageError("It is no JSON string.")
+                    raise UsageError("It is not a JSON string.")
                 check_metadata(pair := {key.removeprefix(_OUR_METADATA): text})
                 attrs |= pair
             except (ValueError, UsageError) as error:

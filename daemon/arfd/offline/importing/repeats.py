@@ -89,7 +89,7 @@ class StoredSources:
         for source in (each.source for each in recordings):
             if source.name in self._names.get(file, ()):
                 raise ArfdError(
-                    f'{file} already has an entry "{source.name}", which is not known to be '
+                    f'{file} already has an entry "{source.name}", which is not known to be from '
                     f"{source.path}, so nothing was imported. Leave that file out, or use --prefix."
                 )
 

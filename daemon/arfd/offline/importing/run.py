@@ -49,7 +49,9 @@ def import_sources(request: ImportRequest, out: Path, progress: Progress) -> Imp
             if not report.added:
                 raise
             done = count(len(report.added), "file was", "files were")
-            report.failure = f"{error}\n{done} finished before {path}. A repeat adds the rest."
+            report.failure = (
+                f"{error}\n{done} finished before {path}. Repeat the command to add the rest."
+            )
             break
     return report
 
@@ -77,7 +79,10 @@ def _read_stored(
         try:
             stored.read(file, only=names)
         except ArfdError:
-            report.left_out.append(f"{file} cannot be read, so no repeat was looked for in it.")
+            report.left_out.append(
+                f"{file} cannot be read, so it was not checked for recordings that are already "
+                "imported."
+            )
     return stored
 
 

@@ -35,7 +35,7 @@ class Source:
 
 def find_sources(given: Sequence[Path], prefix: str) -> list[Source]:
     if "/" in prefix or not prefix.isprintable():
-        raise UsageError("--prefix must be printable, and hold no /.")
+        raise UsageError("--prefix must be printable, and must not contain /.")
     found: dict[Path, tuple[Path, bool]] = {}
     members: dict[Path, dict[Path, tuple[Member, bool]]] = defaultdict(dict)  # by title and file
     for item in given:

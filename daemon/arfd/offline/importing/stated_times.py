@@ -75,7 +75,7 @@ def best_time(
 
 
 def _rivalry(origin: str, time: datetime, rival: str, other: datetime) -> str:
-    advice = " --time name takes that." if rival == NAME else ""
+    advice = " To use the name's time, add --time name." if rival == NAME else ""
     return f"{origin} says {time}, which was used, but its {rival} says {other}.{advice}"
 
 

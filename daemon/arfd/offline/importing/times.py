@@ -123,7 +123,9 @@ class TimeRule:
     def _place(self, path: Path, time: datetime, origin: str) -> StartTime:
         assumes_zone = not time.tzinfo and not self.zone
         if not 1900 <= time.year < 3000:
-            raise UsageError(f"{path}: {time} is no time of a recording. Check {origin}.")
+            raise UsageError(
+                f"{path}: {time} is not a plausible time for a recording. Check {origin}."
+            )
         if not time.tzinfo:
             time = time.replace(tzinfo=self.zone)
             first, second = (time.replace(fold=fold).timestamp() for fold in (0, 1))

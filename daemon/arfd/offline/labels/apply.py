@@ -96,7 +96,9 @@ def _labels(request: LabelRequest, entries: EntryFinder, progress: Progress) -> 
     by_time = [file for file in files if not (file.predictions or file.is_blank)]
     for option, value in (("entry", request.entry), ("channel", request.channel)):
         if by_id and value is not None:
-            raise UsageError(f"The IDs in {by_id[0].path} tell the {option}. Omit --{option}.")
+            raise UsageError(
+                f"The IDs in {by_id[0].path} already specify the {option}. Omit --{option}."
+            )
     matched = match(entries, by_id, progress)
     placer = Placer(entries, request.entry, request.channel, notices)
     work = _Work([*placer.place(by_time, progress), *matched.changes], matched, notices)
@@ -169,7 +171,7 @@ def _check(target: Path, changes: list[LabelChange], matched: Matched, replace: 
     for change in changes:
         if (change.entry, change.dataset) in seen:
             where = f'"{change.dataset}" of entry "{change.entry}"'
-            raise UsageError(f"Two kinds of label file both give {where}. Give one.")
+            raise UsageError(f"Two kinds of label file both give {where}. Give only one of them.")
         seen.add((change.entry, change.dataset))
         if change.loses_labels and change.old and change.old.is_events:
             losing.append(change.entry)

@@ -65,6 +65,6 @@ def checked_name(line: int, text: str) -> str:
     if "\ufffd" in text:
         raise BadLine(line, "the label is in an old code page. Save the file as UTF-8.")
     if "\0" in text or len(text) > spec.MAX_TEXT:
-        raise BadLine(line, f"a label holds no NUL, and at most {spec.MAX_TEXT} characters.")
+        raise BadLine(line, f"a label must have no NUL, and at most {spec.MAX_TEXT} characters.")
     # macOS writes an accent as a character of its own, which would make a second class.
     return unicodedata.normalize("NFC", text)

@@ -99,7 +99,9 @@ class Details:
         unnamed, given = files.pop("", None), self._given.get("animal")
         if len(files) > 1:
             which = ", ".join(f'"{animal}" in {path}' for animal, path in list(files.items())[:5])
-            raise UsageError(f"An NWB file is of one animal, but there is {which}. Export apart.")
+            raise UsageError(
+                f"An NWB file is for one animal, but there is {which}. Export them separately."
+            )
         if files and unnamed and not given:
             self._problems["animal"] = f"is missing from entries of {unnamed}"
 

@@ -40,7 +40,10 @@ def test_audacitys_labels_are_taken_literally(parse):
         (CSV.replace("0.1,0.25", "0,1,0,25"), "line 2: 5 cells"),
         (CSV.replace("1.125", '"1,125"'), 'line 3: "1,125" may be a fraction or thousands'),
         (CSV.replace(",a", ',"a'), "line 2: a quote is never closed"),
-        (CSV.replace("onset,offset", "when,how long"), "line 1: .* no known header"),
+        (
+            CSV.replace("onset,offset", "when,how long"),
+            "line 1: .* neither a label nor a known header",
+        ),
         ("onset,offset,bird,song\n1,2,p,a\n", 'line 1: the label may be "bird" or "song"'),
         ("onset,offset,label,Label\n1,2,a,b\n", 'line 1: two columns are headed "label"'),
         ("0.1\t0.x\ta\n1\t2\tb\n", "line 1: "),

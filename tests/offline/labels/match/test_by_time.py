@@ -78,7 +78,7 @@ def test_an_only_channel_may_have_another_name(arfd, stored, channel):
     soundfile.write("x.wav", np.zeros(8000), 8000)
     arfd("import", "x.wav", "-o", "a.arf")
     Path("x.csv").write_text(f"onset,offset,name,type,channel\n0,1,a,s,{channel}\n1,1,,s,{channel}")
-    assert 'for "ch1"' in arfd("label", "a.arf", "x.csv").out
+    assert 'to mean "ch1"' in arfd("label", "a.arf", "x.csv").out
     assert stored("a.arf", "x") == [(0, 8000, "a"), (8000, 8000, "")]
 
 

@@ -49,7 +49,9 @@ def test_with_no_record_all_entries_are_taken_only_if_the_spikes_bear_that_out(a
     arfd("label", "day.arf", "one", "--entry", "e1")
     assert units() == truth((1,))
     kilosort("all", "x.bin")
-    assert "another one" in arfd("label", "day.arf", "all", "--entry", "e1", status=2).err
+    assert (
+        "from another recording" in arfd("label", "day.arf", "all", "--entry", "e1", status=2).err
+    )
     assert "all 3 entries" in arfd("label", "day.arf", "all", "--replace").out
     assert units() == truth()
     kilosort("fast", "x.bin", rate=25_000)
@@ -126,7 +128,7 @@ def test_spikes_in_the_padding_are_counted_but_many_are_of_another_recording(arf
     assert sum(map(len, units().values())) == len(times) - 3
     times[:30, 0] = sum(LENGTHS) + 1000 + np.arange(30)
     np.save("ks/spike_times.npy", times)
-    assert "another one" in arfd("label", "day.arf", "ks", "--replace", status=2).err
+    assert "from another recording" in arfd("label", "day.arf", "ks", "--replace", status=2).err
 
 
 def test_a_spikeglx_binary_tells_its_trigger_its_probe_and_its_sync_word(arfd):

@@ -46,7 +46,9 @@ def read(paths: Sequence[Path]) -> list[Session]:
     rows, frames = Rows(path, (dtype, (width,)), offset), data["llNumEntries"] // width
     if frames <= 0 < rows.length:
         frames = rows.length
-        session.notices.add("its header counts no samples, so all that follows it is stored.")
+        session.notices.add(
+            "its header counts no samples, so all the data after the header is stored."
+        )
     elif rows.length < frames:
         rows.check_end(session.notices, frames)
     sweeps = section("SynchArraySection", _SWEEP)

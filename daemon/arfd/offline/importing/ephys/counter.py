@@ -39,8 +39,8 @@ def find_stretches(
     if len(kept) < len(jumps):
         at = next(jumps[n + 1][0] for n, (_, lead) in enumerate(jumps) if last[lead] > n)
         notices.add(
-            f"its sample numbers are damaged near sample {at:,}, as the samples may be. "
-            "None is missing there."
+            f"its sample numbers are damaged near sample {at:,}, and the samples there may be too. "
+            "No samples are missing there."
         )
     for place in range(1, len(kept)):
         (index, lead), before = kept[place], kept[place - 1][1]

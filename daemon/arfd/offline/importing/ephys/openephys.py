@@ -56,7 +56,9 @@ def signal(label: str, scale: float, stated: str, stream: str, notices: Notices)
         band = {"AP": Datatype.EXTRAC_HP, "LFP": Datatype.EXTRAC_LF}.get(stream.rpartition("-")[2])
         return Signal(label, scale, units, band or Datatype.EXTRAC_RAW)
     if not units:
-        notices.add(f"an input's step, {scale:.3g}, is an electrode's, so it is left uncalibrated.")
+        notices.add(
+            f"an input states an electrode's step size, {scale:.3g}, so it is left uncalibrated."
+        )
         return Signal(label)
     if stated not in ("", units):
         notices.add(f"a step of {scale:.3g} is in {units}, though Open Ephys says {stated}.")
@@ -182,5 +184,6 @@ def _date(session: Session, folder: Path) -> None:
             session.stated = ("settings.xml", time)
     if folder.name != "recording1":
         session.notices.add(
-            "it states no time of its own. That is right only if recording1 is imported with it."
+            "it states no time of its own. Its start time is right only if recording1 is imported "
+            "with it."
         )

@@ -34,7 +34,10 @@ def synchronized(streams: Sequence[tuple[Path, Stream]], notices: Notices) -> li
         )
         return [stream for _, stream in streams]
     if others := [stream.device for n, (_, stream) in enumerate(streams) if n not in fits]:
-        notices.add(f"only sample numbers time the unsynchronized {first_few(others)}.")
+        notices.add(
+            "these streams were not synchronized, and are timed only by their sample numbers: "
+            f"{first_few(others)}."
+        )
     # The timestamps' zero can move between recordings, while the main stream keeps counting.
     late_s = main.began_s - main.stretches[0].number / main.rate
     moved = {n: replace(fit, zero_s=fit.zero_s - late_s) for n, fit in fits.items()}
@@ -61,7 +64,7 @@ def _fitted(folder: Path, stream: Stream, notices: Notices) -> Stream | None:
     if (error_s := np.abs(zero_s + numbers / rate - seconds).max()) >= _WORST_ERROR_S:
         notices.add(
             f"the synchronized timestamps of {stream.device} are irregular. It is timed by the "
-            f"steady rate that most of them show, from which some are {error_s:,.3f} s off."
+            f"steady rate that most of them show. Some differ from that by {error_s:,.3f} s."
         )
     return replace(stream, zero_s=zero_s, measured_rate=rate)
 

@@ -154,7 +154,9 @@ def _streams(files: list[_ChannelFile], device: str, notices: Notices) -> list[S
         name, kept = file.records.path.name, count(file.frames, "sample")
         ends_early = file.numbering.last < latest.last and file.length < latest.records
         if file.length < file.records.length:
-            notices.add(f"{name} is damaged after {kept}. Those are stored.")
+            notices.add(
+                f"{name} is damaged after {kept}. The samples before the damage are stored."
+            )
         elif file.records.spare_bytes or ends_early:
             notices.add(f"{name} is cut short, after {kept}.")
     streams = []

@@ -142,7 +142,7 @@ def _read(source: Source) -> list[Session]:
             if not all(abs(end) < _LONGEST_S for end in ends):
                 raise ValueError("by its own times, it lasts over a century")
             if not all(0 < abs(signal.scale) < math.inf for signal in stream.signals):
-                raise ValueError("a channel's gain is zero or no number")
+                raise ValueError("a channel's gain is zero or not a number")
     except (ArfdError, OSError):
         raise
     except Exception as error:  # neo's parsers check little, so damage can raise anything

@@ -46,7 +46,9 @@ def read(paths: Sequence[Path]) -> list[Session]:
     commands: list[str] = []
     for path in sorted(paths):
         if not (meta_path := path.with_suffix(".meta")).exists():
-            raise ValueError(f"{meta_path.name} is missing, which says what {path.name} holds")
+            raise ValueError(
+                f"{meta_path.name} is missing, and {path.name} cannot be read without it"
+            )
         meta = _parse(meta_path)
         passes = Processing(meta)
         session.files += [path, meta_path]
@@ -145,7 +147,7 @@ def _stream(path: Path, meta: dict[str, Any], notices: Notices) -> Stream:
     device = named["stream"].lower().removesuffix(".obx")
     labels = [row.partition(";")[0] for row in meta["snsChanMap"]]
     if len(labels) != int(meta["nSavedChans"]):
-        raise ValueError(f"the channels in {path.stem}.meta are not nSavedChans many")
+        raise ValueError(f"the number of channels in {path.stem}.meta differs from its nSavedChans")
     rows = Rows(path, ("<i2", (len(labels),)))
     rows.check_end(notices, int(meta.get("fileSizeBytes", 0)) // rows.dtype.itemsize)
     if "firstSample" not in meta:

@@ -67,6 +67,6 @@ def align_streams(
             )
         else:
             yield (
-                f"no sync pulses align {names}, since {WHY_UNPAIRED[doubt]}. They go by the "
-                "clocks, which here are their stated rates, and so may drift apart."
+                f"no sync pulses align {names}, since {WHY_UNPAIRED[doubt]}. They are aligned by "
+                "the clocks, which here are their stated sampling rates, and so may drift apart."
             )

@@ -178,7 +178,7 @@ def _require_titles(above: list[Row], width: int) -> None:
         if not is_comment(cells) and (len(cells) >= width or looks_like_time(first_word)):
             raise BadLine(
                 line,
-                f"{shown(', '.join(cells))} is no label and no known header. "
-                'Head the columns "onset", "offset" and "label", or for spikes "time", "unit" and '
+                f"{shown(', '.join(cells))} is neither a label nor a known header. Head the "
+                'columns "onset", "offset" and "label", or for spikes "time", "unit" and '
                 '"channel"; add _ms for milliseconds, or _samples.',
             )

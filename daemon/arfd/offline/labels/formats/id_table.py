@@ -200,5 +200,5 @@ def _other_class(
 
     said = f"The class in {path} is made of {shown(','.join(fields))}"
     if any(name and name.endswith(LABELS) for name in datasets) or all(map(is_metadata, rows)):
-        raise ArfdError(f"{said}, and is no label. To store it as one, add --column class.")
+        raise ArfdError(f"{said}, and is not a label. To store it as one, add --column class.")
     return (f"{said}, and not of names.",)

@@ -29,11 +29,11 @@ def read_notmat(path: Path, column: str | None) -> LabelFile:
         raise ArfdError(f"{path} is damaged. Save it again in evsonganaly.") from None
     if not len(starts) == len(stops) == len(names):
         raise ArfdError(
-            f"{path} has {len(starts)} onsets, {len(stops)} offsets and {len(names)} labels. "
-            "Mend it in evsonganaly."
+            f"{path} has {len(starts)} onsets, {len(stops)} offsets and {len(names)} labels. Fix "
+            "it in evsonganaly."
         )
     if not np.all(np.isfinite(starts) & np.isfinite(stops) & (starts <= stops)):
-        raise ArfdError(f"{path} has a time that is no number, or an offset before its onset.")
+        raise ArfdError(f"{path} has a time that is not a number, or an offset before its onset.")
     rows = enumerate(zip(starts.tolist(), stops.tolist(), names, strict=True), 1)
     return LabelFile(path, [Label(n, a, b, checked_name(n, name)) for n, (a, b, name) in rows])
 

@@ -125,7 +125,7 @@ def _read_saved(folder: Path) -> Sorting:
         whole_numbers(path, spikes[f"{field}_index"]) for field in ("sample", "unit", "segment")
     )
     if len(units) and not 0 <= units.min() <= units.max() < len(names):
-        raise ValueError("a spike is of a unit that it does not list")
+        raise ValueError("a spike belongs to a unit that it does not list")
     groups: dict[int, str] = {}
     for name in ("KSLabel", "quality"):
         with suppress(UsageError, UnicodeError):  # absent, or pickled

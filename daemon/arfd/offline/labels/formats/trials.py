@@ -170,7 +170,10 @@ class _TrialTimes:
         if times.duration and (lasts := cell(cells, times.duration.index)) not in NO_VALUE:
             stop = start + self._reader.read(line, lasts, times.duration)
         if stop < start or (stop >= start and stops_unix != is_unix):
-            raise BadLine(line, "the trial ends before it starts, or its two times differ in kind.")
+            raise BadLine(
+                line,
+                "the trial ends before it starts, or only one of its two times is a time of day.",
+            )
         if stop - start > _UNIX_FROM_S or start < -_UNIX_FROM_S:
             raise BadLine(line, "a time is years away from the recording. Check its unit.")
         return start, stop, is_unix

@@ -260,7 +260,7 @@ class _Mover:
             raise BadLine(
                 row.line,
                 f"{start:g} to {stop:g} s runs backwards, or is outside the entry, which lasts "
-                f"{self._duration:g} s. Mend it, or delete the columns start and stop.",
+                f"{self._duration:g} s. Fix the times, or delete the columns start and stop.",
             )
         dataset, moved = self._events.dataset, False
         for key, time in edits.items():

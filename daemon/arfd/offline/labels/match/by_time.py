@@ -99,7 +99,9 @@ class Placer:
         if self._entry is not None:
             agreeing = [target for target in found if target.entry == self._entry]
             if not agreeing and (by_row or (by_stem and by_stem.is_tied)):
-                raise UsageError(f'{file.path} is of entry "{found[0].entry}". Leave out --entry.')
+                raise UsageError(
+                    f'{file.path} belongs to entry "{found[0].entry}". Leave out --entry.'
+                )
             found = agreeing or [Target(self._entry)]
         elif by_stem and by_row and by_stem.entry != by_row.entry:
             raise UsageError(
@@ -109,8 +111,9 @@ class Placer:
         elif first and not (first.recording or "").lower().endswith(".arf"):
             if by_stem and not by_row and self._may_be_renamed(file, first, by_stem.entry):
                 self._notices.add(
-                    f"The rows of {file.path} name {shown(first.recording or '')}, which is no "
-                    f'entry. They went to "{by_stem.entry}", by the name of their file. Check that.'
+                    f"The rows of {file.path} name {shown(first.recording or '')}, which is not an "
+                    f'entry. They went to "{by_stem.entry}", which matches the name of the label '
+                    "file. Check that this is right."
                 )
             else:
                 self._require(file, first)
@@ -146,7 +149,7 @@ class Placer:
             before += entry.duration
         raise BadLine(
             first.line,
-            "the times may run on through a sequence of files. In Raven, add the measurement "
+            "the times may continue through a sequence of files. In Raven, add the measurement "
             '"File Offset (s)" and save the table again.',
         ).at(part.file.path)
 
@@ -174,7 +177,8 @@ class Placer:
                 self._check_origin(entry, duration, channel, part)
             if spec.SKIPPED in entry.datasets and part.target.channel is None:
                 self._notices.add(
-                    "In a triggered recording, times are taken as of the expanded audio."
+                    "In a triggered recording, times are taken to refer to the expanded audio, "
+                    "which includes the skipped spans."
                 )
         are_units = all(part.file.of_spikes for part in parts)
         by_kind = {kind: EntryLabels(entry, kind) for kind in (False, True)}
@@ -194,7 +198,7 @@ class Placer:
             doubts.append(f"it was made on {file.duration:g} s of sound, not {lasts:g} s")
         if doubt := next(filter(None, doubts), None):
             raise UsageError(
-                f'{file.path} seems to be of another recording than entry "{entry.name}" of '
+                f'{file.path} seems to be from another recording than entry "{entry.name}" of '
                 f"{self._arf.path}: {doubt}. If it is the right one, say so with --entry."
             )
         if part.target.channel and spec.SOURCE not in entry.attrs:

@@ -69,7 +69,8 @@ class ChannelFinder:
         if found is None and not several and self._means_first(label.channel):
             found = pool[0]
             self._notices.add(
-                f'Took the channel {shown(label.channel)} for "{found.name}". Numbers count from 1.'
+                f'Took the channel {shown(label.channel)} to mean "{found.name}". Numbers count '
+                "from 1."
             )
         if found is None and file.counts_from_zero and label.channel.isdecimal():
             fault = f"DAS counts channels from 0, so the last one here is {len(pool) - 1}."

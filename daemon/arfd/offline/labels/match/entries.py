@@ -171,7 +171,7 @@ class EntryFinder:
 
     def _foreign(self, path: str) -> UsageError:
         return UsageError(
-            f'By its name, "{PureWindowsPath(path).name}" is of a recording that is not in '
+            f'By its name, "{PureWindowsPath(path).name}" is from a recording that is not in '
             f"{self.arf.path}. Give the file that it was taken from. Nothing was changed."
         )
 

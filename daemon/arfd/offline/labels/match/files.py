@@ -36,7 +36,7 @@ def by_arf_file(
         if len(fitting) != 1:
             where = f"both {fitting[0]} and {fitting[1]}" if fitting else f"no file in {folder}"
             raise UsageError(
-                f"By its name, {source} is of {where}. Leave it out, and give it with its own "
+                f"By its name, {source} matches {where}. Leave it out, and give it with its own "
                 "ARF file. Nothing was changed."
             )
         found[fitting[0]].append(source)

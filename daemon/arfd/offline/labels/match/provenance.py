@@ -137,8 +137,8 @@ class _Record:
         is_moved = given.get("start_frame") or kind == "SelectSegmentRecording"
         if (is_moved and not is_known) or kind == "TracePaddedRecording":
             raise UsageError(
-                f"{self._path} is of a part of a recording that arfd cannot trace. Sort the whole "
-                "of it, or take the part from read_arf."
+                f"{self._path} describes a part of a recording that arfd cannot trace. Sort the "
+                "whole of it, or take the part from read_arf."
             )
         if not is_known:
             return []
@@ -172,8 +172,8 @@ class _Record:
                 parts = probe_parts(arf, given["entries"], given["channels"])
             if [entry_id(entry) for entry, _ in parts] != given["uuids"]:
                 raise UsageError(
-                    f"{self._path} is of a recording that is not in {self._entries.arf.path}, and "
-                    f"is no longer in {given['file_path']}."
+                    f"{self._path} describes a recording that is not in {self._entries.arf.path}, "
+                    f"and is no longer in {given['file_path']}."
                 )
         return [
             [SortedStretch(c[0].dataset.length, entry if is_here else None, c) for entry, c in run]

@@ -44,18 +44,20 @@ def sorted_segments(
     found = list(chain.from_iterable(segments))
     here = [each.entry.name for each in found if each.entry]
     if not here:
-        raise UsageError(f"{sorting.folder} is of a recording that is not in {entries.arf.path}.")
+        raise UsageError(f"{sorting.folder} is from a recording that is not in {entries.arf.path}.")
     if len(set(here)) < len(here):
         raise UsageError(
-            f"{sorting.folder} is of several parts of one entry. Sort it in one piece."
+            f"{sorting.folder} is from several parts of one entry. Sort it in one piece."
         )
     if entry and here != [entry]:
-        raise UsageError(f'{sorting.folder} is of other entries than "{entry}". Leave out --entry.')
+        raise UsageError(
+            f'{sorting.folder} is from entries other than "{entry}". Leave out --entry.'
+        )
     # SpikeInterface's export may be near another recording's record. Sorters pad their copies.
     if sorting.channel_ids and _size_fits(sorting, sum(each.frames for each in found)) is False:
         raise UsageError(
-            f"The binary of {sorting.folder} has another length than the recording whose .json "
-            "lies in or above it. Move the folder away from that .json."
+            f"The binary of {sorting.folder} has another length than the recording whose .json is "
+            "in or above that folder. Move the folder away from that .json."
         )
     if len(here) < len(found):
         notices.add(f"Left out {count(len(found) - len(here), 'entry', 'entries')} of other files.")
@@ -74,7 +76,9 @@ def _by_records(sorting: Sorting, entries: EntryFinder) -> Segments:
     ]
     if any(segments):
         if not all(segments):
-            raise UsageError(f"Some of the binaries that {sorting.folder} is of lack their .json.")
+            raise UsageError(
+                f"Some of the binaries that were sorted in {sorting.folder} lack their .json."
+            )
         return segments
     for path in chain.from_iterable(map(records_in, sorting.near)):
         if segments := by_record(path, entries):
@@ -84,7 +88,7 @@ def _by_records(sorting: Sorting, entries: EntryFinder) -> Segments:
     for folder in sorting.near:  # a sorter may name only a filtered copy of its own
         segments = [found for path in folder.glob("*.json") if (found := by_sidecar(path, entries))]
         if len(segments) > 1:
-            raise UsageError(f"{sorting.folder} may be of several binaries. {WAY_OUT}")
+            raise UsageError(f"{sorting.folder} may be from any of several binaries. {WAY_OUT}")
         if segments:
             return segments
     return []
@@ -99,7 +103,9 @@ def _guess(
     parts = probe_parts(arf, names, [channel] if channel else likely)
     _check_guess(sorting, parts, arf.path, notices)
     if len(parts) > 1:
-        notices.add(f"Took the sorting to be of all {len(parts)} entries, joined in their order.")
+        notices.add(
+            f"Assumed that the sorting covers all {len(parts)} entries, joined in their order."
+        )
     return [[SortedStretch(own[0].dataset.length, each, own)] for each, own in parts]
 
 
@@ -160,7 +166,7 @@ def _check_guess(sorting: Sorting, parts: Parts, target: Path, notices: Notices)
         fits = last >= sum(lengths[:-1]) if sized is None else sized
     if not fits:
         what = f'entry "{parts[0][0].name}"' if len(parts) == 1 else "all the entries"
-        raise UsageError(f"{sorting.folder} does not seem to be of {what} of {target}. {WAY_OUT}")
+        raise UsageError(f"{sorting.folder} does not seem to be from {what} of {target}. {WAY_OUT}")
     if not tags:
         rate, but = parts[0][1][0].rate, " but its binary's size" if sized else ""
         notices.add(

@@ -68,8 +68,8 @@ class TrialPlacer:
             self._leave_out(table, outside)
         if not placed:
             raise ArfdError(
-                f"No trial of {tables[0].path} lies in an entry of {self._entries.arf.path}. "
-                "Check the day, the time zone and the unit. Nothing was changed."
+                f"No trial of {tables[0].path} is in an entry of {self._entries.arf.path}. Check "
+                "the day, the time zone and the unit. Nothing was changed."
             )
         every = [each.trial for own in placed.values() for each in own]
         # Choose types over all the trials, so that a column has one type in every entry.
@@ -107,7 +107,7 @@ class TrialPlacer:
         if trial.is_unix:
             spans = self._dated_spans
             self._notices.add(
-                "Times of day place trials by the computers' clocks, which can be some "
+                "Trials with times of day are placed by the computers' clocks, which can be some "
                 "milliseconds off. For exact responses, align on a recorded pulse or stimulus."
             )
         elif (name := self._named_entry(table, trial)) is None:
@@ -126,7 +126,7 @@ class TrialPlacer:
         if not reached:
             return None
         if not trial.is_unix and reached[0] != spans[0]:
-            self._notices.add(f'The times run on from "{spans[0].entry}" into later entries.')
+            self._notices.add(f'The times continue from "{spans[0].entry}" into later entries.')
         return reached[0].entry, (times - reached[0].start) / reached[0].pace
 
     @cached_property
@@ -169,8 +169,8 @@ class TrialPlacer:
         if found := self._entries.find(str(table.path.absolute())):
             return found.entry
         raise UsageError(
-            f"The times in {table.path} are within an entry, but {self._entries.arf.path} has "
-            f'{len(names)}. Name it with --entry, or in a column "entry".'
+            f"The times in {table.path} count from an entry's start, but {self._entries.arf.path} "
+            f'has {len(names)} entries. Name the entry with --entry, or in a column "entry".'
         )
 
     def _counted_on(self, entry: Entry) -> StoredChannel:

@@ -91,8 +91,8 @@ def _earlier_notices(
     if kept := [name for name in arf.entry_names if name not in own and has_units(arf.entry(name))]:
         yield (
             f"{count(len(kept), 'other entry keeps', 'other entries keep')} the units of an "
-            f"earlier sorting ({first_few(kept)}). Units with one name and channel count as one "
-            "in responses and NWB. If they are not, sort the entries together."
+            f"earlier sorting ({first_few(kept)}). Units with one name and channel count as one in "
+            "responses and NWB. If they are different units, sort the entries together."
         )
 
 
@@ -117,7 +117,7 @@ def _joined_frames(sorting: Sorting, segments: Segments, rate: float, notices: N
     if frames.min() < -_SHIFT_S * rate or beyond.max() >= PADDING or is_many:
         raise UsageError(
             f"{sorting.folder} has spikes from sample {frames.min():,} to {frames.max():,}, but "
-            f"the recording has {np.max(length):,}. Is it of another one?"
+            f"the recording has {np.max(length):,}. Is it from another recording?"
         )
     is_inside = (frames >= 0) & (beyond < 0)
     if strays := int(np.sum(~is_inside)):
@@ -198,9 +198,10 @@ def _probe_columns(sorting: Sorting, stretch: SortedStretch) -> dict[int, int]:
     is_imported = spec.SOURCE in stretch.entry.attrs
     if not (all(map(str.isdecimal, ids)) or (is_imported and missing == ids)):
         raise UsageError(
-            f'{sorting.folder} is of a channel "{missing[0][:100]}", which is not among these, '
-            f'from "{stretch.channels[0].name}" on. Give the file that was sorted, or choose with '
-            f"--channel. If you renamed the channels, delete {CHANNEL_IDS}."
+            f'{sorting.folder} was sorted on a channel "{missing[0][:100]}", which is not among '
+            f'the chosen channels (the first is "{stretch.channels[0].name}"). Give the file that '
+            "was sorted, or choose with --channel. If you renamed the channels, delete "
+            f"{CHANNEL_IDS}."
         )
     # The source's own binary has more columns, such as SpikeGLX's sync word.
     first, width = stretch.channels[0], sorting.params.get("n_channels_dat", len(own))
