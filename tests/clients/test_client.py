@@ -118,7 +118,7 @@ gc.collect()
 
 
 def test_the_public_names_are_the_documented_ones(pytestconfig):
-    manual = (pytestconfig.rootpath / "docs/client.md").read_text()
+    manual = (pytestconfig.rootpath / "docs/reference/arfctl.md").read_text()
     methods = [name for kind in (Client, arfctl.Subscription) for name in vars(kind)]
     public = [name for name in (*arfctl.__all__, *methods) if not name.startswith("_")]
     assert [name for name in public if f"`{name}" not in manual] == []
