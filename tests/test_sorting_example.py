@@ -18,7 +18,7 @@ def follow_the_manual(lab):
     """Save the example's files and run its commands. Return what they print."""
     example = (ROOT / "docs/sorting.md").read_text().split("\n## ")[1]
     blocks = re.findall(r"```(\w+)\n(.*?)```", example, re.S)
-    for text in (text for kind, text in blocks if kind != "sh"):
+    for text in (text for kind, text in blocks if kind in ("python", "toml")):
         (lab.folder / text.split("\n")[0].removeprefix("# ")).write_text(text)
     script = "".join(text for kind, text in blocks if kind == "sh")
     env = lab.env | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}

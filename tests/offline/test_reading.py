@@ -29,9 +29,9 @@ def test_importing_the_package_loads_nothing_else():
 def test_the_manuals_example_runs(lab, capsys, monkeypatch):
     lab.rig("""
         devices.d = { kind = "simulated", signal = "song", rate = 32000, speed = 0 }
-        channels.mic1 = { device = "d", input = 1 }
-        detectors.song = { kind = "sound", channels = ["mic1"] }
-        recorders.box1 = { channels = "mic1", file = "2026-05-01.arf", metadata.animal = "bu38" }
+        channels.mic = { device = "d", input = 1 }
+        detectors.song = { kind = "sound", channels = ["mic"] }
+        recorders.box1 = { channels = "mic", file = "day.arf", metadata.animal = "bu38" }
     """).run("--seconds", 10)
     monkeypatch.chdir(lab.folder)
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/reading.md").read_text(), re.S)[1], {})
