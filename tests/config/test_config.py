@@ -45,6 +45,9 @@ def test_a_legacy_code_page_matters_only_outside_comments(tmp_path):
         ("rate = 8000", 'start = "noon"', "must be a time such as"),
         ('"pulses"', '"pulse"', "must be one of: counter, noise, pulses, song, spikes"),
         ("rate = 8000", f"seed = {10**30}", "devices.card.seed is 1000"),
+        ("rate = 8000", 'rate = "fast\\n"', 'devices.card.rate is "fast\\n", but'),
+        pytest.param("8000", "9" * 5000, "thousands of digits", id="long number"),
+        pytest.param("8000", "0x" + "f" * 5000, "thousands of digits", id="long hexadecimal"),
         ("input = 1", "input = 0", "must count from 1"),
         ("input = 1", 'input = "4-2"', "must count from 1"),
         ("input = 1", "", "channels.line.input is missing"),
@@ -56,7 +59,7 @@ def test_a_legacy_code_page_matters_only_outside_comments(tmp_path):
             'knd = "edges"',
             'detectors.ttl.knd is not a known key. Did you mean "k',
         ),
-        ('kind = "edges"', 'kind = "edges"\nlevle = 3', "detectors.ttl.levle is no setting"),
+        ('kind = "edges"', 'kind = "edges"\nlevle = 3', "detectors.ttl.levle is not a setting"),
         ("[channels.line]", "[channels.marks]", 'the name "marks" is taken'),
         *(
             ("[detectors.ttl]", f"[detectors.{name}]", f'the name "{name}" is taken')
@@ -135,8 +138,10 @@ def test_every_configuration_in_the_manual_loads(tmp_path):
 
     (probe := probeinterface.generate_linear_probe(8)).set_device_channel_indices(range(8))
     probeinterface.write_probeinterface(tmp_path / "probe.json", probe)
-    soundfile.write(tmp_path / "morning.wav", [0.0], 48000)
-    (tmp_path / "bu38.model").write_bytes(silent_model())
+    for name in ("morning.wav", "card.wav", "amp.wav"):
+        soundfile.write(tmp_path / name, [0.0], 48000)
+    for name in ("bu38.model", "bird0.model"):
+        (tmp_path / name).write_bytes(silent_model())
     (tmp_path / "clients").mkdir()
     zmq.auth.create_certificates(tmp_path, "rig")
     zmq.auth.create_certificates(tmp_path / "clients", "laptop")

@@ -10,6 +10,7 @@ import time
 import zlib
 from collections import Counter
 
+import soundfile
 import zmq
 
 from arfd.arf.durable import journal
@@ -28,6 +29,10 @@ REQUESTS = [
     {"op": "set", "metadata": {"room": "1", "animal": "b"}},
     {"op": "tune", "detector": "song", "settings": {"threshold": 5, "band": [100, 900]}},
     {"op": "tune", "detector": "units", "settings": {"level": 5, "dead_time": 0.001}},
+    {"op": "tune", "detector": "rule", "settings": {"quota": 5, "hours": "08:00-18:00"}},
+    {"op": "tune", "detector": "rule", "settings": {"sound": ["a"], "pitch": [0, 900]}},
+    {"op": "play", "names": ["a"], "gain": [-20, -10], "gap": [0, 0.01], "seed": 1, "repeats": 2},
+    {"op": "interrupt"},
 ]
 ODD = [None, True, 0, -1, 1e-300, 1e308, 10**30, 2**63, "", " ", "..", "../x", "/", "a\0", "\ud800"]
 ODD += [
@@ -50,6 +55,13 @@ channels = ["a"]
 [detectors.units]
 kind = "spikes"
 channels = ["b"]
+[outputs.speaker]
+device = "card"
+output = 1
+folder = "sounds"
+[feedback.rule]
+detector = "song"
+sound = "a"
 """
 
 
@@ -72,6 +84,8 @@ def mutate_value(rng, value):
 
 
 def requests(lab, rng, seconds):
+    (lab.folder / "sounds").mkdir()
+    soundfile.write(lab.folder / "sounds/a.wav", [0.1] * 80, 8000)
     recorder = 'metadata = { animal = "a" }'
     rig = lab.rig(
         rigs.counter("buffer = 600", recorder, DETECTORS, file="data/{animal}.arf")

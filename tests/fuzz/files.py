@@ -34,15 +34,19 @@ from arfd.arf.verify.check import check_file
 from arfd.detectors.syllable_model import decode_model
 from arfd.errors import ArfdError
 from arfd.live.capture.command.framing import FrameSplitter, Jump
+from arfd.live.capture.kinds import load_rig
+from arfd.offline.edit.geometry import ProbeEdit
+from arfd.offline.edit.run import EditRequest, edit_file, plan
 from arfd.offline.importing.request import ImportRequest
 from arfd.offline.importing.run import import_sources
 from arfd.offline.importing.times import TimeRule
 from arfd.offline.labels.apply import LabelRequest, apply_labels
-from arfd.offline.view import entry, labels, listing, requests, signals
+from arfd.offline.view import entry, groups, labels, listing, requests, signals
 from arfd.support.progress import unshown
 from arfd.support.tags import Tags
 from tests.fuzz import samples as fuzz_samples
 from tests.fuzz.tables import mutate
+from tests.support.edited_rig import toml
 
 Case = tuple[object, Callable[[], object]]  # what shows it, and what tries it
 
@@ -145,6 +149,25 @@ def label(path: Path, as_trials: bool = False) -> None:
     apply_labels(LabelRequest([path], replace=True, as_trials=as_trials), ARF, unshown)
 
 
+def place_probe(path: Path) -> None:
+    request = EditRequest((), {}, ProbeEdit(path, "probe", ()))
+    edit_file(request, plan([ARF], request), ARF)
+
+
+def configurations(rng: random.Random) -> Iterator[Case]:
+    tables, path = fuzz_samples.configuration(), Path("rig.toml")
+    path.write_text(toml(tables))
+    load_rig(path)
+    while True:
+        name = rng.choice(list(tables))
+        table = spoil_value(tables[name], rng) if rng.random() < 0.6 else tables[name]
+        line = toml({name: table}).replace("Infinity", "inf").replace("NaN", "nan").encode()
+        if table is tables[name]:
+            line = rng.choice((mutate, spoil_number))(line, rng)
+        path.write_bytes(line + toml({k: v for k, v in tables.items() if k != name}).encode())
+        yield line, partial(load_rig, path)
+
+
 def take_in(path: Path) -> None:
     request = ImportRequest([path], None, {}, TimeRule(None, None, "UTC"), "")
     try:
@@ -188,6 +211,7 @@ def viewer(rng: random.Random) -> Iterator[Case]:
         with ArfReader(ARF, lazily=True) as arf:
             msgspec.json.encode(work(arf, requests.decode(body, kind)))
 
+    fuzz_samples.grouped(ARF)
     before, whose = ARF.read_bytes(), {"file": "", "entry": "one", "channel": "probe_001"}
     with ArfReader(ARF) as arf:
         version = entry.describe_entry(arf, requests.EntryRequest(**whose))["version"]
@@ -200,7 +224,15 @@ def viewer(rng: random.Random) -> Iterator[Case]:
         "labels": [[0.5, 1, "a"], [1, 2, "b"]],
         "unanswered": [[[0, 1, "a"]]],
     }
+    item = {"entry": "one", "channel": "probe_001", "names": ["a", None, ""], "known": [None]}
+    named = {"file": "", "grouping": "g", "items": [item | {"groups": {"g01": "a", "g02": None}}]}
+    changing(
+        partial(answer, groups.name_groups, requests.NamingRequest, json.dumps(named).encode()),
+        before,
+    )
+    ARF.write_bytes(before)
     routes = [
+        *[(groups.name_groups, requests.NamingRequest, named)] * 2,
         (listing.list_rows, requests.RowsRequest, rows),
         (listing.count_unnamed, requests.EntriesRequest, rows),
         (entry.describe_entry, requests.EntryRequest, whose | {"lanes": ["mic"]}),
@@ -214,7 +246,7 @@ def viewer(rng: random.Random) -> Iterator[Case]:
         for way in rng.choices((mutate, *[spoil_number] * 5), k=rng.randrange(3)):
             body = way(body, rng)
         attempt = partial(answer, work, kind, body)
-        yield body, partial(changing, attempt, before) if fields is saved else attempt
+        yield body, partial(changing, attempt, before) if fields in (saved, named) else attempt
 
 
 def framing(rng: random.Random) -> Iterator[Case]:
@@ -248,6 +280,8 @@ KINDS = {
     "labels": (4, partial(files, fuzz_samples.labels, label)),
     "sortings": (4, partial(files, fuzz_samples.sortings, label)),
     "trials": (2, partial(files, fuzz_samples.trials, partial(label, as_trials=True))),
+    "probes": (2, partial(files, fuzz_samples.probes, place_probe)),
+    "configurations": (2, configurations),
     "audio": (6, partial(files, fuzz_samples.audio, take_in)),
     "electrophysiology": (10, partial(files, fuzz_samples.electrophysiology, take_in)),
     "viewer": (3, viewer),

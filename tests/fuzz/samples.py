@@ -4,13 +4,14 @@ import json
 import os
 import shutil
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.io import savemat
 
 from arfd.arf.model.layouts import event_layout
-from arfd.arf.model.spec import LABELS
+from arfd.arf.model.spec import CHANNEL, GROUPED, GROUPING, LABELS
 from arfd.arf.write.store import ArfFile
 from arfd.detectors import syllable_model
 from arfd.detectors.bands import BANDS
@@ -99,6 +100,56 @@ def sortings() -> None:
     path = save("saved/run/sorter_output/sorting/numpysorting_info.json", json.dumps(info).encode())
     fields = [(f"{name}_index", "i8") for name in ("sample", "unit", "segment")]
     np.save(path.with_name("spikes.npy"), np.array([(5, 0, 0), (400, 1, 0)], fields))
+
+
+def probes() -> None:
+    import probeinterface
+
+    for name, count in {"one": 2, "two": 1}.items():
+        group = probeinterface.ProbeGroup()
+        for shift in range(2 // count):
+            probe = probeinterface.generate_linear_probe(count)
+            probe.move([100 * shift, 0])
+            probe.annotate(manufacturer="a", model_name="b")
+            group.add_probe(probe)
+        group.set_global_device_channel_indices([1, 0])
+        probeinterface.write_probeinterface(save(f"{name}/probe.json", b""), group)
+
+
+def grouped(path: Path) -> None:
+    """Add three sounds in two groups to `recording`, as `arfd group` would."""
+    layout = event_layout(LABELS, RATE)
+    attrs = {**layout.attrs, GROUPED: "song", GROUPING: "g", CHANNEL: "probe_001"}
+    rows = [(10, 400, "g01"), (900, 1500, "g02"), (2000, 2500, "g01")]
+    with ArfFile(path) as store:
+        column = store.entry("one").events("probe_001_groups", replace(layout, attrs=attrs))
+        column.append(np.array(rows, layout.dtype))
+
+
+def configuration() -> dict[str, dict[str, object]]:
+    """Return the tables of a rig that uses most keys, and write the files that it names."""
+    probes()
+    save("bird.model", model())
+    save("sounds/a.wav", wav(noise(300, 1)))
+    rule = {"detector": "names", "name": "b", "after": ["a"], "sound": ["a"], "catch": 0.1}
+    rule |= {"pitch_window": [0.055, 0.07], "pitch_band": [2500, 4500], "pitch": [0, 3000]}
+    recorder = {"channels": ["mic", "probe", "eeg"], "file": "{animal}/{date}.arf", "pre": 1}
+    recorder |= {"mode": "triggered", "trigger": ["song", "stimuli"], "metadata": {"animal": "a"}}
+    stream = {"stream": "amp", "markers": ["task"], "rate": 1000, "channels": 4, "format": "int16"}
+    return {
+        "devices.card": {"device": "UMC1820", "rate": 48000, "latency": 0.1, "buffer": 10},
+        "devices.amp": {"kind": "command", "command": ["cat"], "rate": 30000, "channels": 4},
+        "devices.eeg": {"kind": "lsl", **stream},
+        "channels.mic": {"device": "card", "input": 1, "datatype": "acoustic"},
+        "channels.probe": {"device": "amp", "input": "1-4", "probe": "one/probe.json"},
+        "channels.eeg": {"device": "eeg", "input": "1-4", "scale": 0.5, "units": "uV"},
+        "detectors.song": {"kind": "song", "channels": ["mic"], "band": [500, 9000]},
+        "detectors.names": {"kind": "syllables", "channels": ["mic"], "model": "bird.model"},
+        "detectors.units": {"kind": "spikes", "channels": ["probe"], "reference": "median"},
+        "outputs.speaker": {"device": "card", "output": 1, "folder": "sounds", "gain": -10},
+        "feedback.shift": rule | {"quota": 20, "hours": "08:00-18:00"},
+        "recorders.box": recorder | {"hours": ["06:00-12:00", "22:00-04:00"], "max_entry": 60},
+    }
 
 
 def trials() -> None:

@@ -26,7 +26,7 @@ from arfd.config.rig import (
 )
 from arfd.config.sync import asks_for_sync, check_sync_lines
 from arfd.detectors.kinds import KINDS, parse_settings, read_file
-from arfd.errors import ArfdError, UsageError, suggest
+from arfd.errors import ArfdError, UsageError, escaped, suggest
 from arfd.probes import read_probe_file
 from arfd.support.text import read_text
 
@@ -62,10 +62,12 @@ def on_problem_in(path: Path) -> list[str]:
 
 def _toml(text: str) -> dict[str, Any]:
     try:
-        tables = tomllib.loads(text)
+        contents = repr(tables := tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise UsageError(_syntax_message(text, str(error))) from None
-    if found := re.search(r"[^'\"]*\ufffd[^'\"]*", repr(tables)):
+    except ValueError:  # Python's limit on the digits of an int
+        raise UsageError("a number has thousands of digits. Shorten it.") from None
+    if found := re.search(r"[^'\"]*\ufffd[^'\"]*", contents):
         raise UsageError(f'"{found[0]}" is in an unknown encoding. Save the file as UTF-8.')
     return tables
 
@@ -92,7 +94,7 @@ def _within(prefix: str) -> Iterator[None]:
     try:
         yield
     except ArfdError as error:
-        raise UsageError(f"{prefix}{error}") from None
+        raise UsageError(escaped(f"{prefix}{error}")) from None
 
 
 def source_of(path: Path) -> Path:
