@@ -1,4 +1,4 @@
-"""Finding a rig's sockets."""
+"""Find a rig's sockets, and explain why one cannot be reached."""
 
 import ipaddress
 import os
@@ -15,7 +15,7 @@ _TCP = re.compile(r"tcp://([\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", re.ASCII)
 
 
 def checked(endpoint: str) -> str:
-    """The endpoint as ZeroMQ takes it. A socket's bare path will do."""
+    """Return the endpoint in ZeroMQ's form, or raise. A socket's bare path is accepted too."""
     if (tcp := _TCP.fullmatch(endpoint)) and 0 < int(tcp[2]) < 65536:
         return endpoint.replace("//localhost:", "//127.0.0.1:")
     path = endpoint.removeprefix("ipc://")
@@ -24,7 +24,9 @@ def checked(endpoint: str) -> str:
         if len(os.fsencode(whole := Path(path).absolute())) > _SOCKET_PATH_BYTES:
             raise Error(f"{whole} is too long for a socket: the limit is 107 bytes.")
         return f"ipc://{whole}"
-    raise Error(f'"{endpoint}" is no endpoint. Write ipc:///path/rig.sock or tcp://host:5555.')
+    raise Error(
+        f'"{endpoint}" is not a valid endpoint. Write ipc:///path/rig.sock or tcp://host:5555.'
+    )
 
 
 def path_of(address: str) -> Path | None:
@@ -37,7 +39,10 @@ def _host_and_port(address: str) -> tuple[str, int]:
 
 
 def is_listening(endpoint: str) -> bool:
-    """False for a socket file that a killed daemon has left behind."""
+    """Return whether a daemon accepts connections there.
+
+    A socket file that a killed daemon left behind does not count.
+    """
     try:
         if path := path_of(endpoint):
             with socket.socket(socket.AF_UNIX) as probe:
@@ -52,7 +57,7 @@ def is_listening(endpoint: str) -> bool:
 
 
 def running(rig: str | None = None) -> list[str]:
-    """The endpoints of the rigs in the runtime folders: all, or those of that name."""
+    """Return the endpoints of the rigs running on this computer: all, or those of that name."""
     *folders, shared = runtime_folders()
     with suppress(OSError):
         if shared.lstat().st_uid == os.getuid():  # anyone could have made this one
@@ -70,7 +75,7 @@ def name_of(endpoint: str) -> str:
 
 
 def find(rig: str | None) -> str | None:
-    """That rig's endpoint, or the only rig's. None if it is not running."""
+    """Return the endpoint of that rig or of the only rig, or None if it is not running."""
     found = running(rig)
     if len(found) > 1 and rig:
         raise Error(f'Several rigs are called "{rig}". Give an endpoint: {", ".join(found)}.')
@@ -83,7 +88,7 @@ def find(rig: str | None) -> str | None:
 def why_not_found(rig: str | None) -> str:
     subject = f'Rig "{rig}" is not running' if rig else "No rig is running"
     if others := running():
-        return f"{subject}. These are: {', '.join(map(name_of, others))}."
+        return f"{subject}. These rigs are: {', '.join(map(name_of, others))}."
     for folder in runtime_folders()[:-1]:
         if os.access(folder, os.F_OK) and not os.access(folder, os.R_OK | os.X_OK):
             return f"{subject} that you may see. Join the group that owns {folder}."
@@ -96,7 +101,7 @@ def why_not_reached(address: str) -> str:
         return f"You may not use {path}. Join the group that owns it."
     if is_listening(address):
         if path:
-            return f"The daemon at {address} hangs, or is suspended. See its log."
+            return f"The daemon at {address} is hung or suspended. See its log."
         return (
             f"{address} does not let this client in. Check that the rig has authorised "
             "your key, and that the server key is the rig's."
@@ -111,7 +116,7 @@ def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
 
 
 def publish_address(endpoint: str, bound: str) -> str:
-    """Where to reach the publish socket, given the address that the daemon bound it to."""
+    """Return where this client can reach the publish socket that the daemon bound to `bound`."""
     host = "127.0.0.1" if path_of(endpoint) else _host_and_port(endpoint)[0]
     if not path_of(bound):
         bound_host, port = _host_and_port(bound)

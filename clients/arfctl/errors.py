@@ -1,8 +1,15 @@
-"""What can go wrong. A message names the cause and the remedy."""
+"""The client's exceptions. Each message names the cause and the remedy."""
 
 
 class Error(Exception):
-    """Any failure. `code` is for programs, and the text for people."""
+    """The base class of the client's exceptions.
+
+    It is itself raised for a wrong argument, a rig that stays unhealthy, or incomplete playback.
+
+    Attributes:
+        code: A fixed word that a program can test, such as `usage` or `unhealthy`. The
+            exception's text is for people, and may change.
+    """
 
     def __init__(self, message: str, code: str = "usage") -> None:
         super().__init__(message)
@@ -10,11 +17,14 @@ class Error(Exception):
 
 
 class Refused(Error):
-    """The daemon said no, and did nothing."""
+    """The daemon rejected a request, and changed nothing. `code` is the protocol's error code."""
 
 
 class NoAnswer(Error, TimeoutError):
-    """The daemon did not answer in time."""
+    """The daemon did not answer in time. `code` is `no_answer`.
+
+    The message says so if the request may still have taken effect.
+    """
 
     def __init__(self, message: str) -> None:
         super().__init__(message, "no_answer")

@@ -1,4 +1,4 @@
-"""CURVE key files."""
+"""Read and make the key files for CURVE, ZeroMQ's encryption."""
 
 import os
 import re
@@ -40,7 +40,7 @@ def _read(path: KeyFile) -> tuple[bytes, bytes | None]:
         pair = load_certificate(Path(path).expanduser())
         if all(part is None or _Z85_KEY.fullmatch(part) for part in pair):
             return pair
-    raise Error(f"{path} is no readable key file. Make one with `arfctl keygen`.")
+    raise Error(f"{path} is not a readable key file. Make one with `arfctl keygen`.")
 
 
 def generate(stem: Path) -> tuple[Path, Path]:

@@ -1,8 +1,8 @@
-"""Getting one request answered exactly once.
+"""Send a request until it is answered, so that it takes effect exactly once.
 
-Every copy of a request has the same ID, so the daemon obeys only the first that it sees, also
-after a restart. A socket never queues for a daemon that is away, so a request that has been
-given up cannot take effect when the daemon comes back.
+Every copy of a request has the same ID, so the daemon obeys only the first that it sees, also after
+a restart. A socket never queues for a daemon that is down, so a request that the client has given
+up cannot take effect when the daemon comes back.
 """
 
 import json
@@ -39,9 +39,10 @@ _OPTIONS: dict[int, int] = {
 
 
 class _Context(zmq.Context[Socket]):
-    """One for each process, apart from the caller's own, and never ended.
+    """The ZeroMQ context that all clients of a process share. It is never terminated.
 
-    A context of each client's would hang the garbage collector, by waiting for its sockets.
+    It is separate from the caller's own context. If each client had one, the garbage collector
+    would hang while it waited for that context's sockets.
     """
 
     _instance = None
@@ -57,7 +58,7 @@ class _ReplyHead(msgspec.Struct):
 
 
 def milliseconds_until(deadline: float) -> int:
-    """Rounded up, and within what `poll` can take."""
+    """Return the milliseconds until a deadline, rounded up and limited to what `poll` accepts."""
     return int(min(max(deadline - time.monotonic(), 0), 3600) * 1000 + 0.999)
 
 
@@ -75,12 +76,14 @@ def _encode(request: Mapping[str, Any]) -> bytes:
     except (TypeError, ValueError) as error:
         raise Error(f'Cannot send "{request["op"]}": {error}.') from None
     if len(data) > MAX_REQUEST_BYTES:
-        raise Error(f"A request can have {MAX_REQUEST_BYTES} bytes. Shorten it.", "too_large")
+        raise Error(
+            f"A request can have at most {MAX_REQUEST_BYTES} bytes. Shorten it.", "too_large"
+        )
     return data
 
 
 class Link:
-    """Each thread that asks has a socket to itself, so none waits for another."""
+    """A connection to one daemon. Each thread gets its own socket, so none waits for another."""
 
     def __init__(self, rig: str | None, endpoint: str | None, keys: Keys | None) -> None:
         self._rig, self._keys = rig, keys
@@ -106,7 +109,10 @@ class Link:
         return socket
 
     def _find(self, deadline: float) -> str:
-        """Once found, a rig is kept: another that starts later must never get its requests."""
+        """Wait for the rig to appear, and return its endpoint.
+
+        The endpoint is then kept, so that a rig which starts later never gets this one's requests.
+        """
         while self.endpoint is None:
             self.endpoint = address.find(self._rig)
             if self.endpoint is None:

@@ -1,4 +1,4 @@
-"""What the daemon says, as types. Fields that a newer daemon adds are ignored."""
+"""The types of what the daemon sends. Fields that a newer daemon adds are ignored."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -43,7 +43,23 @@ __all__ = [
 
 
 class Event(Struct, frozen=True):
-    """A `spike`, an `onset`, an `early` call, or an `interval` that has ended. Counts frames."""
+    """Something that a detector has found.
+
+    A sound or a pulse arrives twice: as an `onset` when it begins, and as an `interval` when it has
+    ended.
+
+    Attributes:
+        kind: `spike`, `onset`, `interval`, or `early` for a syllable that is named while it lasts.
+        detector: The detector's name.
+        channel: The channel's name.
+        start: The frame at which it began. For `early`, the frame after the decision.
+        stop: The frame at which an interval ended, or None.
+        cut: Whether the event was cut short, as by a gap.
+        time: The time of `start`, in Unix seconds.
+        rate: The channel's sampling rate, in Hz.
+        sequence: Goes up by one for each detector and channel, so a jump shows a missed event.
+        name: The syllable's name from a `syllables` detector, or None.
+    """
 
     kind: str
     detector: str
@@ -53,13 +69,25 @@ class Event(Struct, frozen=True):
     cut: bool
     time: float
     rate: float
-    sequence: int  # goes up by one for each detector and channel, so a jump shows a loss
-    name: str | None = None  # of a syllable
+    sequence: int
+    name: str | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Samples:
-    """A block of one channel, as the device gave it. `frame` and `time` are its first sample's."""
+    """A block of one channel's samples.
+
+    Attributes:
+        channel: The channel's name.
+        data: The samples, unscaled, as the device gave them.
+        frame: The frame of the first sample.
+        time: The time of the first sample, in Unix seconds.
+        rate: The sampling rate, in Hz.
+        full_scale: The value in `data` at which the device clips.
+        scale: Multiply `data` by this to get `units`. None if the channel is not calibrated.
+        units: The calibrated unit, such as `uV`.
+        after_gap: True if samples are missing between the channel's last block and this one.
+    """
 
     channel: str
     data: "NDArray[Any]"
@@ -73,7 +101,13 @@ class Samples:
 
 
 class Message(Struct, frozen=True):
-    """Anything that the daemon publishes. Only `samples` topics have `data`."""
+    """Anything that the daemon publishes.
+
+    Attributes:
+        topic: The whole topic, such as `entry.box1`.
+        body: The fields that the protocol lists for that topic.
+        data: The raw samples of a `samples` topic. It is empty for other topics.
+    """
 
     topic: str
     body: dict[str, Any]

@@ -1,4 +1,4 @@
-"""Listening to the publish socket."""
+"""Receive what the daemon publishes."""
 
 import math
 import time
@@ -23,7 +23,12 @@ _QUEUED_MESSAGES = 20_000
 
 
 class Subscription(Generic[T]):
-    """An iterator for one thread. It goes on across a restart of the daemon."""
+    """A stream of events, samples or messages from a rig.
+
+    Iterate over it, or call `get`. End it with `close`, or use it in a `with` block. Only one
+    thread may use it. It continues across a restart of the daemon, after which frames count from 0
+    again.
+    """
 
     def __init__(
         self,
@@ -63,7 +68,16 @@ class Subscription(Generic[T]):
         return NoAnswer(f"Nothing is being published. {address.why_not_reached(self._where)}")
 
     def get(self, timeout: float = math.inf) -> T | None:
-        """The next item, or None after `timeout` seconds. Raises NoAnswer if the rig has gone."""
+        """Return the next item, or None if none arrives in time.
+
+        Args:
+            timeout: The longest wait, in seconds. By default there is no limit.
+
+        Raises:
+            NoAnswer: If the rig has been silent for the client's `timeout`, or 5 s if that is
+                longer. You can call `get` again to keep waiting.
+            Error: If the subscription is closed.
+        """
         if self._socket.closed:
             raise Error("This subscription is closed. Make a new one.")
         deadline = time.monotonic() + timeout
@@ -87,6 +101,7 @@ class Subscription(Generic[T]):
         return item
 
     def close(self) -> None:
+        """End the subscription. A loop over it then stops."""
         self._socket.close()
 
     def __enter__(self) -> Self:
@@ -101,7 +116,7 @@ def as_event(message: Message) -> Event:
 
 
 class SampleReader:
-    """Remembers where each channel's last block ended, so that no gap goes unnoticed."""
+    """Turns messages into `Samples`, and notices where a channel's blocks do not follow on."""
 
     def __init__(self) -> None:
         import numpy

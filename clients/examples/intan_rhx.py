@@ -28,7 +28,7 @@ Input = tuple[str, int]  # its kind and its number
 
 
 def parse_inputs(words: list[str]) -> dict[str, Input]:
-    """By RHX's name, in the order given."""
+    """Return the inputs that the arguments name, by RHX's name and in the order given."""
     inputs = {}
     for word in words:
         found = re.fullmatch(r"([a-z-]+)-(\d{1,3})(?:\.\.\1-(\d{1,3}))?", word.lower())
@@ -47,7 +47,10 @@ def connect(host: str, port: int) -> socket.socket:
 
 
 def ask(control: socket.socket, commands: str) -> str:
-    """Replies have no end mark, and success is silent, so a last question shows where they end."""
+    """Send commands to RHX, and return its reply.
+
+    Replies have no end mark, and success is silent, so a last question shows where they end.
+    """
     control.sendall(f"{commands}get runmode;".encode())
     reply = ""
     while not re.search("Return: RunMode (Stop|Run|Record|Trigger)", reply):
@@ -65,7 +68,7 @@ def get(control: socket.socket, name: str) -> str:
 
 
 def start(control: socket.socket, names: list[str], host: str, port: int) -> socket.socket:
-    """Returns the waveform socket. A run that is under way is joined."""
+    """Start streaming those inputs, and return the waveform socket. A running RHX is joined."""
     is_stopped = "RunMode Stop" in ask(control, "execute clearalldataoutputs;")
     for name in names:  # one at a time: RHX cannot read a command that comes in two pieces
         enable = f"set {name}.enabled true;" if is_stopped else ""
@@ -80,7 +83,7 @@ def start(control: socket.socket, names: list[str], host: str, port: int) -> soc
 
 
 class NotchWatch:
-    """RHX sends filtered samples while its notch filter is on, which can change during a run."""
+    """Watches RHX's notch filter, which filters the samples and can be switched during a run."""
 
     def __init__(self, control: socket.socket) -> None:
         self._control, self._said, self._asked_at, self._hertz = control, "", time.monotonic(), ""
@@ -92,7 +95,7 @@ class NotchWatch:
             self._control.sendall(b"get notchfilterfreqhertz;")
 
     def hear(self, data: bytes) -> None:
-        """Take what RHX says during a run. Anything but an answer is an error."""
+        """Read what RHX says during a run. Anything but an answer about the filter is an error."""
         self._said += data.decode(errors="replace")
         while answer := re.match(rf"{NOTCH}(None|\d\d)", self._said):
             self._said = self._said[answer.end() :]
@@ -112,7 +115,7 @@ class NotchWatch:
 def blocks(
     waveforms: socket.socket, control: socket.socket, columns: int, notch: NotchWatch
 ) -> Iterator[tuple[int, NDArray[np.uint16]]]:
-    """Each run of frames, with the number of its first."""
+    """Yield each unbroken run of frames, with the number of its first frame."""
     frame = np.dtype([("number", "<u4"), ("values", "<u2", (columns,))])
     layout = np.dtype([("magic", "<u4"), ("frames", frame, BLOCK_FRAMES)])
     data, last, wrapped = b"", 0, 0

@@ -30,7 +30,7 @@ class FalconMessage:
         return int(struct.unpack_from(code, self._data, at)[0])
 
     def _place(self, slot: int) -> int:
-        """0 for a field that is left out, as each one that equals 0 is."""
+        """Return a field's position in the message, or 0 if it was left out because it is 0."""
         at = 4 + 2 * slot
         offset = self._read("<H", self._slots + at) if at < self._read("<H", self._slots) else 0
         return offset and self._table + offset
@@ -83,13 +83,13 @@ class LineStates:
 
 
 def require(key: str, value: object) -> None:
-    """arfd tells its program how the device is configured."""
+    """Exit unless the device's configuration has that value. arfd passes it in the environment."""
     if os.environ.get(f"ARFD_{key.upper()}", str(value)) != str(value):
         sys.exit(f"Set the device's `{key}` to {value}.")
 
 
 def in_steps(samples: NDArray[Any], step: float) -> NDArray[Any]:
-    """Refuses to round away anything but the error of the GUI's float32."""
+    """Convert samples to whole steps, and refuse if that rounds away more than float32's error."""
     exact = samples / np.float32(step)
     steps = np.rint(exact)
     if not (np.abs(exact - steps).max() < 0.05 and -32768 <= steps.min() <= steps.max() <= 32767):

@@ -100,7 +100,7 @@ class _Segment(BaseRecordingSegment):  # type: ignore[misc]
 
 
 class _Place(NamedTuple):
-    """Where an entry lies in its unbroken run, and that run in the recording."""
+    """The position of an entry in its unbroken run of entries, and of that run in the recording."""
 
     entry: Entry
     channel: StoredChannel
@@ -116,14 +116,16 @@ class _Place(NamedTuple):
             raise ValueError(f'"{channel.name}" has no sample at {where}.')
         if times.size and entry.aligned_by(None, channel.dataset) == "clocks":
             warnings.warn(
-                f'Entry "{entry.name}" has no paired sync pulses, so times from another device go '
-                "by the clocks, and can be 0.1 s off.",
+                f'Entry "{entry.name}" has no paired sync pulses, so times from another device '
+                "are aligned by the clocks, and can be 0.1 s off.",
                 stacklevel=3,
             )
         return self.before + samples.astype(np.int64)
 
 
 class ArfRecording(BaseRecording):  # type: ignore[misc]
+    """A SpikeInterface recording that reads from an ARF file. `read_arf` makes it."""
+
     def __init__(
         self,
         file_path: str,
@@ -165,10 +167,18 @@ class ArfRecording(BaseRecording):  # type: ignore[misc]
             self.set_property("inter_sample_shift", np.array(shifts))
 
     def sample_at(self, entry: str, seconds: ArrayLike) -> Any:
-        """Return the sample of this recording at a time in an entry, or at an array of times.
+        """Convert times in an entry to sample numbers of this recording.
 
-        `seconds` count from the entry's start, as the events of `arfd.open` do. The samples count
-        through all the segments, end to end. A time with no sample raises ValueError.
+        Args:
+            entry: The entry's name.
+            seconds: A time or an array of times, in seconds from the entry's start. The events
+                of `arfd.open` have such times.
+
+        Returns:
+            The sample numbers, counted through all the recording's segments end to end.
+
+        Raises:
+            ValueError: If the recording lacks that entry, or has no sample at one of the times.
         """
         if (place := self._places.get(entry)) is None:
             hint = suggest(entry, self._places)
@@ -193,10 +203,22 @@ def read_arf(
     entries: str | Sequence[str] = (),
     join: bool = False,
 ) -> ArfRecording:
-    """Return a lazy recording of a file's closed entries, or of those named, with its probe.
+    """Open an ARF file as a SpikeInterface recording, with its probe's geometry if it has one.
 
-    `channels` is a name such as "probe", or a list. By default it is the neural channels. Each
-    entry is a segment. With `join`, entries whose samples follow on are one segment.
+    Samples are read only when SpikeInterface asks for them. This needs the extra `spikeinterface`.
+
+    Args:
+        path: The file.
+        channels: A name or a list of names. `"probe"` also means `probe_001` and so on. By
+            default, the neural channels. Those that are on no probe are left out with a warning,
+            if others are on one.
+        entries: The name of an entry, or a list of them. By default, all closed entries.
+        join: Make one segment of entries whose samples follow on with no break. By default,
+            each entry is a segment.
+
+    Raises:
+        ArfdError: If the file cannot be read, lacks such channels or entries, or has channels
+            that cannot form one recording. Its text says which.
     """
     names, wanted = ([e] if isinstance(e, str) else list(e or ()) for e in (channels, entries))
     file, notices = str(Path(path).expanduser()), Notices()

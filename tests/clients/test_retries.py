@@ -116,7 +116,7 @@ def test_requests_take_effect_once_across_a_crash_and_a_restart(lab, counter, ca
     assert stored_marks(lab) == expected
     assert not any("given up" in line for line in log_of(lab.folder / "rig.arf"))
     assert entries(lab.folder / "rig.arf")[0].data["stimuli"]["cut"].tolist() == [1]
-    assert "'obeyed, but the reply was lost' may lie up to" in caplog.text
+    assert "'obeyed, but the reply was lost' may be up to" in caplog.text
     assert "'interrupted' had already ended" in caplog.text
 
 

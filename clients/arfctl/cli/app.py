@@ -1,4 +1,4 @@
-"""The table of commands, the options that they share, and where an error becomes a message."""
+"""The table of commands, their shared options, and the printing of errors."""
 
 import io
 import logging
@@ -48,23 +48,30 @@ def _options(
     context: typer.Context,
     rig: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="A rig on this computer. Repeatable."),
+        typer.Option(metavar="NAME", help="The name of a rig on this computer. Repeatable."),
     ] = None,
     endpoint: Annotated[
         list[str] | None,
-        typer.Option(metavar="ADDRESS", help="Such as tcp://host:5555. Repeatable."),
+        typer.Option(
+            metavar="ADDRESS", help="A rig's address, such as tcp://host:5555. Repeatable."
+        ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the reply as JSON.")] = False,
     timeout: Annotated[
         float | None,
         typer.Option(
-            metavar="SECONDS", help="Default: 1.5; 60 for wait and shutdown, 300 for reload."
+            metavar="SECONDS",
+            help="How long to wait for an answer. Default: 1.5, but 60 for wait and shutdown, "
+            "and 300 for reload.",
         ),
     ] = None,
     key: Annotated[Path | None, typer.Option(metavar="FILE", help="Your .key_secret file.")] = None,
     server_key: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="The rig's .key file: one for all, or one each."),
+        typer.Option(
+            metavar="FILE",
+            help="The rig's .key file. With several rigs, give one for all or one for each.",
+        ),
     ] = None,
     version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
@@ -79,7 +86,7 @@ def _options(
 
 
 def _shared_first(arguments: list[str]) -> list[str]:
-    """People write `arfctl status --json` as often as `arfctl --json status`."""
+    """Move the shared options before the command, so that `arfctl status --json` works too."""
     shared, own, rest = [], [], iter(arguments)
     for argument in rest:
         if argument == "--":

@@ -1,4 +1,4 @@
-"""The commands that ask once and print the answer, and those that ask no rig at all."""
+"""The `arfctl` commands, except `watch`."""
 
 import json
 import math
@@ -18,16 +18,22 @@ from arfctl.replies import Status
 
 Recorder = Annotated[
     list[str] | None,
-    Option("--recorder", "-r", metavar="NAME", help="Repeatable; '*' is all. Default: the only."),
+    Option(
+        "--recorder",
+        "-r",
+        metavar="NAME",
+        help="Which recorder, or '*' for all. Repeatable. Default: the only one.",
+    ),
 ]
 Meta = Annotated[
-    list[str] | None, Option(metavar="KEY=VALUE", help="Such as animal=bu38. Repeatable.")
+    list[str] | None, Option(metavar="KEY=VALUE", help="Metadata, such as animal=bu38. Repeatable.")
 ]
 Time = Annotated[
-    float | None, Option(metavar="UNIX_SECONDS", help="Unix time. Default: on arrival.")
+    float | None, Option(metavar="UNIX_SECONDS", help="When it happened. Default: now.")
 ]
-Output = Annotated[str | None, Option(metavar="NAME", help="Default: the only one.")]
-Pairs = Annotated[list[str] | None, Argument(metavar="KEY=VALUE...")]
+Output = Annotated[str | None, Option(metavar="NAME", help="Which output. Default: the only one.")]
+Pairs = Annotated[list[str] | None, Argument(metavar="KEY=VALUE...", help="The values to change.")]
+Name = Annotated[str, Argument(help="The name to store.")]
 Unset = Annotated[list[str] | None, Option(metavar="KEY", help="Remove this key. Repeatable.")]
 
 
@@ -39,7 +45,7 @@ def _pairs(*lists: list[str] | None) -> dict[str, str]:
 
 
 def _setting(text: str) -> object:
-    """What is not JSON is a band such as 500,8000, or a word."""
+    """Parse a setting's value: JSON, a list such as 500,8000, a number, or else a word."""
     for spelling in (text, f"[{text}]"):
         with suppress(ValueError):
             return json.loads(spelling)
@@ -58,7 +64,7 @@ def _order(context: Context, op: str, done: str, **fields: Any) -> None:
 
 
 def status(context: Context) -> None:
-    """Show health, recorders, devices and detectors. Exits 1 when a rig is unhealthy."""
+    """Show the state of the rig and its parts. Exits with 1 if it is unhealthy."""
     rigs: Rigs = context.obj
     # A script's JSON must not change its shape when a second rig starts.
     rigs.each(
@@ -72,7 +78,7 @@ def history(
     context: Context,
     hours: Annotated[float, Option(metavar="N", help="How far to look back.")] = 24.0,
 ) -> None:
-    """Show what went wrong and when, with the time for which the daemon was not running."""
+    """Show what went wrong and when. Time when the daemon was not running is listed too."""
     if not 0 < hours < math.inf:
         raise Error(f"--hours is {hours:g}, but must be above 0.")
     rigs: Rigs = context.obj
@@ -84,7 +90,10 @@ def history(
 
 
 def wait(context: Context) -> None:
-    """Wait until the rig answers and is healthy. Exits 1 after --timeout (default: 60 s)."""
+    """Wait until the rig answers and is healthy.
+
+    Exits with 1 if that takes longer than --timeout, which is 60 s by default.
+    """
     rigs: Rigs = context.obj
 
     def ask(client: Client) -> Reply:
@@ -95,36 +104,41 @@ def wait(context: Context) -> None:
 
 
 def start(context: Context, recorder: Recorder = None, meta: Meta = None) -> None:
-    """Start or resume recording. The metadata lasts until `stop`."""
+    """Start or resume recording. Metadata from --meta lasts until `stop`."""
     _order(context, "start", "Started", recorder=recorder, metadata=_pairs(meta))
 
 
 def stop(context: Context, recorder: Recorder = None) -> None:
-    """Close the entry. The recorder stays stopped, and its rules paused, until `start`."""
+    """Stop recording until `start`. The daemon keeps running.
+
+    This closes the open entry. Unless the recorder is manual, it also pauses its feedback rules.
+    """
     _order(context, "stop", "Stopped", recorder=recorder)
 
 
 def split(
     context: Context,
     recorder: Recorder = None,
-    new_file: Annotated[bool, Option("--new-file", help="Also close the file.")] = False,
+    new_file: Annotated[
+        bool, Option("--new-file", help="Also close the file, and continue in a new one.")
+    ] = False,
 ) -> None:
-    """Go on in a new entry, with no sample lost."""
+    """Continue recording in a new entry, with no sample lost."""
     _order(context, "split", "Split", recorder=recorder, new_file=new_file)
 
 
-def mark(context: Context, name: str, recorder: Recorder = None, time: Time = None) -> None:
+def mark(context: Context, name: Name, recorder: Recorder = None, time: Time = None) -> None:
     """Store a named point in time."""
     _order(context, "mark", "Marked", recorder=recorder, name=name, time=time)
 
 
-def begin(context: Context, name: str, recorder: Recorder = None, time: Time = None) -> None:
-    """Begin a stimulus."""
+def begin(context: Context, name: Name, recorder: Recorder = None, time: Time = None) -> None:
+    """Store the start of a stimulus that you present."""
     _order(context, "begin", "Began on", recorder=recorder, name=name, time=time)
 
 
-def end(context: Context, name: str, recorder: Recorder = None, time: Time = None) -> None:
-    """End a stimulus."""
+def end(context: Context, name: Name, recorder: Recorder = None, time: Time = None) -> None:
+    """Store the end of a stimulus."""
     _order(context, "end", "Ended on", recorder=recorder, name=name, time=time)
 
 
@@ -135,7 +149,7 @@ def set_(
     meta: Meta = None,
     unset: Unset = None,
 ) -> None:
-    """Change the metadata of the entries that follow."""
+    """Change the metadata from now on, as in `set animal=bu38`."""
     if not (metadata := _pairs(pairs, meta) | dict.fromkeys(unset or ())):
         raise Error("There is nothing to set. Write, for example, `arfctl set animal=bu38`.")
     _order(context, "set", "Set on", recorder=recorder, metadata=metadata)
@@ -143,17 +157,23 @@ def set_(
 
 def tune(
     context: Context,
-    detector: str,
+    detector: Annotated[str, Argument(help="The name of a detector or a feedback rule.")],
     pairs: Pairs = None,
     more: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="As in `arfd detect`.")
+        list[str] | None,
+        Option(
+            "--set", metavar="KEY=VALUE", help="Another way to give a setting, as in `arfd detect`."
+        ),
     ] = None,
     unset: Unset = None,
     channel: Annotated[
         list[str] | None, Option(metavar="NAME", help="Only for this channel.")
     ] = None,
 ) -> None:
-    """Change a detector or a feedback rule, as in `tune song threshold=5 band=500,8000`."""
+    """Change the settings of a running detector or feedback rule.
+
+    For example: arfctl tune song threshold=5 band=500,8000
+    """
     given = {key: _setting(text) for key, text in _pairs(pairs, more).items()}
     if not (settings := given | dict.fromkeys(unset or ())):
         raise Error(
@@ -163,16 +183,17 @@ def tune(
     if channel and channel[1:]:
         raise Error("Tune one --channel at a time.")
     what = f"{detector} on {only}" if only else detector
+    inherited = "the detector's settings" if only else "the defaults"
     context.obj.each(
         lambda client: client.request("tune", detector=detector, channel=only, settings=settings),
         lambda reply: show.with_warnings(
-            f"Tuned {what}: {show.pairs(reply['settings']) or 'the defaults'}", reply
+            f"Tuned {what}: {show.pairs(reply['settings']) or inherited}", reply
         ),
     )
 
 
 def reload(context: Context) -> None:
-    """Read the configuration again. What it has not changed goes on recording."""
+    """Apply an edited configuration. Unchanged parts keep recording."""
     rigs: Rigs = context.obj
     patience = {} if rigs.timeout_s is None else {"timeout": rigs.timeout_s}
     rigs.each(lambda client: client.reload(**patience), show.reloaded)
@@ -180,24 +201,40 @@ def reload(context: Context) -> None:
 
 def play(
     context: Context,
-    names: Annotated[list[str], Argument(metavar="NAME...", help="Stems of the output's files.")],
+    names: Annotated[
+        list[str],
+        Argument(metavar="NAME...", help="Files in the output's folder, without their endings."),
+    ],
     output: Output = None,
     gain: Annotated[
-        str, Option(metavar="DB,...", help="Added to the output's own. Each sound plays at each.")
+        str,
+        Option(
+            metavar="DB,...",
+            help="Decibels to add to the output's gain. With a list, each sound plays at each "
+            "gain.",
+        ),
     ] = "0",
-    repeats: Annotated[int, Option(metavar="N", help="Go through the list so often.")] = 1,
-    shuffle: Annotated[bool, Option("--shuffle", help="In a new order each time.")] = False,
+    repeats: Annotated[int, Option(metavar="N", help="Play the list N times.")] = 1,
+    shuffle: Annotated[bool, Option("--shuffle", help="Use a new random order each time.")] = False,
     seed: Annotated[
-        int | None, Option(metavar="N", help="Repeats the same order and gaps.")
+        int | None,
+        Option(metavar="N", help="Repeat the order and gaps that this seed gave before."),
     ] = None,
     gap: Annotated[
-        str, Option(metavar="S[,S]", help="Silence between two sounds, or a range to draw it from.")
+        str,
+        Option(
+            metavar="S[,S]", help="Seconds of silence between sounds, or a range to draw each from."
+        ),
     ] = "0",
     wait: Annotated[
-        bool, Option("--wait", help="Until they are over. Exits 1 if one was cut.")
+        bool,
+        Option(
+            "--wait",
+            help="Wait for the last sound to end. Exits with 1 if any was cut or not played.",
+        ),
     ] = False,
 ) -> None:
-    """Play sounds on an output, after those that already wait."""
+    """Play sounds on an output, after any that are already waiting."""
     gains, gaps = _numbers("--gain", gain, "-20,-10,0"), _numbers("--gap", gap, "2,4")
 
     def ask(client: Client) -> Reply:
@@ -224,7 +261,7 @@ def _numbers(option: str, text: str, example: str) -> float | list[float]:
 
 
 def interrupt(context: Context, output: Output = None) -> None:
-    """Stop the sound that is playing, and drop those that wait."""
+    """Stop the current sound, and cancel any that are waiting."""
     context.obj.each(
         lambda client: client.request("interrupt", output=output),
         lambda reply: f"Interrupted {reply['output']}.",
@@ -244,9 +281,14 @@ def shutdown(context: Context) -> None:
 
 def monitor(
     context: Context,
-    port: Annotated[int, Option(min=0, max=65535, help="On 127.0.0.1; 0 is any free one.")] = 8750,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The port on this computer. 0 picks a free one.")
+    ] = 8750,
 ) -> None:
-    """Serve a web page with each box's day, its live signal and its controls."""
+    """Serve a live web page of each box's day, signal and controls.
+
+    This prints the page's address, and serves it until Ctrl-C.
+    """
     try:
         from arfctl.monitor.server import serve
     except ModuleNotFoundError as error:
@@ -260,9 +302,14 @@ def monitor(
 
 def keygen(
     context: Context,
-    name: Annotated[Path, Argument(metavar="NAME", help="Such as laptop or keys/rig.")],
+    name: Annotated[
+        Path, Argument(metavar="NAME", help="A name for the two files, such as laptop or keys/rig.")
+    ],
 ) -> None:
-    """Make a key pair for CURVE: NAME.key to hand out, and NAME.key_secret to keep."""
+    """Make encryption keys for control over a network.
+
+    NAME.key is the public key, to hand out. NAME.key_secret stays on this computer.
+    """
     if name.is_dir():
         raise Error(f"{name} is a folder. Add a name for the key, such as {name / 'laptop'}.")
     public, secret = keys.generate(name)

@@ -1,4 +1,4 @@
-"""Doing one thing on each of the rigs that the command line names."""
+"""Run one command on each of the rigs that the command line names."""
 
 import json
 import sys
@@ -54,7 +54,10 @@ class Rigs:
         return _PATIENT_S if self.timeout_s is None else self.timeout_s
 
     def clients(self, or_all: bool = False) -> dict[str, Client]:
-        """By what the user calls them. With none named: the only rig, or all that are running."""
+        """Return a client for each rig that the user named, by that name.
+
+        If none was named, return one for the only running rig, or with `or_all` for every one.
+        """
         targets: dict[str, dict[str, Any]] = {name: {"rig": name} for name in self.names}
         targets |= {endpoint: {"endpoint": endpoint} for endpoint in self.endpoints}
         if not targets and or_all:
@@ -75,7 +78,10 @@ class Rigs:
     def each(
         self, ask: Callable[[Client], Reply], show: Callable[[Reply], str], or_all: bool = False
     ) -> None:
-        """Ask all at once, so that a dead rig delays no other. Exits with the worst status."""
+        """Send a request to every rig, print the replies, and exit with the worst status.
+
+        The rigs are asked at the same time, so that a dead one delays no other.
+        """
         futures = {label: _begin(ask, client) for label, client in self.clients(or_all).items()}
         replies, worst = {}, 0
         for label, future in futures.items():
@@ -97,7 +103,10 @@ class Rigs:
 
 
 def _begin(ask: Callable[[Client], Reply], client: Client) -> Future[Reply]:
-    """In a daemon thread. An executor's threads would make Ctrl-C wait for the timeout."""
+    """Start a request in a daemon thread, and return its future.
+
+    An executor's threads would make Ctrl-C wait for the timeout.
+    """
     future: Future[Reply] = Future()
 
     def work() -> None:

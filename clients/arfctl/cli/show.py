@@ -1,4 +1,4 @@
-"""Replies and messages as text for a terminal."""
+"""Format replies and messages as text for a terminal."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +9,7 @@ from arfctl.replies import Message, PastProblem, Recorder, Status, Today
 
 
 def printable(text: str) -> str:
-    """A label must not be able to move the cursor, or to forge a line."""
+    """Escape control characters, so that a label cannot move the cursor or forge a line."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -57,7 +57,10 @@ def _names(names: Sequence[str]) -> str:
 
 
 def _table(header: str, rows: Iterable[Sequence[str]]) -> list[str]:
-    """Never wrapped or cut, so that a path can be copied and a line searched for."""
+    """Return the lines of a table with aligned columns.
+
+    Lines are never wrapped or cut, so that a path can be copied and a line searched for.
+    """
     cells = [header.split(","), *([printable(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
@@ -195,7 +198,7 @@ def with_warnings(line: str, reply: Mapping[str, Any]) -> str:
 
 
 def _tables(names: list[str]) -> str:
-    """A probe's channels would bury the rest."""
+    """Join the names of changed tables, but only count a probe's many channels."""
     others = [name for name in names if not name.startswith("channels.")]
     count = len(names) - len(others)
     return ", ".join([*others, f"{count} channels"] if count > 8 else names)
@@ -207,7 +210,7 @@ def reloaded(reply: Mapping[str, Any]) -> str:
         "changed": "Changed",
         "removed": "Removed",
         "reopened": "Reopened, with a gap",
-        "split": "Going on in a new entry",
+        "split": "Continuing in a new entry",
     }
     lines = [f"{title}: {_tables(reply[key])}" for key, title in titles.items() if reply[key]]
     lines = (lines or ["Nothing has changed."]) + [f"Note: {each}" for each in reply["warnings"]]

@@ -19,7 +19,7 @@ Heard = Queue[tuple[str, Message | NoAnswer]]
 
 
 def _listen(label: str, subscription: Subscription[Message], heard: Heard) -> None:
-    """Passes on health and silence only when they change."""
+    """Put a rig's messages on a queue. Health and silence are passed on only when they change."""
     health, is_silent = None, False
     while True:
         try:
@@ -40,12 +40,14 @@ def watch(
     context: typer.Context,
     topics: Annotated[
         list[str] | None,
-        typer.Argument(help="Such as event.song or level. Default: all but level and samples."),
+        typer.Argument(
+            help="What to show, such as event.song or level. Default: all but level and samples."
+        ),
     ] = None,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many lines.")] = None,
     seconds: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
 ) -> None:
-    """Print detections, stimuli, entries, gaps and changes of health as they happen."""
+    """Print events, stimuli, entries, gaps and problems live."""
     rigs: Rigs = context.obj
     wanted = topics or ["event", "entry", "gap", "health", "stimulus"]
     subscriptions = {label: client.messages(*wanted) for label, client in rigs.clients().items()}

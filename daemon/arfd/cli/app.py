@@ -32,8 +32,8 @@ _COMMANDS: dict[str, dict[str, tuple[Callable[..., None], str]]] = {
         "devices": (cards.devices, "List the sound devices."),
         "record": (cards.record, "Record from a sound device, with no configuration."),
         "init": (cards.init, "Write a rig's configuration, for the devices found."),
-        "run": (daemon.run, "Run a rig."),
-        "import": (importing.import_, "Bring in audio, Intan, Open Ephys, SpikeGLX or ABF files."),
+        "run": (daemon.run, "Record with a rig's configuration, until stopped."),
+        "import": (importing.import_, "Import audio, Intan, Open Ephys, SpikeGLX or ABF files."),
     },
     "Look at recordings": {
         "info": (files.info, "List a file's entries, channels, events and gaps."),
@@ -45,17 +45,17 @@ _COMMANDS: dict[str, dict[str, tuple[Callable[..., None], str]]] = {
         "detect": (detect.detect, "Find song, calls, spikes or pulses in stored files."),
         "label": (label.label, "Store labels, sorted units, trials or predictions."),
         "group": (group.group, "Sort a bird's sounds into groups of similar ones."),
-        "train": (train.train, "Learn a bird's syllables from its labels."),
+        "train": (train.train, "Train a model that names a bird's syllables."),
     },
-    "Hand data on": {
+    "Write files for other programs": {
         "export": (export.export, "Write a table of features or responses, or an NWB file."),
         "extract": (extract.extract, "Write audio files, or a binary for a spike sorter."),
     },
     "Keep data safe": {
-        "copy": (copy.copy, "Back up files, also while they are recorded."),
+        "copy": (copy.copy, "Back up files, even while they are being recorded."),
         "check": (files.check, "Check ARF files, and ARFF or HARFF tables."),
         "edit": (edit.edit, "Correct stored metadata, or add a probe's geometry."),
-        "recover": (daemon.recover, "Finish what a crash interrupted."),
+        "recover": (daemon.recover, "Repair files and store waiting samples after a crash."),
     },
 }
 

@@ -55,7 +55,9 @@ def devices(as_json: Json = False) -> None:
         print(_NONE_FOUND)
 
 
-def init(config: Annotated[Path, typer.Argument()] = Path("rig.toml")) -> None:
+def init(
+    config: Annotated[Path, typer.Argument(help="The file to write.")] = Path("rig.toml"),
+) -> None:
     """Write a commented configuration for the devices found."""
     require_linux("`arfd init`")
     from arfd.live.capture.probe import probe
@@ -75,18 +77,26 @@ def init(config: Annotated[Path, typer.Argument()] = Path("rig.toml")) -> None:
 
 
 def record(
-    out: Annotated[Path, typer.Argument(metavar="OUT.arf", callback=local)],
+    out: Annotated[
+        Path, typer.Argument(metavar="OUT.arf", callback=local, help="The file to record to.")
+    ],
     device: Annotated[str | None, typer.Option(help="A name from `arfd devices`.")] = None,
-    channels: Annotated[int | None, typer.Option(min=1, max=4096, help="Default: all.")] = None,
-    rate: Annotated[float | None, typer.Option(help="In Hz. Default: the card's.")] = None,
+    channels: Annotated[
+        int | None, typer.Option(min=1, max=4096, help="How many inputs to record. Default: all.")
+    ] = None,
+    rate: Annotated[
+        float | None, typer.Option(help="The sampling rate in Hz. Default: the card's.")
+    ] = None,
     sample_format: Annotated[
         str | None,
-        typer.Option("--format", help="int16, int24, int32 or float32. Default: exact for JACK."),
+        typer.Option(
+            "--format", help="int16, int24, int32 or float32. Default: int16, or float32 on JACK."
+        ),
     ] = None,
     seconds: Seconds = None,
     meta: Meta = None,
 ) -> None:
-    """Record from a sound device until Ctrl-C. An existing ARF file is added to."""
+    """Record from a sound device until Ctrl-C. If the ARF file exists, new entries are added."""
     require_linux("`arfd record`")
     from arfd.cli.meters import meters
     from arfd.config import pattern
@@ -127,6 +137,6 @@ def _pick(query: str | None) -> tuple["Input", str]:
     if query is not None:
         return choose(query, inputs), query
     if not inputs:
-        raise ArfdError(f"{_NONE_FOUND} `arfd demo` needs none.")
+        raise ArfdError(f"{_NONE_FOUND} `arfd demo` works without a card.")
     found = next((item for item in inputs if item.is_default), inputs[0])
     return found, config_name(found, inputs)

@@ -18,18 +18,21 @@ def copy(
         typer.Option("-o", "--out", metavar="FOLDER", callback=local, help="Where the copies go."),
     ],
     verify: Annotated[
-        bool, typer.Option("--verify", help="Read each file and its copy whole, and compare them.")
+        bool, typer.Option("--verify", help="Read all of each file and its copy, and compare them.")
     ] = False,
     remove_after: Annotated[
         float | None,
         typer.Option(
             metavar="DAYS",
-            help="Delete each closed file that has not changed for so long, once its copy on "
-            "another file system is verified.",
+            help="Delete each closed file that has not changed for this many days, once its "
+            "copy on another file system is verified.",
         ),
     ] = None,
 ) -> None:
-    """Back up ARF files, also while they are recorded. A repeat copies only what is new."""
+    """Back up ARF files, even while they are being recorded.
+
+    Run it again to copy only what is new.
+    """
     from arfd.arf.parallel import each_file
     from arfd.offline.backup import BackupRequest, back_up, remove, targets_of
     from arfd.support.progress import progress_bar

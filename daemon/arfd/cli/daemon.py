@@ -19,16 +19,21 @@ def _positive(seconds: float | None) -> float | None:
 
 
 Seconds = Annotated[
-    float | None, typer.Option(callback=_positive, help="Stop after this much recorded time.")
+    float | None, typer.Option(callback=_positive, help="Stop after this many seconds.")
 ]
 
 
 def run(
-    config: Path,
+    config: Annotated[Path, typer.Argument(help="The rig's configuration, such as rig.toml.")],
     seconds: Seconds = None,
-    check: Annotated[bool, typer.Option("--check", help="Only validate.")] = False,
+    check: Annotated[
+        bool,
+        typer.Option(
+            "--check", help="Check the configuration, devices and disks, but do not record."
+        ),
+    ] = False,
 ) -> None:
-    """Run the daemon for a rig, in the foreground."""
+    """Start recording with a rig's configuration, until Ctrl-C or `arfctl shutdown`."""
     require_linux("Recording")
     from arfd.live.capture.kinds import load_rig
     from arfd.live.control.requests import saved
@@ -59,18 +64,26 @@ def run(
 
 
 def recover(
-    targets: Annotated[list[Path], typer.Argument(metavar="FILE.arf|CONFIG...")],
+    targets: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE.arf|CONFIG...", help="ARF files, or rigs' configurations."),
+    ],
     to: Annotated[
         Path | None,
         typer.Option(
             metavar="FOLDER",
             callback=local,
-            help="For the samples whose own disk is gone for good.",
+            help="Store waiting samples here, if their own disk has failed for good.",
         ),
     ] = None,
-    discard: Annotated[bool, typer.Option("--discard", help="Give those samples up.")] = False,
+    discard: Annotated[
+        bool, typer.Option("--discard", help="Delete the waiting samples instead of storing them.")
+    ] = False,
 ) -> None:
-    """Finish what a crash interrupted. `arfd run` does this by itself."""
+    """Repair a file after a crash, or store the samples that a crashed rig left in memory.
+
+    `arfd run` does this by itself when it starts.
+    """
     from arfd.support import logs
 
     logs.start("INFO")

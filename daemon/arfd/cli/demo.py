@@ -1,5 +1,8 @@
 """`arfd demo`: a simulated rig through the real daemon, then a table and a picture."""
 
+import shlex
+import shutil
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -56,7 +59,7 @@ metadata = { animal = "simulated" }
 
 def demo(
     out: Annotated[
-        Path, typer.Option(metavar="DIR", callback=local, help="Where it all goes.")
+        Path, typer.Option(metavar="DIR", callback=local, help="The folder to write to.")
     ] = Path("arfd-demo"),
     seconds: Seconds = 12.0,
 ) -> None:
@@ -73,7 +76,7 @@ def demo(
     if not config.exists():
         config.write_text(_CONFIG)
     print(
-        f"Listening to a simulated bird for {seconds:g} s. The first start compiles for a moment."
+        f"Listening to a simulated bird for {seconds:g} s. The first start takes a little longer."
     )
     with meters(config) as display:
         logs.start("WARNING")
@@ -84,7 +87,16 @@ def demo(
         return
     print("", *lines(summary), "", sep="\n")
     _export_and_draw(Path(summary["file"]), summary["entries"][-1]["name"], out)
-    print(f"{config}: the configuration\n\nFor your own rig, go on with `arfd init`.")
+    print(f"{config}: the configuration\n\nTo record from your own rig, start with: arfd init")
+    print(f"To see and hear this recording in your browser, run: {_view_command(out)}")
+
+
+def _view_command(out: Path) -> str:
+    """Return a command for the viewer that works even if arfd's environment is not activated."""
+    program = Path(sys.executable).with_name("arfd")
+    on_path = shutil.which("arfd") == str(program) or not program.exists()
+    here = program.relative_to(Path.cwd()) if program.is_relative_to(Path.cwd()) else program
+    return shlex.join(["arfd" if on_path else str(here), "view", str(out)])
 
 
 def _export_and_draw(recording: Path, entry: str, out: Path) -> None:

@@ -13,19 +13,29 @@ from arfd.errors import ArfdError, UsageError, suggest
 
 def detect(
     files: Files,
-    kind: Annotated[str, typer.Option(help="sound, song, ultrasound, syllables, spikes or edges.")],
+    kind: Annotated[
+        str, typer.Option(help="The detector: sound, song, ultrasound, syllables, spikes or edges.")
+    ],
     name: Annotated[
-        str | None, typer.Option(help="Events are stored as CHANNEL_NAME. Default: the kind.")
+        str | None,
+        typer.Option(
+            help="A name for the events, which are stored as CHANNEL_NAME. Default: the kind."
+        ),
     ] = None,
     channel: Annotated[
-        list[str] | None, typer.Option(help="Repeatable. Default: every sampled channel.")
+        list[str] | None, typer.Option(help="Only this channel. Repeatable. Default: all.")
     ] = None,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Such as band=500,8000. Repeatable."),
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A setting, such as band=500,8000. Repeatable."
+        ),
     ] = None,
     fit: Annotated[
-        bool, typer.Option("--fit", help="Choose the settings that best match the labels.")
+        bool,
+        typer.Option(
+            "--fit", help="Choose the settings that best match the entries that have labels."
+        ),
     ] = False,
     replace: Annotated[
         bool, typer.Option("--replace", help="Overwrite events of the same name.")
@@ -39,7 +49,7 @@ def detect(
     from arfd.support.text import count
 
     if kind not in KINDS:
-        raise UsageError(f'--kind "{kind}" is no detector. {suggest(kind, KINDS)}')
+        raise UsageError(f'--kind "{kind}" is not a kind of detector. {suggest(kind, KINDS)}')
     values = {key: _value(text) for key, text in key_values("--set", settings).items()}
     sync = _asks_for_sync(kind, values.pop("sync", "false"))
     name = kind if name is None else name
@@ -70,7 +80,7 @@ def _asks_for_sync(kind: str, value: object) -> bool:
 
 
 def _value(text: str) -> object:
-    """A number, a list of numbers with or without brackets, or else the text."""
+    """Parse a setting's value: a number, a list of numbers with or without brackets, or text."""
     with suppress(ValueError):
         numbers = [float(part) for part in text.strip(" []").split(",")]
         return numbers if len(numbers) > 1 else numbers[0]

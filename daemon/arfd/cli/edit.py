@@ -14,17 +14,20 @@ from arfd.errors import ArfdError, UsageError
 def edit(
     files: Files,
     entry: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. Default: all.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only this entry. Repeatable. Default: all."),
     ] = None,
     meta: Meta = None,
     probe: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A probe in probeinterface's JSON.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A probe's geometry, in probeinterface's JSON format."),
     ] = None,
     channel: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The group of channels that it was wired to.")
+        str | None,
+        typer.Option(metavar="NAME", help="The range of channels that the probe was wired to."),
     ] = None,
 ) -> None:
-    """Correct stored metadata, or add a probe's geometry. The file's log keeps what was there."""
+    """Correct stored metadata, or add a probe's geometry. The old values go to the file's log."""
     from arfd.arf.isolate import isolated
     from arfd.arf.read.find import arf_files
     from arfd.offline.edit.geometry import ProbeEdit

@@ -22,16 +22,24 @@ def export(
     command: typer.Context,
     files: Files,
     out: Annotated[
-        Path, typer.Option("-o", "--out", help="Ends in .arff, .harff, .harff.zip, .csv or .nwb.")
+        Path,
+        typer.Option(
+            "-o", "--out", help="The file to write: .arff, .harff, .harff.zip, .csv or .nwb."
+        ),
     ],
     events: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Default: labels, else the only detector's events."),
+        typer.Option(
+            metavar="NAME",
+            help="Which events to export. Default: the labels, or else the only detector's events.",
+        ),
     ] = None,
     channel: Annotated[
         str | None, typer.Option(metavar="NAME", help="The channel to measure.")
     ] = None,
-    per: Annotated[Per, typer.Option(case_sensitive=False, help="What a row is.")] = Per.EVENT,
+    per: Annotated[
+        Per, typer.Option(case_sensitive=False, help="Write one row for each of these.")
+    ] = Per.EVENT,
     window: WindowText = None,
     bin_s: BinWidth = None,
     stimuli: Stimuli = None,
@@ -42,27 +50,36 @@ def export(
         str | None,
         typer.Option(
             metavar="FIELD,...",
-            help="Entry attributes and event fields. Default: name, or animal,name in HARFF.",
+            help="The metadata keys and event fields that make up the class. Default: name, or "
+            "animal,name in HARFF.",
         ),
     ] = None,
     context: Annotated[
-        bool, typer.Option("--context", help="Add the ID, the date and the metadata.")
+        bool, typer.Option("--context", help="Add columns for the ID, the date and the metadata.")
     ] = False,
     sparse: Annotated[bool, typer.Option("--sparse", help="Write sparse ARFF.")] = False,
     like: Annotated[
         Path | None,
-        typer.Option(metavar="BASELINE", help="Write an unlabelled set with this table's header."),
+        typer.Option(
+            metavar="BASELINE",
+            help="Write unlabelled rows with the same header as this table, for a classifier.",
+        ),
     ] = None,
     jobs: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Measure in N processes. Default: one for each core."),
+        typer.Option(metavar="N", help="Use N processes. Default: one for each core."),
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Measure on this Dask cluster.")
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Compute the features on this Dask cluster."),
     ] = None,
     meta: Meta = None,
 ) -> None:
-    """Write a table with a row for each event, entry or response; or all of it as NWB."""
+    """Write a table of features or responses, or a whole recording as an NWB file.
+
+    A table has a row for each event, entry or stimulus presentation. The ending of --out chooses
+    the format.
+    """
     if out.suffix.lower() == ".nwb":
         return _export_as_nwb(command, files, out, meta)
     if meta:

@@ -5,28 +5,34 @@ from typing import Annotated
 
 import typer
 
-from arfd.cli.options import Channels, local
+from arfd.cli.options import Channels, Files, local
 from arfd.errors import UsageError
 
 
 def extract(
-    files: list[Path],
+    files: Files,
     out: Annotated[
         Path,
-        typer.Option("-o", "--out", metavar="FOLDER", callback=local, help="Where it all goes."),
+        typer.Option(
+            "-o", "--out", metavar="FOLDER", callback=local, help="The folder to write to."
+        ),
     ],
     entry: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. Default: all.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only this entry. Repeatable. Default: all."),
     ] = None,
     channel: Channels = None,
     events: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Also write these as Audacity labels.")
+        str | None, typer.Option(metavar="NAME", help="Also write these events as Audacity labels.")
     ] = None,
     form: Annotated[
-        str, typer.Option("--format", metavar="wav|flac|dat", help="dat is for a spike sorter.")
+        str,
+        typer.Option(
+            "--format", metavar="wav|flac|dat", help="The kind of file. dat is for a spike sorter."
+        ),
     ] = "wav",
 ) -> None:
-    """Write each entry and channel as an audio file, or a file's channels for a spike sorter."""
+    """Write an audio file for each entry and channel, or a binary file for a spike sorter."""
     from arfd.arf.isolate import isolated
     from arfd.arf.read.find import arf_files
     from arfd.offline.extract import run
@@ -50,7 +56,8 @@ def extract(
     typer.echo("\n".join(map(str, done.files)) if form == "dat" else written)
     for path in done.kept:
         typer.echo(
-            f"Kept {path}, which differs and may hold your edits. Move it to get anew.", err=True
+            f"Kept {path}, which differs and may hold your edits. Move it away to get a new one.",
+            err=True,
         )
     if done.kept:
         raise typer.Exit(1)

@@ -1,4 +1,4 @@
-"""Going on with the other files when one fails, and failing at the end."""
+"""Continue with the other files when one fails, and exit with an error at the end."""
 
 import sys
 from typing import Self

@@ -27,7 +27,7 @@ def info(files: Files, as_json: Json = False) -> None:
 
 
 def check(files: Files) -> None:
-    """Check ARF files (specification and checksums), and ARFF or HARFF tables."""
+    """Check ARF files for damage and against the specification, or check ARFF and HARFF tables."""
     from arfd.arf.parallel import cores_for_each, each_file
     from arfd.arf.read.find import arf_files
     from arfd.arf.verify.check import check_file

@@ -13,13 +13,25 @@ def group(
     files: Annotated[list[Path], typer.Argument(help="ARF files of one bird, or folders of them.")],
     events: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Default: the only detector's sounds, else the labels."),
+        typer.Option(
+            metavar="NAME",
+            help="Which events to sort. Default: the only detector's sounds, or else the labels.",
+        ),
     ] = None,
     groups: Annotated[
-        int, typer.Option(metavar="N", min=2, max=200, help="About twice the bird's syllables.")
+        int,
+        typer.Option(
+            metavar="N",
+            min=2,
+            max=200,
+            help="How many groups: about twice the number of the bird's syllable types.",
+        ),
     ] = 20,
 ) -> None:
-    """Sort one bird's sounds into groups of similar ones, and store those as CHANNEL_groups."""
+    """Sort one bird's sounds into groups of similar ones, so that you can name them in the viewer.
+
+    The groups are stored as events called CHANNEL_groups.
+    """
     from arfd.arf.read.find import arf_files
     from arfd.offline.group import run
     from arfd.support.progress import progress_bar

@@ -25,29 +25,38 @@ def import_(
     ],
     datatype: Annotated[
         str | None,
-        typer.Option(help="Such as extrac_raw. By default acoustic, or as the format says."),
+        typer.Option(
+            help="The kind of signal, such as extrac_raw. Default: what the format says, or "
+            "acoustic."
+        ),
     ] = None,
     meta: Meta = None,
     time: Annotated[
         str | None,
         typer.Option(
             metavar="WHEN",
-            help="The start: an ISO time, name or mtime. By default tags, then name, then mtime.",
+            help="When each recording began: an ISO time, 'name' to read it from the file's "
+            "name, or 'mtime' for the file's last change. Default: the file's tags, else "
+            "its name, else mtime.",
         ),
     ] = None,
     time_format: Annotated[
         str | None,
-        typer.Option(metavar="STRPTIME", help="The time in the names, such as %d%m%y_%H%M."),
+        typer.Option(
+            metavar="STRPTIME", help="How the file names write the time, such as %d%m%y_%H%M."
+        ),
     ] = None,
     zone: Annotated[
         str | None,
-        typer.Option(help="Of times that state none, such as Europe/Berlin, UTC or +02:00."),
+        typer.Option(
+            help="The time zone of times that state none, such as Europe/Berlin, UTC or +02:00."
+        ),
     ] = None,
-    prefix: Annotated[str, typer.Option(help="Put before each entry's name.")] = "",
+    prefix: Annotated[str, typer.Option(help="Text to put before each entry's name.")] = "",
 ) -> None:
     """Add audio, EvTAF, Intan, Open Ephys, SpikeGLX or ABF files to an ARF file.
 
-    A repeat adds only what is new.
+    Run it again to add only what is new.
     """
     from arfd.arf.isolate import isolated
     from arfd.arf.model.spec import LOG, sampled_datatype
@@ -72,15 +81,17 @@ def import_(
         if origin == MTIME and time is None:
             line = (
                 f"Warning: {line.lower()}, the file's last change, which copying can alter. "
-                "No tag or name gave a time; --time or --time-format can"
+                "No tag or name gave a time. Give one with --time or --time-format"
             )
         elif origin == GIVEN and len(report.given_times) < entries:
             which = "they all" if len(report.given_times) == 1 else "some"
-            line += f", so {which} start at once"
+            line += f", so {which} start at the same time"
         lines.append(f"{line}.")
     if report.assumed_zone:
         times = count(report.assumed_zone, "time")
-        lines.append(f"Took {times} with no zone to be in this computer's. --zone names another.")
+        lines.append(
+            f"Took {times} with no zone as this computer's local time. --zone changes that."
+        )
     elif "{date}" in str(out) and zone is None and report.added:
         lines.append("A day ends at this computer's midnight. --zone names another zone.")
     for line in lines:

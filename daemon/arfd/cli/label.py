@@ -20,12 +20,16 @@ def label(
     labels: Annotated[
         list[Path],
         typer.Argument(
-            help="From Audacity, Raven, Praat and others; tables; or a sorter's folder."
+            help="Label files from Audacity, Raven, Praat and others, tables, or a spike "
+            "sorter's folder."
         ),
     ],
     entry: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Default: the entry named by a label file's stem."),
+        typer.Option(
+            metavar="NAME",
+            help="The entry to label. Default: the one that the label file is named after.",
+        ),
     ] = None,
     channel: Annotated[
         str | None,
@@ -33,15 +37,21 @@ def label(
     ] = None,
     column: Annotated[
         str | None,
-        typer.Option(metavar="HEADING", help="The column, or Praat tier, that holds the labels."),
+        typer.Option(
+            metavar="HEADING", help="The column, or Praat tier, that contains the labels."
+        ),
     ] = None,
     replace: Annotated[bool, typer.Option("--replace", help="Overwrite existing labels.")] = False,
     kind: Annotated[
         LabelKind,
-        typer.Option("--as", case_sensitive=False, help="trials: keep every column of a table."),
+        typer.Option(
+            "--as",
+            case_sensitive=False,
+            help="Use trials to store a table of trials with all its columns.",
+        ),
     ] = LabelKind.LABELS,
 ) -> None:
-    """Add labels, sorted units, trials or a learner's predictions to an ARF file."""
+    """Add labels, sorted units, trials or a classifier's predictions to an ARF file."""
     from arfd.arf.isolate import isolated
     from arfd.offline.labels.apply import LabelRequest, apply_labels
     from arfd.offline.labels.match.files import by_arf_file

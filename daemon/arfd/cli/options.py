@@ -12,7 +12,8 @@ from arfd.support.mounts import remote_fault
 Files = Annotated[list[Path], typer.Argument(help="ARF files, or folders of them.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Channels = Annotated[
-    list[str] | None, typer.Option("--channel", metavar="NAME", help="Repeatable. Default: all.")
+    list[str] | None,
+    typer.Option("--channel", metavar="NAME", help="Only this channel. Repeatable. Default: all."),
 ]
 Meta = Annotated[
     list[str] | None,

@@ -29,20 +29,32 @@ class PlotPer(StrEnum):
 
 def plot(
     files: Annotated[
-        list[Path], typer.Argument(help="One file. Per name or for feedback, any files or folders.")
+        list[Path],
+        typer.Argument(
+            help="One ARF file. With --per name or --events feedback, any files or folders."
+        ),
     ],
     out: Annotated[Path, typer.Option("-o", "--out", help="The PNG file to write.")],
     entry: Annotated[
-        str | None, typer.Option(help="Default: the first; per stimulus, all.")
+        str | None,
+        typer.Option(help="The entry to draw. Default: the first, or all with --per stimulus."),
     ] = None,
     channel: Channels = None,
     start: Annotated[
-        float | None, typer.Option(metavar="S", help="Seconds from the entry's start.")
+        float | None,
+        typer.Option(metavar="S", help="Where to begin, in seconds from the entry's start."),
     ] = None,
-    stop: Annotated[float | None, typer.Option(metavar="S", help="Default: its end.")] = None,
+    stop: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Where to end, in seconds. Default: the entry's end."),
+    ] = None,
     per: Annotated[
         PlotPer,
-        typer.Option(case_sensitive=False, help="stimulus: rasters. name: each syllable or group."),
+        typer.Option(
+            case_sensitive=False,
+            help="What to draw: one entry, rasters for each stimulus, or the mean spectrogram "
+            "of each name.",
+        ),
     ] = PlotPer.ENTRY,
     window: WindowText = None,
     bin_s: BinWidth = None,
@@ -50,22 +62,28 @@ def plot(
     classes: Annotated[
         str | None,
         typer.Option(
-            metavar="FIELD,...", help="Per stimulus: a panel for each value. Default: name."
+            metavar="FIELD,...",
+            help="With --per stimulus: draw a panel for each value of these fields. Default: name.",
         ),
     ] = None,
     events: Annotated[
         str | None,
         typer.Option(
             metavar="NAME",
-            help="feedback: the learning curve. Else which spikes or sounds to draw.",
+            help="Which spikes or sounds to draw. Give feedback for the learning curve.",
         ),
     ] = None,
     names: Annotated[
-        list[str] | None, typer.Option("--name", metavar="NAME", help="Per name. Repeatable.")
+        list[str] | None,
+        typer.Option("--name", metavar="NAME", help="With --per name: only this name. Repeatable."),
     ] = None,
     rules: Annotated[
         list[str] | None,
-        typer.Option("--rule", metavar="NAME", help="Of feedback. Give several to compare them."),
+        typer.Option(
+            "--rule",
+            metavar="NAME",
+            help="With --events feedback: only this rule. Give several to compare them.",
+        ),
     ] = None,
 ) -> None:
     """Draw an entry, each syllable, the responses to each stimulus, or a learning curve."""

@@ -12,17 +12,25 @@ WindowText = Annotated[
     typer.Option(
         "--window",
         metavar="FROM,TO",
-        help="Per stimulus: seconds from the onset. Default: the longest stimulus, and a margin.",
+        help="With --per stimulus: the time to cover, in seconds from the onset. Default: "
+        "the longest stimulus and a margin.",
     ),
 ]
 BinWidth = Annotated[
     float | None,
-    typer.Option("--bin", metavar="S", help="Per stimulus: a bin's seconds. Default: 40 or fewer."),
+    typer.Option(
+        "--bin",
+        metavar="S",
+        help="With --per stimulus: the width of a bin in seconds. Default: a width that "
+        "gives up to 40 bins.",
+    ),
 ]
 Stimuli = Annotated[
     str | None,
     typer.Option(
-        "--stimuli", metavar="NAME", help="Per stimulus: other events to align on, such as marks."
+        "--stimuli",
+        metavar="NAME",
+        help="With --per stimulus: other events to align on, such as marks.",
     ),
 ]
 

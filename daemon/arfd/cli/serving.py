@@ -1,4 +1,4 @@
-"""Running a rig, with or without the argument parser."""
+"""Run a rig. This is separate so that `arfd run CONFIG` need not load the argument parser."""
 
 from pathlib import Path
 

@@ -11,15 +11,18 @@ from arfd.errors import ArfdError, UsageError, suggest
 
 def summary(
     paths: Files,
-    per: Annotated[str, typer.Option(metavar="day|hour", help="In local time.")] = "day",
+    per: Annotated[
+        str, typer.Option(metavar="day|hour", help="The period of each row, in local time.")
+    ] = "day",
     events: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Count only these, such as song.")
+        str | None, typer.Option(metavar="NAME", help="Count only these events, such as song.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option("-o", "--out", help="A .csv or .png file. Default: print.")
+        Path | None,
+        typer.Option("-o", "--out", help="Write a .csv or .png file, instead of printing."),
     ] = None,
 ) -> None:
-    """For each animal and day or hour: how long was recorded, what was found, and what was lost."""
+    """Add up the time recorded, the events found and the time lost, by animal and day or hour."""
     from arfd.arf.model.clock_tally import ClockTally
     from arfd.arf.read.find import arf_files
     from arfd.offline.summary import output

@@ -14,12 +14,16 @@ if TYPE_CHECKING:
 
 def train(
     files: Annotated[list[Path], typer.Argument(help="ARF files of one bird, or folders of them.")],
-    out: Annotated[Path, typer.Option("-o", "--out", metavar="MODEL", help="Such as bu38.model.")],
+    out: Annotated[
+        Path,
+        typer.Option("-o", "--out", metavar="MODEL", help="The file to write, such as bu38.model."),
+    ],
     channel: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Needed if several have labels.")
+        str | None,
+        typer.Option(metavar="NAME", help="The channel to learn from, if several have labels."),
     ] = None,
 ) -> None:
-    """Learn a bird's syllables from its labels, for the `syllables` detector."""
+    """Train a model on a bird's labelled syllables, for the `syllables` detector."""
     from arfd.arf.read.find import arf_files
     from arfd.detectors.syllable_model import encode_model
     from arfd.offline.train import run
@@ -54,7 +58,7 @@ def _check_target(out: Path) -> None:
     if out.exists() and out.suffix.lower() != ".model":
         with out.open("rb") as file:
             if (head := file.read(100)) and not is_model(head):
-                raise UsageError(f"{out} exists, and is no model. Choose another name.")
+                raise UsageError(f"{out} exists, and is not a model. Choose another name.")
 
 
 def _report(out: Path, trained: "Trained") -> str:

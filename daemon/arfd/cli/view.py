@@ -12,10 +12,13 @@ from arfd.errors import ArfdError, missing_extra
 def view(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="ARF files or folders.")],
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="On 127.0.0.1; 0 is any free one.")
+        int, typer.Option(min=0, max=65535, help="The port on this computer. 0 picks a free one.")
     ] = 8751,
 ) -> None:
-    """Serve a web page to browse, hear and label recordings."""
+    """Browse, hear and label recordings in a web page.
+
+    This prints the page's address, and serves it until Ctrl-C.
+    """
     try:
         from arfd.offline.view.server import serve
     except ModuleNotFoundError as error:

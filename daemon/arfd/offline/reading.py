@@ -1,4 +1,4 @@
-"""What `arfd.open` gives. Each part is read when it is asked for, and nothing can be written."""
+"""The read-only objects that `arfd.open` returns. Each reads its data when asked for it."""
 
 import errno
 import math
@@ -23,14 +23,25 @@ from arfd.errors import UsageError, suggest
 
 
 class ChannelView:
-    """Samples. Index it like an array for the stored values, or `read` it by time."""
+    """The samples of one channel in one entry.
+
+    `channel[1000:2000]` gives samples by their number, exactly as stored. `read` gives them by
+    time, scaled to `units`. `len(channel)` is the number of samples, and `numpy.asarray(channel)`
+    gives all of them as stored. A single index past the end raises `IndexError`.
+
+    Attributes:
+        name: The channel's name.
+        rate: The nominal sampling rate, in Hz.
+        units: The unit of what `read` returns, such as `uV`. It is empty if the channel has no
+            calibration, and `read` then returns the stored values.
+    """
 
     def __init__(self, arf: ArfReader, entry: str, channel: StoredChannel) -> None:
         self._reader = partial(ChannelReader, arf, entry, channel)
         self._length, (self._scale, units) = channel.dataset.length, channel.calibration
         self.name: str = channel.name
         self.rate: float = channel.rate
-        self.units: str = units  # of what `read` gives; empty for uncalibrated steps
+        self.units: str = units
 
     def __len__(self) -> int:
         return self._length
@@ -55,7 +66,17 @@ class ChannelView:
         return np.asarray(self[:], dtype)
 
     def read(self, start: float | None = None, stop: float | None = None) -> NDArray[np.float64]:
-        """In `units`, between two times in seconds from the entry's start, as far as it goes."""
+        """Return the samples from `start` to `stop` as floats, scaled to `units`.
+
+        Times beyond the channel are clipped to it, as in a slice.
+
+        Args:
+            start: Seconds from the entry's start. By default, the channel's first sample.
+            stop: Seconds from the entry's start. By default, the channel's end.
+
+        Raises:
+            ValueError: If a time is NaN.
+        """
         times = -math.inf if start is None else start, math.inf if stop is None else stop
         if math.isnan(times[0]) or math.isnan(times[1]):
             raise ValueError("start and stop must be numbers.")
@@ -67,7 +88,10 @@ class ChannelView:
 
 
 class EventTables(Mapping[str, NDArray[np.void]]):
-    """By name, structured arrays in the order of time, with `start` and `stop` in seconds."""
+    """A mapping from the name of each table of events to its rows, as a structured array.
+
+    The rows are in order of time, with `start` and `stop` in seconds from the entry's start.
+    """
 
     def __init__(self, arf: ArfReader, entry: Entry) -> None:
         self._arf, self._entry = arf, entry
@@ -111,11 +135,23 @@ def _decoded(values: NDArray[Any]) -> NDArray[Any]:
 
 
 class EntryView:
-    """A stretch of contiguous samples, with its events."""
+    """One entry: an unbroken stretch of recording, with its channels, events and metadata.
+
+    Attributes:
+        name: The entry's name, such as `box1_000003`.
+        time: When it began, in UTC. None if the program that wrote it stored no time.
+        duration: Its length, in seconds.
+        metadata: Its metadata, such as `{"animal": "bu38"}`.
+        channels: Its channels, by name. The columns of two-dimensional data from other programs
+            are named `pcm_001`, `pcm_002` and so on.
+        events: Its tables of events, by name. Each is a NumPy structured array in order of time.
+            The fields `start` and `stop` are seconds from the entry's start, and are equal for a
+            point event. Any other stored fields follow, such as `name`.
+    """
 
     def __init__(self, arf: ArfReader, entry: Entry) -> None:
         self.name: str = entry.name
-        self.time: datetime | None = entry.time  # in UTC; None if its writer left that out
+        self.time: datetime | None = entry.time
         self.duration: float = entry.duration
         self.metadata: dict[str, Any] = entry.metadata
         self.channels: dict[str, ChannelView] = {
@@ -128,7 +164,13 @@ class EntryView:
 
 
 class FileView:
-    """Gives its closed entries in the order of recording, or any entry by its name."""
+    """An open ARF file.
+
+    A loop over the file gives its closed entries in the order of recording, and `len(file)` counts
+    them. The loop skips unfinished entries, with a warning. `file["box1_000003"]` gives any entry
+    by its name, or raises `KeyError`. `file[0]` and `file[-1]` give the first and last closed
+    entry.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         if not (path := Path(path).expanduser()).exists():
@@ -137,7 +179,11 @@ class FileView:
 
     @cached_property
     def _order(self) -> list[str]:
-        """By time. But the clock can be set back, and arfd stores what it records in order."""
+        """The names of the closed entries, in the order of recording.
+
+        That is the order of their timestamps, unless the clock was set back. So the entries that
+        arfd recorded keep the order in which they are stored.
+        """
 
         times, latest = {}, -math.inf
         for name in self._arf.entry_names:
@@ -169,15 +215,23 @@ class FileView:
 
     @property
     def unfinished(self) -> list[EntryView]:
-        """The entries that are being recorded, or were at a crash, as far as they are stored."""
+        """The entries that are still being recorded, or were cut off by a crash.
+
+        Each has the samples that have been stored so far.
+        """
         return [self[name] for name in self._arf.open_entries]
 
     @property
     def gaps(self) -> list[dict[str, Any]]:
-        """The rows of `arfd_gaps`: the frames that were lost, and why."""
+        """A dictionary for each gap, which is a stretch of frames that were lost.
+
+        The keys are `device`, `frame`, `lost_frames`, `exact`, `cause` and `run`. `sec` and `usec`
+        give the Unix time at which the gap began.
+        """
         return self._arf.table(spec.GAPS)
 
     def close(self) -> None:
+        """Close the file. Its samples and events cannot be read afterwards."""
         self._arf.close()
 
     def __enter__(self) -> Self:

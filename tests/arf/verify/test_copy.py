@@ -126,7 +126,7 @@ def test_nothing_else_of_that_name_is_overwritten(arfd, backup):
         record(arf, "two", **{f"key{n}": "text" for n in range(40)})
     os.utime(SOURCE, ns=(old.st_atime_ns, old.st_mtime_ns))
     assert "different recording" in backup(status=1).err
-    assert "one name" in arfd("copy", SOURCE, COPY, "-o", "third", status=2).err
+    assert "have the same name" in arfd("copy", SOURCE, COPY, "-o", "third", status=2).err
     assert "onto itself" in arfd("copy", COPY, "-o", "backup/../backup", status=2).err
     assert COPY.read_bytes() == good
     COPY.write_text("notes")

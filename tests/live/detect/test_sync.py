@@ -197,7 +197,8 @@ def test_stored_pulses_are_paired_afterwards_as_well_as_live(lab, arfd, recorder
 
     assert len(errors("card")) >= 9 and errors("card").min() > 0.004
     assert (
-        "went by the clocks" in arfd("export", "out.arf", "--events", "clicks", "-o", "a.csv").out
+        "had devices aligned by the clocks alone"
+        in arfd("export", "out.arf", "--events", "clicks", "-o", "a.csv").out
     )
     pairing = ["detect", "out.arf", "--kind", "edges", "--set", "sync=true"]
     assert "one channel on each device" in arfd(*pairing, status=2).err
@@ -225,7 +226,7 @@ def test_every_command_says_when_it_went_by_the_clocks(lab, arfd):
         ("summary", "--per", "hour"),
     ]:
         done = arfd(words[0], "out.arf", *words[1:])
-        assert "1 of 1 entry went by the clocks" in done.out + done.err
+        assert "1 of 1 entry had devices aligned by the clocks alone" in done.out + done.err
     assert Path("across.csv").read_text().count(",clocks,") == 2
     within = arfd("export", "out.arf", *across[:3], "card_clicks", *across[4:], "-o", "a.csv")
     assert (
@@ -234,10 +235,10 @@ def test_every_command_says_when_it_went_by_the_clocks(lab, arfd):
     with h5py.File("out.arf", "r+") as root:
         root["box_000001"].create_dataset("marks", data=[1.0]).attrs["units"] = "s"
     said = arfd("extract", "out.arf", "-o", "w", "--channel", "card", "--events", "marks").err
-    assert "went by the clocks" in said
+    assert "had devices aligned by the clocks alone" in said
     with Viewer(lab.folder) as viewer:
         place = {"file": viewer.key("out.arf"), "entry": "box_000001", "channel": "card"}
-        assert "went by the clocks" in viewer.ask("entry", **place)["notes"][0]
+        assert "had devices aligned by the clocks alone" in viewer.ask("entry", **place)["notes"][0]
     assert "store sync_amp, sync_card too" in lab.arfd("run", "rig.toml", "--check").stdout
 
 

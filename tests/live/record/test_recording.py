@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import shutil
 import signal
 import stat
 import subprocess
@@ -320,3 +321,6 @@ def test_the_demo_records_exports_and_draws(lab):
     assert b" dB" in b"".join(shown)
     lab.arfd("check", *lab.folder.glob("d/*.arf"), "d/syllables.arff")
     assert (lab.folder / "d/song.png").read_bytes().startswith(b"\x89PNG")
+    program, *arguments = demo.stdout.read().decode().splitlines()[-1].split(": ")[1].split()
+    assert arguments == ["view", "d"]
+    assert Path(shutil.which(program, path=lab.env["PATH"])) == BIN / "arfd"

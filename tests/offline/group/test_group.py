@@ -78,7 +78,7 @@ def test_what_would_mislead_is_refused_and_nothing_is_stored(arfd, days, song, t
     arfd("group", "a.arf", "--groups", 2)
     arfd("group", "b.arf", "--groups", 3)
     picture = ["--events", "groups", "--per", "name", "-o", "a.png"]
-    assert "grouped apart" in arfd("plot", "a.arf", "b.arf", *picture, status=2).err
+    assert "grouped separately" in arfd("plot", "a.arf", "b.arf", *picture, status=2).err
 
 
 def test_sounds_outside_the_tree_join_their_own_kind(monkeypatch):

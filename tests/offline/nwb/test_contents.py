@@ -111,7 +111,7 @@ def test_a_probe_on_a_second_device_keeps_spikes_units_and_stimuli(add_entry, ex
 
     nwb = exported("a.arf", species="mouse")
     (notice,) = exported.result.err.splitlines()
-    assert "2 of 2 entries went by the clocks" in notice
+    assert "2 of 2 entries had devices aligned by the clocks alone" in notice
     assert list(nwb.epochs["aligned_by"][:]) == ["clocks"] * 2
     entry_s = START + 10.25 - nwb.session_start_time.timestamp()
     first_s, near = entry_s - 15 / 30000, {"abs": 1e-6}

@@ -93,7 +93,11 @@ def test_pairing_is_advised_only_for_entries_that_have_both_devices(cut, arfd):
     picture = ("plot", "a.arf", "-o", "a.png", "--entry")
     assert "`arfd detect" in arfd(*picture, "e0").out
     said = arfd(*picture, "e1").out
-    assert "went by the clocks" in said and "was absent" in said and "`arfd detect" not in said
+    assert (
+        "had devices aligned by the clocks alone" in said
+        and "was absent" in said
+        and "`arfd detect" not in said
+    )
 
 
 def test_read_arf_joins_just_the_entries_that_follow_on(cut, tmp_path):

@@ -197,7 +197,7 @@ def test_what_cannot_be_learnt_is_refused_with_the_remedy(arfd, song, tmp_path):
     assert "at least 50 named labels" in (said := arfd("train", "few.arf", "-o", "m", status=1).err)
     assert "Add 30 or more" in said
     assert '"mic"' in arfd("train", "few.arf", "-o", "m", "--channel", "mik", status=2).err
-    assert "is no model" in arfd("train", "few.arf", "-o", "few.arf", status=2).err
+    assert "is not a model" in arfd("train", "few.arf", "-o", "few.arf", status=2).err
     assert not (tmp_path / "m").exists()
 
 

@@ -35,15 +35,15 @@ _MEANINGS = {
     "file": "The ARF file.",
     "channel": "The channel, by its name in the ARF file.",
     "name": "The name of the label, mark or stimulus.",
-    "cut": "1 if it went on past the entry's edge, or never ended.",
+    "cut": "1 if the event continued past the entry's edge, or never ended.",
     "lost_frames": "How many frames were lost; 0 if that is not known.",
     "exact": "Whether the count or the onset is exact to the frame.",
-    "outcome": "Only played and cut have sounded.",
-    "aligned_by": "What related the entry's devices: sync pulses, or only the clocks.",
+    "outcome": "What became of the trial. A sound came only if this is played or cut.",
+    "aligned_by": "How the entry's devices were aligned: by sync pulses, or only by clocks.",
     "gain": "In dB.",
     "pitch": "What the feedback rule measured, in Hz.",
-    "pitch_low": "The lowest pitch that the rule answered, in Hz.",
-    "pitch_high": "The highest pitch that the rule answered, in Hz.",
+    "pitch_low": "The bottom of the pitch range that triggered the rule, in Hz.",
+    "pitch_high": "The top of the pitch range that triggered the rule, in Hz.",
 }
 # NWB or pynapple gives these a meaning, or stores something else under the name.
 _RESERVED = {"id", "tags", "timeseries", "meanings_tables", "start_time", "stop_time", "end"}

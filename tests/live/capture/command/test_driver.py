@@ -178,7 +178,7 @@ run()
     rig.record_for(0.1)
     (lab.folder / "go").touch()
     status = rig.until(lambda now: now["devices"]["amp"]["lost_frames"], pause_s=lambda _: 0.005)
-    assert "Its numbers skipped" in " ".join(status["problems"])
+    assert "Its program's frame numbers skipped" in " ".join(status["problems"])
 
 
 SLOW_EXIT = """
@@ -264,7 +264,7 @@ def test_24_bit_samples_come_in_three_bytes(lab):
         ("bin/reader", "", "no such file as .*/bin/reader"),
         ("reader", "", 'Write "./reader"'),
         ("./reader", "", "chmod"),
-        ("cat raw", "", "each word apart"),
+        ("cat raw", "", "each word separately"),
         ("cat", 'outputs.speaker = {device = "amp", output = 1, folder = "."}', "cannot play"),
     ],
 )
