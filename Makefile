@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -q --dist loadgroup
 # The tests import a small part of what they install, so that is compiled as it is first needed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-all bench lint collected compiled system-packages
+.PHONY: demo install test test-all bench docs lint collected compiled system-packages
 
 demo: install
 	$(BIN)/arfd demo
@@ -18,7 +18,7 @@ test:
 	@$(MAKE) --no-print-directory --jobs 3 --output-sync lint collected compiled
 	$(PYTEST) -n 3 -m "not long"
 
-test-all: test
+test-all: test docs
 	@$(MAKE) --no-print-directory system-packages
 	$(PYTEST) -n 4 -m long
 
@@ -38,6 +38,10 @@ collected: $(VENV)/.testable
 compiled: $(VENV)/.testable
 	$(BIN)/python -m tests.support.compile_kernels
 
+# The manual as a site, in site/. Any dead link or anchor fails the build.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 bench: compiled system-packages
 	$(BIN)/python -m benchmarks.speed
 
@@ -49,6 +53,10 @@ $(BIN)/pip:
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing arfd into $(VENV). This takes a minute, once."
 	@$(PIP_INSTALL) -e '.[plot,monitor]'
+	@touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/pip
+	$(PIP_INSTALL) -e '.[docs]'
 	@touch $@
 
 # uv takes a fifth of pip's time for these, but knows nothing of a mirror that is set up for pip.

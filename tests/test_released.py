@@ -1,5 +1,6 @@
 """What a release stored opens in every later one. Never change the files in released/."""
 
+import json
 import lzma
 import os
 import re
@@ -12,12 +13,15 @@ import soundfile
 from msgspec import msgpack
 
 import arfd
+from arfd.arf.read.reader import ArfReader
 from arfd.live.control.startup.rig_folder import rig_key
 from arfd.live.memory.saved_value import SavedValue
+from arfd.offline.view.groups import list_groups
+from arfd.spikeinterface import read_arf
 from tests.support import rigs
 from tests.support.harness import account, entries
 
-FORMAT_1, FORMAT_2 = (Path(__file__).parent / "released" / number for number in "12")
+FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parent / "released" / number for number in "123")
 
 
 def test_format_1_is_recovered_and_added_to_with_its_saved_state(lab):
@@ -102,6 +106,55 @@ def test_a_format_2_run_is_stored_under_each_of_its_plans_and_its_state_goes_on(
     rig.run("--seconds", 0.3)
     assert entries(lab.folder / "pair.arf")[2].attrs["animal"] == "new"
     assert entries(lab.folder / "added.arf")[1].data_attrs["b_wraps"]["arfd_level"] == 100
+
+
+@pytest.mark.long
+def test_a_format_3_run_is_stored_with_its_renditions_and_its_history_is_kept(lab):
+    """Every process was killed, while the writer had yet to read a mark and a reload."""
+    rig = crashed_rig(lab, FORMAT_3)
+    state = lab.folder / f"state/arfd/{rig_key(str(rig.path))}"
+    state.parent.mkdir(parents=True)
+    for ending in ("state", "history"):
+        shutil.copy(lab.folder / f"rig.{ending}", f"{state}.{ending}")
+    lab.arfd("recover", rig.path)
+    lab.arfd("check", "out.arf", "keys.arf", "added.arf")
+    ((frames, lost),) = account([lab.folder / "out.arf"], "a").values()
+    assert (frames, lost) == (15254, 0)
+    before, after = entries(lab.folder / "out.arf")
+    assert before.data["marks"].tolist() == [(12735, b"peck")]
+    assert (after.frame, after.attrs["trial"]) == (13275, "2")
+    (added,) = entries(lab.folder / "added.arf")
+    assert np.array_equal(added.data["b"], np.arange(13275, frames) + 4099)
+    outcomes = np.concatenate([e.data["feedback"] for e in entries(lab.folder / "keys.arf")])
+    assert outcomes["outcome"].tolist() == [b"played"] * 3 + [b"quota"] * 12  # a pulse a second
+
+    assert rig.start().status()["recorders"]["keys"]["metadata"] == {"animal": "or7"}
+    first = rig.ask("history", hours=1e6)["history"][0]
+    assert (round(first["start"]), round(first["stop"])) == (1798878629, 1798878634)
+    assert first["message"].startswith("The writer process was killed")
+    rig.stop()
+
+
+def test_a_file_of_the_third_release_keeps_its_edit_trials_groups_probe_and_backup(lab):
+    (lab.folder / "backup").mkdir()
+    shutil.copy(FORMAT_3 / "day.arf", lab.folder)
+    shutil.copy(FORMAT_3 / "copy.arf", lab.folder / "backup/day.arf")
+    with arfd.open(lab.folder / "day.arf") as file:
+        (entry,) = file
+        assert entry.metadata == {"animal": "bu38"}
+        assert entry.events["trials"][["start", "choice", "tone_hz"]].tolist() == [
+            (0.5, "left", 4000),
+            (2, "right", 1000),
+        ]
+        assert "".join(entry.events["labels"]["name"]) == "abcdabcdab"
+    with ArfReader(lab.folder / "day.arf", lazily=True) as arf:
+        (grouped,) = json.loads(bytes(list_groups(arf, None)))
+    assert grouped["groups"] == {"g04": "a", "g03": "b", "g01": "c", "g02": "d"}
+    assert grouped["own_names"] == [None] * 10
+    recording = read_arf(lab.folder / "day.arf")
+    assert recording.get_channel_locations().tolist() == [[0, 20], [0, 0]]
+    assert lab.arfd("summary", "day.arf").stdout.split()[-1] == "0:00:03.0"
+    assert "1 unchanged, verified" in lab.arfd("copy", "day.arf", "-o", "backup", "--verify").stdout
 
 
 @pytest.mark.parametrize(
