@@ -1,1 +1,1 @@
-"""Measurements of speed and accuracy. Each is run as in `python -m benchmarks.speed`."""
+"""Benchmarks of speed and accuracy. Run each as a module: `python -m benchmarks.speed`."""

@@ -1,7 +1,9 @@
-"""What the work after recording costs: `ARFD_TEST_DATA=... python -m benchmarks.archive [PART]...`
+"""Measure the cost of the commands that are run after recording.
 
-The parts are `day`, `growth`, `month` and `beside`. Each figure is of whole commands with their
-start-up, as the CPU time of all their processes, on files that are in the system's cache.
+ARFD_TEST_DATA=... python -m benchmarks.archive [PART]...
+
+The parts are `day`, `growth`, `month` and `beside`. Each figure is the CPU time of all the
+processes of a whole command, including its start-up. The files are in the system's cache.
 """
 
 import shutil
@@ -84,7 +86,10 @@ def forget(lab):
 
 
 def add_bout(store, number, began_s, about, samples=None, templates=None):
-    """Without `samples`, the channel has its length and takes no room."""
+    """Add an entry with one bout of song and its events.
+
+    Without `samples`, the channel has its full length but takes no disk space.
+    """
     entry = store.create_entry(
         name := entry_name("box", number), int(began_s * 1e9), about, templates
     )
@@ -97,7 +102,7 @@ def add_bout(store, number, began_s, about, samples=None, templates=None):
 
 
 def measure_all(lab, recording):
-    """Return the cost of each work, done once."""
+    """Run each task once, and return the cost of each."""
     arfd, python = partial(cost, lab, BIN / "arfd"), partial(cost, lab, sys.executable, "-c")
     path = shutil.copyfile(recording, lab.folder / "day.arf")
     shutil.rmtree(lab.folder / "backup", ignore_errors=True)

@@ -1,4 +1,7 @@
-"""What a lab would write for itself. Each gives its CPU seconds a recorded second."""
+"""Simple recorders that a lab might write for itself, as baselines for the benchmarks.
+
+Each returns its CPU seconds per recorded second.
+"""
 
 import os
 import queue
@@ -21,7 +24,7 @@ def _datasets(path, channels, rate, dtype):
 
 
 def append_cost(path, channels, rate, seconds=3):
-    """CPU seconds a recorded second, for `arf.append_data` on blocks of 1000 frames."""
+    """Return the CPU seconds per recorded second of `arf.append_data`, on 1000-frame blocks."""
     import arf
 
     datasets = _datasets(path, channels, rate, "i2")
@@ -35,7 +38,11 @@ def append_cost(path, channels, rate, seconds=3):
 
 
 def _steady_cost(record, seconds):
-    """By what `record` says that it stored, since a script may fall behind its card."""
+    """Call `record` repeatedly, and return the CPU seconds per recorded second after a warm-up.
+
+    `record` returns how many seconds it stored. These are counted instead of the elapsed time,
+    because a script may fall behind its card.
+    """
     for length_s in (_WARM_UP_S, seconds):
         stored_s, began, until = 0, time.process_time(), time.monotonic() + length_s
         while time.monotonic() < until:
@@ -44,7 +51,7 @@ def _steady_cost(record, seconds):
 
 
 def plain(path, channels, rate, seconds):
-    """Once a second, write that second's bytes and sync them."""
+    """Return the cost of writing and syncing one second's bytes, once a second."""
     data = np.random.default_rng(0).bytes(channels * rate * 2)
     fd = os.open(path, os.O_WRONLY | os.O_CREAT)
 
@@ -58,7 +65,7 @@ def plain(path, channels, rate, seconds):
 
 
 def script(path, channels, rate, seconds):
-    """A sounddevice callback, a queue, and `arf.append_data`."""
+    """Return the cost of recording with a sounddevice callback, a queue and `arf.append_data`."""
     import arf
     import sounddevice
 

@@ -1,4 +1,4 @@
-"""One bird's day as a triggered rig stores it: bouts of twelve syllables of real finch song."""
+"""Make one bird's day as a triggered rig stores it, from 12-syllable bouts of real finch song."""
 
 import csv
 import os
@@ -38,7 +38,7 @@ def _bouts():
 
 
 def record(lab, name, entries):
-    """Record so many bouts with the daemon, as fast as it can. Returns the file."""
+    """Record `entries` bouts with the daemon, as fast as possible, and return the file's path."""
     path = lab.folder / name
     if not path.exists():
         bouts = list(_bouts())

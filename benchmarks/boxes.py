@@ -1,4 +1,4 @@
-"""What the whole daemon costs for eight song boxes with `song` and `syllables`, beside `sound`.
+"""Measure the daemon's cost for eight song boxes with `song` and `syllables`, and with `sound`.
 
 ARFD_TEST_DATA=FOLDER python -m benchmarks.boxes
 """
@@ -23,7 +23,10 @@ detectors.names = { kind = "syllables", channels = ["mic"], model = "bird.model"
 
 
 def cost(lab, name, detectors):
-    """All eight birds sing all the time, and a script listens to the events."""
+    """Return the CPU use of a rig of eight boxes that runs `detectors`.
+
+    All eight birds sing all the time, and a script listens to the events.
+    """
     config = """
         devices.card = { kind = "file", path = "boxes.wav", loop = true }
         channels.mic = { device = "card", input = "1-8" }

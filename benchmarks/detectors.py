@@ -1,4 +1,4 @@
-"""Scores the detectors on annotated recordings, and measures what they cost.
+"""Score the detectors on annotated recordings, and measure their cost.
 
 ARFD_TEST_DATA=FOLDER python -m benchmarks.detectors [song] [birds] [spikes] [cost]
 """
@@ -19,7 +19,7 @@ from tests.support.detecting import Array, make
 
 
 def _cpu_s(work: Callable[[], object]) -> float:
-    """The best of five, so that the first run's warm-up is left out."""
+    """Return the lowest CPU time of five runs of `work`, to leave out the first's warm-up."""
     times = []
     for _ in range(5):
         began = time.process_time()
@@ -31,7 +31,7 @@ def _cpu_s(work: Callable[[], object]) -> float:
 def cost(
     kind: str, samples: Array, rate: float, block_frames: int, **values: object
 ) -> tuple[float, float]:
-    """CPU seconds of the detector, and of sosfilt alone with a `butter(4)` band-pass.
+    """Return the CPU seconds of the detector, and of sosfilt alone with a `butter(4)` band-pass.
 
     sosfilt is given its best case: one call, on float32 with each channel contiguous.
     """

@@ -1,8 +1,11 @@
-"""What a file's number of entries costs: `python -m benchmarks.entries [RELEASED_ARFD [FOLDER]]`.
+"""Measure how the cost of reading a file depends on its number of entries.
 
-One entry among 10,000 is held against one among 10. `arfd info` is held against an earlier
-release's command if one is given, and else against a walk with plain h5py. All times are CPU
-times, and the least of several tries. A FOLDER keeps the files for the next run.
+python -m benchmarks.entries [RELEASED_ARFD [FOLDER]]
+
+One entry among 10,000 is compared with one among 10. `arfd info` is compared with an earlier
+release's command if one is given, and otherwise with a walk through the file with plain h5py. All
+times are CPU times, and are the lowest of several tries. If FOLDER is given, the files are kept
+there for the next run.
 """
 
 import resource
@@ -41,7 +44,11 @@ for entry in h5py.File(sys.argv[1]).values():
 
 
 def write(path: Path, entries: int) -> None:
-    """As a triggered recorder does, with a gap after each entry. A live twin has one more, open."""
+    """Write a file of `entries` entries, as a triggered recorder does.
+
+    A gap follows each entry, unless `entries` is LISTED. A live copy of the file is also written.
+    It has one more entry, which is still open.
+    """
     samples, run = np.random.default_rng(0).normal(0, 100, FRAMES).astype("i2"), str(uuid4())
     sounds = parse_settings("sound", {}, RATE, read_file).layout(RATE, "mic")
     attrs = {"units": "", "sampling_rate": RATE, "datatype": 1, "arfd_device": "card"}
@@ -85,7 +92,10 @@ def cpu_s(work: Callable[[], object]) -> float:
 
 
 def least_s(tries: int, *works: Callable[[], object]) -> list[float]:
-    """In turns, so that a busy spell hits them all."""
+    """Return the lowest CPU time of each function in `tries` runs.
+
+    The functions take turns, so that a busy period affects them all.
+    """
     return np.min([[cpu_s(work) for work in works] for _ in range(tries)], axis=0).tolist()
 
 
@@ -100,7 +110,7 @@ def opened(path: Path, name: str) -> None:
 
 
 def viewed(path: Path, name: str) -> None:
-    """What the viewer's worker does for an entry, on a file that it has not yet opened."""
+    """Do what the viewer's worker does to show an entry of a file that it has not yet opened."""
     with ArfReader(path, lazily=True) as arf:
         labels.describe_entry(arf, requests.ChannelRequest("", name, "mic"))
         signals.picture(arf, requests.PictureRequest("", name, "mic", 0, FRAMES / RATE, 1200, 1e4))
@@ -136,7 +146,7 @@ def info(folder: Path, released: str | None) -> None:
 
 
 def search(path: Path) -> None:
-    """The worker's part of the viewer's first search."""
+    """Measure and print the worker's part of the viewer's first search."""
 
     def ours() -> None:
         with ArfReader(path, lazily=True) as arf:

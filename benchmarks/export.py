@@ -1,4 +1,6 @@
-"""How good and how fast the export is: `ARFD_TEST_DATA=... python -m benchmarks.export [PART]...`
+"""Measure the quality and the speed of the export.
+
+ARFD_TEST_DATA=... python -m benchmarks.export [PART]...
 
 The parts are `agreement` (with vocalpy), `accuracy` (Weka's RandomForest) and `speed`.
 """
@@ -29,7 +31,7 @@ def rows(path: Path) -> list[dict[str, str]]:
 
 
 def arfd(*arguments: object) -> tuple[float, float]:
-    """Run a command. Gives its CPU seconds and its peak memory in MB."""
+    """Run an `arfd` command, and return its CPU seconds and its peak memory in MB."""
     # By way of a small parent, since a child's peak starts at that of the process that forked it.
     meter = (
         "import resource, subprocess, sys;"
@@ -59,7 +61,7 @@ def syllables(table: list[dict[str, str]]) -> Iterator[np.ndarray]:
 
 
 def peer_spectra(syllable: np.ndarray, tapers: np.ndarray) -> np.ndarray:
-    """Two-taper spectrograms at vocalpy's settings: 400 samples every 40, centred."""
+    """Return two-taper spectrograms with vocalpy's settings: 400 samples every 40, centred."""
     frames = np.lib.stride_tricks.sliding_window_view(np.pad(syllable, 200), 400)[::40]
     return np.fft.rfft(frames * tapers[:, None])
 
@@ -120,7 +122,10 @@ def accuracy(folder: Path) -> None:
 
 
 def one_long_entry(folder: Path, copies: int) -> tuple[Path, float]:
-    """All the 32 kHz song end to end, so many times. Gives the file and its seconds of syllable."""
+    """Join all the 32 kHz song, `copies` times over, into one labelled entry.
+
+    Return the file's path and the total duration of its syllables in seconds.
+    """
     sound, table, target = (folder / f"long{copies}.{end}" for end in ("wav", "csv", "arf"))
     sources = [SONG / row["file"] for row in rows(SONG / "manifest.csv") if row["fs"] == "32000"]
     lines, total_s = ["onset,offset,label"], 0.0

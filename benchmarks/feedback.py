@@ -1,4 +1,4 @@
-"""Trains on about 330 labels of each bird, and tries feedback rules on its other files.
+"""Train on about 330 labels of each bird, and try feedback rules on the bird's other files.
 
 ARFD_TEST_DATA=FOLDER python -m benchmarks.feedback [--split N] [BIRD]...
 """
@@ -21,7 +21,10 @@ DELAY_BIRD, DELAY_S = "Bird0", 120
 
 
 def delays(lab, model: Path, songs: list[Song], rule: dict) -> dict[str, float]:
-    """Through JACK, from the decision to the sound's first sample, less the loop's own period."""
+    """Measure the delay from a rule's decision to its sound's first sample, through JACK.
+
+    The period that the loop itself adds is subtracted.
+    """
     bird = feedback.joined(songs)
     soundfile.write(path := lab.folder / "bird.wav", bird.samples, bird.rate)
     tables = feedback.rig_tables(model)

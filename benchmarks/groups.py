@@ -1,4 +1,4 @@
-"""Names each bird by its groups, scores a model that is trained on those, and groups a long day.
+"""Label each bird by its groups, score a model trained on those labels, and group a long day.
 
 ARFD_TEST_DATA=FOLDER python -m benchmarks.groups [--split N] [BIRD]...
 """
@@ -19,7 +19,10 @@ DAY_SYLLABLES = 20_000
 
 
 def long_day(lab, songs: list[Song]) -> None:
-    """The songs again and again, each time at another gain and with other noise."""
+    """Measure `arfd group` on a long day of song, and report whether two runs agree.
+
+    The day repeats the songs, each time with a different gain and different noise.
+    """
     rng, day, paths, total = np.random.default_rng(0), lab.folder / "day.arf", list[Path](), 0
     while total < DAY_SYLLABLES:
         samples, rate = soundfile.read((song := songs[len(paths) % len(songs)]).path)

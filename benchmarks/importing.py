@@ -1,4 +1,4 @@
-"""CPU time and memory to import 384 channels at 30 kHz, against a plain copy of the same bytes.
+"""Measure the CPU time and memory to import 384 channels at 30 kHz, and to copy the same bytes.
 
 python -m benchmarks.importing [SECONDS...]
 """
@@ -18,7 +18,7 @@ PIECE = 3840
 
 
 def run(*command: object) -> tuple[float, float]:
-    """CPU seconds, and the largest process's peak in MB."""
+    """Run a command, and return its CPU seconds and its largest process's peak memory in MB."""
     child = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)
     assert status == 0

@@ -1,4 +1,4 @@
-"""Kill the daemon's processes at random while the writer is flat out, and check every sample.
+"""Kill the daemon's processes at random while it writes at full speed, and check every sample.
 
 A fifth of the kills come during or just after the reload of a random edit.
 
@@ -39,7 +39,10 @@ recorders.live = { channels = ["live"], file = "live.arf", max_entry = 3.7 }
 
 
 def edited(rng, number):
-    """What is laid over CONFIG. `box` always changes, and says which edit it is under."""
+    """Return CONFIG with random edits added.
+
+    The recorder `box` always changes, because its metadata contains the edit's `number`.
+    """
     watched = rng.sample(["live_002", "live_003", "live_004"], rng.randrange(3))
     box = {"channels": ["live_002"], "file": "box.arf", "metadata": {"edit": number}}
     box["compression"] = rng.random() < 0.5
@@ -60,7 +63,10 @@ def edited(rng, number):
 
 
 def play_round(lab, rng, kills, tally):
-    """Returns what each dead run had captured, and the marks and reloads that were acknowledged."""
+    """Start a rig, kill its processes `kills` times, and stop it.
+
+    Return what each killed run had captured, and the marks and reloads that were acknowledged.
+    """
     rig, captured, marks, reloads = lab.rig(edited(rng, 0)).start(), {}, [], {}
     for number in range(1, kills + 1):
         (victim,) = rng.choices(list(VICTIMS), list(VICTIMS.values()))
@@ -112,7 +118,7 @@ def verify_reloads(lab, captured, reloads):
 
 
 def verify(lab, captured, marks, reloads):
-    """Returns the number of samples checked."""
+    """Check the files against what `play_round` returned. Return the number of samples checked."""
     names = sorted(path.name for path in lab.folder.glob("*.arf*"))
     assert names == ["box.arf", "fast.arf", "live.arf", "packed.arf", "side.arf"], names
     lab.arfd("check", *names, *lab.folder.glob("more/*"), timeout_s=900)

@@ -1,4 +1,4 @@
-"""CPU time to label every channel of an entry, against that of `arfd info` on it.
+"""Compare the CPU time to label every channel of an entry with that of `arfd info` on it.
 
 python -m benchmarks.labels [CHANNELS...]
 python -m benchmarks.labels units [SECONDS]   sorted units on 384 channels, against `arfd check`
@@ -42,7 +42,10 @@ def measure(folder: Path, channels: int) -> None:
 
 
 def measure_units(folder: Path, seconds: int) -> None:
-    """300 units, at 0.05 to 20 spikes a second, whose peaks are 3 to 15 times the noise."""
+    """Measure the cost of storing 300 sorted units, and count those on the right channel.
+
+    The units fire 0.05 to 20 spikes a second, and their peaks are 3 to 15 times the noise.
+    """
     rng, rate, count = np.random.default_rng(0), 30000, 300
     channels, sizes = rng.integers(2, 382, count), rng.uniform(30, 150, count)
     spikes = rng.poisson(np.geomspace(0.05, 20, count) * seconds) + 1

@@ -1,4 +1,4 @@
-"""From the deciding sample entering the ring to a subscriber receiving the event."""
+"""Measure the latency from the deciding sample entering the ring to a subscriber's event."""
 
 import json
 import os
@@ -43,7 +43,10 @@ def _daemon_delays(lab, seconds):
 
 
 def _bare_delays(lab, seconds):
-    """One process writes to a pipe, a second wakes and publishes, and this one receives."""
+    """Return baseline latencies in nanoseconds, measured without arfd.
+
+    One process writes to a pipe, a second wakes and publishes, and this process receives.
+    """
     address, delays = f"ipc://{lab.runtime}/bare", []
     ticker = subprocess.Popen([sys.executable, __file__], stdout=subprocess.PIPE)
     relay = subprocess.Popen([sys.executable, __file__, address], stdin=ticker.stdout)

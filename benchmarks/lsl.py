@@ -1,4 +1,4 @@
-"""An `lsl` device with the real liblsl, on a network of its own. It needs root.
+"""Measure an `lsl` device with the real liblsl, on a private network. This needs root.
 
 python -m benchmarks.lsl [SECONDS=30]
 """
@@ -50,7 +50,10 @@ def cost(lab, network, seconds, sample_format):
 
 
 def timing(lab, network, seconds, stamps):
-    """Counted stamps are sent 40 ms late, from another clock. Pushed ones cannot be."""
+    """Record a stream from a sender with another clock, and print the entries' worst time error.
+
+    If `stamps` is "counted", the samples are sent 40 ms late. Pushed stamps cannot be sent late.
+    """
     options = {"late_s": 0.04 * (stamps == "counted"), "elsewhere": True}
     shape = {"rate": 1000, "channels": 4, "sample_format": "int16"}
     outlet = network.outlet(stamps=stamps, **options, **shape)

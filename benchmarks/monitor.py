@@ -1,4 +1,4 @@
-"""What the monitor's page costs a rig, against the same rig with no monitor.
+"""Measure what the monitor's page costs a rig, compared with the same rig with no monitor.
 
 python -m benchmarks.monitor [SECONDS]
 
@@ -56,7 +56,7 @@ def probe(device, channels, **settings):
 
 
 def family(pid):
-    """Return a process and all that descend from it."""
+    """Return the ids of a process and of all its descendants."""
     children = []
     for path in Path(f"/proc/{pid}/task").glob("*/children"):
         with suppress(OSError):

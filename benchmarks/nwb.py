@@ -1,4 +1,4 @@
-"""CPU time and peak memory of an export to NWB, against `arfd check` of the same file.
+"""Compare the CPU time and peak memory of an NWB export with `arfd check` of the same file.
 
 ARFD_TEST_DATA=... python -m benchmarks.nwb
 """
@@ -17,7 +17,7 @@ META = [f"--meta={pair}" for pair in ("animal=x", "species=canary", "sex=M", "ag
 
 
 def write(path: Path, entries: int, channels: int, seconds: int) -> None:
-    """Noise, with 20 spikes or syllables a second on each channel."""
+    """Write a file of noise, with 20 spikes or syllables a second on each channel."""
     noise = np.random.default_rng(0).normal(0, 50, RATE * seconds).astype("i2")
     fields = ("waveform", "f4", (45,)) if channels > 1 else ("stop", "i8")
     events = np.zeros(20 * seconds, [("start", "i8"), fields])

@@ -1,5 +1,6 @@
-"""Playback and feedback through JACK or the imitation USB card, on a loop from the
-card's outputs to its inputs.
+"""Measure playback and feedback on a loop from a card's outputs to its inputs.
+
+The card is JACK's or the imitation USB card.
 
 python -m benchmarks.playback feedback [EVENTS=500]    the delay, at a period of 256
 python -m benchmarks.playback stimuli [COUNT=1000]     while 32 channels are recorded
@@ -21,7 +22,7 @@ WIRED = CONFIG + 'loopback = "copy"\n'
 
 
 def feedback(lab, events=500, period=256):
-    """From a pulse's first sample to the first of the answer, both as they were recorded."""
+    """Measure the delay from a pulse's first sample to the response's first, both as recorded."""
     config = 'channels.ttl = { device = "card", input = 5 }\n'
     config += 'detectors.pulses = { kind = "edges", channels = ["ttl"] }'
     config += WIRED.replace('"mic"]', '"ttl"]')
@@ -67,7 +68,10 @@ def stimuli(lab, count=1000):
 
 
 def drift(lab, seconds=600, ppm=100):
-    """The card's input is that much faster than its output. Its bird sings twice a second."""
+    """Measure feedback on a card whose input clock is `ppm` faster than its output clock.
+
+    The card's bird sings twice a second.
+    """
     UsbCards(lab).add("loop", ins=(4,), is_loop=True, delay=DELAY, in_speed=1 + ppm / 1e6)
     config = 'detectors.bird = { kind = "sound", channels = ["mic"] }' + WIRED + "marker = 2\n"
     write_sounds(lab.folder)

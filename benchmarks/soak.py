@@ -1,6 +1,6 @@
-"""Long runs.
+"""Run the daemon for a long time.
 
-python -m benchmarks.soak week [DAYS=7]     eight triggered boxes, replayed flat out
+python -m benchmarks.soak week [DAYS=7]     eight triggered boxes, replayed as fast as possible
 python -m benchmarks.soak jack [MINUTES=20] through JACK, with both cores and the disk busy
 """
 
@@ -32,7 +32,10 @@ while True:
 
 
 def _write_loop(path):
-    """Box 1 calls every 30 s, and the others once in a loop."""
+    """Write the sound that the eight boxes replay, and return the samples of box 1.
+
+    Box 1 calls every 30 s, and each other box calls once per loop.
+    """
     import soundfile
 
     sound = np.random.default_rng(0).normal(0, 30, (LOOP_S * RATE, 8))

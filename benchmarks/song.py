@@ -1,4 +1,4 @@
-"""Scores `song` beside `sound` on every annotated bird, and on noise.
+"""Score `song` and `sound` on every annotated bird, and on noise.
 
 ARFD_TEST_DATA=FOLDER python -m benchmarks.song
 """
@@ -16,7 +16,10 @@ from tests.support.accuracy.sound import CONDITIONS
 
 
 def left_out(data):
-    """Each bird's onset F1, when the four choices that rest on these birds are made without it."""
+    """Return each bird's onset F1, with the detector tuned on the other birds only.
+
+    Four choices in the detector were based on these birds. They are made again without each bird.
+    """
     results = []
     lengths = [{"min_duration": a, "min_gap": b} for a in (0.01, 0.02) for b in (0.004, 0.006)]
     for lead, dip, values in product((song._LEAD_SHARE, 0), (song._TRILL_PERIODS, 999), lengths):

@@ -1,4 +1,4 @@
-"""What the daemon costs, each figure beside its baseline from the same run.
+"""Measure the daemon's cost, and show each figure beside its baseline from the same run.
 
     python -m benchmarks.speed [PART...] [--seconds N] [--spike-seconds N]
 
@@ -36,7 +36,7 @@ def simulated(channels, rate, kind, recorder="", extra="", device=""):
 
 
 def daemon_cost(lab, config, seconds):
-    """The CPU, and a line with its shares and the frames lost."""
+    """Run a rig. Return its CPU use, and a line with each process's share and the frames lost."""
     rig = lab.rig(config).start()
     shares = steady_cpu(pids(rig), seconds)
     rig.stop()
@@ -70,7 +70,11 @@ def compressed(lab, options):
 
 
 def command(lab, options):
-    """The program's own CPU is left out, as a card's driver is. Its keeper only sleeps."""
+    """Compare the cost of a `command` device with that of a simulated one.
+
+    The program's own CPU time is left out, as that of a card's driver is. The program's keeper
+    process only sleeps.
+    """
     program = ROOT / "tests/support/frame_program.py"
     words = json.dumps([sys.executable, str(program), "while True: send(600)"])
     usual = simulated(384, 30000, "noise")
@@ -123,7 +127,7 @@ def spikes(lab, options):
 
 
 def brief(lab, options):
-    """Two entries a second, each of 384 channels and their spikes."""
+    """Measure the cost of two entries a second, each with 384 channels and their spikes."""
     import h5py
 
     config = simulated(384, 30000, "spikes", "max_entry = 0.5", SPIKES)
@@ -171,7 +175,10 @@ def start(lab, options):
 
 
 def most(lab, options):
-    """A short ring, so that a writer which cannot keep up loses frames within the trial."""
+    """Record more and more channels, until frames are lost.
+
+    The ring is short, so that a writer that cannot keep up loses frames within the trial.
+    """
     for channels in (1024, 2048, 3072, 4096):
         config = simulated(channels, 30000, "noise", device=", buffer = 6")
         _, line = daemon_cost(lab, config, 3 * options.seconds)

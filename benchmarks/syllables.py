@@ -1,4 +1,4 @@
-"""Trains on about 330 labels of each bird, scores on its other files, and measures the cost.
+"""Train on about 330 labels of each bird, score on its other files, and measure the cost.
 
 ARFD_TEST_DATA=FOLDER python -m benchmarks.syllables [--split N] [BIRD]...
 """

@@ -1,4 +1,4 @@
-"""Put whole rigs through random trouble, and check their files and histories after every round.
+"""Put whole rigs through random faults, and check their files and histories after every round.
 
 A round is up to six of these: a kill, a pause, a full, missing or hung disk, a lost device,
 midnight, a reload, `set`, `play` and feedback. Each rig gets 20 rounds, and a seed of its own.

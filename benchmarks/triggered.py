@@ -1,4 +1,4 @@
-"""How much song, and how much noise, a triggered recorder keeps with the default settings.
+"""Measure how much song and how much noise a triggered recorder keeps with default settings.
 
 ARFD_TEST_DATA=... python -m benchmarks.triggered
 """

@@ -1,4 +1,4 @@
-"""Scores `ultrasound` beside `sound` on annotated mice, and measures what it costs.
+"""Score `ultrasound` and `sound` on annotated mice, and measure the cost of `ultrasound`.
 
 ARFD_TEST_DATA=FOLDER python -m benchmarks.ultrasound
 """
@@ -16,7 +16,7 @@ from tests.support.accuracy.ultrasound import CONDITIONS, Pair, mice, resampled,
 
 
 def left_out(recordings: list[LabelledAudio]) -> list[Pair]:
-    """Each recording, searched with the settings that are best on the others."""
+    """Search each recording with the settings that score best on the other recordings."""
     grid = itertools.product(
         (2.2, 2.4, 2.7, 3.0, 3.5), (0.01, 0.015, 0.02, 0.03), (0.003, 0.005, 0.008)
     )

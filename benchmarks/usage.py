@@ -1,4 +1,4 @@
-"""What a process costs, in CPU time and memory."""
+"""Measure the CPU time and memory that a process uses."""
 
 import re
 import time
@@ -6,25 +6,29 @@ from pathlib import Path
 
 
 def cpu_s(pid):
-    """User and system time of all threads."""
+    """Return a process's user and system time in seconds, summed over all its threads."""
     return time.clock_gettime((~pid << 3) | 2)
 
 
 def written_bytes(pid):
-    """All that it has handed to the system's write calls."""
+    """Return the number of bytes that a process has passed to the system's write calls."""
     return int(re.search(r"wchar: (\d+)", Path(f"/proc/{pid}/io").read_text())[1])
 
 
 def memory_mb(pid, key="VmRSS"):
-    """Resident memory less the rings. A library that several processes map counts in each."""
+    """Return a process's resident memory in MB, without the rings.
+
+    A library that several processes map is counted in each of them.
+    """
     fields = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
     return (int(fields[key].split()[0]) - int(fields["RssShmem"].split()[0])) * 1024 / 1e6
 
 
 def memory_alone_mb(processes):
-    """The PSS that the processes would have with no others about: their own, and libraries'.
+    """Return the PSS in MB that the processes would have if no other process were running.
 
-    Shared memory is left out: the rings, and a JACK server's.
+    The result has two parts: the processes' own memory, and their libraries'. Shared memory (the
+    rings, and a JACK server's) is left out.
     """
     own, mapped = 0, {}
     for pid in processes:
@@ -44,7 +48,7 @@ def pids(rig):
 
 
 def steady_cpu(processes, seconds, warm_up_s=3):
-    """CPU seconds a second, by process."""
+    """Return the CPU seconds per second that each process uses, after a warm-up."""
     time.sleep(warm_up_s)
     before, began = {name: cpu_s(pid) for name, pid in processes.items()}, time.monotonic()
     time.sleep(seconds)

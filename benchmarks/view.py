@@ -1,4 +1,4 @@
-"""How long `arfd view` takes to show things in Chromium, against plain h5py on the same files.
+"""Compare how long `arfd view` takes to show things in Chromium with plain h5py on the files.
 
 python -m benchmarks.view
 """
@@ -68,7 +68,7 @@ def main(folder: Path) -> None:
             print(f"{what}: {seconds:.2f} s ({seconds / baseline_s:.2f} x h5py)", flush=True)
 
         def load(viewer: Viewer) -> None:
-            """Once both workers have started."""
+            """Load the page, once both workers have started."""
             file = viewer.ask("files")[0]["key"]
             viewer.ask("unnamed", file=file, names=["box_000000"])
             viewer.ask("picture", 400, file=file, entry="box_000000", channel="", **ANY_SPAN)

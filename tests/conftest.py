@@ -22,20 +22,26 @@ gc.set_threshold(20_000)  # as any command that runs in this process would
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make test` installs no program, so a test that can ask for one is left to `test-all`."""
+    """Mark as long every test that can ask for a program with `need`.
+
+    `make test` installs no programs, so these tests are left to `test-all`.
+    """
     for item in items:
         if "need" in item.fixturenames:
             item.add_marker(pytest.mark.long)
 
 
 def pytest_collection_finish():
-    """Else each full collection walks all that was imported, and in a fork copies it too."""
+    """Exclude everything that was imported from garbage collection.
+
+    Otherwise each full collection walks all of it, and in a forked process also copies it.
+    """
     gc.freeze()
 
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of real recordings and other people's files."""
+    """Return the folder of real recordings and other people's files, or skip the test."""
     folder = os.environ.get("ARFD_TEST_DATA")
     if not folder:
         pytest.skip("ARFD_TEST_DATA is not set")
@@ -44,9 +50,10 @@ def data():
 
 @pytest.fixture(scope="session")
 def need():
-    """need("h5dump") gives a program's path, or a file's. Its absence is a failure in CI.
+    """Return a function that finds a program or a file that the test needs.
 
-    need("root") asks for root, and a mount namespace.
+    need("h5dump") returns the path. need("root") asks for root and a mount namespace. If what is
+    needed is missing, the test fails in CI and is skipped elsewhere.
     """
 
     def find(tool):
@@ -71,14 +78,14 @@ def lab(tmp_path):
 
 @pytest.fixture
 def usb(lab, need):
-    """Imitation USB cards, which are the only ones that the lab sees."""
+    """Return the imitation USB cards, which are the only cards that the lab sees."""
     need(HEADER)
     return UsbCards(lab)
 
 
 @pytest.fixture
 def lsl(lab, need):
-    """A network with only loopback. All of the lab's programs run in it."""
+    """Yield a network that has only loopback. All of the lab's programs run in it."""
     need("root")
     need("ip")
     with LslNetwork(lab) as network:
@@ -87,7 +94,7 @@ def lsl(lab, need):
 
 @pytest.fixture(params=["chromium", "firefox"])
 def page(request, need, tmp_path):
-    """A page in each browser, on a small screen. Start its server after this fixture."""
+    """Yield a page in each browser, on a small screen. Start its server after this fixture."""
     if request.param == "firefox":
         need("root")
         need("ip")

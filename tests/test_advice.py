@@ -1,4 +1,4 @@
-"""What a newcomer is told."""
+"""Test the advice and warnings that a new user gets."""
 
 import shutil
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A numba whose internals have changed costs only speed or a compile, never the recording."""
+"""Test that a change in numba's internals costs only speed or a compile, never the recording."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The main job from end to end, by the real commands: record, detect, and export for learning."""
+"""Test the main job end to end with the real commands: record, detect, and export for learning."""
 
 import arff
 import numpy as np

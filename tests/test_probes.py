@@ -1,4 +1,4 @@
-"""A probe's geometry, from each of its sources to each of its readers."""
+"""Test a probe's geometry, from each of its sources to each of its readers."""
 
 import json
 import shutil
@@ -39,7 +39,7 @@ def in_order(positions):
 
 
 def extracted(arfd, *options):
-    """Return the probe of a binary as Kilosort reads it, by column: shank and position."""
+    """Extract a binary, and return each column's shank and position as Kilosort reads them."""
     shutil.rmtree("s", ignore_errors=True)
     arfd("extract", "a.arf", "-o", "s", "--format", "dat", *options)
     names = {}

@@ -1,4 +1,4 @@
-"""What a release stored opens in every later one. Never change the files in released/."""
+"""Test that what a release stored opens in every later one. Never change the files in released/."""
 
 import json
 import lzma
@@ -43,7 +43,7 @@ def test_format_1_is_recovered_and_added_to_with_its_saved_state(lab):
 
 
 def moved(value, folder):
-    """Packed state, with its paths leading into another folder."""
+    """Return packed state with its paths changed to point into `folder`."""
     if isinstance(value, bytes):
         return msgpack.encode(moved(msgpack.decode(value), folder))
     if isinstance(value, dict):
@@ -54,7 +54,7 @@ def moved(value, folder):
 
 
 def crashed_rig(lab, release):
-    """With the run in shared memory, as if it had been started in this folder."""
+    """Return a rig with a release's crashed run in shared memory, as if started in this folder."""
     # Python 3.11.2 has no tar filters, and a small system has no xz.
     (lab.folder / "run.tar").write_bytes(lzma.decompress((release / "run.tar.xz").read_bytes()))
     lab.command("/bin/tar", "-xf", "run.tar")

@@ -1,4 +1,4 @@
-"""The manual's whole example, with the real programs: from a simulation to pynapple."""
+"""Test the manual's whole example with the real programs, from a simulation to pynapple."""
 
 import csv
 import os
@@ -29,7 +29,7 @@ def follow_the_manual(lab):
 
 
 def agreement(found, true):
-    """The share of two trains' spikes that coincide within 0.3 ms."""
+    """Return the share of two trains' spikes that coincide within 0.3 ms."""
     hits = np.sum(np.abs(found[:, None] - true).min(axis=0) <= 9)
     return hits / (len(found) + len(true) - hits)
 

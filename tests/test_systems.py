@@ -1,4 +1,4 @@
-"""Other operating systems, imitated by hiding what they lack. No Mac or Windows is used."""
+"""Test other operating systems, imitated by hiding what they lack. No Mac or Windows is used."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""A slip in what the processes tell each other must fail the type check."""
+"""Test that a mistake in the messages between processes fails the type check."""
 
 import subprocess
 import sys

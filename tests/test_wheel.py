@@ -1,4 +1,4 @@
-"""The package as a lab gets it: built, installed elsewhere, and used by someone who is not root."""
+"""Test the package as a lab gets it: built, installed elsewhere, and used by a non-root user."""
 
 import os
 import shutil
@@ -19,7 +19,7 @@ NOBODY = 65534
 
 @pytest.fixture
 def folder():
-    """Unlike pytest's own, other users can enter it."""
+    """Yield a temporary folder that, unlike pytest's own, other users can enter."""
     path = Path(tempfile.mkdtemp(prefix="arfd-wheel-"))
     path.chmod(0o755)
     yield path

@@ -1,4 +1,4 @@
-"""The user's cache is never stale, is bounded, and can be deleted."""
+"""Test that the user's cache is never stale, has a bounded size, and can be deleted."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""A damaged file that takes HDF5 down costs only a message."""
+"""Test that a damaged file that crashes HDF5 causes only an error message."""
 
 import subprocess
 import sys

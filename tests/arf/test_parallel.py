@@ -1,4 +1,4 @@
-"""Work that is spread over processes."""
+"""Test spreading work over several processes."""
 
 import ctypes
 import os

@@ -29,7 +29,7 @@ file = "{rig}.arf"
 
 @pytest.fixture
 def lab(lab, monkeypatch):
-    """Clients in this process, too, find only the lab's daemons."""
+    """Return the lab, and make clients in this process also find only the lab's daemons."""
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(lab.runtime))
     monkeypatch.setattr(tempfile, "tempdir", str(lab.runtime))
     return lab
@@ -37,7 +37,10 @@ def lab(lab, monkeypatch):
 
 @pytest.fixture
 def counter(lab):
-    """A rig that records a counter to NAME.arf. `more` continues [recorders.box]."""
+    """Return a function that makes a rig that records a counter to NAME.arf.
+
+    Its argument `more` continues the table [recorders.box].
+    """
     return lambda more="", name="rig": lab.rig(COUNTER + more, name)
 
 
@@ -48,7 +51,10 @@ def arfctl(lab):
 
 @pytest.fixture
 def background(lab):
-    """Starts `arfctl` with pipes for its output, and kills it if the test leaves it running."""
+    """Yield a function that starts `arfctl` with pipes for its output.
+
+    Any process that the test leaves running is killed.
+    """
     processes = []
 
     def start(*arguments):
@@ -64,7 +70,10 @@ def background(lab):
 
 @pytest.fixture
 def monitor(background):
-    """monitor(*options) gives the page's address. Ctrl-C must then end it, with no complaint."""
+    """Yield a function that starts `arfctl monitor` with options, and returns the page's address.
+
+    After the test, Ctrl-C must end the monitor without an error.
+    """
     processes = []
 
     def start(*options):

@@ -1,4 +1,4 @@
-"""Who may use the monitor and the viewer."""
+"""Test who may use the monitor and the viewer."""
 
 import os
 import socket
@@ -13,7 +13,7 @@ from tests.support.pages import NOBODY, Viewer, request
 
 @pytest.fixture(params=["monitor", "view"])
 def served(request, tmp_path):
-    """The printed address, and a request with its body."""
+    """Start the monitor or the viewer. Yield its printed address, and a request's path and body."""
     if request.param == "monitor":
         address = request.getfixturevalue("monitor")("--rig", "absent", "--timeout", "0.1")
         yield address, "api/updates", {}

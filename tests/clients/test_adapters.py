@@ -1,4 +1,4 @@
-"""The amplifiers' adapters, between a mock on a loopback port and a real daemon."""
+"""Test the amplifiers' adapters, between a mock on a loopback port and a real daemon."""
 
 import contextlib
 import itertools
@@ -35,7 +35,7 @@ def columns(entry):
 
 
 def refusal(words, **configured):
-    """What an adapter says, when arfd tells it of a device that does not fit."""
+    """Return an adapter's error message when the device that arfd describes to it does not fit."""
     env = os.environ | {f"ARFD_{key.upper()}": value for key, value in configured.items()}
     done = subprocess.run(words, env=env, capture_output=True, timeout=30)
     assert done.returncode == 1 and not done.stdout and b"Traceback" not in done.stderr
@@ -44,9 +44,11 @@ def refusal(words, **configured):
 
 @contextlib.contextmanager
 def mock_rhx(waveforms, mode="Stop", notches=("None",), pause_s=0):
-    """Answers as RHX 3.4.0 did. Gives the adapter's command, and the commands that it sent.
+    """Run a mock server that answers as RHX 3.4.0 did.
 
-    It gives each of the `notches` once, and then the last. It pauses after each piece of data.
+    Yield the adapter's command line, and a list of the commands that the adapter has sent. The mock
+    reports each of `notches` once, and then repeats the last. It pauses for `pause_s` after each
+    piece of data.
     """
     control_port, data_port = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
     values = {
@@ -155,7 +157,7 @@ def test_the_rhx_adapter_writes_nothing_that_would_be_mislabelled(name, configur
 
 
 def falcon_message(first, samples, codes):
-    """By the FlatBuffers library, in the slots of the plugin's schema."""
+    """Build a Falcon message with the FlatBuffers library, in the slots of the plugin's schema."""
     builder = flatbuffers.Builder()
     vectors = [builder.CreateNumpyVector(each) for each in (samples.T.ravel(), codes)]
     vectors.append(builder.CreateString("example_data"))
@@ -234,7 +236,10 @@ def test_the_falcon_adapter_writes_nothing_that_would_be_mislabelled(
 
 
 def as_falcon_sends(true, block):
-    """Yield each block's codes. The sample before an event keeps the last block's code."""
+    """Yield each block's event codes as Falcon sends them.
+
+    The sample before an event keeps the code from the previous block.
+    """
     sent, state = np.zeros(block, "<u2"), 0
     for codes in true.reshape(-1, block):
         is_event = np.diff(codes, prepend=state) != 0
@@ -244,7 +249,7 @@ def as_falcon_sends(true, block):
 
 
 def random_lines(rng, lengths, frames=64_000):
-    """Each line is high and low in turn, for random times of about its length."""
+    """Return the codes of lines that are high and low in turn, for random times near `lengths`."""
     codes = np.zeros(frames, "<u2")
     for bit, length in enumerate(lengths):
         edges = np.cumsum(rng.integers(length // 2, 2 * length, frames // length * 2))

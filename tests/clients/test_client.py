@@ -1,4 +1,4 @@
-"""The library against real daemons."""
+"""Test the client library against real daemons."""
 
 import subprocess
 import sys

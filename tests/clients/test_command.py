@@ -1,4 +1,4 @@
-"""`arfctl`, run as people run it."""
+"""Test `arfctl`, run as people run it."""
 
 import json
 import signal

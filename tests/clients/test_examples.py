@@ -1,4 +1,4 @@
-"""The examples run as they are, on the rig that comes with them."""
+"""Test that the examples run unchanged, on the rig that comes with them."""
 
 import subprocess
 import sys

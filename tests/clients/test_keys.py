@@ -1,4 +1,4 @@
-"""CURVE, from `arfctl keygen` to a rig that lets in only those it knows."""
+"""Test CURVE, from `arfctl keygen` to a rig that admits only the clients that it knows."""
 
 import pytest
 import zmq

@@ -1,4 +1,4 @@
-"""No subscription is dropped, however many there are."""
+"""Test that no subscription is dropped, however many there are."""
 
 import time
 

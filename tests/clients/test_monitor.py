@@ -1,4 +1,4 @@
-"""The monitor, in real browsers and against real daemons."""
+"""Test the monitor in real browsers and against real daemons."""
 
 import http.client
 import json
@@ -96,7 +96,7 @@ return [...rows];
 
 
 def write_calls(path):
-    """A 3 kHz call four times a second, beside a channel that clips."""
+    """Write a sound file with a 3 kHz call four times a second, and a second channel that clips."""
     seconds = np.arange(16_000) / 16_000
     calls = 0.1 * np.sin(2 * np.pi * 3000 * seconds) * (seconds % 0.25 < 0.1)
     clipped = np.clip(2 * np.sin(2 * np.pi * 100 * seconds), -1, 1)

@@ -1,4 +1,4 @@
-"""The monitor's activity list, its sound, and how long its streams live."""
+"""Test the monitor's activity list, its sound, and the lifetime of its streams."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Scripts written for the Network Events plugin."""
+"""Test scripts that were written for Open Ephys's Network Events plugin."""
 
 import zmq
 from open_ephys.control import NetworkControl

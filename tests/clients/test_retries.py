@@ -1,4 +1,4 @@
-"""A request takes effect once, whatever happens to its copies and their replies."""
+"""Test that a request takes effect once, whatever happens to its copies and their replies."""
 
 import json
 import os
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.long
 
 
 class Relay:
-    """Stands between clients and a daemon, and loses the replies that `loses` picks."""
+    """A relay between clients and a daemon, which drops the replies that `loses` picks."""
 
     def __init__(self, daemon):
         self.endpoint = f"ipc://{daemon.lab.runtime}/relay"

@@ -1,4 +1,4 @@
-"""The monitor's picture shows the right values in the right places."""
+"""Test that the monitor's picture shows the right values in the right places."""
 
 import numpy as np
 import pytest

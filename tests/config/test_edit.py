@@ -1,4 +1,4 @@
-"""Which edits reopen a device or end an entry, and the windows of `hours`."""
+"""Test which edits reopen a device or end an entry, and the windows of `hours`."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md, on real recordings."""
+"""Check the figures of docs/accuracy.md on real recordings."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Signals whose noise is under one step, so that they stand still between their events."""
+"""Test signals whose noise is under one step, so that they are constant between events."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Pairing sync pulses, on seeded trains whose truth is known."""
+"""Test the pairing of sync pulses, on seeded trains whose true pairs are known."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -24,7 +24,10 @@ class Device:
     gap: tuple = (np.inf, np.inf, 0)  # from when to when, and its clock's error afterwards
 
     def pulses(self, rng, times, width_s):
-        """Each with the time of its end, and the number of the true pulse or None."""
+        """Return the pulses that this device sees, as (end time, pulse, number of the true pulse).
+
+        The number is None for a spurious pulse.
+        """
         starts, widths = times, np.full(len(times), self.width_s or width_s)
         if self.inverted:
             starts = times + width_s
@@ -64,12 +67,16 @@ def looped(rng):
 
 
 def sloppy(rng):
-    """As a program that sleeps between pulses makes them."""
+    """Return pulse times as a program that sleeps between pulses produces them."""
     return 1 + (1 + rng.exponential(2e-4, 80)).cumsum()
 
 
 def pair(devices, trains):
-    """The numbers of the pulses that were paired, none wrongly; the share of them; the doubt."""
+    """Pair two trains of pulses, and check that no pair is wrong.
+
+    Return the numbers of the paired pulses, their share of the pulses that both devices saw, and
+    the pairer's `doubt`.
+    """
     numbers = [{pulse: number for _, pulse, number in train} for train in trains]
     ordered = sorted((end, side, p) for side in (0, 1) for end, p, _ in trains[side])
     pairer, paired = PulsePairer((devices[0].rate, devices[1].rate)), []

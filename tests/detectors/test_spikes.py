@@ -124,7 +124,10 @@ def test_tuning_loses_and_repeats_no_spike(change, at):
 
 
 def with_artefacts(channels):
-    """Spikes on the first channel, and 20 artefacts on all. Each has its own offset and hum."""
+    """Return samples with spikes on the first channel, and 20 artefacts on all channels.
+
+    Each channel has its own offset and hum.
+    """
     t, artefacts = np.arange(3 * RATE) / RATE, with_spikes(np.zeros(3 * RATE), ARTEFACTS, -900)
     slow = [700 * c + 300 * np.sin(2 * np.pi * 50 * t + c) for c in range(channels)]
     columns = [noise(3, seed=c) + slow[c] + artefacts for c in range(channels)]

@@ -8,7 +8,10 @@ RATES = (48000, 30000)
 
 
 def lines(rng, times, gaps, errors):
-    """The first device has gaps, after each of which its count and its clock are a little off."""
+    """Return the sync pulses of two devices, of which the first has gaps.
+
+    After each gap, that device's frame count and clock are slightly off.
+    """
     lost, guessed = np.searchsorted(gaps, times), rng.integers(-900, 900, len(gaps) + 1).cumsum()
     card = [
         Pulse(round(t * 48003) + guessed[n], 4800, t + errors[n], 48000, n)

@@ -1,4 +1,4 @@
-"""What every detector promises, on unruly random input."""
+"""Test what every detector promises, on difficult random input."""
 
 import subprocess
 import sys

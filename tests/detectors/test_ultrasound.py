@@ -43,7 +43,7 @@ def unruly(seed):
 
 @pytest.fixture(scope="module")
 def streaming():
-    """A private copy of the tests of every detector's promises, given ultrasound to work on."""
+    """Return a private copy of the module test_streaming, set up to work on ultrasound."""
     path = Path(__file__).with_name("test_streaming.py")
     spec = importlib.util.spec_from_file_location("streaming", path)
     module = importlib.util.module_from_spec(spec)

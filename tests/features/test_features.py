@@ -1,4 +1,4 @@
-"""Signals whose features are known."""
+"""Test the features on signals whose values are known."""
 
 import numpy as np
 import pytest

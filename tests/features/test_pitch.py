@@ -1,4 +1,4 @@
-"""The pitch that a feedback rule measures, and finding where it is steady."""
+"""Test the pitch that a feedback rule measures, and the search for where it is steady."""
 
 from itertools import chain
 
@@ -12,7 +12,7 @@ from tests.support.accuracy.syllables import split
 
 
 def stack(hz, seconds, rate, sizes=(1, 0.5, 0.3), seed=0):
-    """`hz` is a number, or one for each sample."""
+    """Return a noisy harmonic stack. Its pitch `hz` is one number, or one for each sample."""
     rng, frames = np.random.default_rng(seed), round(seconds * rate)
     turns = np.cumsum(np.broadcast_to(hz, frames)) / rate
     waves = (

@@ -110,7 +110,10 @@ def requests(lab, rng, seconds):
 
 
 def journals(lab, rng, seconds):
-    """Most mutants get a checksum that holds, so that they reach the parser behind it."""
+    """Feed mutated journals to recovery.
+
+    Most of them get a valid checksum, so that they reach the parser behind the check.
+    """
     (path := lab.folder / "file").write_bytes(old := rng.randbytes(600))
     patches = [journal.Patch(at, old[at : at + 20], rng.randbytes(20)) for at in (0, 90, 400)]
     header, body = journal.encode(len(old), old[-50:], patches)

@@ -1,6 +1,6 @@
 """Fuzz the other parsers: `python -m tests.fuzz.files [SECONDS [SEED [KIND...]]]`.
 
-SECONDS is the CPU time for all kinds. A spoilt input may be accepted or refused. It may not raise
+SECONDS is the CPU time for all kinds. A mutated input may be accepted or refused. It may not raise
 anything but an ArfdError of one printable line, warn, take long or take a gigabyte. A refusal must
 leave the ARF file as it was, and what is accepted must pass `arfd check`.
 """
@@ -59,7 +59,7 @@ TYPES = ["u1", "i8", "u8", "f4", "f8", ">i4", "c8", "?", "S3", "U2", "i2,i2"]
 
 
 def spoil_number(data: bytes, rng: random.Random) -> bytes:
-    """One that is written out."""
+    """Replace a random number that is written out as text in `data`."""
     if not (found := list(re.finditer(rb"\d+(\.\d+)?", data[:8000]))):
         return data
     at, number = rng.choice(found), rng.choice([*NUMBERS, "9" * 5000, "9999", "00"])
@@ -67,7 +67,7 @@ def spoil_number(data: bytes, rng: random.Random) -> bytes:
 
 
 def spoil_field(data: bytes, rng: random.Random) -> bytes:
-    """A binary one, mostly where a header holds something."""
+    """Overwrite a random binary field of `data`, usually where a header is not zero."""
     reach = rng.choice((64, 200, 700, 6000))
     places = [at for at in range(0, min(len(data), reach), 2) if any(data[at : at + 4])]
     at = rng.choice(places or [0]) if rng.random() < 0.9 else max(len(data) - rng.randrange(200), 0)
@@ -78,7 +78,7 @@ def spoil_field(data: bytes, rng: random.Random) -> bytes:
 
 
 def spoil_value(value: object, rng: random.Random) -> object:
-    """Somewhere within lists and maps."""
+    """Return a copy of nested lists and maps, with one random value replaced or deleted."""
     if not (value and isinstance(value, dict | list)) or rng.random() < 0.05:
         return rng.choice(VALUES)
     value, key = (
@@ -195,7 +195,7 @@ def names(rng: random.Random) -> Iterator[Case]:
 
 
 def models(rng: random.Random) -> Iterator[Case]:
-    """With a checksum that holds, as nothing else gets past it."""
+    """Yield mutated model files. Each has a valid checksum, since no other file is parsed."""
     title, _, sound = fuzz_samples.model()[:-32].partition(b"\n")
     while True:
         body = rng.choice((mutate, spoil_field))(sound, rng)
@@ -250,7 +250,10 @@ def viewer(rng: random.Random) -> Iterator[Case]:
 
 
 def framing(rng: random.Random) -> Iterator[Case]:
-    """However the bytes are cut into pieces, the same frames and jumps must come of them."""
+    """Yield mutated streams of framed samples.
+
+    However the bytes are cut into pieces, they must give the same frames and jumps.
+    """
 
     def split(data: bytes, cuts: list[int]) -> list[object]:
         splitter, found = FrameSplitter(6, True, 1000), []
@@ -292,7 +295,10 @@ KINDS = {
 
 
 class TooSlow(BaseException):
-    """No Exception, so that a parser cannot take it for damage."""
+    """Raised when a case takes too long.
+
+    It is not an Exception, so that a parser cannot catch it and report it as damage.
+    """
 
 
 def outcome(attempt: Callable[[], object]) -> str:

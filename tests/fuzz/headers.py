@@ -1,4 +1,4 @@
-"""Damage HDF5's headers, and hold the shortcut through them against h5py.
+"""Damage HDF5's headers, and compare the shortcut through them with h5py.
 
 python -m tests.fuzz.headers [SECONDS=60] [SEED=0]
 """
@@ -23,13 +23,16 @@ from tests.support.random_hdf5 import USUAL, random_file
 
 
 def gist(entry):
-    """All but the padding between a table's fields, which means nothing."""
+    """Describe an entry for comparison, ignoring the padding between a table's fields."""
     tables = ((d, repack_fields(d.dtype)) for d in entry.datasets.values())
     return repr((entry.attrs, [(d.name, d.shape, dtype, d.attrs) for d, dtype in tables]))
 
 
 def compare(name, path):
-    """Return how the two readings of an entry came out. The shortcut may only be stricter."""
+    """Read an entry with and without the shortcut, and return whether each read or refused it.
+
+    The shortcut may differ only by being stricter.
+    """
     limit_memory(1 << 30)
     found = []
     for read in (ArfReader.entry, lambda arf, _: arf.visit(lambda r: describe(name, r[name].id))):

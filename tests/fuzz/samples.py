@@ -1,4 +1,4 @@
-"""Sound files of each kind that `files.py` spoils. Each is written into the current folder."""
+"""Valid files of each kind that `files.py` mutates. Each is written into the current folder."""
 
 import json
 import os

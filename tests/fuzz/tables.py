@@ -113,7 +113,7 @@ def cases(kind: str, seed: int) -> Iterator[tuple[str, bytes, Callable[[Path], b
 
 
 def attempt(folder: Path, name: str, data: bytes, parse: Callable[[Path], bool]) -> bool:
-    """Whether the file was accepted."""
+    """Write `data` to a file and parse it. Return whether the file was accepted."""
     (folder / name).write_bytes(data)
     try:
         return parse(folder / name)

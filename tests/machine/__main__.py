@@ -32,18 +32,24 @@ OUTAGE_S = 8
 
 
 def began(positions):
-    """When the player's first frame was due, by the guest's clock."""
+    """Return when the player's first frame was due, by the guest's clock."""
     return statistics.median(p.guest_time - p.played / RATE for p in positions)
 
 
 def timestamp_error_s(entry, positions):
-    """Against when the driver played its last frame. The nearest reports allow for any drift."""
+    """Return an entry's timestamp error, judged by when the driver played the entry's last frame.
+
+    Only the nearest reports are used, to allow for any clock drift.
+    """
     near = sorted(positions, key=lambda p: abs(p.played - entry.last))[:9]
     return entry.time + entry.frames / RATE - (began(near) + entry.last / RATE)
 
 
 def describe(*runs):
-    """A stalled emulator can cause a gap. The signal shows whether anything is missing in it."""
+    """Return a line that summarises the runs' frames and gaps.
+
+    A stalled emulator can cause a gap. The signal shows whether anything is really missing there.
+    """
     causes = Counter(gap["cause"].decode() for run in runs for gap in run.gaps)
     frames = sum(entry.frames for run in runs for entry in run.entries)
     assert all(run.entries[-1].last for run in runs), "only silence was recorded"
@@ -145,7 +151,10 @@ def card(machine, _):
 
 
 def reopen(machine, _):
-    """The daemon holds the card, so that the check before a reload cannot open it."""
+    """Check that a reload that reopens the card counts the lost time correctly.
+
+    The daemon has the card open, so the check before the reload cannot open it.
+    """
     uuid = machine.ready(SYSTEM)["run"]
     time.sleep(5)
     asked = machine.recording(SYSTEM)["devices"]["card"]["frame"]

@@ -1,6 +1,6 @@
-"""Runs in the guest, as root. Answers the host, and tells it how far a card has played.
+"""The agent that runs as root in the guest, answers the host and reports a card's position.
 
-A line in either direction is JSON. It starts no part of arfd.
+Each line in either direction is JSON. The agent starts no part of arfd.
 """
 
 import base64
@@ -26,7 +26,7 @@ def shell(command):
 
 
 def request(path, body):
-    """The daemon's reply, or None."""
+    """Send a request to the daemon, and return its reply, or None if there is none."""
     if not Path(path).exists():
         time.sleep(1)
         return None
@@ -65,7 +65,7 @@ def add_switch(card, name):
 
 
 def report_card(send):
-    """The driver's own count of frames, which owes nothing to arfd."""
+    """Keep sending the driver's own count of played frames, which is independent of arfd."""
     ANSWERED.wait()  # until then, the emulator's time is better spent on the boot
     while True:
         with suppress(OSError):

@@ -1,4 +1,4 @@
-"""The guest over many boots, with arfd installed as the manual says."""
+"""Manage the guest over many boots, with arfd installed as the manual says."""
 
 import base64
 import os
@@ -60,7 +60,10 @@ def say(text):
 
 
 def manual(heading, wheel=None):
-    """The commands under a heading, but with the environment made already, and with no extras."""
+    """Return the commands under a heading of docs/service.md, adapted for the guest.
+
+    They do not create the virtual environment, which exists already, and install no extras.
+    """
     page = (image.CHECKOUT / "docs/service.md").read_text()
     commands = re.search(rf"## {heading}\n.*?```sh\n(.*?)```", page, re.DOTALL)[1]
     commands = re.sub(r"(sudo )?python3 -m venv \S+ && ", "", commands)
@@ -118,7 +121,7 @@ class Machine:
         return self.guest.call("request", f"{rig.sockets}/{rig.name}.sock", {"op": op, **fields})
 
     def recording(self, rig):
-        """Its status, once it records from its card."""
+        """Wait until the rig records from its card, and return its status."""
 
         def status():
             found = self.ask(rig)
@@ -131,13 +134,16 @@ class Machine:
         return wait_for(f"{rig.unit} to record", status)
 
     def ready(self, rig):
-        """The same, and the daemon must answer as soon as systemd calls it active."""
+        """Wait until the rig records, and return its status.
+
+        The daemon must also answer as soon as systemd reports it as active.
+        """
         wait_for(f"{rig.unit} to start", lambda: self.show(rig).get("ActiveState") == "active")
         assert self.ask(rig), f"{rig.unit} is active, but does not answer"
         return self.recording(rig)
 
     def reload(self, rig, compression):
-        """Returns the exit status of `systemctl reload`."""
+        """Set the `compression` key, and return the exit status of `systemctl reload`."""
         line = f"recorders.box.compression = {compression}"
         self.guest.shell(f"sed -i '/compression/c {line}' {rig.folder}/{rig.name}.toml && sync")
         return self.guest.call("shell", f"{rig.systemctl} reload {rig.unit}")[0]
@@ -155,7 +161,10 @@ class Machine:
         return copy
 
     def fetch(self, rig, again=False):
-        """Go on in a new file, and copy those that are closed, if they have changed."""
+        """Make the rig start a new file, and return the paths of local copies of the closed files.
+
+        A file is copied only if it has changed, or if `again` is true.
+        """
         old = self.recording(rig)["recorders"]["box"]["file"]
         assert self.ask(rig, "split", new_file=True)["ok"]
         wait_for("a new file", lambda: self.recording(rig)["recorders"]["box"]["file"] != old)
@@ -169,7 +178,7 @@ class Machine:
         return [self.folder / Path(path).name for path in found]
 
     def check(self, paths):
-        """With this checkout's `arfd check`, but outside the guest, where it takes less time."""
+        """Run this checkout's `arfd check` on the files, outside the guest, where it is faster."""
         site = self.folder / "site"
         command = [sys.executable, site / "bin/arfd", "check", *paths]
         env = os.environ | {"PYTHONPATH": str(site)}

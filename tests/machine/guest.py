@@ -1,4 +1,4 @@
-"""One boot of the guest, under qemu's software emulation and with no network."""
+"""Run one boot of the guest, under qemu's software emulation and with no network."""
 
 import json
 import queue
@@ -73,7 +73,7 @@ class Guest:
                 self._screen += data.decode(errors="replace")
 
     def call(self, *words):
-        """A function of agent.py, with its arguments."""
+        """Call a function of agent.py, given its name and arguments, and return its result."""
         if not self._is_up:
             self._is_up = self._replies.get(timeout=PATIENCE_S)
         self._agent.sendall(json.dumps(words).encode() + b"\n")
@@ -104,7 +104,7 @@ class Guest:
         self._qemu.wait(PATIENCE_S)
 
     def cut_power(self):
-        """Returns when, by the host's monotonic clock."""
+        """Kill the emulator, and return the time of the cut by the host's monotonic clock."""
         self._qemu.kill()
         cut_at = time.monotonic()
         self._qemu.wait()

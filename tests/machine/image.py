@@ -1,4 +1,4 @@
-"""The disk of the guest: Debian from packages, which is cached, and this checkout."""
+"""Build the guest's disk from Debian packages and this checkout. The Debian part is cached."""
 
 import hashlib
 import os
@@ -40,7 +40,7 @@ def pip(*arguments):
 
 
 def mirror():
-    """The Debian archive that this computer's apt uses."""
+    """Return the address of the Debian archive that this computer's apt uses."""
     asked = ["apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian"]
     found = run(*asked, capture_output=True, text=True).stdout.split()
     return found[0] if found else sys.exit("apt knows no Debian archive. Run: apt-get update")
@@ -81,7 +81,7 @@ def build_base(folder, requirements):
 
 
 def base():
-    """The folder of the kernel, its initrd and the disk. A new recipe builds a new one."""
+    """Return the folder with the kernel, its initrd and the disk. Build it if the recipe is new."""
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
     requirements = project["dependencies"]
     recipe = repr((SUITE, PACKAGES, PREPARE, INITRD, requirements))
@@ -93,7 +93,10 @@ def base():
 
 
 def build_wheel(folder):
-    """Of this checkout. It is also installed in `folder`/site, to check the guest's files with."""
+    """Build a wheel of this checkout, and return its path.
+
+    The wheel is also installed in `folder`/site, for checking the guest's files.
+    """
     pip("wheel", "--no-deps", "-w", folder, CHECKOUT)
     (wheel,) = folder.glob("*.whl")
     pip("install", "--no-deps", "--root-user-action=ignore", "--target", folder / "site", wheel)
@@ -101,7 +104,7 @@ def build_wheel(folder):
 
 
 def make_disk(base, folder, files):
-    """A copy of the base's disk, with these bytes at these paths. Nothing is mounted."""
+    """Copy the base's disk and add `files`, which maps paths to bytes. Nothing is mounted."""
     run("cp", "--sparse=always", "--reflink=auto", base / "disk", folder)
     run("truncate", "--size", "256M", folder / "spare")  # a second disk, with no file system yet
     for path, data in files.items():

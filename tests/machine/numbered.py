@@ -1,4 +1,7 @@
-"""What the guest's cards play, and what a recording of it must be. Each frame tells its number."""
+"""Make the signal that the guest's cards play, and check recordings of it.
+
+Each frame encodes its own number.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,7 +15,7 @@ _WRAP, _STEP = 1 << 30, 663608943  # an odd step makes noise of a count, and can
 
 
 def signal():
-    """Two channels of 15 bits, which hold the numbers from 1. Silence reads as 0."""
+    """Return two 15-bit channels that encode the frame numbers from 1. Silence decodes as 0."""
     coded = np.arange(1, RATE * SECONDS + 1, dtype=np.uint32) * _STEP % _WRAP
     return np.column_stack([coded >> 15, coded & 0x7FFF]).astype("<i2").tobytes()
 
@@ -34,7 +37,10 @@ class CheckedRun(NamedTuple):
 
 
 def _last_number(entry):
-    """Every frame follows the one before. Only before the player's first can there be silence."""
+    """Check that an entry's frames are consecutive, and return the number of the last.
+
+    Silence is allowed only before the player's first frame.
+    """
     high, low = entry["mic_001"][:].astype(np.int64), entry["mic_002"][:].astype(np.int64)
     assert min(high.min(), low.min()) >= 0, f"{entry.name} holds what was never played"
     numbers = (high << 15 | low) * pow(_STEP, -1, _WRAP) % _WRAP
@@ -48,7 +54,7 @@ def _last_number(entry):
 
 
 def read_run(paths, uuid):
-    """One run's entries and gaps, once every frame is found exact, or counted."""
+    """Return one run's entries and gaps, after checking that every frame is exact or counted."""
     entries, gaps = [], []
     for path in paths:
         with h5py.File(path) as file:

@@ -1,4 +1,4 @@
-"""Trials of what surrounds a rig: logind, a card's mixer, rate and cable, a disk, the clock."""
+"""Trials of a rig's surroundings: logind, a card's mixer, rate and cable, a disk, and the clock."""
 
 import json
 import time
@@ -86,7 +86,10 @@ def mixer(machine, _):
 
 
 def rate(machine, _):
-    """The loopback driver's clock can be shifted, as an external clock shifts a card's."""
+    """Check that a card that runs at the wrong sampling rate is reported.
+
+    The loopback driver's clock is shifted, as an external clock shifts a card's.
+    """
     shift = "amixer -q -D hw:booth cset iface=PCM,name='PCM Rate Shift 100000',device={} {}"
     lost = machine.recording(SYSTEM)["devices"]["card"]["lost_frames"]
     machine.guest.shell(" && ".join(shift.format(side, 108844) for side in (0, 1)))
@@ -116,7 +119,11 @@ def plug_in_imitations(machine, folder, *names):
 
 
 def unplug(machine, _):
-    """Only the system service has real-time priority, at which a spinning thread can starve."""
+    """Check that unplugging an output or a card costs the other inputs no frames.
+
+    This uses the system service, because only it has real-time priority, at which a spinning thread
+    can starve other threads.
+    """
     guest, folder = machine.guest, "/srv/arfd/usb"
 
     def set_unplugged(name, is_unplugged):
@@ -214,7 +221,10 @@ def disk(machine, _):
 
 
 def clock(machine, _):
-    """The guest's clock starts in 2001, which is what a flat battery gives."""
+    """Check that a rig records while the clock is wrong, and corrects the timestamps later.
+
+    The guest's clock starts in 2001, as it does with a flat battery.
+    """
     hour = (time.gmtime().tm_hour + 6) % 24
     hours = f'hours = "{hour}:00-{hour}:01"'
     with edited(

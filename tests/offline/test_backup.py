@@ -1,4 +1,4 @@
-"""Freeing the rig's disk: `arfd copy --verify` and `--remove-after`."""
+"""Test freeing the rig's disk with `arfd copy --verify` and `--remove-after`."""
 
 import itertools
 import os
@@ -38,7 +38,7 @@ def age(path, days):
 
 @pytest.fixture
 def far(arfd, tmp_path):
-    """A folder on another file system than the test's own, where a.arf is ten days old."""
+    """Make a ten-day-old a.arf in the test's folder, and yield a folder on another file system."""
     places = Path("/dev/shm"), Path("/var/tmp")
     place = next(each for each in places if each.stat().st_dev != tmp_path.stat().st_dev)
     make(SOURCE)
@@ -47,7 +47,7 @@ def far(arfd, tmp_path):
 
 
 def quietly(damage, path):
-    """As a disk does it, with no trace in the file's size or date."""
+    """Damage a file as a disk does, without changing its size or its modification time."""
     before = path.stat()
     damage(path)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))

@@ -1,4 +1,4 @@
-"""A sample of each kind of fault that `tests/fuzz/files.py` or a library's manual showed."""
+"""Test each kind of bad input that `tests/fuzz/files.py` or a library's manual revealed."""
 
 import hashlib
 import json
@@ -24,7 +24,10 @@ from tests.support.pages import Viewer
 
 @pytest.fixture
 def refused(arfd):
-    """Gives the cause, having seen that it is one line and that the file is as it was."""
+    """Return a function that runs a command that must be refused, and returns the cause.
+
+    It checks that the cause is one line, and that the file is unchanged.
+    """
     fuzz_samples.recording(path := Path("a.arf"))
     before = path.read_bytes()
 

@@ -1,4 +1,4 @@
-"""Files on which HDF5 hangs or crashes, and files that the system will not hand over."""
+"""Test files on which HDF5 hangs or crashes, and files that the system refuses to read."""
 
 import ctypes
 import errno

@@ -1,4 +1,4 @@
-"""`arfd detect` and `arfd plot`."""
+"""Test `arfd detect` and `arfd plot`."""
 
 import shutil
 import tracemalloc
@@ -28,7 +28,7 @@ def arfd(*words):
 
 
 def write(path, channels, **attrs):
-    """As another program would."""
+    """Write an ARF file with plain h5py, as another program would."""
     with h5py.File(path, "w") as file:
         file.attrs["arf_version"] = "2.1"
         entry = file.create_group("e")

@@ -1,4 +1,4 @@
-"""`arfd edit --meta`."""
+"""Test `arfd edit --meta`."""
 
 import csv
 import os
@@ -22,7 +22,10 @@ DAY, BEGAN = Path("bu38/day.arf"), 1_700_000_000
 
 @pytest.fixture
 def day(arfd, zone):
-    """bu38 is listened to for 1000 s, and sings for a second at 100, 300, 500 and 700 s."""
+    """Write a day on which bu38 is listened to for 1000 s.
+
+    The bird sings for one second at 100, 300, 500 and 700 s.
+    """
     zone("UTC0")
     with ArfFile(DAY, create=True) as store:
         about = {"animal": "bu38", "protocol": "baseline"}

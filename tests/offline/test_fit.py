@@ -1,4 +1,4 @@
-"""`arfd detect --fit`."""
+"""Test `arfd detect --fit`."""
 
 import re
 
@@ -15,7 +15,7 @@ SPANS = [(1 + 0.1 * n, 1.07 + 0.1 * n) for n in range(12)]
 
 @pytest.fixture
 def echoing(add_entry):
-    """Two entries whose syllables are joined by a hum. The first has labels."""
+    """Write two entries whose syllables are joined by a hum. Only the first has labels."""
     samples = with_tones(noise(3), [(1, 2.17)], size=400, hz=2000)
     samples = with_tones(samples, SPANS, size=1500).astype("i2")
     labels = np.array(SPANS, [("start", "f8"), ("stop", "f8")]), {"units": "s"}

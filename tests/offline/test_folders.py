@@ -1,4 +1,4 @@
-"""Commands take folders, and one bad file or folder does not stop the rest."""
+"""Test that commands accept folders, and that one bad file or folder does not stop the rest."""
 
 import os
 from pathlib import Path

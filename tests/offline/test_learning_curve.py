@@ -1,4 +1,4 @@
-"""The `feedback` table as a picture, a printed table and an export."""
+"""Test the `feedback` table as a picture, a printed table and an export."""
 
 import shutil
 from pathlib import Path
@@ -21,7 +21,10 @@ def utc(zone):
 
 @pytest.fixture
 def judged(add_entry, tmp_path):
-    """Adds an entry with a rendition each second, as (pitch, threshold, outcome)."""
+    """Return a function that adds an entry with one rendition a second.
+
+    Each rendition is given as (pitch, threshold, outcome).
+    """
 
     def add(file, began, rows, animal="bu38", name="b", rule="shift"):
         mic = np.zeros(10 * len(rows), "i2"), {"sampling_rate": 10, "units": ""}

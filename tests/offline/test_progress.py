@@ -1,4 +1,4 @@
-"""Long commands show how far they are, at a terminal only."""
+"""Test that long commands show their progress, and only at a terminal."""
 
 import os
 import pty

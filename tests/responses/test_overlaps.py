@@ -1,4 +1,4 @@
-"""Sounds that overlap a stimulus, in each command that could take them for the animal's."""
+"""Test sounds that overlap a stimulus, in each command that could mistake them for the animal's."""
 
 import csv
 from pathlib import Path
@@ -17,7 +17,10 @@ from tests.support.offline_fixtures import RATE
 
 @pytest.fixture
 def pupil(song, tmp_path):
-    """Ten sounds. One stimulus covers the 2nd and part of the 3rd, and one only touches the 6th."""
+    """Write an entry with ten sounds and two stimuli, and an entry with no stimuli.
+
+    One stimulus covers the 2nd sound and part of the 3rd. The other only touches the 6th.
+    """
     song("a.arf", "e", "abcdeabcde", animal="or7")
     song("a.arf", "quiet", "ab", animal="or7")
     layout = event_layout("stimuli", RATE)

@@ -1,4 +1,4 @@
-"""`arfd export --per stimulus` and `arfd plot --per stimulus`."""
+"""Test `arfd export --per stimulus` and `arfd plot --per stimulus`."""
 
 import re
 import shutil
@@ -57,7 +57,7 @@ def counts(row):
 
 @pytest.fixture
 def recorded(add_entry):
-    """Adds an entry of one run, with so many frames at 1 kHz from that one on."""
+    """Return a function that adds an entry to one run: `length` frames at 1 kHz from `frame` on."""
 
     def add(frame, length, file="a.arf", **datasets):
         attrs = {"arfd_run": "run", "arfd_frame": frame, "animal": "st1"}
@@ -68,7 +68,10 @@ def recorded(add_entry):
 
 @pytest.fixture
 def neurons(add_entry):
-    """Two tuned neurons on their own electrodes, in raw signal. Gives each trial's true counts."""
+    """Write the raw signal of two tuned neurons, and return each trial's true spike counts.
+
+    Each neuron is on its own electrode.
+    """
     rng, truth = np.random.default_rng(0), []
     for entry in range(2):
         names = rng.permutation(list(TUNING) * 8)

@@ -1,1 +1,1 @@
-"""What tests and benchmarks share: the harness, rigs, virtual devices and sample files."""
+"""Code that tests and benchmarks share: the harness, rigs, virtual devices and sample files."""

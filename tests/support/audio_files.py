@@ -1,4 +1,4 @@
-"""Audio files as recorders write them."""
+"""Build audio files as recorders write them."""
 
 import io
 import json
@@ -32,7 +32,7 @@ def comment(text):
 
 
 def wav(samples, before=b"", after=b"", rate=8000, stated=None):
-    """`stated` is the size that the header gives the samples."""
+    """Return the bytes of a WAV file. `stated` overrides the samples' size in the header."""
     width, data = 2 * samples.shape[1], samples.tobytes()
     layout = struct.pack("<HHIIHH", 1, samples.shape[1], rate, rate * width, width, 16)
     size = len(data) if stated is None else stated
@@ -59,7 +59,7 @@ def save(path, data):
 
 
 def evtaf(name, samples, created="Fri, May 03, 2024, 05:15:09.25", lines=(), **fields):
-    """Writes a .cbin at 8 kHz, whose sound began 2 s in, and its .rec."""
+    """Write a .cbin file at 8 kHz, whose sound began 2 s in, and its .rec file."""
     head = [f"File created: {created}", "", "     begin rec = 0 ms", "     trig time  = 2000 ms"]
     head += [f"     rec end = {len(samples) // 8} ms", ""]
     fields = {"ADFREQ": "  8000", "Chans": samples.shape[1], "Samples": len(samples)} | fields
@@ -71,7 +71,7 @@ def evtaf(name, samples, created="Fri, May 03, 2024, 05:15:09.25", lines=(), **f
 
 
 def opensoundscape(old_comment, start=None):
-    """Returns the comment that OpenSoundscape 0.13 saves."""
+    """Return the comment that OpenSoundscape 0.13 saves."""
     tags = {"comment": old_comment, "opso_metadata_version": "v0.1"}
     return comment(
         "opso_metadata" + json.dumps(tags | ({"recording_start_time": start} if start else {}))

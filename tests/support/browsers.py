@@ -1,4 +1,4 @@
-"""Real browsers that keep to this computer, and using a page in one as a person would."""
+"""Start real browsers that stay on this computer, and use a page in one as a person would."""
 
 import ctypes
 import os
@@ -16,7 +16,7 @@ _CLONE_NEWNET = 0x40000000
 
 
 def start_chromium(find, folder):
-    """Return the driver of a new Chromium. `find` gives a program's path."""
+    """Start Chromium, and return its driver. `find` returns the path of a program."""
     from selenium import webdriver
 
     options = webdriver.ChromeOptions()
@@ -82,7 +82,10 @@ class Page:
         self._note_errors()
 
     def follow(self, selector):
-        """Click what leads to another page, and wait for it. A script run meanwhile is lost."""
+        """Click an element that leads to another page, and wait for that page.
+
+        A script that is run in the meantime is lost.
+        """
         before = urlsplit(self.browser.current_url).path
         self.click(selector)
         wait_for(lambda: urlsplit(self.browser.current_url).path != before, 40, "the next page")
@@ -119,7 +122,7 @@ class Page:
             self.actions().send_keys(*keys).perform()
 
     def text(self, selector):
-        """Return what the first match shows, or a field's value. A hidden one shows nothing."""
+        """Return the first match's text, or its value if it is a field, or "" if it is hidden."""
         read = """const found = document.querySelector(arguments[0]);
             if (!found?.checkVisibility()) return "";
             if (found.matches("select")) return found.selectedOptions[0]?.text ?? "";
@@ -146,7 +149,7 @@ class Page:
         self.click(f"{select} option[value='{value}']")
 
     def fill(self, selector, text):
-        """Type over what a field holds."""
+        """Replace the contents of a field by typing."""
         self.click(selector)
         self.press("a", held="\ue009")  # Ctrl
         self.press("\ue003", text)  # Backspace

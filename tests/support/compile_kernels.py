@@ -1,4 +1,4 @@
-"""Fills the cache with the kernels that many tests use, or each worker would compile them too."""
+"""Compile the kernels that many tests use into the cache, so that each worker need not."""
 
 from arfd.detectors.kinds import build_detector, parse_settings
 

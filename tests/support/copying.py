@@ -24,7 +24,7 @@ def mark(arf, entry, name):
 
 
 def contents(path, **options):
-    """Everything in a file but the copy's own marks, by plain h5py."""
+    """Return everything in a file except the attributes that copying adds, read with plain h5py."""
     found = {}
 
     def add(name, node):

@@ -1,4 +1,4 @@
-"""Running a detector on an array of samples."""
+"""Run a detector on an array of samples."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ Array = NDArray[Any]
 
 
 def make(kind: str, samples: Array, rate: float, **values: object) -> Detector:
-    """A detector for every column of `samples`."""
+    """Return a detector that watches every column of `samples`."""
     count = 1 if samples.ndim == 1 else samples.shape[1]
     full_scale = 1.0 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max + 1.0
     settings = parse_settings(kind, values, rate)

@@ -23,7 +23,7 @@ def counter(rate, **keys):
 
 
 def box(number, device="card", **keys):
-    """A microphone on that input, and its recorder."""
+    """Return the tables for a microphone on input `number`, and for its recorder."""
     recorder = {"channels": [f"mic{number}"], "file": f"box{number}.arf", **keys}
     return {
         f"channels.mic{number}": {"device": device, "input": number},
@@ -37,7 +37,7 @@ def reload(rig, tables, **fields):
 
 
 def stored_span(path, channel, column):
-    """Checks that the entries hold the counter, end to end. Returns their first and last frame."""
+    """Check that the entries contain the counter unbroken, and return its start and stop frames."""
     found = entries(path)
     first = at = found[0].data_attrs[channel]["arfd_frame"]
     for entry in found:
@@ -49,7 +49,10 @@ def stored_span(path, channel, column):
 
 
 def pulses(entry, channel, detector="wraps"):
-    """Where the stored events say that the channel is high. None may lie on another."""
+    """Return, for each frame, how many stored events say that the channel is high.
+
+    No event may overlap another, so no count should exceed 1.
+    """
     high = np.zeros(len(entry.data[channel]), int)
     for start, stop, cut in entry.data[f"{channel}_{detector}"].tolist():
         assert not cut or start == 0 or stop == len(high), (entry.name, start, stop)

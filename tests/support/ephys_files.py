@@ -1,4 +1,4 @@
-"""Electrophysiology files, built from the formats' descriptions."""
+"""Build electrophysiology files from the descriptions of their formats."""
 
 import json
 import struct
@@ -21,7 +21,10 @@ def _text(text):
 
 
 def intan_header(channels, stimulates=False, rate=20000):
-    """Channels are (native name, the user's name, signal type, native order)."""
+    """Return the bytes of an Intan header.
+
+    Each channel is (native name, the user's name, signal type, native order).
+    """
     if stimulates:
         head = struct.pack("<Ihhfh8fh2f", 0xD69127AC, 3, 0, rate, 0, *[0] * 8, 0, 0, 0)
         head += struct.pack("<hh3f", 0, 0, 5e-6, 0, 0)
@@ -37,7 +40,10 @@ def intan_header(channels, stimulates=False, rate=20000):
 
 
 def intan_blocks(times, *signals):
-    """Each signal is frames by channels, at the rate of `times` or a part of it."""
+    """Return the bytes of Intan data blocks.
+
+    Each signal is an array of frames by channels, at the rate of `times` or a fraction of it.
+    """
     count = len(times) // BLOCK
     parts = [np.asarray(times, "<i4").reshape(count, -1).view("u1")]
     for signal in signals:
@@ -51,14 +57,17 @@ def amplifiers(count):
 
 
 def rhd(name, times, channels=2, seed=0):
-    """Gives the samples in steps from zero."""
+    """Write an Intan .rhd file, and return its samples as signed steps from zero."""
     samples = words(len(times), channels, seed=seed)
     save(name, intan_header(amplifiers(channels)) + intan_blocks(times, samples))
     return samples.astype(int) - 32768
 
 
 def probe_meta(saved, band="AP", first=0, rate=30000, created="2024-05-03T05:15:00"):
-    """Of a Neuropixels 1.0, whose even channels have the gains 500 and 250, and odd ones 50."""
+    """Return the SpikeGLX metadata of a Neuropixels 1.0 probe.
+
+    Even channels have the gains 500 and 250, and odd channels have 50.
+    """
     gains = "".join(f"({n} 0 0 {'50 50' if n % 2 else '500 250'} 1)" for n in range(384))
     names = "".join(f"({band}{n};{n}:{n})" for n in saved)
     counts = f"{len(saved)},0,1" if band == "AP" else f"0,{len(saved)},1"
@@ -86,7 +95,11 @@ def spikeglx(name, meta, samples):
 
 
 def open_ephys(folder, streams, edges=None):
-    """Streams are name: (rate, sample numbers, seconds, samples). Edges count the first."""
+    """Write an Open Ephys recording in the binary format.
+
+    `streams` maps each name to (rate, sample numbers, seconds, samples). `edges` are (sample
+    number, state), in the first stream's sample numbers.
+    """
     folder, structure = Path(folder), {"continuous": [], "events": []}
     for name, (rate, numbers, seconds, samples) in streams.items():
         own = folder / "continuous" / f"Source-100.{name}"
@@ -113,7 +126,10 @@ def open_ephys(folder, streams, edges=None):
 
 
 def abf1(name, sweeps, starts_ms, offset_mv, tags):
-    """Sweeps are frames of a voltage and a current, at 10 kHz. Tags are (ms, text)."""
+    """Write an ABF 1 file.
+
+    Each sweep has frames of a voltage and a current, at 10 kHz. Each tag is (ms, text).
+    """
     head, samples = bytearray(6144), np.concatenate(sweeps).astype("<i2")
     data = samples.tobytes().ljust(-(-samples.nbytes // 512) * 512, b"\0")
     after = (len(head) + len(data)) // 512
@@ -136,9 +152,9 @@ def abf1(name, sweeps, starts_ms, offset_mv, tags):
 
 
 def continuous(folder, label, numbers, step=0.195):
-    """Writes a legacy Open Ephys channel with records of these numbers, at 1,024 Hz.
+    """Write a legacy Open Ephys channel at 1,024 Hz, whose records have the given `numbers`.
 
-    Each sample holds its own number, so a misplaced one shows.
+    Each sample's value is its own number, so that a misplaced sample can be detected.
     """
     fields = {"channel": f"'{label}'", "sampleRate": 1024, "bitVolts": step}
     fields["date_created"] = "'3-May-2024 051500'"

@@ -1,6 +1,7 @@
-"""A `command` device's program. It runs the code in its argument, which has these functions.
+"""A program for a `command` device, which runs the code in its argument.
 
-Its frames are an int16 counter, as a simulated device's are. Each life logs its start in `lives`.
+That code may call the functions of this module. The frames are an int16 counter, as a simulated
+device's are. Each start of the program is logged in the file `lives`.
 """
 
 import os
@@ -30,7 +31,7 @@ def skip(frames):
 
 
 def block(frames):
-    """The bytes of the next frames, once they are due."""
+    """Wait until the next frames are due, and return their bytes."""
     counts = np.arange(number, number + frames).astype("<i2")[:, None]
     data = (counts + (4099 * np.arange(CHANNELS)).astype("<i2")).tobytes()
     header = struct.pack("<QI", number, frames) if os.environ["ARFD_FRAMED"] == "true" else b""

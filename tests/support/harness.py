@@ -1,4 +1,4 @@
-"""Running a real daemon in a folder of its own, and reading what it wrote with plain h5py."""
+"""Run a real daemon in a private folder, and read what it wrote with plain h5py."""
 
 import contextlib
 import importlib
@@ -38,9 +38,10 @@ except Exception:
 
 
 def patched(target, value):
-    """Code that sets `package.module.name` in another Python. The name must still exist.
+    """Return code that sets `package.module.name` in another Python process.
 
-    A plain assignment would go on passing after a rename, with nothing patched.
+    The name must exist. With a plain assignment, a test would keep passing after a rename, with
+    nothing patched.
     """
     module, _, name = target.rpartition(".")
     getattr(importlib.import_module(module), name)
@@ -48,7 +49,7 @@ def patched(target, value):
 
 
 def wait_for(condition, timeout_s=60, what=""):
-    """The condition's first true value."""
+    """Poll `condition` until it returns a true value, and return that value. Fail on a timeout."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
@@ -111,16 +112,17 @@ class Lab:
         return self.command("arfd", *arguments, **options)
 
     def customise(self, code):
-        """Run that code first in every Python from now on, to play a disk or a clock.
+        """Run `code` at the start of every later Python process, to imitate a disk or a clock.
 
-        If the code raises, its process ends and the test fails. Python would only print the error.
+        If the code raises, its process ends and the test fails. Python alone would only print the
+        error.
         """
         with (self.folder / "sitecustomize.py").open("a") as script:
             script.write(_CUSTOMISED.format(code=code, failure=str(self._customising_failure)))
         self.env["PYTHONPATH"] = os.pathsep.join([str(self.folder), *sys.path[1:]])
 
     def rig(self, config, name="rig"):
-        """Write a configuration. Nothing runs yet."""
+        """Write a configuration and return its `Rig`, without starting it."""
         self._rigs.append(Rig(self, name, config))
         return self._rigs[-1]
 
@@ -147,7 +149,10 @@ class Lab:
 
 @contextlib.contextmanager
 def scratch_lab():
-    """On a real disk: /tmp is often in memory. Set TMPDIR to choose another."""
+    """Yield a `Lab` in a temporary folder on a real disk.
+
+    /tmp is avoided because it is often in memory. Set TMPDIR to choose another place.
+    """
     folder = tempfile.gettempdir() if tempfile.gettempdir() != "/tmp" else "/var/tmp"
     with tempfile.TemporaryDirectory(dir=folder) as path, contextlib.closing(Lab(path)) as lab:
         yield lab
@@ -165,11 +170,11 @@ class Rig:
         self._context = zmq.Context()
 
     def run(self, *arguments, **options):
-        """To its end."""
+        """Run the daemon until it exits."""
         return self.lab.arfd("run", self.path, *arguments, **options)
 
     def start(self, *arguments, wait=True, prefix=()):
-        """In the background, and by default until it answers."""
+        """Start the daemon in the background, and by default wait until it answers."""
         with self.log_path.open("a") as log:
             command = [
                 *self.lab.prefix,
@@ -206,7 +211,7 @@ class Rig:
             return json.loads(asking.recv()) if asking.poll(timeout_s * 1000) else None
 
     def ask(self, op, **fields):
-        """A request that must succeed."""
+        """Send a request that must succeed, and return the reply."""
         reply = self.send(json.dumps({"op": op, **fields}).encode())
         assert reply and reply["ok"], (reply, self.log)
         return reply
@@ -215,7 +220,7 @@ class Rig:
         return self.ask("status")
 
     def until(self, condition, timeout_s=60, pause_s=lambda status: 0.05):
-        """The first status that meets the condition."""
+        """Poll the status until it meets `condition`, and return that status."""
         deadline = time.monotonic() + timeout_s
         while not condition(status := self.status()):
             assert time.monotonic() < deadline, (status, self.log)
@@ -226,7 +231,10 @@ class Rig:
         return self.until(lambda status: text in " ".join(status["problems"]))
 
     def record_for(self, seconds, device=None):
-        """Until the device has moved on that far. While it is away, its frames move on too."""
+        """Wait until the device has advanced by `seconds`, and return the status.
+
+        A device's frame number also advances while the device is lost.
+        """
         name = device or next(iter(self.status()["devices"]))
         devices = self.until(lambda now: now["devices"][name]["state"] == "running")["devices"]
         first, rate = devices[name]["frame"], devices[name]["rate"]
@@ -310,7 +318,7 @@ def log_of(path):
 def account(paths, channel, column=0):
     """Check that each run's frames of an int16 counter are stored or counted, each just once.
 
-    Returns the frames stored and lost, by run.
+    Return the numbers of frames stored and lost, by run.
     """
     pieces, device = {}, None
     for entry in entries(*paths):

@@ -17,12 +17,15 @@ _QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
 def counts(samples, column=0):
-    """The counter's values in one channel's samples."""
+    """Decode the counter's values from one channel's samples."""
     return (np.round(samples.astype(np.float64) * WRAP).astype(np.int64) - STRIDE * column) % WRAP
 
 
 class JackCard:
-    """`lossy` lets the server go on without a late client, so that a stall really loses frames."""
+    """A virtual sound card on a private JACK server.
+
+    With `lossy`, the server continues without a late client, so that a stall really loses frames.
+    """
 
     def __init__(self, env, channels, rate=48000, lossy=False, period=PERIOD, name="arfd-test"):
         # JACK's registry holds 8 servers and remembers dead ones by name, so a name is reused,
@@ -99,10 +102,10 @@ class _Loop:
 
 
 class _Box:
-    """A recorded bird in a box with a speaker. Its file is played again and again.
+    """A recorded bird in a box with a speaker. The bird's file is played in a loop.
 
     The inputs are the file's channels, and then a copy of the card's first output. The first
-    channel is the microphone, and hears that output too.
+    channel is the microphone, which also picks up that output.
     """
 
     def __init__(self, client, path):

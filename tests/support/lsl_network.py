@@ -57,7 +57,10 @@ class LslNetwork:
         lab.prefix = ("nsenter", f"--net=/proc/{self._holder.pid}/ns/net")
 
     def outlet(self, name="amp", elsewhere=False, **options):
-        """Start `_send` with those options. `elsewhere` gives it another host name and clock."""
+        """Start `_send` in a new process with the given options, and return its `Outlet`.
+
+        With `elsewhere`, the process has a different host name and clock.
+        """
         options |= {"name": name, "host": "far" * elsewhere}
         command = [*self._lab.prefix, *_ELSEWHERE * elsewhere, sys.executable, __file__]
         process = subprocess.Popen(
@@ -92,7 +95,10 @@ def _send(
     stamps="counted",
     units=(),
 ):
-    """Channel k counts the samples from k on. `stamps` is counted, pushed or unix."""
+    """Run an LSL outlet, and obey the commands that arrive on standard input.
+
+    Channel k counts the samples, starting at k. `stamps` is "counted", "pushed" or "unix".
+    """
     assert "\n" not in Path("/proc/self/net/route").read_text().strip(), "this network has a route"
     if host:
         socket.sethostname(host)

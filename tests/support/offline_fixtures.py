@@ -26,7 +26,10 @@ class Result:
 
 @pytest.fixture
 def arfd(tmp_path, monkeypatch, capsys):
-    """Runs a command in the test's folder, and in this process, which spares the imports."""
+    """Return a function that runs an `arfd` command in the test's folder.
+
+    The command runs in this process, which saves the time of the imports.
+    """
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
@@ -42,7 +45,10 @@ def arfd(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def own_cache(tmp_path_factory, monkeypatch):
-    """An empty folder for this process's cached results, which takes even a brand-new file's."""
+    """Give this process an empty cache, and return its folder.
+
+    This cache accepts even the results of a brand-new file.
+    """
     folder = tmp_path_factory.mktemp("cache") / "index"
     monkeypatch.setattr("arfd.arf.cache._folder", lambda: folder)
     monkeypatch.setattr("arfd.arf.cache._STEP_NS", 0)
@@ -52,7 +58,7 @@ def own_cache(tmp_path_factory, monkeypatch):
 
 @pytest.fixture
 def zone(monkeypatch):
-    """Sets this process's time zone, for the rest of the test."""
+    """Yield a function that sets this process's time zone for the rest of the test."""
 
     def use(name):
         monkeypatch.setenv("TZ", name)
@@ -65,7 +71,7 @@ def zone(monkeypatch):
 
 @pytest.fixture
 def table(arfd):
-    """Exports to CSV, and gives the rows."""
+    """Return a function that exports to CSV and returns the rows."""
 
     def export(*arguments):
         arfd("export", *arguments, "-o", "table.csv")
@@ -77,7 +83,10 @@ def table(arfd):
 
 @pytest.fixture
 def add_entry(tmp_path):
-    """Writes an entry with the reference library. Datasets are name=(data, attributes)."""
+    """Return a function that writes an entry with the reference library.
+
+    Each dataset is given as name=(data, attributes).
+    """
 
     def add(file, entry, attrs=(), **datasets):
         with arf.open_file(tmp_path / file, "a") as root:
@@ -90,7 +99,10 @@ def add_entry(tmp_path):
 
 @pytest.fixture
 def song(add_entry):
-    """Adds an entry in which name number i is a tone of 1000 + 500 i Hz, from 0.1 + 0.2 i s."""
+    """Return a function that adds an entry with one labelled tone for each name.
+
+    Tone number i has a pitch of 1000 + 500 i Hz, and starts at 0.1 + 0.2 i s.
+    """
 
     def add(file, entry, names, events="labels", **attrs):
         samples = np.zeros(round((0.2 * len(names) + 0.1) * RATE), np.int16)
@@ -112,7 +124,7 @@ def song(add_entry):
 
 @pytest.fixture
 def stored(tmp_path):
-    """The rows of an event dataset, read without arfd."""
+    """Return a function that reads the rows of an event dataset without arfd."""
 
     def read(file, entry, dataset="labels"):
         with h5py.File(tmp_path / file) as root:

@@ -1,4 +1,4 @@
-"""Running `arfd view`, and asking a page's server without a browser."""
+"""Run `arfd view`, and send requests to a page's server without a browser."""
 
 import http.client
 import json
@@ -15,7 +15,10 @@ NOBODY = 65534
 
 
 def request(address, path="", body=None, uid=None, host="127.0.0.1"):
-    """The status and the body. With `uid`, on a socket that this user owns, which needs root."""
+    """Send an HTTP request, and return the response's status and body.
+
+    With `uid`, the request is sent from a socket that this user owns, which needs root.
+    """
     url, own = urlsplit(address), os.geteuid()
     os.seteuid(own if uid is None else uid)
     try:
@@ -34,7 +37,7 @@ def request(address, path="", body=None, uid=None, host="127.0.0.1"):
 
 
 class Viewer:
-    """Ctrl-C must end it, with no complaint."""
+    """A running `arfd view`. At the end, Ctrl-C must stop it without an error."""
 
     def __init__(self, *paths):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

@@ -60,7 +60,10 @@ class PipeWireServer:
         return next((node for node in self.nodes() if node["node.name"] == name), None)
 
     def plug(self, name, *levels, positions=""):
-        """A channel for each level. More than two have no speakers' names, like an interface's."""
+        """Add a source with one channel for each level.
+
+        With more than two channels, they are not named after speakers, as on an audio interface.
+        """
         unnamed = ",".join(f"AUX{n}" for n in range(len(levels)))
         positions = positions or {1: "MONO", 2: "FL,FR"}.get(len(levels), unnamed)
         path = self._lab.folder / f"{name}.raw"
@@ -84,7 +87,7 @@ class PipeWireServer:
         wait_for(lambda: name in self.run("pw-metadata", "0", "default.audio.source"))
 
     def move_recordings(self, name):
-        """As a desktop's sound settings do."""
+        """Move all recording streams to the source `name`, as a desktop's sound settings do."""
         target = self.node(name)
         streams = [n for n in self.nodes() if n.get("media.class") == "Stream/Input/Audio"]
         assert streams

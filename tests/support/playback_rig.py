@@ -1,4 +1,4 @@
-"""A rig with outputs on the virtual card's loop, its sounds, and what it stored of them."""
+"""A rig with outputs on the virtual card's loop, with its sounds and readers for what it stores."""
 
 import numpy as np
 import soundfile
@@ -39,7 +39,7 @@ def play(rig, *names, **fields):
 
 
 def play_whole(rig, *names, output="speaker", **fields):
-    """Again, until no xrun has come near it."""
+    """Play sounds repeatedly until no xrun has affected them, and return the output's status."""
     for _ in range(30):
         found = play(rig, *names, output=output, **fields)["outputs"][output]
         if found["done"] not in found["incomplete"] and found["exact"]:
@@ -48,12 +48,12 @@ def play_whole(rig, *names, output="speaker", **fields):
 
 
 def played(*paths):
-    """Each row of `played` as a dictionary, with its `entry`."""
+    """Return each row of `played` as a dictionary, with its `entry`."""
     return played_in(entries(*paths))
 
 
 def renditions(*paths):
-    """Each row of `feedback` as a dictionary, with its `entry`, and its `onset` as a frame."""
+    """Return each row of `feedback` as a dictionary, with its `entry` and its `onset` frame."""
     rows = played_in(entries(*paths), "feedback")
     return [row | {"onset": row["entry"].frame + row["start"]} for row in rows]
 
@@ -72,7 +72,7 @@ def heard(row, channel="copy"):
 
 
 def check_frames(path):
-    """Every frame is stored or counted, once. Returns how many of each."""
+    """Check that every frame is stored or counted once, and return the numbers stored and lost."""
     lost = [(gap["frame"], gap["lost_frames"]) for gap in gaps(path)]
     stored = []
     for entry in entries(path):

@@ -1,4 +1,4 @@
-"""HDF5 files with entries of many forms, as other programs may write them."""
+"""Write HDF5 files with entries of many forms, as other programs may write them."""
 
 import h5py
 import numpy as np

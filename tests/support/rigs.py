@@ -1,4 +1,4 @@
-"""Configurations that several tests share, and what they ask of the `counter` rig."""
+"""Configurations that several tests share, and helpers that query the `counter` rig."""
 
 import json
 
@@ -6,7 +6,7 @@ from tests.support.harness import account
 
 
 def counter(device="", recorder="", extra="", rate=8000, channels=2, file="out.arf"):
-    """A simulated int16 counter, whose every sample says which frame it is."""
+    """Return the configuration of a simulated int16 counter. Each sample identifies its frame."""
     return f"""
 [devices.card]
 kind = "simulated"
@@ -53,7 +53,10 @@ file = "out.arf"
 
 
 def pulses(device="", recorder="", extra="", file="out.arf", rate=8000):
-    """A line that is high from 0.5 s to 0.6 s of each second, and its detector."""
+    """Return the configuration of a line that is high from 0.5 s to 0.6 s of each second.
+
+    The configuration includes the line's detector.
+    """
     return f"""
 [devices.card]
 kind = "simulated"
@@ -101,7 +104,7 @@ file = "{file}"
 
 
 def program(words, device="", rate=8000, channels=2, extra=""):
-    """A `command` device, whose channels are in_001 and so on."""
+    """Return the configuration of a `command` device, whose channels are in_001 and so on."""
     return f"""
 [devices.amp]
 kind = "command"
@@ -122,7 +125,7 @@ file = "out.arf"
 
 
 def only_run(lab, *names):
-    """The frames that the one run of a `counter` rig stored, and those that it lost."""
+    """Return the numbers of frames that the only run of a `counter` rig stored and lost."""
     (totals,) = account([lab.folder / name for name in names or ["out.arf"]], "a").values()
     return totals
 

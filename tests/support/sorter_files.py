@@ -1,4 +1,4 @@
-"""Sorters' folders for a probe of known spikes, and the units that should come of them."""
+"""Build sorters' folders for a probe with known spikes, and the units that they should produce."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ def spike_frames(entry, channel):
 
 
 def kilosort(folder, dat_path, entries=(0, 1, 2), rate=RATE):
-    """Cluster 7 is a merge of two templates, and cluster 9 is noise."""
+    """Write a Kilosort folder. Cluster 7 is a merge of two templates, and cluster 9 is noise."""
     firsts = np.cumsum([0, *(LENGTHS[n] for n in entries)])
     joined = [
         np.concatenate([spike_frames(n, c) + at for n, at in zip(entries, firsts, strict=False)])
@@ -40,7 +40,10 @@ def kilosort(folder, dat_path, entries=(0, 1, 2), rate=RATE):
 
 
 def exported(channels, ids=""):
-    """As SpikeInterface leaves it with no binary. The units are on its third and first channel."""
+    """Write a phy folder as SpikeInterface exports it with no binary.
+
+    The units are on the folder's third and first channels.
+    """
     kilosort("phy", "None")
     np.save("phy/channel_map.npy", [0, 1, 2])
     np.save("phy/channel_map_si.npy", channels)
@@ -49,7 +52,7 @@ def exported(channels, ids=""):
 
 
 def run_folder(name, recording, trains, form):
-    """As `run_sorter` leaves it. `trains` has each segment's spikes by unit."""
+    """Write a folder as `run_sorter` leaves it. `trains` has each segment's spikes by unit."""
     import spikeinterface.core as si
 
     sorting, output = si.NumpySorting.from_unit_dict(trains, RATE), Path(name, "sorter_output")

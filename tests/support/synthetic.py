@@ -1,4 +1,4 @@
-"""Signals whose events are known."""
+"""Synthetic signals whose events are known."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def with_spikes(samples, peaks, size=-600.0):
 
 
 def silent_model(names=("a", "b")):
-    """The file of a syllable model that finds nothing."""
+    """Return the bytes of a syllable model that finds nothing."""
     networks = []
     for spectra, outputs in ((14, 1), (6, len(names) + 1), (18, len(names) + 1)):
         shapes = (spectra * 32 + 3, 1), (2, 1), (2, outputs)

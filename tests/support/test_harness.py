@@ -1,4 +1,4 @@
-"""A patch that no longer applies must fail its test, and not leave it passing unpatched."""
+"""Test that a patch that no longer applies fails its test, instead of letting it pass unpatched."""
 
 import pytest
 

@@ -23,7 +23,10 @@ def test_a_cached_kernel_follows_a_change_in_one_that_it_calls(tmp_path):
 
 @pytest.fixture
 def start(tmp_path, monkeypatch):
-    """Each call compiles or loads afresh, as a new process would. Returns how many it compiled."""
+    """Return a function that compiles or loads a kernel afresh, as a new process would.
+
+    The function returns how many versions of the kernel it had to compile.
+    """
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
 

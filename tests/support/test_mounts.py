@@ -1,4 +1,4 @@
-"""Telling which of the computer's disks are not mounted."""
+"""Test finding which of the computer's disks are not mounted."""
 
 from arfd.support import mounts
 

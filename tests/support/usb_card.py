@@ -34,7 +34,7 @@ def _now():
 
 
 class UsbCards:
-    """The only sound cards that a lab's programs can see."""
+    """Imitation USB cards, which are the only sound cards that a lab's programs can see."""
 
     def __init__(self, lab):
         self._folder, self.cards = lab.runtime, {}
@@ -50,7 +50,8 @@ class UsbCards:
     def add(self, name="usb", formats=(FLOAT,), rates=(48000,), ins=(2,), outs=(2,), **settings):
         """Plug a card in, and return its `Settings`, which can be changed while it runs.
 
-        The speeds are those of the two clocks, as multiples of the rate that it is opened at.
+        The speeds are those of the card's two clocks, as multiples of the rate that it is opened
+        at.
         """
         stem = self._folder / name
         with Path(f"{stem}.settings").open("w+b") as file:
@@ -67,12 +68,12 @@ class UsbCards:
         return card
 
     def switch_speed(self, speed, name="usb"):
-        """Change both clocks, once, as a switch on an external clock does."""
+        """Change the speed of both clocks, once, as a switch on an external clock does."""
         self.cards[name].switched_speed, self.cards[name].switched_at = speed, _now() + 0.1
 
     @contextmanager
     def output_in_use(self, name="usb"):
-        """Hold the card's output, as a desktop's sound server does."""
+        """Keep the card's output busy, as a desktop's sound server does."""
         with Path(f"{self._folder / name}.output").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             yield

@@ -1,4 +1,4 @@
-"""What we write, as other people's readers see it."""
+"""Test the tables that arfd writes by reading them with other people's readers."""
 
 import random
 import re
@@ -34,7 +34,7 @@ def liac(path, **options):
 
 
 def through_weka(weka, path):
-    """The rows as Weka holds them, by way of its XML format."""
+    """Return the rows as Weka reads them, by having it convert the file to its XML format."""
     weka("core.converters.XRFFSaver", "-i", path, "-o", "out.xrff")
     return [[v.text for v in row] for row in ElementTree.parse("out.xrff").iter("instance")]
 

@@ -1,4 +1,4 @@
-"""What must hold after every round, whatever was done to the rig."""
+"""Checks that must pass after every round, whatever was done to the rig."""
 
 import re
 import time
@@ -41,7 +41,7 @@ def _is_in_place(world, box, recorder):
 
 
 def await_recording(world):
-    """Return the seconds until every recorder is at work in the place that is in force."""
+    """Wait until every recorder is working in the right file, and return the seconds taken."""
 
     def has_resumed(status):
         for box, name in world.names.items():
@@ -120,7 +120,7 @@ def _check_coverage(world, box, run, spans, until):
 def check_files(world, status=None):
     """Check every frame of every run, and return how many were stored, counted and repeated.
 
-    With the `status` of a rig that still runs, its newest frames are not asked for.
+    If `status` is that of a rig that is still running, its newest frames need not be stored yet.
     """
     totals = np.zeros(3, int)
     for box, channel in CHANNELS.items():

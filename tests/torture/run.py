@@ -1,4 +1,4 @@
-"""Rounds of random trouble for one rig, from a seed.
+"""Put one rig through rounds of random faults, chosen from a seed.
 
     unshare --user --map-root-user --mount python -m tests.torture.run SEED ROUNDS
 
@@ -28,7 +28,7 @@ def _do(world, action, done, *arguments):
 
 
 def play_round(world, done):
-    """Make trouble, offer a cure, and check. Return the seconds that recording took to resume."""
+    """Cause faults, repair them, and check the rig. Return the seconds recording took to resume."""
     rng = world.rng
     for action in rng.choices(list(ACTIONS), list(ACTIONS.values()), k=rng.randint(1, 6)):
         _do(world, action, done)

@@ -1,4 +1,4 @@
-"""A short run of what `benchmarks.torture` does a thousand times."""
+"""Run a short version of what `benchmarks.torture` does a thousand times."""
 
 import json
 import subprocess

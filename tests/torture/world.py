@@ -88,7 +88,7 @@ class World:
                 subprocess.run(["umount", "-l", path], capture_output=True)
 
     def medium(self, disk):
-        """Where a disk can be seen even while it is missing."""
+        """Return the path at which a disk's contents can be seen even while the disk is missing."""
         return self.folder / f"medium-{disk}"
 
     def _config(self):
@@ -170,7 +170,7 @@ class World:
         self._await_successor(name, pid, since)
 
     def pause_child(self):
-        """For a moment, or else until it is replaced."""
+        """Suspend a random child process, either briefly or until it is replaced."""
         (name, pid), since = self._any_child(), time.time()
         with suppress(ProcessLookupError):
             if self.rng.random() < 0.6:
@@ -179,7 +179,7 @@ class World:
             self._await_successor(name, pid, since)
 
     def pause_daemon(self):
-        """All of it, as Ctrl-Z does, or the supervisor alone."""
+        """Suspend either the whole daemon, as Ctrl-Z does, or only the supervisor."""
         send, since = self.rng.choice([os.killpg, os.killpg, os.kill]), time.time()
         seconds = self.rng.choice([0.3, 1, 3.2, BUFFER_S + 2])
         send(self.rig.process.pid, signal.SIGSTOP)
@@ -190,7 +190,7 @@ class World:
             self._expect("held up", since)
 
     def restart(self):
-        """After a kill of everything, a kill of the supervisor, or a stop."""
+        """Restart the daemon after killing all its processes, killing its supervisor, or a stop."""
         pids = [each["pid"] for each in self.status()["processes"].values()]
         how = self.rng.choice(["all", "supervisor", "stop"][: 3 - ("hung" in self.broken.values())])
         run = Run(self.rig.home / self.run)
@@ -249,7 +249,7 @@ class World:
         self._expect("is unplugged", since)
 
     def linger(self):
-        """For long enough that a broken disk costs samples."""
+        """Wait. If a disk is broken, the wait may be long enough for samples to be lost."""
         time.sleep(self.rng.uniform(1, BUFFER_S + 2) if self.broken else 0.5)
 
     # Requests
@@ -291,7 +291,10 @@ class World:
             self.plays = self.plays[:-3]
 
     def _can_check(self, box):
-        """A reload refuses an edit of a recorder whose disk is missing."""
+        """Return whether a reload can accept an edit of this box's recorder.
+
+        A reload refuses an edit of a recorder whose disk is missing.
+        """
         return self.broken.get(self.disks[box]) != "missing"
 
     def edit_metadata(self):
@@ -315,7 +318,7 @@ class World:
         self.day, self.lead_s = self.day + 2, self.rng.randrange(1, 9)
 
     def midnight(self):
-        """The card is reopened, with a date that has a few seconds left."""
+        """Reopen the card with a start time that is a few seconds before midnight."""
         self._next_day()
         self._reload()
 

@@ -1,4 +1,4 @@
-"""The lock that keeps two writers out of one file."""
+"""Test the lock that keeps two writers out of one file."""
 
 import fcntl
 import os
@@ -13,7 +13,7 @@ from arfd.support import mounts
 def test_on_smb_the_lock_covers_no_byte_of_the_file_and_still_keeps_others_out(
     tmp_path, monkeypatch
 ):
-    """There flock() is a mandatory lock on the whole range, which lockf() stands for here."""
+    """On SMB, flock() is a mandatory lock on the whole file. Here lockf() stands in for it."""
     device = tmp_path.stat().st_dev
     table = f"36 25 {os.major(device)}:{os.minor(device)} / /nas rw shared:1 - cifs //nas/lab rw"
     (tmp_path / "mountinfo").write_text(table)

@@ -1,4 +1,4 @@
-"""Records every write and sync of the file layer, and cuts the power after each."""
+"""Record every write and sync of the file layer, and simulate a power cut after each."""
 
 import os
 import random
@@ -27,7 +27,7 @@ def small_direct_writes(monkeypatch):
 
 
 class WatchedDisk(Disk):
-    """Works on real files in one folder, and keeps a list of what it did."""
+    """A disk that works on real files in one folder, and keeps a list of its steps."""
 
     def __init__(self, folder):
         self.start = {path.name: path.read_bytes() for path in folder.iterdir()}
@@ -72,7 +72,7 @@ class WatchedDisk(Disk):
         self.steps.append(("sync", "."))
 
     def after_cut(self, count, rng, keep, folder):
-        """Fill `folder` with what a disk may hold if the power failed after so many steps."""
+        """Fill `folder` with what a disk may contain if the power failed after `count` steps."""
         contents = {name: bytearray(data) for name, data in self.start.items()}
         names = {name: name for name in self.start}
         unsynced = {}
@@ -110,9 +110,9 @@ class WatchedDisk(Disk):
 
 
 def record(path, disk):
-    """Two lives of a writer, which compresses some entries.
+    """Write a file in two sessions, and compress some of its entries.
 
-    Returns, for each commit, the steps so far and the chunks by entry.
+    Return, for each commit, the number of steps so far and the chunks by entry.
     """
     commits, chunks, templates = [], {}, DatasetTemplates()
     for life in range(2):
@@ -176,7 +176,10 @@ def test_a_power_cut_at_any_step_leaves_a_whole_commit(tmp_path, seed, keep):
 
 
 def crashed_mid_commit(folder):
-    """A file that lacks the patches which its journal holds."""
+    """Make a file that lacks the patches in its journal, as after a crash during a commit.
+
+    Return its path, and the chunks by entry as of that commit.
+    """
     folder.mkdir()
     disk = WatchedDisk(folder)
     commits = record(folder / "f.arf", disk)

@@ -1,4 +1,4 @@
-"""The journalled file against a model of its bytes."""
+"""Compare the journalled file with a model of its bytes."""
 
 import errno
 

@@ -1,4 +1,4 @@
-"""An hour on two devices, read through its stored sync pairs."""
+"""Test aligning an hour's recording on two devices by its stored sync pairs."""
 
 import h5py
 import numpy as np
@@ -15,7 +15,7 @@ PULSES = 0.4321 + 1.00003 * np.arange(3599)
 
 
 def on_card(seconds, wander_ppm):
-    """80 ppm fast and 7 ms late, by the primary device."""
+    """Convert the primary device's seconds to frames of a card, 80 ppm fast and 7 ms late."""
     return (seconds * (1 + 80e-6) - 0.007 + wander_ppm * 3e-4 * np.sin(seconds / 300)) * 48000
 
 

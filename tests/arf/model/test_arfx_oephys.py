@@ -1,4 +1,4 @@
-"""Files that the real arfx-oephys makes, and that the other arfx tools cut."""
+"""Test files that the real arfx-oephys makes, and that the other arfx tools cut."""
 
 import json
 import shutil
@@ -24,7 +24,10 @@ def arfx(tool, *arguments, **options):
 
 @pytest.fixture(scope="module")
 def converted(tmp_path_factory):
-    """Record was pressed after 20 s. A click and a pulse come 0.5 s later, on two streams."""
+    """Return an ARF file that arfx-oephys made from an Open Ephys recording with two streams.
+
+    Record was pressed after 20 s. A click and a pulse come 0.5 s later.
+    """
     folder = tmp_path_factory.mktemp("oephys")
     fast, slow = np.zeros((2000, 1)), np.zeros((150, 1))
     fast[CLICK], slow[32] = 10000, 10000

@@ -1,4 +1,4 @@
-"""The names that arfd adds to a file, and its kinds of event, each declared in one place."""
+"""Test that arfd's own names in a file, and its kinds of event, are each declared in one place."""
 
 import ast
 import re

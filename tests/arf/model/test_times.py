@@ -1,4 +1,4 @@
-"""Seconds in an entry, and times of day, on devices that drift."""
+"""Test seconds in an entry, and times of day, on devices whose clocks drift."""
 
 from datetime import datetime
 from pathlib import Path
@@ -17,7 +17,10 @@ SPAN = [("start", "i8"), ("stop", "i8")]
 
 
 def channel(device, rate, measured, late_s=None):
-    """Twenty seconds by the clock, with a burst from 15 to 15.1 s, and that burst as an event."""
+    """Return the datasets of a channel with a burst from 15 to 15.1 s, and of that burst's event.
+
+    The channel ends at 20 s. All these times are by the clock.
+    """
     first, last = (round((t - (late_s or 0)) * measured) for t in (15, 15.1))
     samples = np.zeros(round((20 - (late_s or 0)) * measured), "i2")
     samples[first:last] = 8000 * np.sin(np.arange(last - first))

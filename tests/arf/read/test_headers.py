@@ -1,4 +1,4 @@
-"""The shortcut through HDF5's headers gives what h5py does, or nothing."""
+"""Test that the shortcut through HDF5's headers returns either what h5py does or nothing."""
 
 import random
 import shutil
@@ -18,7 +18,7 @@ from tests.support.random_hdf5 import TEXT, UNUSUAL, USUAL, random_file
 
 
 def agreement(path):
-    """Hold every object's header against h5py. Return the share that the shortcut read."""
+    """Compare every object's header with h5py, and return the share that the shortcut read."""
     paths, answered = [], 0
     with ArfReader(path) as arf:
         root = arf.visit(lambda root: root)

@@ -1,4 +1,4 @@
-"""Reading entries through HDF5's identifiers, and without listing the others."""
+"""Test reading entries through HDF5's identifiers, and without listing the other entries."""
 
 import h5py
 import numpy as np

@@ -1,4 +1,4 @@
-"""Reading other programs' files, and files that are being recorded."""
+"""Test reading other programs' files, and files that are being recorded."""
 
 import itertools
 import uuid
@@ -49,7 +49,7 @@ def test_a_reader_stays_right_while_commits_go_on(tmp_path):
 @pytest.mark.long
 def test_a_live_index_is_right_and_is_read_once(tmp_path, monkeypatch):
     def next_entry():
-        """One commit closes an entry and opens another."""
+        """Close the last entry and open another, for one commit."""
         if names:
             arf.entry(names[-1]).column("pcm").append(np.ones(3, "i2"))
             arf.entry(names[-1]).finish()

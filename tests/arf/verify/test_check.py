@@ -1,4 +1,4 @@
-"""`arfd info` and `arfd check`, on other programs' files and on damaged ones."""
+"""Test `arfd info` and `arfd check` on other programs' files and on damaged files."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""`arfd copy`."""
+"""Test `arfd copy`."""
 
 import itertools
 import os

@@ -1,4 +1,4 @@
-"""Files that are written from the ARF specification alone, and each way of departing from it."""
+"""Test files that are written from the ARF specification alone, and each departure from it."""
 
 import json
 import uuid
@@ -35,7 +35,7 @@ def replace(root, path, data):
 
 @pytest.fixture
 def path(tmp_path):
-    """The least that is valid, so with no arf_version."""
+    """Return a minimal valid file, which therefore has no arf_version."""
     with h5py.File(tmp_path / "a.arf", "w") as root:
         add_entry(root, "e")
         add_entry(root, "f")

@@ -1,4 +1,4 @@
-"""Chunks that arfd lays out itself are those that HDF5 would write."""
+"""Test that the chunks that arfd lays out itself are the same as HDF5 would write."""
 
 import h5py
 import numpy as np

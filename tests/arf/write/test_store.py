@@ -1,4 +1,4 @@
-"""Going on in a file that already has entries."""
+"""Test continuing in a file that already has entries."""
 
 import os
 

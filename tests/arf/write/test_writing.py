@@ -1,4 +1,4 @@
-"""Direct writes, compressed chunks and datasets that are copied from templates."""
+"""Test direct writes, compressed chunks, and datasets that are copied from templates."""
 
 import errno
 import fcntl
@@ -22,7 +22,10 @@ ATTRS = {"sampling_rate": 5001, "units": "", "datatype": 0}
 
 
 class CountingDisk(Disk):
-    """Counts bytes by the flag that the kernel sees. A direct write may fail halfway."""
+    """A disk that counts the bytes written directly, judging by the flag that the kernel sees.
+
+    It can make a direct write fail halfway.
+    """
 
     def __init__(self, failure=0):
         self.direct, self.tries, self._failure = 0, 0, failure

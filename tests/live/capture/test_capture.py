@@ -27,7 +27,7 @@ def test_the_fit_follows_the_earliest_arrivals(ppm):
 
 
 class Card:
-    """Plays blocks into a real ring; each sample is the number of its true frame."""
+    """A fake card that feeds blocks into a real ring. Each sample is its true frame's number."""
 
     most_off_s = 0.001
 
@@ -54,7 +54,7 @@ class Card:
         self._cycles += frames * counted
 
     def gaps(self):
-        """Also checks that every stored frame has its true time."""
+        """Return the ring's gaps, and check that every stored frame has its true time."""
         self._intake.flush()
         found, cursor, stored = [], 0, 0
         while stretch := self.ring.stretch(cursor):

@@ -1,4 +1,4 @@
-"""Through PipeWire, no other source ever takes the place of the one that we record."""
+"""Test that, through PipeWire, no other source ever replaces the one being recorded."""
 
 import json
 
@@ -32,7 +32,10 @@ def server(lab, need):
 
 
 def levels(path, channel="in_001"):
-    """Without the zeros of a source that is late on a busy machine."""
+    """Return the set of a channel's absolute sample values, except zero.
+
+    A source that is late on a busy machine produces zeros.
+    """
     samples = np.concatenate([entry.data[channel] for entry in entries(path)])
     return set(np.abs(samples).tolist()) - {0}
 

@@ -1,4 +1,4 @@
-"""The real PortAudio path, on JACK, the imitation USB card and ALSA's file plugin."""
+"""Test the real PortAudio path on JACK, the imitation USB card and ALSA's file plugin."""
 
 import json
 import signal
@@ -32,7 +32,7 @@ def jack(lab, need):
 
 @pytest.fixture(params=["jack", "usb"])
 def any_card(request, need):
-    """Makes a card of either kind."""
+    """Return a function that makes a card. The test runs with a JACK card and with a USB card."""
     kind = request.getfixturevalue(request.param)
     return kind if request.param == "jack" else lambda channels=2: UsbCard(kind, channels)
 
@@ -45,7 +45,10 @@ def assert_frames_add_up(path, device="card"):
 
 
 def has_alsa_plugins(rig):
-    """They are a sixth of a small rig's memory, and of no use on JACK."""
+    """Return whether the capture process has loaded ALSA's plugins.
+
+    They take a sixth of a small rig's memory, and are of no use on JACK.
+    """
     rig.until(lambda status: status["devices"]["card"]["state"] == "running")
     return "libasound_module" in Path(f"/proc/{rig.pid('capture.card')}/maps").read_text()
 

@@ -1,4 +1,4 @@
-"""ARF recordings as a `file` device."""
+"""Test ARF recordings as the source of a `file` device."""
 
 import h5py
 import numpy as np
@@ -31,7 +31,7 @@ def replayed(config, block=7):
 
 @pytest.fixture
 def days(add_entry, tmp_path):
-    """Neither the files nor their entries are named in the order of time."""
+    """Write two files with three entries in all. No names are in chronological order."""
     (tmp_path / "data").mkdir()
     for file, name, first in [("b", "y", 0), ("b", "x", 20), ("a", "z", 40)]:
         add_entry(f"data/{file}.arf", name, left=ramp(first, 20), right=ramp(first + 100, 20))

@@ -1,6 +1,6 @@
-"""What USB cards do and JACK does not, through the real PortAudio on an imitation card.
+"""Test what USB cards do and JACK does not, through the real PortAudio on an imitation card.
 
-A busy machine can make any card overflow. That is a counted gap, and no test here minds one.
+A busy machine can make any card overflow. That is a counted gap, which every test here allows.
 """
 
 import contextlib

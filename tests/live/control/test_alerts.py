@@ -1,4 +1,4 @@
-"""When `on_problem` runs, and what it is told."""
+"""Test when `on_problem` runs, and what it is told."""
 
 import os
 import signal

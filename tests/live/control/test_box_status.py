@@ -1,4 +1,4 @@
-"""What the status says of each box: its song, its feedback and its own problems."""
+"""Test what the status reports about each box: its song, its feedback and its own problems."""
 
 import signal
 from collections import Counter
@@ -19,7 +19,10 @@ SUNG_S = 1 + 0.4 * np.arange(10)
 
 @pytest.fixture
 def tables(lab):
-    """Two boxes on one card. Only the first bird sings: ten syllables, across 13:00."""
+    """Return the configuration of two boxes on one card, and write their sound.
+
+    Only the first bird sings. Its ten syllables begin before 13:00 and end after it.
+    """
     write_sounds(lab.folder)
     song = noise(120, rate=RATE)
     for number, at in enumerate(SUNG_S):

@@ -1,4 +1,4 @@
-"""What went wrong stays known: across a recovery, a crash, a stop and a power cut."""
+"""Test that the history of problems survives a recovery, a crash, a stop and a power cut."""
 
 import csv
 import json

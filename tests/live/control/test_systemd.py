@@ -1,4 +1,4 @@
-"""What systemd and journald hear from the daemon, and the units that start it."""
+"""Test what the daemon sends to systemd and journald, and the units that start it."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""Nothing but its own disk holds up a process, and what waited through a pause does no harm."""
+"""Test that only its own disk can block a process, and that work delayed by a pause is harmless."""
 
 import contextlib
 import json

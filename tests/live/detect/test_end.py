@@ -1,4 +1,4 @@
-"""An event that is open when a run ends is stored, whatever happens to the detect process."""
+"""Test that an event open at a run's end is stored, whatever happens to the detect process."""
 
 import os
 import signal
@@ -40,7 +40,7 @@ def endless_pulse(lab):
 
 
 def hang_detect_in_the_pulse(rig):
-    """Return a frame that was captured after that."""
+    """Suspend the detect process during the pulse, and return a frame captured after that."""
     rig.until(lambda status: status["devices"]["card"]["frame"] > 2 * ONSET)
     rig.until(lambda status: status["detectors"]["found"]["lag"] < 0.5)
     os.kill(rig.pid("detect"), signal.SIGSTOP)

@@ -1,4 +1,4 @@
-"""Feedback rules in a real daemon, on replayed sound: what they judge, store and count."""
+"""Test what feedback rules judge, store and count, in a real daemon on replayed sound."""
 
 import logging
 import os
@@ -25,7 +25,10 @@ def onsets_s(count):
 
 
 def sing(lab, count, name="in.wav"):
-    """Each syllable is 40 ms at 900 Hz and then 50 ms at LOW or HIGH, in turn."""
+    """Write a sound file of `count` syllables.
+
+    Each syllable is 40 ms at 900 Hz and then 50 ms at a second pitch, LOW and HIGH in turn.
+    """
     samples = noise(onsets_s(count + 1)[-1], rate=RATE)
     for number, at in enumerate(onsets_s(count)):
         with_tones(samples, [(at, at + 0.04)], hz=900, rate=RATE)

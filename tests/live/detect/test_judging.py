@@ -1,4 +1,4 @@
-"""The pure core of a feedback rule."""
+"""Test the pure core of a feedback rule."""
 
 import math
 import random

@@ -1,4 +1,4 @@
-"""The spike detector's median reference, in the daemon and afterwards."""
+"""Test the spike detector's median reference, in the daemon and on stored files."""
 
 import numpy as np
 import pytest

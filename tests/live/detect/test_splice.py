@@ -1,4 +1,4 @@
-"""Where one life of the detect process meets the next."""
+"""Test how a restarted detect process continues from where the previous one stopped."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A sync line, from the devices through the daemon to every reader."""
+"""Test a sync line, from the devices through the daemon to every reader."""
 
 import re
 import subprocess
@@ -80,7 +80,7 @@ file = "out.arf"
 
 
 def disagreements(path, device="card", events="clicks", reference="amp", until_s=np.inf):
-    """Between the two devices' times for each event, as far as that time in the run."""
+    """Return how far apart two devices' times are for each event, up to `until_s` into the run."""
     starts, stored = [], entries(path)
     with library.open(path) as file:
         for entry in stored:
@@ -96,7 +96,10 @@ on_one_worker = pytest.mark.xdist_group("sync")  # so that `recorded` is made on
 
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
-    """Three devices. The hour changes between the true time of a click and the clocks' for it."""
+    """Record three devices, and return the file's path.
+
+    The hour changes between the true time of a click and the time that the clocks give it.
+    """
     lab = Lab(tmp_path_factory.mktemp("sync"))
     for name in DEVICES:
         write_device(lab.folder, name)
@@ -187,7 +190,7 @@ def test_stored_pulses_are_paired_afterwards_as_well_as_live(lab, arfd, recorder
     lab.rig(text.replace(f"{list(DEVICES)}\nfile", f"{stored}\nfile")).run()
 
     def errors(device):
-        """Of each click's onset, in seconds."""
+        """Return the error of each click's onset, in seconds."""
         found, name = [], f"{device}_clicks"
         with library.open("out.arf") as file:
             for entry in entries("out.arf"):

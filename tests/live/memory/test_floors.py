@@ -1,4 +1,4 @@
-"""When a microphone counts as having fallen under its noise floor."""
+"""Test when a microphone counts as having fallen below its noise floor."""
 
 import random
 
@@ -8,7 +8,7 @@ from arfd.live.memory.floors import Floor
 
 
 def hear(floor, seconds, level_db, song_share=0.0, seed=0):
-    """Return the second at which it first counted as fallen, or None."""
+    """Feed `floor` one level a second. Return the second at which it had first fallen, or None."""
     rng, fell_at = random.Random(seed), None
     for second in range(seconds):
         floor.add(-15 if rng.random() < song_share else level_db + rng.gauss(0, 0.3), 1)

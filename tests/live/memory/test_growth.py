@@ -1,4 +1,4 @@
-"""A ring that grows under its readers, and one that takes over from another."""
+"""Test a ring that grows while it is being read, and a ring that takes over from another."""
 
 import random
 

@@ -1,4 +1,4 @@
-"""A value in shared memory that outlives its writer."""
+"""Test a value in shared memory that outlives its writer."""
 
 import os
 import random

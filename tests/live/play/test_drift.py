@@ -1,4 +1,4 @@
-"""Onsets on a card with two clocks, with the test as both of its streams and as their wire."""
+"""Test onsets on a card with two clocks. The test acts as both streams and as their wire."""
 
 import msgspec
 import numpy as np
@@ -44,7 +44,10 @@ def through_wire(sent, places, kind):
 
 
 class TwoClockCard:
-    """The input's clock is true. Each callback is late by a little, and now and then by much."""
+    """A fake card whose input and output have separate clocks. The input's clock is true.
+
+    Each callback is slightly late, and occasionally very late.
+    """
 
     late_s = 1e-4
 

@@ -1,4 +1,4 @@
-"""A card that only plays has no input whose silence could show that it has gone."""
+"""Test the loss of a card that only plays, and so has no input whose silence could reveal it."""
 
 import pytest
 

@@ -1,8 +1,8 @@
-"""Playback through real PortAudio, on a loop whose delay nothing reports.
+"""Test playback through the real PortAudio, on a loop whose delay nothing reports.
 
 Each test runs on JACK, where one stream records and plays, and on the imitation USB card.
 
-A busy machine makes xruns at any moment. What they touch must be marked, and is tried again.
+A busy machine makes xruns at any moment. An affected sound must be marked, and is tried again.
 """
 
 import hashlib
@@ -51,7 +51,10 @@ def sounds(lab):
 
 
 def check_delay(card, delay_s, wire_frames):
-    """JACK's loop takes a period. The USB card's takes its output's buffer, and an input period."""
+    """Check a measured loop delay against the delay that this kind of card should have.
+
+    JACK's loop takes one period. The USB card's takes its output's buffer and one input period.
+    """
     if isinstance(card, JackCard):
         assert delay_s == (wire_frames + PERIOD) / RATE
     else:
@@ -60,7 +63,11 @@ def check_delay(card, delay_s, wire_frames):
 
 @contextmanager
 def listening(rig):
-    """The last subscription to arrive shows that the others have."""
+    """Subscribe to the speaker's stimuli, and yield an iterator over their messages.
+
+    It first waits for a message from the last subscription, which shows that the earlier
+    subscription has also arrived.
+    """
     with rig.socket(zmq.SUB, rig.status()["publish"]) as socket:
         socket.subscribe("stimulus.speaker")
         socket.subscribe("health")

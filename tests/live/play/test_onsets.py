@@ -1,4 +1,4 @@
-"""From a request to its rows, with the test as the card: its wire, its flags and its time."""
+"""Test the path from a request to its rows. The test acts as the card's wire, flags and clock."""
 
 import msgspec
 import numpy as np

@@ -1,4 +1,4 @@
-"""Sounds, requests and rules on file and simulated devices, whose outputs are silent."""
+"""Test sounds, requests and rules on file and simulated devices, whose outputs are silent."""
 
 import os
 import re

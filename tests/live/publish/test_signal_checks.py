@@ -1,4 +1,4 @@
-"""Warnings about the signals themselves."""
+"""Test the warnings about the signals themselves."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A file that a recorder had to leave counts as finished only when it is."""
+"""Test that a file that a recorder had to abandon counts as finished only when it really is."""
 
 from arfd.live.memory.saved_value import Cell, SavedValue
 from arfd.live.record import abandoned

@@ -1,4 +1,4 @@
-"""A clock that is slewed, and a time zone that changes. The machine's own are never touched."""
+"""Test a slewed clock and a changing time zone. The machine's own are never touched."""
 
 import glob
 import os
@@ -96,7 +96,7 @@ for zone in sys.argv[2:]:
 
 @pytest.fixture
 def set_clock(lab, need):
-    """Steps the clock of the lab's programs to so many seconds from the true time."""
+    """Return a function that steps the lab's programs' clock to `seconds` from the true time."""
     libraries = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")  # noqa: PTH207
     clock = lab.folder / "clock"
     clock.write_text("+0")

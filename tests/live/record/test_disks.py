@@ -1,4 +1,4 @@
-"""Disks that are slow, hung, unmounted or gone, and files that are moved or replaced."""
+"""Test disks that are slow, hung, unmounted or gone, and files that are moved or replaced."""
 
 import os
 import shutil
@@ -54,7 +54,7 @@ fcntl.flock, os.fsync = without(fcntl.flock, errno.ENOLCK), without(os.fsync, er
 
 
 class Mounts:
-    """A mount namespace of its own, with a file system that can be put at disk/ and taken away."""
+    """A private mount namespace, with a file system that can be mounted at disk/ and unmounted."""
 
     def __init__(self, lab):
         self._folder = lab.folder

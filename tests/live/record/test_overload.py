@@ -1,4 +1,4 @@
-"""A writer that is lapped leaves no empty entry, and entries stay in the order of their times."""
+"""Test that a writer that the ring overtakes leaves no empty entry, and keeps entries in order."""
 
 from collections import deque
 

@@ -1,4 +1,4 @@
-"""A recorder whose disk is full or failing, or whose file cannot be used, goes on by itself."""
+"""Test that a recorder resumes by itself after a full or failing disk, or an unusable file."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Finding events and their samples in anybody's ARF files."""
+"""Test finding events and their samples in ARF files from any program."""
 
 import hashlib
 import shutil
@@ -18,7 +18,7 @@ SPAN = [("start", "i8"), ("stop", "i8")]
 
 
 def beep(hz, start_s=0.5, stop_s=0.6):
-    """A second of hiss, with a tone in it."""
+    """Return one second of hiss with a tone in it."""
     t = np.arange(RATE) / RATE
     hiss = np.random.default_rng(0).normal(0, 1e-4, RATE)
     return np.where((t >= start_s) & (t < stop_s), 0.5 * np.sin(2 * np.pi * hz * t), hiss)

@@ -1,4 +1,4 @@
-"""Many files, many processes, and things that go wrong on the way."""
+"""Test exports of many files in many processes, and failures during them."""
 
 import os
 import pty
@@ -21,7 +21,7 @@ ARFD = [sys.executable, "-m", "arfd"]
 
 @pytest.fixture
 def files(song, tmp_path):
-    """Three good files, and one that is not."""
+    """Write three good files and a truncated one. Return their names and a missing file's."""
     for name in "abc":
         song(f"{name}.arf", "long", "abcde" * 50, animal=name)
         song(f"{name}.arf", "short", "ab", animal=name)

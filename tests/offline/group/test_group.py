@@ -1,4 +1,4 @@
-"""`arfd group`, its picture, and the way from groups to labels."""
+"""Test `arfd group`, its picture, and turning groups into labels."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Electrophysiology in files that were built by hand, against the formats' own arithmetic."""
+"""Test importing electrophysiology files that the tests build, against the formats' arithmetic."""
 
 import os
 import shutil
@@ -300,7 +300,7 @@ def test_names_are_safe_and_distinct():
 
 @pytest.mark.parametrize(("hours", "card_late_s"), [(0, 0.0), (0, 0.3), (7, 0.0)])
 def test_spikeglx_streams_are_aligned_by_their_sync_pulses(arfd, take, hours, card_late_s):
-    """After seven hours, their stated rates put them a whole period of the square wave apart."""
+    """After seven hours, the streams' stated rates put them a whole square-wave period apart."""
     clicks, expected = np.array([1.234, 6.789, 11.5]), {}
     for stream, band, rate, ppm, late_s in [
         ("imec0.ap", "AP", 30000, 0, 0),

@@ -1,4 +1,4 @@
-"""Other people's electrophysiology files, against readers other than neo."""
+"""Test importing other people's electrophysiology files, against readers other than neo."""
 
 import json
 import os

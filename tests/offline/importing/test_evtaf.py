@@ -1,4 +1,4 @@
-"""EvTAF's .cbin and .rec, in the forms that its versions write."""
+"""Test importing EvTAF's .cbin and .rec files, in the forms that its versions write."""
 
 import os
 import random

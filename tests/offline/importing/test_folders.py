@@ -1,4 +1,4 @@
-"""Many files at once, and repeats."""
+"""Test importing many files at once, and repeating an import."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""All the audio that a file holds is read, whatever its header says."""
+"""Test that all the audio in a file is read, whatever its header says."""
 
 import io
 import random

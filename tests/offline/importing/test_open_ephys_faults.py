@@ -1,4 +1,4 @@
-"""Open Ephys's files, as its versions and its crashes really leave them."""
+"""Test importing Open Ephys files, as its versions and its crashes really leave them."""
 
 import json
 import random
@@ -72,7 +72,10 @@ def test_a_unit_may_hold_any_character(take):
 
 
 def streams(seconds, zero_s=0.0, **more):
-    """The card's samples begin 0.25 s after the probe's, though its count says 10 s."""
+    """Return the streams of a card and a probe.
+
+    The card's samples begin 0.25 s after the probe's, although its sample numbers say 10 s.
+    """
     probe = (1000, 5000 + FRAMES, zero_s + FRAMES / 1000, build.words(20000, 1))
     return {"Card": (1000, 15000 + FRAMES, seconds, build.words(20000, 1)), "Probe": probe, **more}
 

@@ -1,4 +1,4 @@
-"""An archive imported into day files, by a recorder's file pattern."""
+"""Test importing an archive into day files, using a recorder's file pattern."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Start times, true rates and tags."""
+"""Test importing the start times, true sampling rates and tags that audio recorders write."""
 
 import json
 import os
@@ -43,7 +43,10 @@ def in_new_york(zone):
 
 @pytest.fixture
 def imported(arfd):
-    """Gives the entry's attributes, those of its channel, and what was said."""
+    """Return a function that saves and imports a file.
+
+    It returns the entry's attributes, its channel's attributes, and the command's messages.
+    """
 
     def run(name, data, *options):
         path = save(name, data)

@@ -1,4 +1,4 @@
-"""SpikeGLX files that CatGT, SpikeGLX's viewer or the IBL's tools have rewritten."""
+"""Test importing SpikeGLX files that CatGT, SpikeGLX's viewer or the IBL's tools have rewritten."""
 
 import json
 import shutil

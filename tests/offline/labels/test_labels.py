@@ -1,4 +1,4 @@
-"""`arfd label`: storing label files, and predictions on their way back."""
+"""Test storing label files and predictions with `arfd label`."""
 
 import csv
 import os

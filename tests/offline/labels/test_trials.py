@@ -1,4 +1,4 @@
-"""`arfd label --as trials`, and where the trials go from there."""
+"""Test `arfd label --as trials`, and how the stored trials are used."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ CELLS = ("a,4000,0.25,007,sine,1", "b,1000,,008,square,0", "a,4000,NA,009,sine,1
 
 @pytest.fixture(autouse=True)
 def day(add_entry):
-    """Two entries of 10 s, a minute apart. A cell fires after 1 s and twice after 3 s."""
+    """Write two 10 s entries, a minute apart. A cell fires once after 1 s and twice after 3 s."""
     wire = {"sampling_rate": 1000, "datatype": 2, "units": "", "arfd_measured_rate": 1000.1}
     fired = np.array([1.1, 3.1, 3.2]), {"units": "s", "datatype": 1001}
     for name in ("e1", "e2"):

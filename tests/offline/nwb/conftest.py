@@ -6,9 +6,10 @@ import pytest
 
 @pytest.fixture
 def exported(arfd):
-    """Exports, has the file validated and inspected, and gives it as pynwb reads it.
+    """Yield a function that exports to NWB, and returns the file as pynwb reads it.
 
-    Neither tool uses the network for a local file.
+    The function also validates and inspects the file. Neither tool uses the network for a local
+    file.
     """
     import ndx_sound  # noqa: F401
     import pynwb

@@ -1,4 +1,4 @@
-"""What comes back through pynwb. Each export is also validated and inspected."""
+"""Test what pynwb reads from an export. Each export is also validated and inspected."""
 
 from datetime import UTC, datetime
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A probe's samples through entries that another device's gaps have cut, and the tables beside."""
+"""Test exporting a probe's samples and tables from entries that another device's gaps have cut."""
 
 import warnings
 from pathlib import Path
@@ -21,9 +21,10 @@ SAMPLES = np.random.default_rng(0).integers(-999, 999, (FIRSTS[-1], 2)).astype("
 
 @pytest.fixture
 def cut(add_entry, tmp_path):
-    """The card is absent from every other entry, and the clocks are up to 20 ms off in each.
+    """Write a probe's recording that is cut into entries by a card's gaps.
 
-    The probe loses a frame before the last entry. Each entry has a spike and a mark.
+    The card is absent from every other entry, and the clocks are up to 20 ms off in each. The probe
+    loses a frame before the last entry. Each entry has a spike and a mark.
     """
     rng = np.random.default_rng(1)
     for n, length in enumerate(LENGTHS):

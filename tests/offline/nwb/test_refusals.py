@@ -1,4 +1,4 @@
-"""Details of the subject, wrong requests, and failures on the way."""
+"""Test the subject's details, invalid requests, and failures during an NWB export."""
 
 import resource
 import sys

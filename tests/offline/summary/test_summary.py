@@ -17,7 +17,10 @@ BERLIN, KOLKATA = "CET-1CEST,M3.5.0,M10.5.0/3", "IST-5:30"  # as rules, which ne
 
 @pytest.fixture
 def night(add_entry, zone):
-    """bu38 from 23:50 to 00:20 in Berlin, after which two devices are lost; and one other bird."""
+    """Write a recording of bu38 from 23:50 to 00:20 in Berlin, and one of another bird.
+
+    Two devices are lost at the end of bu38's recording.
+    """
     zone(BERLIN)
     began = int(datetime(2026, 5, 1, 23, 50).timestamp())
     mic = (np.zeros(18_000, "i2"), {"sampling_rate": 10, "arfd_device": "card"})

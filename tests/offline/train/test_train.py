@@ -1,4 +1,4 @@
-"""From labels to a model, and the model at work: on stored files, block by block, and live."""
+"""Test training a model from labels, and running it on stored files, block by block, and live."""
 
 import contextlib
 import dataclasses
@@ -42,7 +42,7 @@ DETECTOR = 'kind = "syllables"\nmodel = "bird.model"'
 
 
 def sing(count, seed, rate=RATE):
-    """Samples, and (start, stop, name) in seconds."""
+    """Return a synthetic song's samples, and each syllable's (start, stop, name) in seconds."""
     rng, rows, at = np.random.default_rng(seed), [], 0.4
     for number in range(count):
         name = list(NOTES)[rng.integers(3)]
@@ -84,7 +84,11 @@ def briefly(rounds):
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    """From untidy labels: two rates, half an entry, an unnamed one, a rare one, and a point."""
+    """Train a model on untidy labels, and return its path and the command's result.
+
+    The files have two sampling rates, and one entry is only half labelled. The labels include an
+    unnamed one, a rare one and a point.
+    """
     folder = tmp_path_factory.mktemp("bird")
     samples, rows = sing(100, 1)
     rows[3], rows[5] = (*rows[3][:2], "?"), (*rows[5][:2], "rare")
@@ -314,7 +318,7 @@ def test_errors_are_counted_as_edits(truth, found, distance):
 
 @pytest.fixture(scope="module")
 def finch(data, tmp_path_factory):
-    """A Bengalese finch's model, and the songs that it was not trained on."""
+    """Train a Bengalese finch's model. Return its path, and the songs it was not trained on."""
     taught, others = accuracy.split(data, "gy6or6")
     folder = tmp_path_factory.mktemp("finch")
     for each in accuracy.prepare(taught, folder / "bird.arf"):

@@ -1,4 +1,4 @@
-"""Naming a bird's sounds by their groups never costs a label that the user gave."""
+"""Test that naming a bird's sounds by their groups never loses a label that the user gave."""
 
 import random
 from itertools import pairwise
@@ -51,7 +51,7 @@ def test_no_naming_changes_a_name_of_the_users_or_makes_an_overlap(seed):
 
 @pytest.fixture
 def bird(song, arfd, tmp_path):
-    """Two files of two entries, each with three tones, which make three groups."""
+    """Write and group two files of two entries. Each entry's three tones make three groups."""
     for file in ("a.arf", "b.arf"):
         for entry in ("e1", "e2"):
             song(file, entry, [""] * 3, "mic_song", animal="bu38")

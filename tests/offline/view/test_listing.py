@@ -1,4 +1,4 @@
-"""The viewer's list comes from the cache the second time, and is never stale."""
+"""Test that the viewer's list comes from the cache the second time, and is never stale."""
 
 import json
 import time

@@ -1,4 +1,4 @@
-"""The viewer, in real browsers."""
+"""Test the viewer in real browsers."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""What the viewer's server gives and stores."""
+"""Test what the viewer's server returns and stores."""
 
 import base64
 import io
@@ -37,7 +37,10 @@ def viewer(shared):
 
 @pytest.fixture
 def offer(shared, tmp_path):
-    """Puts the test's folder below the viewer's, and gives the place of an entry in it."""
+    """Link the test's folder into the viewer's folder.
+
+    Return a function that gives the request fields for an entry in the test's folder.
+    """
     viewer, folder = shared
     (folder / tmp_path.name).symlink_to(tmp_path)
 

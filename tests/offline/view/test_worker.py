@@ -1,4 +1,4 @@
-"""The process that does the viewer's work on files."""
+"""Test the process that does the viewer's work on files."""
 
 import time
 from contextlib import closing
@@ -10,7 +10,7 @@ from tests.support.harness import ROOT
 
 
 class Pause:
-    """Holds up whoever unpickles it, for longer than the worker's timer takes to fire."""
+    """An object that takes longer to unpickle than the worker's timer takes to fire."""
 
     def __reduce__(self):
         return time.sleep, (1.5,)

@@ -1,1 +1,1 @@
-"""How well the detectors do on real recordings. Tests set a floor; benchmarks print it all."""
+"""Score the detectors on real recordings. Tests check minimum scores, and benchmarks print all."""

@@ -1,4 +1,4 @@
-"""Scoring feedback rules on a real bird, which a real daemon hears from a file."""
+"""Score feedback rules on a real bird's song, which a real daemon reads from a file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,7 +28,7 @@ _BOUT_GAP_S = 0.5
 
 @dataclass(frozen=True)
 class Heard:
-    """Songs end to end, their labels, and what the rules made of them."""
+    """Songs joined end to end, with their labels and the rows that the rules stored for them."""
 
     samples: Array
     rate: int
@@ -42,7 +42,10 @@ class Heard:
 
 
 def joined(songs: list[Song]) -> Heard:
-    """Each song is followed by a second of its quietest 50 ms, so that no bout joins the next."""
+    """Join songs end to end, and return them as a `Heard`.
+
+    Each song is followed by a second of its quietest 50 ms, so that no bout runs into the next.
+    """
     parts, spans, at = [], [], 0
     for song in songs:
         samples, rate = soundfile.read(song.path, dtype="int16")

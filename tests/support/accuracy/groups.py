@@ -1,4 +1,4 @@
-"""Naming a bird's groups as a person who makes no mistake would, and scoring that."""
+"""Name a bird's groups as a person who makes no mistakes would, and score the result."""
 
 import csv
 from collections import Counter, defaultdict
@@ -18,7 +18,10 @@ def _true_name(song: Song, start: float, stop: float) -> str:
 
 
 def name_by_groups(arfd, songs: list[Song], arf: Path) -> dict[str, float]:
-    """Follow the manual as far as the labels. Two entries have corrected boundaries."""
+    """Label the songs by their groups, as the manual describes, and return the groups' purity.
+
+    Two entries have corrected boundaries.
+    """
     table, corrected = arf.with_suffix(".csv"), [s.path.with_suffix(".csv") for s in songs[:2]]
     arfd(*prepare(songs, arf)[0])
     arfd("label", arf, *corrected)

@@ -1,4 +1,4 @@
-"""Reading labelled recordings, and scoring found events against their labels."""
+"""Read labelled recordings, and score detected events against their labels."""
 
 import csv
 from collections.abc import Iterable, Iterator
@@ -22,7 +22,10 @@ class LabelledAudio:
 
 
 def matches(truth: Array, found: Array, tolerance: float) -> int:
-    """The most one-to-one pairs within the tolerance. On a line, the greedy choice is best."""
+    """Return the largest number of one-to-one pairs of times that are within `tolerance`.
+
+    For points on a line, the greedy choice is optimal.
+    """
     truth, found = np.sort(truth), np.sort(found)
     pairs = i = j = 0
     while i < len(truth) and j < len(found):
@@ -36,7 +39,7 @@ def matches(truth: Array, found: Array, tolerance: float) -> int:
 
 
 def f1(files: Iterable[tuple[Array, Array]], tolerance: float) -> float:
-    """F1 of (true times, found times), pooled over the files."""
+    """Return the F1 score pooled over `files`, each of which is (true times, found times)."""
     counts = [(matches(a, b, tolerance), len(a) + len(b)) for a, b in files]
     return 2 * sum(pairs for pairs, _ in counts) / sum(total for _, total in counts)
 
@@ -61,5 +64,5 @@ def labelled_audio(
 
 
 def gain(samples: Array, rate: float, db: float) -> Array:
-    """Rounded and clipped to 16 bits again, as a card would."""
+    """Amplify samples by `db`, then round and clip them to 16 bits again, as a card would."""
     return np.clip(np.rint(samples * 10 ** (db / 20)), -32768, 32767).astype(np.int16)

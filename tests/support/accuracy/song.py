@@ -1,4 +1,4 @@
-"""Scoring `song` on every labelled bird and on noise, alone and as a recorder's trigger."""
+"""Score `song` on every labelled bird and on noise, alone and as a recorder's trigger."""
 
 from collections import defaultdict
 from functools import cache
@@ -29,13 +29,16 @@ def recordings(data):
 
 
 def bouts(truth):
-    """Five labels or more, with gaps under half a second."""
+    """Return the bouts: runs of five or more labels that are less than half a second apart."""
     runs = np.split(truth, np.flatnonzero(truth[1:, 0] - truth[:-1, 1] >= 0.5) + 1)
     return [each for each in runs if len(each) >= 5]
 
 
 def score(data, kind, change=lambda samples, rate: samples, **values):
-    """By bird, F1 of onsets and offsets in bouts, and of onsets in whole files; and shares kept."""
+    """Return a detector's F1 scores by bird, and the shares of syllables and of noise it keeps.
+
+    Each bird has three scores: onsets in bouts, offsets in bouts, and onsets in whole files.
+    """
     pairs, kept = defaultdict(lambda: ([], [], [])), defaultdict(list)
     for bird, holds, samples, rate, truth in recordings(data):
         events = run(kind, change(samples, rate), rate, **values)
@@ -57,7 +60,11 @@ def score(data, kind, change=lambda samples, rate: samples, **values):
 
 
 def kept_shares(lab, folder, kind):
-    """The share of the bouts' syllables kept whole, and of the noise files' time kept."""
+    """Return the shares of syllables and of noise that a triggered recorder keeps.
+
+    The first is the share of the bouts' syllables that are kept whole. The second is the share of
+    the noise files' duration.
+    """
     manifest = rows_of(folder / "manifest.csv")
     config = ""
     for n, row in enumerate(manifest):

@@ -1,4 +1,4 @@
-"""Scoring `sound` on labelled birds, as recorded and in worse conditions."""
+"""Score `sound` on labelled birds, as recorded and in worse conditions."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -20,14 +20,17 @@ def songs(data: Path) -> list[LabelledAudio]:
 
 @cache
 def other_birds(data: Path) -> list[LabelledAudio]:
-    """The song files of the birds that no default was chosen on."""
+    """Return the song files of the birds that were not used to choose any default."""
     known = {song.group for song in songs(data)}
     found = labelled_audio(data / "animals", "bird", ["onset_s", "offset_s"], "song")
     return [song for song in found if song.group not in known]
 
 
 def _floor_rms(samples: Array, rate: float) -> float:
-    """The background between 500 Hz and 10 kHz: the tenth percentile of 10 ms stretches."""
+    """Return the RMS of the background between 500 Hz and 10 kHz.
+
+    The background is the tenth percentile of 10 ms stretches.
+    """
     band = signal.sosfilt(signal.butter(4, [500, 10_000], "band", fs=rate, output="sos"), samples)
     size = round(0.01 * rate)
     power = np.mean(band[: len(band) // size * size].reshape(-1, size) ** 2, axis=1)
@@ -35,13 +38,13 @@ def _floor_rms(samples: Array, rate: float) -> float:
 
 
 def add_noise(samples: Array, rate: float, db: float) -> Array:
-    """White noise that raises the background in the band by `db`."""
+    """Add white noise that raises the background between 500 Hz and 10 kHz by `db`."""
     rms = _floor_rms(samples, rate) * np.sqrt((10 ** (db / 10) - 1) * rate / 2 / 9500)
     return (samples + np.random.default_rng(1).normal(0, rms, len(samples))).astype(np.float32)
 
 
 def add_hum(samples: Array, rate: float, db: float) -> Array:
-    """60 Hz at `db` above the background, and harmonics up to 300 Hz that fall as 1/n."""
+    """Add 60 Hz hum at `db` above the background, with harmonics up to 300 Hz that fall as 1/n."""
     phase = 2 * np.pi * 60 * np.arange(len(samples)) / rate
     hum = sum(np.sin(n * phase + n) / n for n in range(1, 6))
     size = np.sqrt(2) * _floor_rms(samples, rate) * 10 ** (db / 20)
@@ -61,7 +64,7 @@ def lower_floor(samples: Array, rate: float, db: float) -> Array:
 
 
 def add_echo(samples: Array, rate: float, rt60_s: float, db: float) -> Array:
-    """A diffuse tail that starts after 2 ms and holds `db` of the direct sound's energy."""
+    """Add a diffuse echo that starts after 2 ms, with an energy of `db` relative to the sound's."""
     t = np.arange(round(rt60_s * rate)) / rate
     tail = np.random.default_rng(2).normal(size=len(t)) * 10 ** (-3 * t / rt60_s) * (t > 0.002)
     response = tail * 10 ** (db / 20) / np.linalg.norm(tail)
@@ -89,7 +92,7 @@ CONDITIONS: dict[str, Change] = {
 def score_song(
     data: Path, condition: str, birds: Callable[[Path], list[LabelledAudio]] = songs
 ) -> dict[str, tuple[float, float]]:
-    """Onset and offset F1 at the default settings, for "all" and for each bird."""
+    """Return the onset and offset F1 at the default settings, for "all" and for each bird."""
     results: dict[str, list[tuple[Array, Array]]] = {"all": []}
     for song in birds(data):
         found = run("sound", CONDITIONS[condition](song.samples, song.rate), song.rate)

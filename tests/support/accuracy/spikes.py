@@ -1,4 +1,4 @@
-"""Scoring `spikes` on recordings whose spike times are known."""
+"""Score `spikes` on recordings whose spike times are known."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Scoring a trained model on the files of its bird that it was not trained on."""
+"""Score a trained model on those files of its bird that it was not trained on."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ def _listed(data: Path, column: str, *values: str) -> list[tuple[Path, str]]:
 
 
 def split(data: Path, bird: str, seed: int = 0) -> tuple[list[Song], list[Song]]:
-    """Files in random order until they hold enough labels, and the rest."""
+    """Split a bird's songs at random into a training set of about LABELS labels, and the rest."""
     songs = []
     for path in (path for path, kind in _listed(data, "bird", bird) if kind == "song"):
         rows = rows_of(path.with_suffix(".csv"))
@@ -46,7 +46,7 @@ def split(data: Path, bird: str, seed: int = 0) -> tuple[list[Song], list[Song]]
 
 
 def prepare(songs: list[Song], arf: Path) -> list[list[object]]:
-    """The commands that make a labelled file of them."""
+    """Return the commands that make a labelled ARF file of the songs."""
     return [
         ["import", *(song.path for song in songs), "-o", arf, "--time", "mtime"],
         ["label", arf, *(song.path.with_suffix(".csv") for song in songs)],
@@ -62,7 +62,10 @@ def _hear(model: Path, path: Path, db: float = 0) -> tuple[Array, Array, float, 
 
 
 def score(model: Path, songs: list[Song], db: float = 0) -> dict[str, float]:
-    """A hit is an early call of the right name in time. Every other call is false."""
+    """Return a model's scores on the songs: its errors, F1, hits, false calls and delays.
+
+    A hit is an early call that has the right name and comes in time. Every other call is false.
+    """
     onsets, offsets, delays, errors, calls = [], [], defaultdict(list), 0, 0
     for song in songs:
         found, early, rate, _ = _hear(model, song.path, db)

@@ -1,4 +1,4 @@
-"""Scoring `ultrasound` on labelled mice, as recorded and in worse conditions."""
+"""Score `ultrasound` on labelled mice, as recorded and in worse conditions."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -29,14 +29,17 @@ def _gained(mouse: LabelledAudio, db: float) -> LabelledAudio:
 
 
 def _floor_sd(mouse: LabelledAudio) -> float:
-    """Of white noise as dense as the background from 30 to 110 kHz, in its quietest tenth."""
+    """Return the standard deviation of white noise with the same density as the background.
+
+    The background is measured from 30 to 110 kHz, in the quietest tenth of the recording.
+    """
     hz, _, density = signal.spectrogram(mouse.samples.astype(float), mouse.rate, "hann", 2048)
     in_band = density[(hz > 30_000) & (hz < 110_000)].mean(axis=0)
     return float(np.sqrt(np.percentile(in_band, 10) * mouse.rate / 2))
 
 
 def _plus(mouse: LabelledAudio, added: Array) -> LabelledAudio:
-    """`added` is in multiples of the background."""
+    """Return the recording with a signal added. `added` is in multiples of the background."""
     return replace(mouse, samples=(mouse.samples + _floor_sd(mouse) * added).astype(np.float32))
 
 
@@ -75,5 +78,5 @@ def search(recordings: Iterable[LabelledAudio], kind: str, **values: object) -> 
 
 
 def score(pairs: list[Pair], edge: int = 0) -> float:
-    """Pooled F1 of the onsets, or with `edge` 1 of the offsets."""
+    """Return the pooled F1 of the onsets, or of the offsets if `edge` is 1."""
     return f1([(truth[:, edge], found[:, edge]) for truth, found in pairs], SONG_TOLERANCE_S)

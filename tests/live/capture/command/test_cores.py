@@ -1,4 +1,4 @@
-"""A program's bytes and their times, with no process and no real clock."""
+"""Test the handling of a program's bytes and their times, with no process and no real clock."""
 
 import struct
 from itertools import groupby
@@ -67,7 +67,11 @@ def ring(tmp_path):
 
 
 def deliver(ring, arrivals):
-    """Each is a time, and a number of frames or a Jump. It is also asked during silences."""
+    """Feed `arrivals` to a new timeline, and return the timeline.
+
+    Each arrival is a time, and a number of frames or a Jump. The timeline's `after_read` is also
+    called during the silences between arrivals.
+    """
     timeline, now = ProgramTimeline(Intake(ring, None), 5 * RATE), arrivals[0][0]
     for at, piece in arrivals:
         while (now := min(now + 0.05, at)) < at:
@@ -84,7 +88,7 @@ def steady(start_s, seconds, rate=RATE):
 
 
 def not_before(arrivals, *spans):
-    """What would have come within a span comes at its end."""
+    """Delay each arrival that falls within one of the spans until the end of that span."""
     return [(next((b for a, b in spans if a < at < b), at), n) for at, n in arrivals]
 
 

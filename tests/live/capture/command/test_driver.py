@@ -1,4 +1,4 @@
-"""Real programs as devices of a real daemon."""
+"""Test real programs as devices of a real daemon."""
 
 import re
 import signal
@@ -23,7 +23,7 @@ def rig_of(lab, code, device="", **options):
 
 
 def lives(lab):
-    """When each life of the program began."""
+    """Return the time of each start of the program."""
     return [float(line.split()[1]) for line in (lab.folder / "lives").read_text().splitlines()]
 
 

@@ -1,4 +1,4 @@
-"""Which stream may take the place of the one that a run has used."""
+"""Test which stream may replace the one that a run has used."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""An `lsl` device, with the real liblsl on a network of its own."""
+"""Test an `lsl` device with the real liblsl, on a private network."""
 
 import json
 import os
@@ -37,7 +37,10 @@ def is_healthy(status):
 
 
 def check_entries(lab):
-    """Each entry's samples follow each other, and each frame is stored or counted once."""
+    """Check that each entry's samples are consecutive, and each frame is stored or counted once.
+
+    Return the entries, and the gaps except one at the very start.
+    """
     found, lost = entries(out(lab)), gaps(out(lab))
     for entry in found:
         expected = entry.data["eeg_001"][0] + np.arange(len(entry.data["eeg_001"]))
@@ -136,7 +139,7 @@ def test_stamps_of_another_clock_are_not_believed(lab, lsl):
 
 
 def withhold_correction(lab):
-    """As a firewall does, until the file that is returned exists."""
+    """Block the clock correction, as a firewall does, until the returned path exists."""
     opening = lab.folder / "open"
     lab.customise(f"""
 import os

@@ -1,4 +1,4 @@
-"""Races of a marker stream that test_driver.py cannot bring about at will with the real liblsl."""
+"""Test races of a marker stream that test_driver.py cannot cause at will with the real liblsl."""
 
 from types import SimpleNamespace
 

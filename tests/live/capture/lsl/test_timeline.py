@@ -1,4 +1,4 @@
-"""From stamps to a ring's gaps and clock, with no liblsl."""
+"""Test how timestamps become a ring's gaps and clock, without liblsl."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Every frame is in a file or counted as lost, whichever processes are killed or stopped."""
+"""Test that every frame is stored or counted as lost, whichever processes are killed or stopped."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""Edits of a running rig. What they do not touch must not notice them."""
+"""Test edits of a running rig. The parts that an edit does not change must be unaffected."""
 
 import json
 import os
@@ -39,7 +39,7 @@ os.fdatasync = fdatasync
 
 
 def holdings(rig):
-    """The run's files, and the deleted ones that its processes still hold."""
+    """Return the run's files, and the deleted files that its processes still have mapped."""
     pids = [rig.process.pid, *(each["pid"] for each in rig.status()["processes"].values())]
     held = "".join(Path(f"/proc/{pid}/maps").read_text() for pid in pids if pid).splitlines()
     deleted = [line for line in held if str(rig.home) in line and "(deleted)" in line]

@@ -1,4 +1,4 @@
-"""An edit of the configuration either carries a request's change over, or names it."""
+"""Test that editing the configuration either keeps a request's change or reports dropping it."""
 
 import pytest
 from msgspec.structs import replace
@@ -19,7 +19,10 @@ recorders.trial = { channels = ["key"], file = "trial.arf", mode = "manual" }
 
 @pytest.fixture
 def edit(tmp_path):
-    """Gives the changes after an edit, their metadata, and the sentences on what was dropped."""
+    """Return a function that edits the configuration of a rig that requests have changed.
+
+    It returns the changes after the edit, their metadata, and the messages about what was dropped.
+    """
 
     def load(text):
         (tmp_path / "rig.toml").write_text(text)

@@ -14,7 +14,7 @@ from tests.support.rigs import is_recording
 
 
 def notes(path, dataset):
-    """Rows with absolute frames, and the text as text."""
+    """Return the rows of `dataset` in all entries, with absolute frames and decoded text."""
     found = []
     for entry in entries(path):
         for row in entry.data.get(dataset, ()):

@@ -1,4 +1,4 @@
-"""The reply to `status`: its keys and values, and that its parts agree with each other."""
+"""Test the reply to `status`: its keys and values, and that its parts agree with each other."""
 
 import numpy as np
 import soundfile
@@ -28,7 +28,10 @@ def is_settled(status):
 
 
 def assert_matches(found, expected, path="status"):
-    """A type in `expected` stands for any value of that type. 1 does not match 1.0 or True."""
+    """Assert that `found` matches `expected`, at every level of nesting.
+
+    A type in `expected` stands for any value of that type. 1 does not match 1.0 or True.
+    """
     assert type(found) is (expected if isinstance(expected, type) else type(expected)), path
     if isinstance(expected, list):
         found, expected = dict(enumerate(found)), dict(enumerate(expected))

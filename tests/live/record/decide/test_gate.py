@@ -8,7 +8,7 @@ END = 3000
 
 
 def run_gate(events, steps, **settings):
-    """The kept spans, when the triggers become known in those steps."""
+    """Return the spans that a gate keeps, when it learns of the triggers in the given `steps`."""
     gate = Gate(GateState(), **settings)
     cursor, opened, kept = 0, None, []
     for known in [*steps, 10 * END]:

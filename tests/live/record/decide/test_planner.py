@@ -1,4 +1,4 @@
-"""Random orders and faults against a model, through the planner and real rings and files."""
+"""Test the planner against a model, with random orders and faults, and real rings and files."""
 
 import errno
 import os
@@ -51,7 +51,7 @@ def fussy_mkdir(mkdir, path, *rest):
 
 @dataclass
 class Model:
-    """What was asked for, frame by frame."""
+    """A model of what the recorder was asked to do, frame by frame."""
 
     mode: str
     pre: int
@@ -71,7 +71,7 @@ class Model:
         return running, metadata
 
     def in_post(self, frame):
-        """The metadata of the stopped recording that a frame still belongs to."""
+        """Return the metadata of the stopped recording whose `post` includes `frame`, or None."""
         found = None
         for at, op, given in (order for order in self.orders if order[0] <= frame):
             was_running, before = self.in_force(at - 1)
@@ -84,7 +84,7 @@ class Model:
         return found
 
     def expect(self, frame):
-        """Whether a frame must be accounted for, and the metadata under which it may be stored."""
+        """Return whether `frame` must be accounted for, and the metadata it may be stored with."""
         running, metadata = self.in_force(frame)
         if self.mode == "manual" and not running:
             starts = [o[2] for o in self.orders if o[1] == "start" and 0 < o[0] - frame <= self.pre]
@@ -105,7 +105,7 @@ class Model:
 
 
 class Bench:
-    """Plays the supervisor, the device, the detector and two disks for one recorder."""
+    """A stand-in for the supervisor, the device, the detector and two disks of one recorder."""
 
     def __init__(self, folder, rng, model, monkeypatch):
         self.folder, self.rng, self.model, self.sounding = folder, rng, model, None
@@ -157,7 +157,7 @@ class Bench:
             raise OSError(errno.EIO, "Input/output error")
 
     def reload(self):
-        """Name a `file` on the other disk."""
+        """Reload the configuration, with the recorder's `file` on the other disk."""
         self.disk = next(disk for disk in DISKS if disk != self.disk)
         number, frames = self.run.generation + 1, {"card": self.ring.head + 1}
         running, metadata = self.model.in_force(NEVER)
@@ -176,7 +176,7 @@ class Bench:
         self.model.reloads.append(frames["card"])
 
     def check_place(self):
-        """Whenever the place in force can be written, the recorder is there after a few turns."""
+        """Check that the recorder is in the right file after a few steps, if it is writable."""
         animal = self.overrides["animal"]
         if self.calls_left < NEVER / 2 or self.disk in self.dead:
             return
@@ -232,7 +232,7 @@ class Bench:
             self.send(Order("begin", frame, name))
 
     def sound(self):
-        """Begins or ends one on the output, or has a trial that stays silent."""
+        """Begin or end a sound on the output, or add a catch trial, which is silent."""
         now, outcome = self.ring.head, self.rng.choice(["played", "played", "cut", "catch"])
         if self.sounding:
             outcome = outcome.replace("catch", "played")
@@ -310,7 +310,10 @@ def play(bench, rng, has_faults, backdates, reloads):
 
 
 def check_played(model, rows, stored, logged, is_clean):
-    """Only a row that holds all of a sound says `played`, and only a true onset is `exact`."""
+    """Check the stored `played` rows against the model.
+
+    A row may say `played` only if it covers the whole sound, and `exact` only at the true onset.
+    """
     for name, true in model.played.items():
         own = [row for row in rows if row["name"] == name]
         assert own or name in logged, name
@@ -327,7 +330,7 @@ def check_played(model, rows, stored, logged, is_clean):
 
 
 def check_listening(model, paths, bench, end):
-    """The files and the day's totals both hold the time for which the recorder was running."""
+    """Check that the files and the daily totals both give the time for which the recorder ran."""
     running = sum(model.in_force(frame)[0] for frame in range(end)) / RATE
     changes = len(model.orders) + len(model.reloads) + 1
     days = bench.recorder.state.days.values()

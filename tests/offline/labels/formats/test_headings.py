@@ -1,4 +1,7 @@
-"""A heading's unit is understood or refused, and no column of channels is passed over unsaid."""
+"""Test that a heading's unit is understood or refused.
+
+No column of channels may be ignored without a message.
+"""
 
 import pytest
 

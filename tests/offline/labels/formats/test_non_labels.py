@@ -1,4 +1,4 @@
-"""Rows that are no labels, and files that hold no table."""
+"""Test rows that are not labels, and files that contain no table."""
 
 import gzip
 import io

@@ -1,4 +1,4 @@
-"""Label files as people and programs save them."""
+"""Test parsing label files as people and programs save them."""
 
 import pytest
 

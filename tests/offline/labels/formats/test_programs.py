@@ -1,4 +1,4 @@
-"""Other programs' label files, and the column that is taken from them."""
+"""Test other programs' label files, and which column is taken from them."""
 
 import random
 from contextlib import suppress

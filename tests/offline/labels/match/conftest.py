@@ -1,4 +1,4 @@
-"""A recording for sorters."""
+"""A fixture that makes a recording for spike sorters."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,10 @@ NEURAL = {"sampling_rate": RATE, "datatype": 23, "arfd_scale": 0.002, "arfd_scal
 
 @pytest.fixture
 def probe(add_entry):
-    """Three entries, in which neurons fire on the second and fourth of four channels."""
+    """Return a function that writes three entries with four probe channels, and returns the traces.
+
+    Neurons fire on the second and fourth channels.
+    """
 
     def add(file="day.arf", size=-600):
         traces = []

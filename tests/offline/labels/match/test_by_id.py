@@ -1,4 +1,4 @@
-"""Our own tables come back exactly, with just the edits that were made to them."""
+"""Test that arfd's own tables are read back exactly, with only the edits that were made to them."""
 
 import csv
 import gzip

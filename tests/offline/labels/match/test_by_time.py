@@ -1,4 +1,4 @@
-"""A label goes to the right entry, channel and sample, or nowhere."""
+"""Test that a label is stored at the right entry, channel and sample, or not at all."""
 
 import csv
 import subprocess
@@ -19,7 +19,7 @@ AUDACITY = "0.25\t0.5\ta\n"
 
 @pytest.fixture
 def sites(arfd):
-    """Entries one and two, each of two channels and 2 s."""
+    """Import the entries `one` and `two`, each with two channels and 2 s long."""
     for name in ("one", "two"):
         soundfile.write(f"{name}.wav", np.zeros((16000, 2)), 8000)
     arfd("import", "one.wav", "two.wav", "-o", "a.arf")
@@ -27,7 +27,10 @@ def sites(arfd):
 
 @pytest.fixture
 def days(add_entry):
-    """The same entry on two days: a microphone, and a probe with its own rate and offset."""
+    """Write the same entry in two day files.
+
+    It has a microphone, and a probe with its own sampling rate and offset.
+    """
     rng = np.random.default_rng(0)
 
     def channel(rate, datatype, **attrs):

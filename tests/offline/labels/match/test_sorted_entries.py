@@ -1,4 +1,4 @@
-"""Finding the entries and the samples that a sorter saw."""
+"""Test finding the entries and the samples that a sorter was given."""
 
 import json
 import pickle

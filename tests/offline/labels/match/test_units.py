@@ -1,4 +1,4 @@
-"""Stored units: beside other labels and sortings, and in the responses."""
+"""Test stored units alongside other labels and sortings, and in the responses."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Finding each unit's channel: by its mean waveform, or else by the sorter's folder."""
+"""Test finding each unit's channel, from its mean waveform or else from the sorter's folder."""
 
 import h5py
 import numpy as np
