@@ -219,7 +219,24 @@ class Sync(msgspec.Struct, frozen=True):
 
 
 class Status(msgspec.Struct, frozen=True):
-    """The reply to `status`, without the `ok` and `protocol` that come before these fields."""
+    """The state of a rig. Its parts have the fields of the protocol's reply to `status`.
+
+    For example, `status.recorders["box1"].state` is `"recording"` while that box records.
+
+    Attributes:
+        rig: The rig's name.
+        run: A UUID that is new at each start of the daemon.
+        healthy: True if there are no `problems`.
+        problems: A sentence for each thing that is wrong now.
+        publish: The address of the socket that publishes events and samples.
+        processes: The daemon's processes, by name.
+        devices: The devices, by name.
+        detectors: The detectors, by name.
+        recorders: The recorders, by name.
+        outputs: The outputs, by name.
+        feedback: The feedback rules, by name.
+        sync: An item for each two devices that a sync line aligns.
+    """
 
     rig: str
     run: str

@@ -2,7 +2,7 @@
 # Install the programs that the tests need, or say which they are.
 wanted="libportaudio2 jackd2 hdf5-tools weka chromium chromium-driver systemd libfaketime git tzdata"
 wanted="$wanted pipewire wireplumber pipewire-alsa pipewire-pulse libasound2-plugins"
-wanted="$wanted gcc libasound2-dev iproute2 firefox-esr"
+wanted="$wanted gcc libasound2-dev iproute2 firefox-esr r-cran-hdf5r"
 
 # Debian has no driver for Firefox.
 firefox=${VENV:-.venv}/firefox
