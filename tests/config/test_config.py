@@ -92,6 +92,12 @@ def test_a_mistake_is_named_with_its_remedy(tmp_path, old, new, message):
     assert "\n" not in str(caught.value)
 
 
+def test_the_longest_text_that_fits_a_file_is_refused_at_once(tmp_path):
+    """A search that is quadratic in its length would outlast the test's timeout."""
+    with pytest.raises(UsageError, match="4096"):
+        loaded(tmp_path, GOOD.replace("möwe", "x" * 1_000_000))
+
+
 def test_an_input_beyond_the_device_is_named(tmp_path):
     message = 'channels.b.input is 9, but device "card" has 2 channels.'
     with pytest.raises(UsageError, match=message):

@@ -67,8 +67,8 @@ def _toml(text: str) -> dict[str, Any]:
         raise UsageError(_syntax_message(text, str(error))) from None
     except ValueError:  # Python's limit on the digits of an int
         raise UsageError("a number has thousands of digits. Shorten it.") from None
-    if found := re.search(r"[^'\"]*\ufffd[^'\"]*", contents):
-        raise UsageError(f'"{found[0]}" is in an unknown encoding. Save the file as UTF-8.')
+    if undecoded := [part for part in re.split("['\"]", contents) if "\ufffd" in part]:
+        raise UsageError(f'"{undecoded[0]}" is in an unknown encoding. Save the file as UTF-8.')
     return tables
 
 
