@@ -13,6 +13,7 @@ from matplotlib.image import imread
 from arfd.arf.model.layouts import event_layout
 from arfd.arf.model.spec import LABELS, PLAYED, STIMULI
 from arfd.offline.raster import RasterRequest, draw_responses
+from arfd.responses.bins import bin_names
 from arfd.responses.survey import TrialRequest
 from tests.support import rigs
 from tests.support.synthetic import RATE, noise, with_spikes
@@ -352,6 +353,18 @@ def test_a_histogram_is_the_mean_of_what_was_recorded(recorded, tmp_path):
     np.testing.assert_allclose(ticks, [0.01, 0.25, 0.02, 0.03])
     np.testing.assert_allclose(rates, [0, 15, 0, 10])
     np.testing.assert_allclose(draw("e2000")[1], [0, 20, 0, np.nan])
+
+
+def test_a_picture_by_classes_has_the_same_default_window_as_the_table(recorded, table):
+    rows = [(1000, 1400, "a", 0, "played"), (3000, 4000, "a", -6, "played")]
+    heard = stimuli(*(row[:3] for row in rows))
+    recorded(0, 6000, stimuli=heard, played=played(*rows), el_spikes=spikes([1100]))
+    request = RasterRequest(TrialRequest(fields=("gain",)), None, None, None)
+    draw_responses(figure := Figure(), request, Path("a.arf"))
+    drawn = bin_names(figure.axes[1].patches[0].get_data().edges)
+    row = table("a.arf", *PER, "--classes", "gain")[0]
+    assert drawn == [key for key in row if key.startswith("bin_")]
+    assert drawn[-1] == "bin_0.85_0.9"
 
 
 def test_a_stimulus_that_the_daemon_split_is_one_row_with_every_event(lab, table):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -76,10 +77,10 @@ def draw_responses(
     figure: Any, request: RasterRequest, path: Path, progress: Progress = unshown
 ) -> list[str]:
     plan = _survey(request, path, progress)
+    # Before the presentations are renamed, so that the default window is the same as an export's.
+    edges = bin_edges(request.window, request.bin_s, chain(*plan.presentations.values()))
     _name_by_classes(plan, request.trials.fields)
-    every = [each for found in plan.presentations.values() for each in found]
-    edges = bin_edges(request.window, request.bin_s, every)
-    names = sorted({each.name for each in every}, key=_by_value)
+    names = sorted({each.name for each in chain(*plan.presentations.values())}, key=_by_value)
     shown = names[:_MOST_PANELS]
     columns = min(len(shown), _COLUMNS)
     lines = -(-len(shown) // columns)
