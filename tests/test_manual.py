@@ -70,7 +70,7 @@ def test_the_song_labs_rig_loads_after_each_step(tmp_path):
     ):
         (tmp_path / "rig.toml").write_text(text := text + step)
         rig = load_rig(tmp_path / "rig.toml")
-    assert (list(rig.recorders), list(rig.rules)) == (["box1", "box2"], ["escape"])
+    assert (list(rig.recorders), list(rig.rules)) == (["box1", "box2"], ["shift"])
 
 
 def test_help_gives_each_command_one_whole_line_under_its_task():

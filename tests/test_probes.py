@@ -56,6 +56,16 @@ def stored(add_entry):
         add_entry("a.arf", name, **dict(reversed(columns.items())), deep=(samples, ELECTRODE))
 
 
+def test_channels_that_a_probe_leaves_without_a_position_are_pointed_out(arfd, stored):
+    probe = probeinterface.generate_linear_probe(2)
+    probe.set_device_channel_indices([0, 1])
+    probeinterface.write_probeinterface("p.json", probe)
+    said = arfd("edit", "a.arf", "--probe", "p.json", "--channel", "probe").out
+    assert "no position for 6 channels" in said
+    said = arfd("extract", "a.arf", "-o", "s", "--format", "dat", "--channel", "probe").err
+    assert "2 of the binary's 8" in said and "a sorter will ignore them" in said
+
+
 def test_an_edit_reaches_the_binarys_probe_and_logs_what_it_replaces(arfd, stored):
     positions = two_shanks()
     assert extracted(arfd, "--channel", "probe") == {}

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+import soundfile
 
 import arfd
 from tests.support.edited_rig import box, toml
@@ -40,6 +41,20 @@ def test_the_python_recipes_print_what_the_page_shows(lab, bird):
     for script, output in (bouts, days):
         assert printed(lab, sys.executable, "-c", script) == output.splitlines()
     assert (lab.folder / "days.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.long
+def test_the_daily_feature_leaves_out_sounds_during_a_stimulus(lab):
+    card = {"kind": "simulated", "rate": 16000, "speed": 0, "start": "2026-05-01T15:00:00Z"}
+    tables = {"devices.card": card, "detectors.h": {"kind": "sound", "channels": ["mic1"]}}
+    tables["outputs.speaker"] = {"device": "card", "output": 1, "folder": "."}
+    tables["feedback.once"] = {"detector": "h", "sound": "noise", "quota": 1}
+    soundfile.write(lab.folder / "noise.wav", [0.1] * 80, 16000)
+    lab.rig(toml(tables | box(1))).run("--seconds", 5)
+    lab.arfd("export", "box1.arf", "-o", "syllables.csv")
+    assert "not counted as events" in lab.arfd("summary", "box1.arf").stderr
+    script = recipes("python")[1][0].replace('"h"', '"mic1_h"')
+    assert printed(lab, sys.executable, "-c", script)[-1].split()[1] == "11"
 
 
 def test_the_r_recipe_prints_what_the_page_shows(lab, bird, need):

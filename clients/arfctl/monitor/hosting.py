@@ -59,7 +59,7 @@ class PageServer:
             plain = f"http://127.0.0.1:{listener.getsockname()[1]}/"
             print(
                 f"{title} is at {plain}{self._token}/ until Ctrl-C.\n"
-                "Any user of this computer can open that address. "
+                "That address works for anyone on this computer who knows it. "
                 f"From your own account, {plain} works too.",
                 flush=True,
             )

@@ -88,7 +88,9 @@ def demo(
     print("", *lines(summary), "", sep="\n")
     _export_and_draw(Path(summary["file"]), summary["entries"][-1]["name"], out)
     print(f"{config}: the configuration\n\nTo record from your own rig, start with: arfd init")
-    print(f"To see and hear this recording in your browser, run: {_view_command(out)}")
+    print("\nYou can see and hear this recording in your browser. The viewer will warn that the")
+    print("two simulated devices are aligned only by their clocks, which is harmless here.")
+    print(f"To open the viewer, run: {_view_command(out)}")
 
 
 def _view_command(out: Path) -> str:
@@ -106,7 +108,7 @@ def _export_and_draw(recording: Path, entry: str, out: Path) -> None:
 
     table, picture = out / "syllables.arff", out / "song.png"
     report = export(ExportRequest([recording], table, events="song"))
-    print(f"{table}: {report.rows} syllables and their features, in Weka's format")
+    print(f"{table}: {report.rows} syllables and their features, as an ARFF table")
     try:
         plot_entry(recording, entry, picture)
         print(f"{picture}: a picture of {entry}")

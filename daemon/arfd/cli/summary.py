@@ -55,6 +55,8 @@ def summary(
     if not events and len(families) > 1:
         shown = ", ".join(map(repr, families[:10]))
         typer.echo(f"The events are all of these: {shown}. --events counts one kind.", err=True)
+    if any(row.during_stimuli for row in rows.values()):
+        notices.append("Sounds during stimuli may be the speaker's, and are not counted as events.")
     clocks = ClockTally()
     for tally in tallies:
         clocks.merge(tally.clocks)

@@ -213,7 +213,7 @@ def test_the_tables_decimal_mark_tells_thousands_from_fractions(arfd, text, valu
     Path("e1.csv").write_text(text, "utf-8")
     said = arfd("label", "day.arf", "e1.csv", *AS_TRIALS).out
     assert trials("e1")["hz"].tolist() == values
-    assert ("are text, and the others numbers: hz" in said) == isinstance(values[0], str)
+    assert ("Stored as text: hz" in said) == isinstance(values[0], str)
     assert ("If it is thousands" in said) == (values[0] == 4)
 
 

@@ -78,7 +78,9 @@ def store_geometry(
         was = f"the geometry of {', '.join(entries)} was {old_text}"
         store.log(time.time_ns(), spec.EDIT_LINE + was)
     kept = " The geometry that this replaced is in the file's log." if replaced else ""
-    return f"placed {done}.{kept}"
+    unwired = count(contacts.count(None), "channel")
+    lacking = f" The probe file gives no position for {unwired}." if None in contacts else ""
+    return f"placed {done}.{lacking}{kept}"
 
 
 def _store(

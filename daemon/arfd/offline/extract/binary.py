@@ -54,6 +54,8 @@ def write_probe(binary: Path, parts: Parts, notices: Notices) -> None:
     with replacing(path) as file:
         file.write(text.encode())
     notices.add(f"The probe is in {path}. It places {len(wired)} of the binary's {width} channels.")
+    if len(wired) < width:
+        notices.add("The other channels have no position, so a sorter will ignore them.")
 
 
 def _sidecar(source: Path, parts: Parts) -> dict[str, Any]:

@@ -80,7 +80,7 @@ def read_trials(path: Path, text: str, column: str | None) -> TrialTable:
     said = f"The trials start at {shown(headings[times.start.index])}"
     said += f", end by {shown(headings[ends.index])}," if ends else ", have no end,"
     said += f" and are named by {shown(name_field)}." if name_field else " and have no names."
-    notices = [f"{said} --column chooses the names.", *reader.notices]
+    notices = [f"{said} To name them by a column, use --column.", *reader.notices]
     if overlaps := sum(
         a.entry == b.entry and a.start < b.start < a.stop for a, b in pairwise(trials)
     ):
@@ -96,7 +96,7 @@ def read_trials(path: Path, text: str, column: str | None) -> TrialTable:
         if name not in texts and (number := doubtful(own, mark, grid.separator))
     ]
     if texts:
-        notices.append(f"These columns are text, and the others numbers: {first_few(texts, 20)}.")
+        notices.append(f"Stored as text: {first_few(texts, 20)}. Any other columns are numbers.")
     in_samples = times.start.per_second is None
     return TrialTable(path, trials, list(values), name_field, in_samples, bool(ends), notices)
 
