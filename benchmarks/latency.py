@@ -70,7 +70,7 @@ def report(lab, options):
     print(f"Event delay while recording: median {ours[0]:.0f} us, 99th percentile {ours[1]:.0f} us")
     print(
         f"  a bare wake-up and hop: {bare[0]:.0f} us and {bare[1]:.0f} us: "
-        f"our median is {ours[0] / bare[0]:.2f} times that (target: 3)"
+        f"our median is {ours[0] / bare[0]:.2f} times that"
     )
 
 

@@ -58,8 +58,8 @@ def wide(lab, options):
     ours, line = daemon_cost(lab, simulated(384, 30000, "noise"), options.seconds)
     appending = baselines.append_cost(lab.folder / "append.arf", 384, 30000)
     print(f"384 int16 channels at 30 kHz: {line}")
-    print(f"  arf.append_data {appending:.3f}: {appending / ours:.1f} times ours (target: 30)")
-    print(f"  write and fdatasync {plain:.4f}: {plain / ours:.2f} times ours (target: 1)")
+    print(f"  arf.append_data {appending:.3f}: {appending / ours:.1f} times ours")
+    print(f"  write and fdatasync {plain:.4f}: {plain / ours:.2f} times ours")
 
 
 def compressed(lab, options):
@@ -86,32 +86,32 @@ def command(lab, options):
     (lab.folder / "out.arf").unlink()
     ours, line = daemon_cost(lab, piped, options.seconds)
     print(f"384 int16 channels at 30 kHz from a program: {line}")
-    print(f"  simulated {baseline:.4f}: ours is {ours / baseline:.2f} times that (target: about 1)")
+    print(f"  simulated {baseline:.4f}: ours is {ours / baseline:.2f} times that")
 
 
-def against_script(lab, options, channels, kind, config, title, target):
+def against_script(lab, options, channels, kind, config, title):
     with JackCard(lab.env, channels, name="arfd-bench") as card:
         card.start("other").plug("feeder", kind) if kind == "noise" else card.start()
         script = baseline_cost(lab, "script", channels, 48000, options.seconds)
         ours, line = daemon_cost(lab, config, options.seconds)
     print(f"{title}: {line}")
-    print(f"  a plain script {script:.4f}: {script / ours:.1f} times ours (target: {target})")
+    print(f"  a plain script {script:.4f}: {script / ours:.1f} times ours")
 
 
 def jack(lab, options):
     title = "128 float32 channels at 48 kHz through JACK"
-    against_script(lab, options, 128, "counter", rigs.card("feeder", 128), title, 16)
+    against_script(lab, options, 128, "counter", rigs.card("feeder", 128), title)
 
 
 def two(lab, options):
     against_script(
-        lab, options, 2, "counter", rigs.card("feeder", 2), "2 channels through JACK, continuous", 5
+        lab, options, 2, "counter", rigs.card("feeder", 2), "2 channels through JACK, continuous"
     )
 
 
 def quiet(lab, options):
     config = rigs.card("feeder", 2, recorder=TRIGGERED, extra=SOUND)
-    against_script(lab, options, 2, "noise", config, "2 channels, triggered, in a quiet room", 2)
+    against_script(lab, options, 2, "noise", config, "2 channels, triggered, in a quiet room")
 
 
 def spikes(lab, options):
@@ -134,7 +134,7 @@ def brief(lab, options):
     _, line = daemon_cost(lab, config, options.spike_seconds)
     with h5py.File(lab.folder / "out.arf") as file:
         count = sum(name.startswith("box_") for name in file)
-    print(f"{count} entries of 384 channels with spikes, two a second: {line} (target: none lost)")
+    print(f"{count} entries of 384 channels with spikes, two a second: {line}")
 
 
 def memory(lab, options):
@@ -145,10 +145,10 @@ def memory(lab, options):
         rig.stop()
         print(f"Memory, {title}: {own + libraries:.0f} MB, of which libraries {libraries:.0f}")
 
-    report("2 simulated channels (target: 110)", simulated(2, 48000, "noise"))
+    report("2 simulated channels", simulated(2, 48000, "noise"))
     with JackCard(lab.env, 2, name="arfd-bench") as card:
         card.start()
-        report("2 channels through JACK (target: 110)", rigs.card("feeder", 2))
+        report("2 channels through JACK", rigs.card("feeder", 2))
     report("8 channels and a detector", simulated(8, 48000, "song", TRIGGERED, SOUND))
 
 
@@ -159,9 +159,7 @@ def size(lab, options):
         lab.rig(simulated(1, rate, "song", recorder, SOUND, ", speed = 0")).run("--seconds", 1600)
         found = [entry.data["in_001"] for entry in entries(path)]
         over = path.stat().st_size / sum(samples.nbytes for samples in found) - 1
-        print(
-            f"Entries of {len(found[0]) / rate:.1f} s at {rate} Hz: {over:.1%} over (target: 10%)"
-        )
+        print(f"Entries of {len(found[0]) / rate:.1f} s at {rate} Hz: {over:.1%} over")
         path.unlink()
 
 
