@@ -20,7 +20,7 @@ from arfd.errors import UsageError
         ("sound", {"level": 5, "threshold": 3}, "level and threshold"),
         ("sound", {"min_gap": 20}, "min_gap .*seconds"),
         ("sound", {"band": 500}, "band .*two"),
-        ("sound", {"band": [800, 500]}, "band .*rise"),
+        ("sound", {"band": [800, 500]}, "band .*low to high"),
         ("sound", {"band": [500, 16_000]}, "band .*half"),
         ("spikes", {"band": [1, 5000]}, "band .*30 Hz"),
         ("spikes", {"polarity": ["up"]}, "polarity .*negative"),
