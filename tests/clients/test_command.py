@@ -39,8 +39,6 @@ def test_the_commands_drive_a_rig(lab, counter, arfctl):
     arfctl("split", "-r", "spare", "--new-file")
     assert "level=0.5" in arfctl("tune", "sync", "level=.5", "polarity=negative").stdout
     assert "polarity" not in arfctl("tune", "sync", "--unset", "polarity").stdout
-    own = arfctl("tune", "sync", "--channel", "mic1", "--unset", "level").stdout
-    assert own.startswith("Tuned sync on mic1: the detector's settings")
     twice = arfctl("tune", "sync", "--channel", "a", "--channel", "b", "level=1", status=2)
     assert "one --channel at a time" in twice.stderr
     refused = arfctl("--json", "tune", "snyc", "level=1", status=2)

@@ -183,11 +183,10 @@ def tune(
     if channel and channel[1:]:
         raise Error("Tune one --channel at a time.")
     what = f"{detector} on {only}" if only else detector
-    inherited = "the detector's settings" if only else "the defaults"
     context.obj.each(
         lambda client: client.request("tune", detector=detector, channel=only, settings=settings),
         lambda reply: show.with_warnings(
-            f"Tuned {what}: {show.pairs(reply['settings']) or inherited}", reply
+            f"Tuned {what}: {show.pairs(reply['settings']) or 'the defaults'}", reply
         ),
     )
 

@@ -69,7 +69,7 @@ def warnings(rig: Rig, report: ProbeResult, sounds: dict[str, list[DecodedSound]
     for name, output in rig.outputs.items():
         if not rig.devices[output.device].has_own_clock:
             found.append(
-                f'Output "{name}" is on no sound card: what it plays is stored, but makes no sound.'
+                f'Output "{name}" is on no sound card: what it plays is stored, but silent.'
             )
         if not any(name in recorder.outputs for recorder in rig.recorders.values()):
             found.append(f'No recorder stores what "{name}" plays. Add it to the `outputs` of one.')
