@@ -30,6 +30,7 @@ class Card:
     """A fake card that feeds blocks into a real ring. Each sample is its true frame's number."""
 
     most_off_s = 0.001
+    lapped_by = 0  # while set, a block contains the frames of that much later
 
     def __init__(self, tmp_path, jack=False, rate=RATE, seed=0):
         device = DeviceConfig("card", "sound", RATE, 1, "int32", ring_frames=20 * RATE)
@@ -41,7 +42,8 @@ class Card:
 
     def play(self, seconds, flagged=False, not_before_s=0.0):
         for _ in range(round(seconds * RATE / BLOCK)):
-            data = memoryview(np.arange(self.frame, self.frame + BLOCK, dtype="i4")).cast("B")
+            numbers = np.arange(self.frame, self.frame + BLOCK, dtype="i4") + self.lapped_by
+            data = memoryview(numbers).cast("B")
             self.frame, self._cycles = self.frame + BLOCK, self._cycles + BLOCK
             due_s = self.frame / self.rate + self._rng.uniform(0, 0.003)
             self._now_s = max(due_s, not_before_s, self._now_s + 1e-5)
@@ -97,6 +99,35 @@ def test_the_loss_follows_the_blocks_that_waited_in_a_buffer(tmp_path):
     card.lose(24000)
     card.play(1, flagged=True)
     assert card.gaps() == [(pytest.approx(24000, abs=48), Cause.OVERFLOW, False)]
+
+
+@pytest.mark.parametrize("blocks", [1, 2, 10])
+@pytest.mark.parametrize("past_s", [0.0, 0.004, 0.3])
+def test_blocks_that_the_card_overwrote_before_its_flag_are_counted_as_lost(
+    tmp_path, blocks, past_s
+):
+    card = Card(tmp_path)
+    card._intake.set_buffer(0.1)
+    card.play(1)
+    card.lapped_by = 5280  # the buffer: its latency and one block
+    card.play(0.01, not_before_s=1.11 + past_s)
+    card.lapped_by = 0
+    card.play(0.01 * (blocks - 1))
+    card.lose(24000)
+    card.play(1, flagged=True)
+    assert card.gaps() == [(pytest.approx(24000 + blocks * BLOCK, abs=48), Cause.OVERFLOW, False)]
+
+
+@pytest.mark.parametrize(("late_s", "lost"), [(0.09, 24000), (1.5, 0)])
+def test_a_late_block_is_kept_if_it_fits_the_buffer_or_no_flag_follows(tmp_path, late_s, lost):
+    card = Card(tmp_path)
+    card._intake.set_buffer(0.1)
+    card.play(1)
+    card.play(0.02, not_before_s=1 + late_s)
+    card.lose(lost)
+    card.play(3, flagged=bool(lost))
+    assert sum(frames for frames, *_ in card.gaps()) == pytest.approx(lost, abs=48)
+    assert card.ring.stored_frames == card.frame - lost
 
 
 def test_a_flag_with_no_jump_is_only_suspected_and_on_jack_not_even_that(tmp_path):

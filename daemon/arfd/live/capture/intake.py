@@ -28,6 +28,10 @@ class Intake:
         """Whether blocks are being held until it is clear if they are late or follow a loss."""
         return self._losses.is_holding
 
+    def set_buffer(self, seconds: float) -> None:
+        """Say how long a block can wait in the device's buffer before it is overwritten."""
+        self._losses.buffer_s = seconds
+
     def take(
         self,
         data: memoryview,

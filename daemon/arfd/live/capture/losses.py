@@ -10,8 +10,13 @@ does not change that count, so arrival times are checked with JACK too.
 
 Blocks that fall behind evenly have lost nothing: the device runs at another rate. They are held
 until that rate is known.
+
+ALSA hands over a block in the card's own buffer, and reports an overflow only with a later block.
+A block that was copied a whole buffer late may contain newer frames by then. If a flag follows
+such a block, the block is therefore dropped, and counted with the loss.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Generic, NamedTuple, TypeVar
@@ -56,6 +61,7 @@ class LossFinder(Generic[T]):
         self.rate, self._meter = rate, RateMeter()
         self.late_s, self.late_blocks = LATE_S, _BEAT  # an unflagged slip under either is no loss
         self.settle_s, self.is_rate_known = SETTLE_S, False
+        self.buffer_s = math.inf  # how long a block can wait in the card before it is overwritten
         self._most_held, self._held_frames = most_held_frames, 0
         self._held: list[HeldBlock[T]] = []
         self._begun = False
@@ -77,6 +83,8 @@ class LossFinder(Generic[T]):
         late_s = arrived_s - self._due_s - frames / self.rate
         slip = 0.0 if counter is None else counter - self._due_count - frames
         if late_s >= self.late_s or slip >= frames / 2:
+            return False
+        if late_s + frames / self.rate / 2 >= self.buffer_s:  # as in `_may_be_overwritten`
             return False
         self._follow(frames, late_s, slip)
         return True
@@ -117,6 +125,16 @@ class LossFinder(Generic[T]):
         placed: list[HeldBlock[T] | Break] = []
         done = 0
         for index, block in enumerate(held):
+            if index < done:
+                continue
+            if self._may_be_overwritten(block):
+                reach = ends[index] + 2 * self.buffer_s * self.rate  # the flag comes within this
+                near = (n for n in range(index + 1, len(held)) if ends[n - 1] <= reach)
+                if flag := next((n for n in near if held[n].flagged), 0):
+                    done = flag
+                    continue
+                if ends[-1] <= reach and not force:
+                    break
             before = ends[index] - block.frames
             at_s, count = best_times[index] + before / self.rate, best_counts[index] + before
             if force and not self._begun:  # they may be gaining only because the rate is higher
@@ -137,6 +155,11 @@ class LossFinder(Generic[T]):
         del held[:done]
         self._held_frames -= ends[done - 1] if done else 0
         return placed
+
+    def _may_be_overwritten(self, block: HeldBlock[T]) -> bool:
+        """Return whether the card may have overwritten the next block, allowing a margin."""
+        late_s = block.arrived_s - self._due_s - block.frames / self.rate / 2
+        return self._begun and not block.flagged and late_s >= self.buffer_s
 
     def _judge(
         self, block: HeldBlock[T], at_s: float, slip: float, flag_near: bool

@@ -95,6 +95,7 @@ class SoundCardDriver(Driver):
                 is_taking = False
 
         self._check_mixer()
+        intake.set_buffer(self._stream.buffer_s)
         self._stream.start(take)
         try:
             if separate:

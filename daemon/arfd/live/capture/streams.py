@@ -1,5 +1,6 @@
 """Open a sound card's streams, and turn PortAudio's callbacks into blocks of frames."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -62,6 +63,9 @@ class CardStream:
         self._stream = portaudio.open_stream(found, device, self._inputs, self._outputs, callback)
         _OPEN_STREAMS.add(self)
         self._least_delay_s = self._stream.latency if sides == OUTPUT and not found.is_jack else 0
+        # ALSA's blocks are in the card's own buffer, which has room for this much more.
+        is_in_place = sides == INPUT and not found.is_jack
+        self.buffer_s: float = self._stream.latency if is_in_place else math.inf
         # PortAudio silently accepts a nearby rate.
         if abs((rate := self._stream.samplerate) / device.rate - 1) > 0.001:
             self.close()
@@ -109,6 +113,8 @@ class CardStream:
     def _callback(
         self, heard: Any, frames: int, times: Any, status: Any, to_play: Any = None
     ) -> None:
+        if self.buffer_s < math.inf:  # before reading the clock, which then shows a late copy
+            heard = bytes(heard)
         arrived_ns = steady_ns()
         try:
             out, flagged = None, status.input_overflow
