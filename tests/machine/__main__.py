@@ -29,6 +29,14 @@ MOST_OFF_S = 0.1  # for a time or a gap's length. The emulated guest is itself l
 WATCHDOG_S = 60
 LOGOUT_S = 15  # logind waits 10 s before it stops a user's services
 OUTAGE_S = 8
+# Every 20th callback waits for about as long as the card's buffer lasts, before it reads its block.
+STALLS = """
+def _late(self, *arguments, on_time=CardStream._callback):
+    if self.blocks % 20 == 19:
+        time.sleep(0.45 + 0.1 * (self.blocks // 20 % 5))
+    on_time(self, *arguments)
+CardStream._callback = _late
+"""
 
 
 def began(positions):
@@ -174,6 +182,23 @@ def reopen(machine, _):
     assert true_s > 0 and abs(counted_s - true_s) < MOST_OFF_S
 
 
+def stall(machine, _):
+    """Check that no overwritten sample is stored when the card's callback begins late."""
+    guest = machine.guest
+    (site,) = guest.shell("echo /opt/arfd/lib/*/site-packages").split()
+    streams = f"{site}/arfd/live/capture/streams.py"
+    machine.copy_in("/opt/stalls.py", STALLS.encode())
+    guest.shell(f"cp {streams} /opt/streams.py && cat /opt/stalls.py >> {streams}")
+    guest.shell(f"{SYSTEM.systemctl} restart {SYSTEM.unit}")
+    uuid = machine.ready(SYSTEM)["run"]
+    time.sleep(30)
+    (run,) = machine.stored(SYSTEM, uuid)
+    say(f"stall: {describe(run)}")
+    assert sum(gap["cause"] == b"overflow" for gap in run.gaps) >= 5
+    guest.shell(f"cp /opt/streams.py {streams} && {SYSTEM.systemctl} restart {SYSTEM.unit}")
+    machine.ready(SYSTEM)
+
+
 def power(machine, options):
     rng, losses, runs = random.Random(options.seed), [], {}
     uuid = machine.recording(SYSTEM)["run"]
@@ -219,7 +244,7 @@ def power(machine, options):
 def main():
     parts = {
         part.__name__: part
-        for part in (service, card, reopen, awake, mixer, rate, unplug, disk, clock, power)
+        for part in (service, card, reopen, stall, awake, mixer, rate, unplug, disk, clock, power)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default, all")
