@@ -101,31 +101,31 @@ def test_the_loss_follows_the_blocks_that_waited_in_a_buffer(tmp_path):
     assert card.gaps() == [(pytest.approx(24000, abs=48), Cause.OVERFLOW, False)]
 
 
-@pytest.mark.parametrize("blocks", [1, 2, 10])
-@pytest.mark.parametrize("past_s", [0.0, 0.004, 0.3])
-def test_blocks_that_the_card_overwrote_before_its_flag_are_counted_as_lost(
-    tmp_path, blocks, past_s
-):
+@pytest.mark.parametrize(("past_s", "lost"), [(0, 0), (0.004, 0), (0, 24000), (0.3, 24000)])
+def test_a_block_that_the_card_overwrote_is_counted_as_lost(tmp_path, past_s, lost):
     card = Card(tmp_path)
     card._intake.set_buffer(0.1)
     card.play(1)
-    card.lapped_by = 5280  # the buffer: its latency and one block
+    card.lapped_by = 5280  # the whole buffer: its latency and one block
     card.play(0.01, not_before_s=1.11 + past_s)
     card.lapped_by = 0
-    card.play(0.01 * (blocks - 1))
-    card.lose(24000)
-    card.play(1, flagged=True)
-    assert card.gaps() == [(pytest.approx(24000 + blocks * BLOCK, abs=48), Cause.OVERFLOW, False)]
+    card.lose(lost)
+    card.play(1, flagged=bool(lost))
+    first, *later = card.gaps()
+    assert first == (BLOCK, Cause.OVERFLOW, True)
+    assert sum(frames for frames, *_ in later) == pytest.approx(lost, abs=48)
 
 
-@pytest.mark.parametrize(("late_s", "lost"), [(0.09, 24000), (1.5, 0)])
-def test_a_late_block_is_kept_if_it_fits_the_buffer_or_no_flag_follows(tmp_path, late_s, lost):
+@pytest.mark.parametrize(
+    ("late_s", "lost", "flagged"), [(0.1, 0, False), (0.1, 24000, True), (0, 24000, False)]
+)
+def test_blocks_that_fit_the_buffer_or_follow_a_loss_are_kept(tmp_path, late_s, lost, flagged):
     card = Card(tmp_path)
     card._intake.set_buffer(0.1)
     card.play(1)
     card.play(0.02, not_before_s=1 + late_s)
     card.lose(lost)
-    card.play(3, flagged=bool(lost))
+    card.play(3, flagged)
     assert sum(frames for frames, *_ in card.gaps()) == pytest.approx(lost, abs=48)
     assert card.ring.stored_frames == card.frame - lost
 

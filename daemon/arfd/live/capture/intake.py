@@ -29,7 +29,7 @@ class Intake:
         return self._losses.is_holding
 
     def set_buffer(self, seconds: float) -> None:
-        """Say how long a block can wait in the device's buffer before it is overwritten."""
+        """Set the length of the card's buffer, less one period, to detect overwritten blocks."""
         self._losses.buffer_s = seconds
 
     def take(

@@ -11,9 +11,9 @@ does not change that count, so arrival times are checked with JACK too.
 Blocks that fall behind evenly have lost nothing: the device runs at another rate. They are held
 until that rate is known.
 
-ALSA hands over a block in the card's own buffer, and reports an overflow only with a later block.
-A block that was copied a whole buffer late may contain newer frames by then. If a flag follows
-such a block, the block is therefore dropped, and counted with the loss.
+ALSA hands over a block in the card's own buffer. If the block waited there for as long as that
+buffer lasts, the card has overwritten it with newer frames, and may not even raise the flag. Such a
+block is dropped, and counted as lost.
 """
 
 import math
@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 LATE_S = 0.010  # a smaller slip with no flag looks the same as scheduling noise
 _BEAT = 0.6  # in blocks: a long block can stay this late as it beats against a sound server's cycle
+_TRUSTED = 0.75  # of the buffer's last period. The rest is a margin for errors in the times
 SETTLE_S = 0.25
 _SETTLE_BLOCKS = 3
 _GAINING_S = 0.002
@@ -61,7 +62,8 @@ class LossFinder(Generic[T]):
         self.rate, self._meter = rate, RateMeter()
         self.late_s, self.late_blocks = LATE_S, _BEAT  # an unflagged slip under either is no loss
         self.settle_s, self.is_rate_known = SETTLE_S, False
-        self.buffer_s = math.inf  # how long a block can wait in the card before it is overwritten
+        self.buffer_s = math.inf  # the length of the card's buffer, less one period
+        self._period_s = 0.0  # the longest block so far
         self._most_held, self._held_frames = most_held_frames, 0
         self._held: list[HeldBlock[T]] = []
         self._begun = False
@@ -82,9 +84,7 @@ class LossFinder(Generic[T]):
             return False
         late_s = arrived_s - self._due_s - frames / self.rate
         slip = 0.0 if counter is None else counter - self._due_count - frames
-        if late_s >= self.late_s or slip >= frames / 2:
-            return False
-        if late_s + frames / self.rate / 2 >= self.buffer_s:  # as in `_may_be_overwritten`
+        if late_s >= self.late_s or slip >= frames / 2 or self._is_overwritten(arrived_s):
             return False
         self._follow(frames, late_s, slip)
         return True
@@ -92,6 +92,8 @@ class LossFinder(Generic[T]):
     def _follow(self, frames: int, late_s: float, slip: float) -> None:
         # This runs for every block, in the card's callback, where calling min() is too slow.
         block_s, leak = frames / self.rate, _LEAK * frames
+        if block_s > self._period_s:
+            self._period_s = block_s
         leak_s = _LEAK * block_s if late_s < self.late_s else 0.0
         self._due_s += block_s + (late_s if late_s < leak_s else leak_s)
         self._due_count += frames + (slip if slip < leak else leak)
@@ -125,22 +127,13 @@ class LossFinder(Generic[T]):
         placed: list[HeldBlock[T] | Break] = []
         done = 0
         for index, block in enumerate(held):
-            if index < done:
-                continue
-            if self._may_be_overwritten(block):
-                reach = ends[index] + 2 * self.buffer_s * self.rate  # the flag comes within this
-                near = (n for n in range(index + 1, len(held)) if ends[n - 1] <= reach)
-                if flag := next((n for n in near if held[n].flagged), 0):
-                    done = flag
-                    continue
-                if ends[-1] <= reach and not force:
-                    break
             before = ends[index] - block.frames
             at_s, count = best_times[index] + before / self.rate, best_counts[index] + before
             if force and not self._begun:  # they may be gaining only because the rate is higher
                 at_s = min(times[: _SETTLE_BLOCKS + 1])
             slip = 0.0 if block.counter is None else count - self._due_count
             found = self._judge(block, at_s, slip, index <= last_flag)
+            is_overwritten = found is None and self._is_overwritten(block.arrived_s)
             if found is None:
                 self._follow(block.frames, at_s - self._due_s, slip)
             elif force or self._has_settled(times, index, best_times):
@@ -150,16 +143,16 @@ class LossFinder(Generic[T]):
                 self._follow(block.frames, 0.0, 0.0)
             else:
                 break
-            placed.append(block)
+            lost = Break(self._due_s, block.frames, Cause.OVERFLOW, exact=True)
+            placed.append(lost if is_overwritten else block)
             done += 1
         del held[:done]
         self._held_frames -= ends[done - 1] if done else 0
         return placed
 
-    def _may_be_overwritten(self, block: HeldBlock[T]) -> bool:
-        """Return whether the card may have overwritten the next block, allowing a margin."""
-        late_s = block.arrived_s - self._due_s - block.frames / self.rate / 2
-        return self._begun and not block.flagged and late_s >= self.buffer_s
+    def _is_overwritten(self, arrived_s: float) -> bool:
+        """Return whether the next block waited too long in the card's buffer to be trusted."""
+        return arrived_s - self._due_s >= self.buffer_s + _TRUSTED * self._period_s
 
     def _judge(
         self, block: HeldBlock[T], at_s: float, slip: float, flag_near: bool

@@ -63,8 +63,8 @@ class CardStream:
         self._stream = portaudio.open_stream(found, device, self._inputs, self._outputs, callback)
         _OPEN_STREAMS.add(self)
         self._least_delay_s = self._stream.latency if sides == OUTPUT and not found.is_jack else 0
-        # ALSA's blocks are in the card's own buffer, which has room for this much more.
-        is_in_place = sides == INPUT and not found.is_jack
+        # A card's blocks are in its own buffer. A sound server's are copies, which cannot change.
+        is_in_place = sides == INPUT and not (found.is_jack or found.is_virtual)
         self.buffer_s: float = self._stream.latency if is_in_place else math.inf
         # PortAudio silently accepts a nearby rate.
         if abs((rate := self._stream.samplerate) / device.rate - 1) > 0.001:
