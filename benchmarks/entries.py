@@ -31,7 +31,8 @@ from arfd.arf.model.spec import MARKS
 from arfd.arf.read.reader import ArfReader
 from arfd.arf.write.store import ArfFile, entry_name, uuid_attr
 from arfd.detectors.kinds import parse_settings, read_file
-from arfd.offline.view import labels, listing, requests, signals
+from arfd.offline.view import listing, requests, signals
+from arfd.offline.view.entry import describe_entry
 
 RATE, FRAMES = 32000, 1600
 FEW, MANY, LISTED = 10, 10_000, 1000
@@ -112,7 +113,7 @@ def opened(path: Path, name: str) -> None:
 def viewed(path: Path, name: str) -> None:
     """Do what the viewer's worker does to show an entry of a file that it has not yet opened."""
     with ArfReader(path, lazily=True) as arf:
-        labels.describe_entry(arf, requests.ChannelRequest("", name, "mic"))
+        describe_entry(arf, requests.EntryRequest("", name, "mic"))
         signals.picture(arf, requests.PictureRequest("", name, "mic", 0, FRAMES / RATE, 1200, 1e4))
 
 
