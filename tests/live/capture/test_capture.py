@@ -130,6 +130,18 @@ def test_blocks_that_fit_the_buffer_or_follow_a_loss_are_kept(tmp_path, late_s, 
     assert card.ring.stored_frames == card.frame - lost
 
 
+@pytest.mark.parametrize("missed", [0, 3])
+def test_a_late_jack_block_with_the_next_cycles_samples_is_counted_as_lost(tmp_path, missed):
+    card = Card(tmp_path, jack=True)
+    card.play(1)
+    card.lose(missed * BLOCK)
+    card.lapped_by = BLOCK
+    card.play(0.01, not_before_s=1.021 + 0.01 * missed)
+    card.lapped_by = 0
+    card.play(1)
+    assert card.gaps() == [((missed + 1) * BLOCK, Cause.OVERFLOW, True)]
+
+
 def test_a_flag_with_no_jump_is_only_suspected_and_on_jack_not_even_that(tmp_path):
     for jack, causes in ((False, [Cause.SUSPECTED_OVERFLOW]), (True, [])):
         (tmp_path / str(jack)).mkdir()

@@ -9,7 +9,6 @@ from arfd.live.memory.run import Wakeup
 from arfd.live.player import Player
 
 OnPlaced = Callable[[int], None] | None  # is told a block's first frame, before any reader has it
-_Held = tuple[bytes, OnPlaced]
 
 
 class Intake:
@@ -17,7 +16,7 @@ class Intake:
         self.ring, self._wakeup = ring, wakeup
         self.players = players  # for the device's outputs
         self._clock = RingClock(ring)
-        self._losses: LossFinder[_Held] = LossFinder(self._clock.fit.rate, ring.capacity // 2)
+        self._losses: LossFinder[OnPlaced] = LossFinder(self._clock.fit.rate, ring.capacity // 2)
 
     @property
     def measured_rate(self) -> float:
@@ -49,7 +48,7 @@ class Intake:
         if self._losses.accepts_on_time(frames, arrived_ns / 1e9, flagged, counter):
             self._store(data, on_placed, frames, arrived_ns)
         else:
-            block = HeldBlock((bytes(data), on_placed), frames, arrived_ns / 1e9, flagged, counter)
+            block = HeldBlock(on_placed, frames, arrived_ns / 1e9, flagged, counter, bytes(data))
             self._place(self._losses.hold(block))
 
     def write(self, data: bytes | memoryview) -> None:
@@ -65,12 +64,15 @@ class Intake:
     def flush(self) -> None:
         self._place(self._losses.flush())
 
-    def _place(self, placed: list[HeldBlock[_Held] | Break]) -> None:
+    def _place(self, placed: list[HeldBlock[OnPlaced] | Break]) -> None:
         for item in placed:
             if isinstance(item, Break):
                 self._clock.resume(item, round(item.at_s * 1e9), self._losses.rate)
+            elif item.is_dropped:
+                if item.data:  # what was played meanwhile must still be reported
+                    item.data(self._clock.frame)
             else:
-                self._store(*item.data, item.frames, round(item.arrived_s * 1e9))
+                self._store(item.samples, item.data, item.frames, round(item.arrived_s * 1e9))
 
     def _store(
         self, data: bytes | memoryview, on_placed: OnPlaced, frames: int, arrived_ns: int

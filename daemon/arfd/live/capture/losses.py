@@ -13,11 +13,12 @@ until that rate is known.
 
 ALSA hands over a block in the card's own buffer. If the block waited there for as long as that
 buffer lasts, the card has overwritten it with newer frames, and may not even raise the flag. Such a
-block is dropped, and counted as lost.
+block is dropped, and counted as lost. So is a late block from JACK that has the next cycle's
+samples, which shows because the next block repeats them.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Generic, NamedTuple, TypeVar
 
@@ -43,6 +44,8 @@ class HeldBlock(Generic[T]):
     arrived_s: float
     flagged: bool = False
     counter: float | None = None  # JACK's frame count, plus the time since its cycle began
+    samples: bytes = b""
+    is_dropped: bool = False  # if so, the next break counts its frames
 
 
 class Break(NamedTuple):
@@ -55,6 +58,12 @@ class Break(NamedTuple):
     lost_frames: int = 0
     cause: Cause | None = None
     exact: bool = False
+
+
+def _is_repeated(blocks: list[HeldBlock[T]]) -> bool:
+    """Return whether two blocks have the same samples, and not just silence or a steady tone."""
+    samples, half = blocks[0].samples, len(blocks[0].samples) // 2
+    return len(blocks) == 2 and samples == blocks[1].samples and samples[:half] != samples[half:]
 
 
 class LossFinder(Generic[T]):
@@ -143,8 +152,14 @@ class LossFinder(Generic[T]):
                 self._follow(block.frames, 0.0, 0.0)
             else:
                 break
-            lost = Break(self._due_s, block.frames, Cause.OVERFLOW, exact=True)
-            placed.append(lost if is_overwritten else block)
+            is_late = (
+                block.counter is not None and counts[index] - best_counts[index] >= block.frames / 2
+            )
+            if is_overwritten or (is_late and _is_repeated(held[index : index + 2])):
+                placed.append(replace(block, is_dropped=True))
+                placed.append(Break(self._due_s, block.frames, Cause.OVERFLOW, exact=True))
+            else:
+                placed.append(block)
             done += 1
         del held[:done]
         self._held_frames -= ends[done - 1] if done else 0
